@@ -1,0 +1,60 @@
+"""Expected values, with error bars, for convection-diffusion in a random flow.
+
+The names in ``__all__`` are the public interface; every submodule is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qmc_dolfinx.estimation.result import Result
+    from qmc_dolfinx.models.finite_element import FiniteElementModel
+    from qmc_dolfinx.models.function import FunctionModel
+    from qmc_dolfinx.problem.description import Boundary, Field, Functional, Problem
+    from qmc_dolfinx.study.job import estimate
+    from qmc_dolfinx.study.result_file import load_result
+    from qmc_dolfinx.study.study_file import load_problem
+    from qmc_dolfinx.support.errors import InputError, RunError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Boundary",
+    "Field",
+    "FiniteElementModel",
+    "FunctionModel",
+    "Functional",
+    "InputError",
+    "Problem",
+    "Result",
+    "RunError",
+    "estimate",
+    "load_problem",
+    "load_result",
+]
+
+# Loaded on first use, so that `--help` is instant and `report` needs neither DOLFINx nor MPI.
+_HOMES = {
+    "estimation.result": ["Result"],
+    "models.finite_element": ["FiniteElementModel"],
+    "models.function": ["FunctionModel"],
+    "problem.description": ["Boundary", "Field", "Functional", "Problem"],
+    "study.job": ["estimate"],
+    "study.result_file": ["load_result"],
+    "study.study_file": ["load_problem"],
+    "support.errors": ["InputError", "RunError"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    from qmc_dolfinx.support.stack import explain_missing_stack
+
+    for module, names in _HOMES.items():
+        if name in names:
+            with explain_missing_stack():
+                return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

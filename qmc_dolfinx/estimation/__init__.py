@@ -1,0 +1,1 @@
+"""Estimators, and the sharing of their blocks of points among ranks."""

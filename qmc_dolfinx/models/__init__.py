@@ -1,0 +1,1 @@
+"""Maps from parameters (n, s) to values (n, q)."""

@@ -1,0 +1,68 @@
+"""The one seam of the package: a model maps parameters (n, s) to values (n, q)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qmc_dolfinx.rules.weights import Weights, product_weights
+from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.errors import InputError, SampleError
+
+type Share = Callable[[Callable[[], Any]], Any]  # runs a function on one rank, for all ranks
+
+
+class Model(ABC):
+    """Of a model, only calling it, `dimension` and `names` are public."""
+
+    dimension: int
+    names: tuple[str, ...]  # of the first values; any beyond them are a field's
+    key: str  # tells this model's stored work from that of others in the same study
+    cost: float  # nominal seconds a sample: counted, never timed, so that runs repeat exactly
+    solves = 1  # full solves a sample
+
+    def __call__(self, y: ArrayLike) -> Floats:
+        """The values (..., q) at parameters (..., s) in [−½, ½]. Not collective."""
+        parameters = np.asarray(y, dtype=float)
+        if parameters.shape[-1:] != (self.dimension,):
+            raise InputError(
+                f"the model takes {self.dimension} parameters along the last axis, "
+                f"not an array of shape {parameters.shape}"
+            )
+        values = self.checked(parameters.reshape(-1, self.dimension))
+        return values.reshape(*parameters.shape[:-1], values.shape[1])
+
+    def checked(self, y: Floats) -> Floats:
+        values = self.evaluate(y)
+        if not np.isfinite(values).all():
+            row = int(np.argmin(np.isfinite(values).all(axis=1)))
+            raise SampleError("the model's value is not finite; check the model there", row)
+        return values
+
+    @abstractmethod
+    def evaluate(self, y: Floats) -> Floats: ...
+
+    def prepare(self, share: Share) -> None:  # noqa: B027
+        """Collective: settle what must be the same on every rank."""
+
+    def build(self) -> None:  # noqa: B027
+        """Do now the heavy set-up that the first evaluation would do."""
+
+    def describe(self) -> dict[str, Any]:
+        """The settings that decide the values."""
+        return {}
+
+    def remarks(self) -> list[str]:
+        """Warnings for the user."""
+        return []
+
+    def weights(self, rule: str) -> Weights:
+        """The weights to build a generating vector with."""
+        return product_weights(1 / np.arange(1, self.dimension + 1), kernel_of(rule))
+
+
+def kernel_of(rule: str) -> int:
+    """The smoothness that a rule exploits."""
+    return 2 if rule == "tent" else 1

@@ -1,0 +1,50 @@
+/* Many small dense systems at once, one in each lane of the processor's vectors.
+ *
+ * There is no pivoting: a Galerkin projection keeps the symmetric part positive definite.
+ */
+#include <string.h>
+
+#define LANES 8
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+
+/* One binary serves every node of a mixed cluster. */
+#if defined(__x86_64__) && defined(__GLIBC__)
+__attribute__((target_clones("avx512f", "avx2", "default")))
+#endif
+/* systems is (n, n + 1, count): matrices with the right-hand side as the last column.
+ * solutions is (n, count), count is a multiple of LANES, and work holds n (n + 1) LANES. */
+void solve_small(long n, long count, const double *systems, double *solutions, lanes *work)
+{
+    const long width = n + 1;
+    for (long first = 0; first < count; first += LANES) {
+        /* Doolittle by rows; work keeps U, with the reciprocals of its diagonal. */
+        for (long i = 0; i < n; i++) {
+            lanes *row = work + i * width;
+            for (long j = 0; j < width; j++)
+                memcpy(row + j, systems + (i * width + j) * count + first, sizeof(lanes));
+            long k = 0;
+            for (; k + 1 < i; k += 2) { /* two pivots a pass halve the loads and stores */
+                const lanes *upper = work + k * width, *lower = upper + width;
+                const lanes a = row[k] * upper[k];
+                const lanes b = (row[k + 1] - a * upper[k + 1]) * lower[k + 1];
+                for (long j = k + 2; j < width; j++)
+                    row[j] -= a * upper[j] + b * lower[j];
+            }
+            if (k < i) {
+                const lanes *upper = work + k * width;
+                const lanes a = row[k] * upper[k];
+                for (long j = k + 1; j < width; j++)
+                    row[j] -= a * upper[j];
+            }
+            row[i] = 1.0 / row[i];
+        }
+        for (long i = n - 1; i >= 0; i--) {
+            lanes *row = work + i * width;
+            lanes sum = row[n];
+            for (long j = i + 1; j < n; j++)
+                sum -= row[j] * work[j * width + n];
+            row[n] = sum * row[i];
+            memcpy(solutions + i * count + first, row + n, sizeof(lanes));
+        }
+    }
+}

@@ -1,0 +1,56 @@
+"""DOLFINx's just-in-time compilation, through the cache that ranks can share."""
+
+import sys
+import sysconfig
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx.fem
+import dolfinx.jit
+import ffcx
+import ffcx.naming
+import ufl
+
+from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.build_cache import cached_build
+from qmc_dolfinx.support.errors import RunError
+
+
+def cache_folder() -> Path:
+    return Path(dolfinx.jit.get_options()["cache_dir"]) / "qmc_dolfinx"
+
+
+def compile_form(form: ufl.Form) -> dolfinx.fem.Form:
+    return _compile(form, lambda options: dolfinx.fem.form(form, jit_options=options))
+
+
+def compile_expression(expression: ufl.core.expr.Expr, points: Floats) -> dolfinx.fem.Expression:
+    return _compile(
+        (expression, points),
+        lambda options: dolfinx.fem.Expression(
+            expression, points, comm=MPI.COMM_SELF, jit_options=options
+        ),
+    )
+
+
+def _compile(source: Any, load: Callable[[dict[str, Path]], Any]) -> Any:
+    def build(folder: Path) -> None:
+        try:
+            load({"cache_dir": folder})
+        except Exception as error:
+            raise RunError(
+                f"a form did not compile ({type(error).__name__}: {error}). Check any UFL of "
+                "your own, the C compiler and Python's headers, and the space in the cache"
+            ) from error
+
+    # All that enters FFCx's own file names, so that it never compiles into a published entry
+    settings = [
+        sorted(ffcx.get_options().items()),
+        sorted((key, str(value)) for key, value in dolfinx.jit.get_options().items()),
+        [sys.version, *sysconfig.get_config_vars("CFLAGS", "SOABI")],
+    ]
+    key = ffcx.naming.compute_signature([source], repr(settings))
+    return load({"cache_dir": cached_build(cache_folder(), key, build)})

@@ -1,0 +1,1 @@
+"""Weights, lattice constructions and point sets. NumPy and SciPy only."""

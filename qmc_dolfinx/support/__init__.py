@@ -1,0 +1,1 @@
+"""Errors, files, memory and compiled code: what every other layer leans on."""

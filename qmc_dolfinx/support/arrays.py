@@ -1,0 +1,30 @@
+"""Array types, and fingerprints that tell one study's data from another's."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+type Floats = NDArray[np.float64]
+type Integers = NDArray[np.integer[Any]]
+
+
+def fingerprint(*parts: str | ArrayLike) -> str:
+    """A short hash of texts and arrays, exact to the last bit."""
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, str):
+            digest.update(part.encode())
+        else:
+            array = np.asarray(part, dtype="<f8") + 0.0  # turns -0.0 into 0.0
+            digest.update(repr(array.shape).encode() + array.tobytes())
+        digest.update(b"\0")
+    return digest.hexdigest()[:16]
+
+
+def rounded_fingerprint(values: ArrayLike) -> str:
+    """A hash of computed values that ignores their last bits, which differ between CPUs."""
+    array = np.asarray(values, dtype=float)
+    scale = float(np.abs(array).max(initial=0.0)) or 1.0
+    return fingerprint(f"{scale:.9e}", np.round(array / scale, 9))

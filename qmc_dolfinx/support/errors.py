@@ -1,0 +1,41 @@
+"""The errors that users see. Their messages name the cause and the remedy."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """The problem, the options or an input file cannot be used."""
+
+    def __init__(self, message: str, key: str | None = None) -> None:
+        super().__init__(message)
+        self.key = key  # the setting at fault, so that a study file can point at its line
+
+
+class RunError(RuntimeError):
+    """A solve, a compilation or a write failed."""
+
+
+class SampleError(RunError):
+    """A model failed on one row of its parameters."""
+
+    def __init__(self, cause: str, row: int) -> None:
+        super().__init__(cause, row)
+        self.cause, self.row = cause, row
+
+    def __str__(self) -> str:
+        return f"sample {self.row + 1}: {self.cause}"
+
+
+def quoted(value: object) -> str:
+    """A user's value, made safe and short for a message."""
+    text = repr(value)
+    return text if len(text) <= 80 else f"{text[:76]}...{text[-1]}"
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A "did you mean" for a near miss, or else the list of what is known."""
+    names = list(known)
+    if close := get_close_matches(word[:80], names, n=1):
+        return f"did you mean {close[0]!r}?"
+    return f"choose from {', '.join(names)}"

@@ -1,0 +1,108 @@
+"""Reading text however it was saved, and writing files whole or not at all."""
+
+import codecs
+import fcntl
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from qmc_dolfinx.support.errors import InputError, RunError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def check_readable(path: Path, what: str, limit: int) -> None:
+    try:
+        if not path.is_file():
+            raise InputError(f"the {what} {path} is not an existing file: check its path")
+        if path.stat().st_size > limit:
+            raise InputError(
+                f"the {what} {path} is larger than the limit of {limit >> 20:,} MiB: "
+                "check that it is the right file"
+            )
+        path.open("rb").close()
+    except OSError as error:
+        raise InputError(f"cannot read the {what} {path}: {error.strerror}") from None
+
+
+def read_text(path: Path, what: str, limit: int) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain newlines."""
+    check_readable(path, what, limit)
+    data = path.read_bytes()
+    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:2]:
+        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        with suppress(UnicodeDecodeError):
+            text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
+            if "\0" not in text:
+                return re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " ")
+    raise InputError(f"the {what} {path} is not readable text: save it as UTF-8")
+
+
+def check_writable(path: Path) -> None:
+    """Make the file's folder, and fail now if a later write would."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"the output {path} is a folder or a device: name a file")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(
+            f"cannot write in the folder {path.parent} ({error.strerror}): choose another output"
+        ) from None
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Replace the file in one step, so that a kill or a full disk leaves the old one whole."""
+    target = path.resolve()
+    draft = target.with_name(f".{target.name}.partial")
+    try:
+        with draft.open("wb") as stream:
+            stream.write(data)
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(target)
+    except OSError as error:
+        with suppress(OSError):
+            draft.unlink()
+        raise RunError(
+            f"cannot write {path}: {error.strerror}. Its last good version, if any, is "
+            "untouched. Free some disk space or mend the folder, then run the same command again"
+        ) from None
+
+
+@contextmanager
+def locked(path: Path, *, wait: bool) -> Iterator[bool]:
+    """Hold a lock that the kernel drops when its owner dies, so it is never stale.
+
+    Yields False on a file system without locks. Raises BlockingIOError if another process
+    holds the lock and `wait` is false.
+    """
+    while True:
+        with path.open("a") as stream:
+            try:
+                fcntl.flock(stream, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+                supported = True
+            except BlockingIOError:
+                raise
+            except OSError:
+                supported = False
+            try:
+                current = os.path.samestat(path.stat(), os.fstat(stream.fileno()))
+            except OSError:
+                current = False
+            if current:  # otherwise the last owner removed the file that we locked
+                try:
+                    yield supported
+                finally:
+                    path.unlink(missing_ok=True)
+                return
