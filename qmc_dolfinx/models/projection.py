@@ -1,4 +1,4 @@
-"""From full solutions to a reduced model: POD, empirical interpolation, Galerkin projection."""
+"""From full solutions to a reduced model: a POD basis and a Galerkin projection onto it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,13 +7,13 @@ import numpy as np
 from scipy import linalg
 
 from qmc_dolfinx.models.finite_element import FiniteElementModel
+from qmc_dolfinx.models.interpolation import interpolate_features
 from qmc_dolfinx.models.reduced import Reduction, nominal_cost
-from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.arrays import Floats
 
 _LADDER = (1, 2, 4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 128, 160)
-MAX_VECTORS, MAX_FEATURES = 128, _LADDER[-1]
+MAX_VECTORS = 96
 _MAX_ADJOINTS = 8
-_CANDIDATES = 4096  # features that the interpolation chooses from
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,14 @@ class Candidate:
     cost: float
 
 
+def is_rough(model: FiniteElementModel) -> bool:
+    """Whether the features have kinks and jumps in y, and so take more training."""
+    return model.instance.problem.stabilization == "supg-paper"
+
+
 def training_points(model: FiniteElementModel, source: np.random.Generator, count: int) -> Floats:
     y = source.random((count, model.dimension)) - 0.5
-    if model.instance.problem.stabilization == "supg-paper":
+    if is_rough(model):
         # τ b is a direction, which swings round in the thin layer where the leading mode
         # vanishes. Uniform samples would hardly see that layer.
         y[::2, 0] *= 10 ** (-3 * source.random(len(y[::2])))
@@ -42,15 +47,7 @@ def project(model: FiniteElementModel, solutions: Floats, y: Floats) -> Reductio
         matrix, rhs = system.split(entries)
         return basis.T @ np.column_stack([matrix @ basis, rhs])
 
-    scales = _feature_scales(model, y[:8], basis, mean_solution)
-    chosen, centre, mixing, loadings = _interpolate(model, y, scales)
-    # Regression of all features on θ, whose components are orthonormal over the samples
-    regressors = np.column_stack([np.full(len(y), 1 / len(y)), loadings])
-    fields, origin = np.zeros((regressors.shape[1], len(scales))), None
-    for rows, features in _features(model, y):
-        origin = features[:, :1].copy() if origin is None else origin  # against cancellation
-        fields += regressors[rows].T @ (features - origin).T
-    fields[0] += np.ravel(origin)
+    chosen, centre, mixing, fields = interpolate_features(model, y, basis, mean_solution)
     operators = np.stack([projected(system.random(field)) for field in fields], axis=-1)
     operators[..., 0] += projected(system.fixed)
 
@@ -104,52 +101,3 @@ def _basis(model: FiniteElementModel, snapshots: Floats) -> tuple[Floats, Floats
     adjoints = map(parts.solver.solve_transposed, _principal_directions(loads, _MAX_ADJOINTS))
     vectors = [mean, *adjoints, *_principal_directions(snapshots - mean, MAX_VECTORS)]
     return linalg.qr(np.array(vectors[:MAX_VECTORS]).T, mode="economic")[0], mean
-
-
-def _features(model: FiniteElementModel, y: Floats) -> Iterator[tuple[slice, Floats]]:
-    flow = model.discretisation.flow(model.dimension)
-    batch = max(1, (1 << 21) // flow.groups()[-1].stop)
-    for start in range(0, len(y), batch):
-        rows = slice(start, start + batch)
-        yield rows, flow.features(flow.stream_function(y[rows]).T)
-
-
-def _feature_scales(model: FiniteElementModel, y: Floats, basis: Floats, u: Floats) -> Floats:
-    """Scales that make φ, τ b and τ b⊗b comparable, by how far each moves the solution."""
-    system = model.discretisation.system
-    features = np.hstack([block for _, block in _features(model, y)])
-    mean = features.mean(axis=1)
-    reduced = basis.T @ (system.split(system.fixed + system.random(mean))[0] @ basis)
-    scales = np.zeros(len(mean))
-    for group in model.discretisation.flow(model.dimension).groups():
-        changes = np.zeros((len(y), len(mean)))
-        changes[:, group] = features[group].T - mean[group]
-        residuals = [rhs - matrix @ u for matrix, rhs in map(system.split, map(system.random, changes))]
-        effect = np.linalg.lstsq(reduced, basis.T @ np.array(residuals).T)[0]
-        scales[group] = np.linalg.norm(effect) / max(float(np.linalg.norm(changes)), 1e-300)
-    return scales if scales.any() else np.ones(len(mean))
-
-
-def _interpolate(
-    model: FiniteElementModel, y: Floats, scales: Floats
-) -> tuple[Integers, Floats, Floats, Floats]:
-    """Features chosen by pivoted QR, their means, the map from them to θ, and θ at the samples."""
-    flow, source = model.discretisation.flow(model.dimension), np.random.default_rng(0)
-    pool, weights = [], []
-    for group in flow.groups():
-        size = group.stop - group.start
-        members = group.start + np.sort(source.permutation(size)[:_CANDIDATES])
-        pool.append(members)
-        weights.append(scales[members] * np.sqrt(size / len(members)))
-    indices, scale = np.concatenate(pool), np.concatenate(weights)
-    samples = np.hstack([features[indices] for _, features in _features(model, y)]).T
-    centre = samples.mean(axis=0)
-    q, r, pivots = linalg.qr((samples - centre) * scale, mode="economic", pivoting=True)
-    strengths = np.abs(np.diag(r))[:MAX_FEATURES]
-    rounding = 1e-13 * np.sqrt(len(y)) * np.abs(centre * scale).max()
-    count = int(np.sum(strengths > max(1e-10 * strengths[0], rounding)))
-    if count == 0:  # nothing varies
-        return indices[:1], centre[:1], np.zeros((1, 1)), np.zeros((len(y), 1))
-    pivots = pivots[:count]
-    mixing = linalg.solve_triangular(r[:count, :count], np.diag(scale[pivots]), trans="T")
-    return indices[pivots], centre[pivots], mixing, q[:, :count]

@@ -12,6 +12,8 @@ from qmc_dolfinx.models.small_solves import LANES, kernel, solve_small
 from qmc_dolfinx.rules.weights import Weights
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
 
+_NEGLIGIBLE = 1e-8  # trailing modes this far below the largest are left to the correction
+
 
 @dataclass(frozen=True)
 class Reduction:
@@ -68,7 +70,7 @@ class ReducedModel(Model):
 
     def evaluate(self, y: Floats) -> Floats:
         reduction, (flow, positions) = self.reduction, self._flow
-        chosen = flow.features(flow.stream_function(y).T)[positions]
+        chosen = flow.features(flow.stream_function(y[:, : len(flow.modes)]).T)[positions]
         theta = reduction.coefficients(chosen)
         n, width, terms = reduction.operators.shape
         systems = (reduction.operators.reshape(-1, terms) @ theta).reshape(n, width, -1)
@@ -86,5 +88,8 @@ class ReducedModel(Model):
 
     @cached_property
     def _flow(self) -> tuple[Flow, Integers]:
-        flow = self._full.discretisation.flow(self.dimension)
-        return flow.restricted(self.reduction.features)
+        whole = self._full.discretisation.flow(self.dimension)
+        flow, positions = whole.restricted(self.reduction.features)
+        heights = np.abs(flow.modes).max(axis=1)
+        terms = 1 + int(np.flatnonzero(heights >= _NEGLIGIBLE * heights.max()).max())
+        return replace(flow, modes=flow.modes[:terms]), positions

@@ -39,3 +39,20 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     if close := get_close_matches(word[:80], names, n=1):
         return f"did you mean {close[0]!r}?"
     return f"choose from {', '.join(names)}"
+
+
+def as_reportable(error: BaseException, place: str = "") -> InputError | RunError:
+    """Any exception as one of our two, with the original as its cause."""
+    if isinstance(error, InputError) or (isinstance(error, RunError) and not place):
+        return error
+    if isinstance(error, MemoryError):
+        text = "out of memory: use a smaller mesh, or fewer ranks on a node"
+    else:
+        text = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
+    reportable = RunError(f"{place}: {text}" if place else text)
+    reportable.__cause__ = error
+    return reportable
+
+
+def exit_status(error: BaseException | None) -> int:
+    return 2 if isinstance(error, InputError) else 1

@@ -1,0 +1,45 @@
+"""Signals that ask a job to stop are noted, so that it can store its work first."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+_ECHO = 2.0  # seconds within which a launcher may pass the same Ctrl-C on again
+
+
+class StopRequest:
+    def __init__(self) -> None:
+        self.signal: signal.Signals | None = None
+        self._since = 0.0
+
+    def listen(self) -> None:
+        for number in _SIGNALS:
+            signal.signal(number, self._note)
+
+    def _note(self, number: int, _: object) -> None:
+        if self.signal is None:
+            self.signal, self._since = signal.Signals(number), time.monotonic()
+        elif number == signal.SIGINT and time.monotonic() > self._since + _ECHO:
+            os._exit(3)  # the user insists; the last checkpoint is whole
+
+
+@contextmanager
+def deferred_signals() -> Iterator[StopRequest]:
+    """Hold the signals back, and then deliver the first to the program's own handler."""
+    request = StopRequest()
+    if threading.current_thread() is not threading.main_thread():
+        yield request
+        return
+    handlers = {number: signal.getsignal(number) for number in _SIGNALS}
+    request.listen()
+    try:
+        yield request
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+    if request.signal is not None:
+        signal.raise_signal(request.signal)
