@@ -65,7 +65,9 @@ def refinements(model: FiniteElementModel) -> list[FiniteElementModel]:
     return meshes
 
 
-def error_budget(sampler: Sampler, model: FiniteElementModel, answer: Estimate) -> dict[str, Floats]:
+def error_budget(
+    sampler: Sampler, model: FiniteElementModel, answer: Estimate
+) -> dict[str, Floats]:
     """Collective."""
     meshes, differences = sampler.team.on_all(lambda: refinements(model)), []
     for k in range(1, len(meshes)):

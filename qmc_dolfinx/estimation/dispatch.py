@@ -102,7 +102,9 @@ def _work(team: Team, supervisor: Supervisor, compute: Callable[[Any], Any]) -> 
         task = queue.popleft()
         result, error = attempt(lambda: compute(task))  # noqa: B023
         halted = error is not None
-        mailbox.send(0, (team.rank, "error", error) if error else (team.rank, "done", (task, result)))
+        mailbox.send(
+            0, (team.rank, "error", error) if error else (team.rank, "done", (task, result))
+        )
     mailbox.send(0, (team.rank, "bye", None))
     wait_until(mailbox.is_idle)
 
@@ -126,7 +128,9 @@ class _Dispatcher[Task]:
         self._reason: str | None = None
         self._error: InputError | RunError | None = None
 
-    def run(self, compute: Callable[[Task], Any]) -> tuple[str | None, InputError | RunError | None]:
+    def run(
+        self, compute: Callable[[Task], Any]
+    ) -> tuple[str | None, InputError | RunError | None]:
         self._guarded(lambda: self._share(compute))
         for rank in self._queued:
             self._mailbox.send(rank, None)

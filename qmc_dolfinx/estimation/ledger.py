@@ -58,7 +58,9 @@ class Series:
     def missing(self, repeats: int, shifts: int) -> Iterator[Block]:
         for repeat, shift in np.ndindex(repeats, shifts):
             for first in range(self.start + self.added[repeat, shift], self.stop, self.block):
-                if (repeat, shift, first) not in self.early and self._is_ahead(repeat, shift, first):
+                if (repeat, shift, first) not in self.early and self._is_ahead(
+                    repeat, shift, first
+                ):
                     yield repeat, shift, first, min(first + self.block, self.stop)
 
     def count_missing(self, repeats: int, shifts: int) -> tuple[int, int]:
@@ -75,7 +77,9 @@ class Series:
         count = int(self.added[repeat, shift])
         while (due := self.early.pop((repeat, shift, self.start + count), None)) is not None:
             more = self._length(self.start + count)
-            self.moments[repeat, shift] = merge_moments(self.moments[repeat, shift], count, due, more)
+            self.moments[repeat, shift] = merge_moments(
+                self.moments[repeat, shift], count, due, more
+            )
             count += more
         self.added[repeat, shift] = count
 

@@ -89,7 +89,9 @@ def _choose_terms(
         resolution = coarsest.resolution
         while coarsest.variant(resolution=resolution).size.unknowns < 16 * terms:
             resolution *= 2  # or the mesh would not see the modes in question
-        tail = budget.truncation_error(sampler, coarsest.variant(resolution=resolution, terms=terms))
+        tail = budget.truncation_error(
+            sampler, coarsest.variant(resolution=resolution, terms=terms)
+        )
         if tail is None:
             has_more = (expansion.variance_captured(terms) or 1.0) < 1 - 1e-9
             return terms, error * has_more

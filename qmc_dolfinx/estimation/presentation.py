@@ -50,19 +50,21 @@ def format_rate(rate: float, low: float, high: float) -> str:
 def sections(result: "Result") -> list[Section]:
     parts: list[Section] = []
     if len(result.estimates) > 1 and "total_tol" not in result.request:
-        parts.append(convergence_table(result))
+        parts.append(_convergence_table(result))
     if result.estimates:
-        final = result.estimates[-1]
-        if len(final.terms) > 1:
-            parts.append(_terms_table(result, final))
-        parts += [_expectations_table(result, final), _effort(final)]
+        parts += estimate_sections(result.functionals, result.estimates[-1])
         parts += _budget(result)
     if not result.converged:
         parts.append(f"Not finished: {result.stop_reason}")
     return parts
 
 
-def convergence_table(result: "Result") -> Table:
+def estimate_sections(names: list[str], estimate: "Estimate") -> list[Section]:
+    levels = [_terms_table(names, estimate)] if len(estimate.terms) > 1 else []
+    return [*levels, _expectations_table(names, estimate), _effort(estimate)]
+
+
+def _convergence_table(result: "Result") -> Table:
     header = ["N", "solves", *(f"standard error, {name}" for name in result.functionals)]
     rows = [
         [str(e.points), str(e.solves), *(f"{error:.2e}" for error in e.standard_error)]
@@ -73,19 +75,23 @@ def convergence_table(result: "Result") -> Table:
     return Table("Convergence", header, rows)
 
 
-def _expectations_table(result: "Result", final: "Estimate") -> Table:
+def _expectations_table(names: list[str], final: "Estimate") -> Table:
     rows = []
-    for i, name in enumerate(result.functionals):
+    for i, name in enumerate(names):
         error = min(final.standard_error[i], final.half_width[i])
-        low, high = (to_precision(end, error) for end in result.interval[i])
+        low, high = (to_precision(final.mean[i] + k * final.half_width[i], error) for k in (-1, 1))
         variance = to_precision(final.variance[i], final.variance_error[i])
         mean = to_precision(final.mean[i], error)
-        rows.append([f"E[{name}]", mean, f"{final.standard_error[i]:.2e}", f"[{low}, {high}]", variance])
-    return Table("Expected values", ["", "mean", "standard error", "95% interval", "variance"], rows)
+        rows.append(
+            [f"E[{name}]", mean, f"{final.standard_error[i]:.2e}", f"[{low}, {high}]", variance]
+        )
+    return Table(
+        "Expected values", ["", "mean", "standard error", "95% interval", "variance"], rows
+    )
 
 
-def _terms_table(result: "Result", final: "Estimate") -> Table:
-    columns = [f"{what}, {name}" for name in result.functionals for what in ("mean", "error")]
+def _terms_table(names: list[str], final: "Estimate") -> Table:
+    columns = [f"{what}, {name}" for name in names for what in ("mean", "error")]
     rows = []
     for term in final.terms:
         row = [term.label, str(term.points), str(term.shift_means.shape[1]), str(term.solves)]
@@ -109,7 +115,9 @@ def _budget(result: "Result") -> list[Section]:
     if budget is None:
         if "mesh" not in result.settings:
             return ["The intervals cover the sampling error only."]
-        return ["The intervals cover sampling only; --error-budget adds mesh and truncation errors."]
+        return [
+            "The intervals cover sampling only; --error-budget adds mesh and truncation errors."
+        ]
     errors = np.array([budget[kind] for kind in _REMEDIES])
     totals = np.hypot(errors[0], errors[1] + errors[2])
     rows = [

@@ -101,7 +101,7 @@ class Result:
     @property
     def rates(self) -> Floats | None:
         """A row (rate, low, high) for each functional, with the 90% interval; None for one N."""
-        return fit_rates(self.estimates) if "points" in self.request else None
+        return None if "total_tol" in self.request else fit_rates(self.estimates)
 
     @property
     def _final(self) -> Estimate:

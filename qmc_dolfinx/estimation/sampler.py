@@ -31,7 +31,9 @@ class Sampler:
     Methods are collective, except where they say otherwise.
     """
 
-    def __init__(self, team: Team, sampling: Sampling, ledger: Ledger, supervisor: Supervisor) -> None:
+    def __init__(
+        self, team: Team, sampling: Sampling, ledger: Ledger, supervisor: Supervisor
+    ) -> None:
         self.team, self.sampling, self.ledger, self.supervisor = team, sampling, ledger, supervisor
         self.point_sets = PointSets(team, ledger, sampling)
         self.remarks: list[str] = []
@@ -97,6 +99,10 @@ class Sampler:
             tasks, count, samples, cost = plan()
             return (samples, cost, self.supervisor.stop_reason()) if count else None
 
+        def build() -> None:
+            for model in models:
+                model.build()
+
         def timed_accept(task: Task, result: Any) -> None:
             nonlocal clock
             last, clock = clock, time.monotonic()
@@ -106,7 +112,7 @@ class Sampler:
             return
         samples, cost, reason = work
         if reason is None:
-            self.team.on_all(lambda: [model.build() for model in models])
+            self.team.on_all(build)
             self.team.on_root(lambda: self.supervisor.begin(label, samples, cost))
             clock = time.monotonic()
             try:

@@ -26,7 +26,9 @@ def finished_part(ledger: Ledger, terms: Sequence[Term]) -> list[Term] | None:
         shifts.append(int(done[0].cumprod().sum()))
     if min(shifts) < 2:
         return None
-    return [replace(t, repeats=max(repeats, 1), shifts=k) for t, k in zip(terms, shifts, strict=True)]
+    return [
+        replace(t, repeats=max(repeats, 1), shifts=k) for t, k in zip(terms, shifts, strict=True)
+    ]
 
 
 def combine(ledger: Ledger, terms: Sequence[Term], records: Sequence[dict]) -> Estimate:
@@ -89,7 +91,9 @@ def _difference(by_model: Floats) -> Floats:
     return by_model[:, :, 0] - by_model[:, :, 1:].sum(axis=2)
 
 
-def _mean_and_variance(terms: Sequence[Term], moments: list[Floats]) -> tuple[Floats, Floats, Floats]:
+def _mean_and_variance(
+    terms: Sequence[Term], moments: list[Floats]
+) -> tuple[Floats, Floats, Floats]:
     """E[G], then E[(G − E[G])²] as the same sum of terms, and that sum's standard error."""
     means = [_difference(own[..., 0, :]) for own in moments]
     mean = np.sum([own.mean(axis=(0, 1)) for own in means], axis=0)
@@ -99,4 +103,8 @@ def _mean_and_variance(terms: Sequence[Term], moments: list[Floats]) -> tuple[Fl
     ]
     variance = np.sum([own.mean(axis=(0, 1)) for own in squares], axis=0)
     variance += np.sum(list(map(variance_of_mean, means)), axis=0)  # the centre is itself estimated
-    return mean, np.maximum(variance, 0.0), np.sqrt(np.sum(list(map(variance_of_mean, squares)), axis=0))
+    return (
+        mean,
+        np.maximum(variance, 0.0),
+        np.sqrt(np.sum(list(map(variance_of_mean, squares)), axis=0)),
+    )

@@ -3,7 +3,6 @@
 Every method is collective. One rank goes through the same interface without any messages.
 """
 
-import os
 import pickle
 import sys
 import time
@@ -16,16 +15,9 @@ from mpi4py import MPI
 import numpy as np
 
 from qmc_dolfinx.support.errors import InputError, RunError, as_reportable, exit_status
+from qmc_dolfinx.support.launcher import launched
 
 GRACE = 4.0  # seconds that a failed job waits for busy ranks before it aborts them
-
-# Each launcher's variables for the number of ranks, and for this process's rank
-_LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
-    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-)
 
 
 def wait_until(ready: Callable[[], object], patience: float = np.inf) -> bool:
@@ -41,27 +33,21 @@ def wait_until(ready: Callable[[], object], patience: float = np.inf) -> bool:
 
 def world() -> MPI.Intracomm:
     """COMM_WORLD, unless the launcher has started copies that do not know of each other."""
-    for size_name, rank_name in _LAUNCHERS:
-        launched = os.environ.get(size_name, "")
-        if not launched.isdigit():
-            continue
-        if int(launched) > 1 and MPI.COMM_WORLD.size == 1:
-            error = InputError(
-                f"the launcher started {launched} processes ({size_name}), but each sees itself "
-                f"alone: it belongs to another MPI than mpi4py's, {MPI.get_vendor()[0]}. Use the "
-                "mpirun that came with DOLFINx, or under Slurm try srun --mpi=pmi2 or --mpi=pmix"
-            )
-            if os.environ.get(rank_name, "0") != "0":
-                time.sleep(1)  # a launcher may kill the first copy once another has ended
-                silence(error)
-            raise error
-        break
+    size, rank = launched()
+    if size > 1 and MPI.COMM_WORLD.size == 1:
+        error = InputError(
+            f"the launcher started {size} processes, but each sees itself alone: it belongs to "
+            f"another MPI than mpi4py's, {MPI.get_vendor()[0]}. Use the mpirun that came with "
+            "DOLFINx, or under Slurm try srun --mpi=pmi2 or --mpi=pmix"
+        )
+        if rank:
+            silence(error)
+        raise error
     return MPI.COMM_WORLD
 
 
 def silence(error: BaseException) -> None:
-    """Mark an error that another rank reports, so that the user reads it once."""
-    error.is_echo = True  # type: ignore[attr-defined]
+    """Print no traceback for an error that another rank reports, so the user reads it once."""
     report = sys.excepthook
 
     def hook(kind: type[BaseException], value: BaseException, trace: TracebackType | None) -> None:
@@ -98,7 +84,7 @@ class Team:
 
     def on_root[T](self, work: Callable[[], T]) -> T:
         """The result of work that rank 0 alone does."""
-        own = attempt(work) if self.is_root else (None, None)
+        own = attempt(work if self.is_root else lambda: None)
         result, error = self.broadcast(own)
         self.raise_if(error)
         return result
@@ -125,6 +111,7 @@ class Team:
 
     def raise_if(self, error: InputError | RunError | None) -> None:
         if error is not None:
+            error.is_shared = True
             if not self.is_root:
                 silence(error)
             raise error

@@ -69,7 +69,9 @@ class _Training:
         model, supervisor = self._model, self._sampler.supervisor
 
         def plan() -> tuple[Iterable[int], int, int, float]:
-            pairs = [i for i in range(solves // _PAIR) if f"{self._prefix}{i}" not in self._products]
+            pairs = [
+                i for i in range(solves // _PAIR) if f"{self._prefix}{i}" not in self._products
+            ]
             return pairs, len(pairs), _PAIR * len(pairs), _PAIR * len(pairs) * model.cost
 
         def compute(pair: int) -> Floats:

@@ -38,7 +38,10 @@ class FiniteElementModel(Model):
         self._options = _solver_options(petsc_options or {})
 
         def check_size(dimension: int, cells: int) -> None:
-            terms, stabilized = problem.field.terms or DEFAULT_TERMS, problem.stabilization != "none"
+            terms, stabilized = (
+                problem.field.terms or DEFAULT_TERMS,
+                problem.stabilization != "none",
+            )
             self._size = Size(dimension, cells, problem.degree, terms, stabilized)
             self._size.check("use fewer cells or terms, or a lower degree")
 
@@ -133,7 +136,11 @@ def _solver_options(given: Mapping[str, Any]) -> dict[str, str]:
         name = str(key).strip().lstrip("-").lower()
         text = "" if value is None else str(value).strip()
         text = text.lower() if name.endswith("_type") or isinstance(value, bool) else text
-        if not name.isidentifier() or len(name) > 200 or not isinstance(value, str | int | float | None):
+        if (
+            not name.isidentifier()
+            or len(name) > 200
+            or not isinstance(value, str | int | float | None)
+        ):
             raise InputError(
                 f"{quoted(key)} is not a PETSc option with a value: write, for example, "
                 "pc_factor_mat_solver_type=mumps"

@@ -61,7 +61,11 @@ class Velocity:
     def in_cells(self, cells: Integers) -> "Velocity":
         background = None if self.background is None else self.background[..., cells]
         return Velocity(
-            self.dofs[:, cells], self.slopes, self.inverse[..., cells], background, self.sizes[cells]
+            self.dofs[:, cells],
+            self.slopes,
+            self.inverse[..., cells],
+            background,
+            self.sizes[cells],
         )
 
 

@@ -43,7 +43,9 @@ def tau(stabilization: str, b: Sequence[Expr], h: Expr, epsilon: Expr) -> Expr:
     # h/(2|b|) (coth Pe − 1/Pe) = h²/(4ε) (coth Pe − 1/Pe)/Pe, which is smooth at b = 0
     square = sum(component * component for component in b) * (h / (2 * epsilon)) ** 2
     peclet = ufl.sqrt(square)
-    series = 1 / 3 + square * (-1 / 45 + square * (2 / 945 + square * (-1 / 4725 + square / 46777.5)))
+    series = 1 / 3 + square * (
+        -1 / 45 + square * (2 / 945 + square * (-1 / 4725 + square / 46777.5))
+    )
     closed = (peclet / ufl.tanh(peclet) - 1) / square
     return h * h / (4 * epsilon) * ufl.conditional(ufl.lt(peclet, 0.1), series, closed)
 

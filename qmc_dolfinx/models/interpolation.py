@@ -86,7 +86,8 @@ def _select(samples: Floats, effects: Floats) -> tuple[Integers, Floats, Floats]
     most = min(MAX_FEATURES, len(samples) // 2)
     q, r = np.zeros((most, len(samples))), np.zeros((most, samples.shape[1]))
     left, explained = np.einsum("ij,ij->j", samples, samples), effects.T @ samples
-    floor, chosen = 1e-13 * left + 1e-300, []
+    floor = 1e-13 * left + 1e-300  # below it, a feature's new part is rounding
+    chosen: list[int] = []
     while len(chosen) < most and (left > floor).any():
         gains = np.where(left > floor, (explained**2).sum(axis=0) / np.maximum(left, floor), -1)
         step, column = len(chosen), int(gains.argmax())

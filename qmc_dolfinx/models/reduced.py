@@ -53,7 +53,9 @@ class Reduction:
 def nominal_cost(full: FiniteElementModel, vectors: int, features: int, outputs: int) -> float:
     """Seconds for one reduced sample, point included."""
     size = full.size
-    products = features * (size.terms + vectors**2) + vectors**3 + 20 * vectors * (outputs + vectors)
+    products = (
+        features * (size.terms + vectors**2) + vectors**3 + 20 * vectors * (outputs + vectors)
+    )
     flow = features * (size.entries / size.cells) * 4e-9 * size.stabilized
     return 2e-9 * size.terms + 5e-11 * products + flow
 

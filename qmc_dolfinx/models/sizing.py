@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from math import comb, factorial, log2
 
 from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.memory import format_bytes, memory_per_rank, ranks_on_node
+from qmc_dolfinx.support.launcher import ranks_on_node
+from qmc_dolfinx.support.memory import format_bytes, memory_per_rank
 
 _LIBRARIES = 170e6
 _MAX_ENTRIES = 2**31 - 1  # of element matrices, which are indexed with 32 bits

@@ -52,7 +52,7 @@ def _selector(key: str, value: Any) -> tuple[Selector, ...]:
     parts = value if isinstance(value, list | tuple) else [value]
     if not parts or not all(isinstance(p, str | Integral) or callable(p) for p in parts):
         raise InputError(
-            f"{key} must be a physical name, a tag, a condition such as \"x == 0\", or a list "
+            f'{key} must be a physical name, a tag, a condition such as "x == 0", or a list '
             f"of these, not {quoted(value)}",
             key,
         )

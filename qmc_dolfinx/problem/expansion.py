@@ -59,7 +59,7 @@ class SineModes(Expansion):
 
     def _terms(self, count: int) -> tuple[Integers, Floats]:
         numbers = wave_numbers(len(self._sides), count)
-        return numbers, (numbers**2).sum(axis=1) ** (-(self._nu + 1) / 2)
+        return numbers, (numbers**2).sum(axis=1, dtype=float) ** (-(self._nu + 1) / 2)
 
 
 @cache

@@ -84,7 +84,10 @@ class Formula:
         self.is_condition = isinstance(self._build(self._tree, names, 0.0), ufl.classes.Condition)
 
     def __str__(self) -> str:
-        """The text with its spacing and letter case made uniform."""
+        """The text with its spacing, letter case and numbers made uniform."""
+        for node in ast.walk(self._tree):
+            if isinstance(node, ast.Constant) and isinstance(value := node.value, float):
+                node.value = int(value) if value.is_integer() and value < 1e15 else value
         return ast.unparse(self._tree)
 
     def __repr__(self) -> str:

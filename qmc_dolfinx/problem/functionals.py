@@ -62,7 +62,9 @@ def evaluation_matrix(target: Coefficients, points: Floats) -> sparse.csr_array:
     values = target.space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
     starts = np.arange(len(points) + 1) * values.shape[1]
     dofs = target.space.dofmap.list[cells]
-    return sparse.csr_array((values.ravel(), dofs.ravel(), starts), (len(points), len(target.nodes)))
+    return sparse.csr_array(
+        (values.ravel(), dofs.ravel(), starts), (len(points), len(target.nodes))
+    )
 
 
 def functional_matrix(target: Coefficients, functionals: Sequence[Functional]) -> sparse.csr_array:

@@ -105,7 +105,9 @@ class Instance:
 
     def _field_values(self) -> dict[str, Any]:
         field = self.problem.field
-        values: dict[str, Any] = {"nu": field.nu or {"sine": 5.0, "matern": 2.5}.get(field.kind or "")}
+        values: dict[str, Any] = {
+            "nu": field.nu or {"sine": 5.0, "matern": 2.5}.get(field.kind or "")
+        }
         if field.kind in ("matern", "gaussian"):
             length = field.correlation_length or float(f"{self.domain.diameter / 4:.3g}")
             values |= {"variance": field.variance or 1.0, "correlation_length": length}
@@ -138,7 +140,9 @@ class Instance:
         """Find now, with nothing compiled, what would fail later."""
         problem, dimension = self.problem, self.domain.dimension
         if problem.velocity is not None and len(problem.velocity) != dimension:
-            raise InputError(f"the mesh is {dimension}D: give velocity {dimension} parts", "velocity")
+            raise InputError(
+                f"the mesh is {dimension}D: give velocity {dimension} parts", "velocity"
+            )
         for boundary in problem.boundaries:
             select_facets(self.domain, "where", boundary.where, problem.epsilon)
         for functional in self.functionals:

@@ -31,12 +31,12 @@ def build_vector(points: int, weights: Weights) -> Integers:
 def build_embedded_vector(
     points: int, weights: Weights, earlier: tuple[Integers, int] | None = None
 ) -> Integers:
-    """A vector that is good for every power of two up to `points`.
+    """A vector that is good for every power of two from 16 up to `points`.
 
     `earlier` is a vector and the number of points that it was built for. The new one equals
     it modulo that number, so a sequence can go on from where the earlier one ends.
     """
-    smallest = 2 * earlier[1] if earlier else 8
+    smallest = 2 * earlier[1] if earlier else min(16, points)
     sizes = [1 << m for m in range(points.bit_length()) if 1 << m >= smallest]
     return _construct(points, weights, sizes, earlier)
 

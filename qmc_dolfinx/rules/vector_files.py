@@ -53,7 +53,9 @@ def read_vector(path: Path) -> VectorFile:
     text = read_text(path, "vector file", MAX_BYTES)
     comments = " ".join(re.findall(r"#.*", text)).lower()
     if re.search(r"polynomial|plattice|digital net|#\s*dnet|sobol", comments):
-        raise InputError(f"{path} holds a digital net or a polynomial lattice: give a rank-1 lattice")
+        raise InputError(
+            f"{path} holds a digital net or a polynomial lattice: give a rank-1 lattice"
+        )
     rows = _integer_rows(path, text)
     numbers = [row[-1] for row in rows]
     if all(row[:-1] == [j] for j, row in enumerate(rows, start=1)):  # Kuo's "j z_j"

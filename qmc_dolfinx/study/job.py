@@ -21,6 +21,7 @@ from qmc_dolfinx.estimation.result import Result
 from qmc_dolfinx.estimation.sampler import Sampler, Stopped
 from qmc_dolfinx.estimation.team import Team, world
 from qmc_dolfinx.models.base import Model
+from qmc_dolfinx.study.field_files import write_vtu
 from qmc_dolfinx.study.progress import Progress
 from qmc_dolfinx.study.store import Store
 from qmc_dolfinx.support.errors import InputError, RunError, suggestion
@@ -72,7 +73,9 @@ def estimate(
         if not isinstance(model, Model):
             raise InputError("wrap it first: FiniteElementModel(problem) or FunctionModel(f, s)")
         for key in options.keys() - {*job_keys, *sampling_keys}:
-            raise InputError(f"unknown option {key!r}: {suggestion(key, [*sampling_keys, *job_keys])}")
+            raise InputError(
+                f"unknown option {key!r}: {suggestion(key, [*sampling_keys, *job_keys])}"
+            )
         job = {key: options[key] for key in job_keys if key in options}
         sampling = Sampling(**{key: options[key] for key in options.keys() - job.keys()})
         return sampling, JobOptions(output=None if output is None else Path(output), **job)
@@ -120,7 +123,7 @@ class Job(Supervisor):
                 if not team.broadcast(self._stop.signal is not None):
                     raise
                 reason = self.stop_reason() or _RESUME
-            return team.on_root(lambda: self._write(reason))
+            return team.on_root(lambda: self._finish(reason))
 
     def stop_reason(self) -> str | None:
         limit, how = self._options.time_limit, _RESUME if self._options.output else ""
@@ -151,16 +154,26 @@ class Job(Supervisor):
         self._write(f"this is a checkpoint of a job that is running or was killed. {_RESUME}")
 
     def say(self, remark: str) -> None:
-        _log.log(logging.WARNING if remark.startswith(("Warning", "Reduction")) else logging.INFO, remark)
+        _log.log(
+            logging.WARNING if remark.startswith(("Warning", "Reduction")) else logging.INFO, remark
+        )
 
     def _open(self, cleanup: ExitStack) -> None:
         if self._options.output is None and not hasattr(self._model, "instance"):
             return  # describing a function means calling it
         self._settings = settings_of(self._model, self._sampling)
         if self._options.output:
-            self._store = Store(self._options.output, self._settings, self._options.overwrite, cleanup)
+            self._store = Store(
+                self._options.output, self._settings, self._options.overwrite, cleanup
+            )
             if self._store.ledger.has_solves():
                 _log.info("Reusing the work stored in %s.", self._options.output)
+
+    def _finish(self, stop_reason: str | None) -> Result:
+        result = self._write(stop_reason)
+        if result.fields and result.output:
+            write_vtu(result.fields, result.output.with_name(f"{result.output.stem}-fields.vtu"))
+        return result
 
     def _write(self, stop_reason: str | None) -> Result:
         result = replace(

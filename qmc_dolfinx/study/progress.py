@@ -23,7 +23,13 @@ class Progress:
         self._samples_done, self._cost_done = 0, 0.0
         if sys.stderr.isatty():
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
-            self._bar = tqdm(desc=self._label, total=cost * (1 + 1e-9), bar_format=layout, leave=False, smoothing=0.05)
+            self._bar = tqdm(
+                desc=self._label,
+                total=cost * (1 + 1e-9),
+                bar_format=layout,
+                leave=False,
+                smoothing=0.05,
+            )
 
     def advance(self, samples: int, cost: float) -> None:
         self._samples_done += samples

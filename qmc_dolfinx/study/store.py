@@ -35,13 +35,17 @@ class Store:
         check_writable(path)
         target = path.resolve()
         try:
-            has_lock = cleanup.enter_context(locked(target.with_name(f".{target.name}.lock"), wait=False))
+            has_lock = cleanup.enter_context(
+                locked(target.with_name(f".{target.name}.lock"), wait=False)
+            )
         except BlockingIOError:
             raise InputError(
                 f"another job is writing {path}: wait for it to end, or choose another --output"
             ) from None
         except OSError as error:
-            raise InputError(f"cannot lock {path} ({error.strerror}): choose another --output") from None
+            raise InputError(
+                f"cannot lock {path} ({error.strerror}): choose another --output"
+            ) from None
         if not has_lock:
             logging.getLogger("qmc_dolfinx").warning(
                 "Warning: this file system has no locks, so start only one job on %s.", path
@@ -52,7 +56,9 @@ class Store:
             if not changes:
                 self._stored, self.ledger = stored, ledger
             elif ledger.has_solves():
-                raise InputError(f"{path} holds a different study ({'; '.join(changes[:8])}): {_REMEDY}")
+                raise InputError(
+                    f"{path} holds a different study ({'; '.join(changes[:8])}): {_REMEDY}"
+                )
 
     def write(self, result: Result, *, new_work: bool) -> Result:
         """Store the result with the ledger, unless the file already says the same."""

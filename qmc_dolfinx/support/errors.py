@@ -7,6 +7,8 @@ from difflib import get_close_matches
 class InputError(ValueError):
     """The problem, the options or an input file cannot be used."""
 
+    is_shared = False  # whether every rank is raising it
+
     def __init__(self, message: str, key: str | None = None) -> None:
         super().__init__(message)
         self.key = key  # the setting at fault, so that a study file can point at its line
@@ -14,6 +16,8 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A solve, a compilation or a write failed."""
+
+    is_shared = False
 
 
 class SampleError(RunError):

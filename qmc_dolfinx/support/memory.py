@@ -1,18 +1,11 @@
 """How much memory a rank may use."""
 
 import os
-import re
 import resource
 from contextlib import suppress
 from pathlib import Path
 
-
-def ranks_on_node() -> int:
-    """As the launcher tells it, so that a size can be refused before any communication."""
-    for name in ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_STEP_TASKS_PER_NODE"):
-        if count := re.match(r"[1-9]\d*", os.environ.get(name, "")):
-            return int(count[0])
-    return 1
+from qmc_dolfinx.support.launcher import ranks_on_node
 
 
 def memory_per_rank() -> float:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
@@ -30,7 +31,8 @@ def number(key: str, value: Any, *, above: float = -math.inf, most: float = math
                 key,
             )
     elif isinstance(value, Real) and not isinstance(value, bool):
-        result = float(value) if abs(value) < 1e308 else math.inf
+        with suppress(OverflowError):
+            result = float(value)
     if not math.isfinite(result):
         raise InputError(f"{key} must be a finite number, not {quoted(value)}", key)
     if result <= above:
@@ -42,9 +44,8 @@ def number(key: str, value: Any, *, above: float = -math.inf, most: float = math
 
 def whole(key: str, value: Any, least: int, most: int) -> int:
     """A whole number in [least, most], perhaps given as text or as 16.0."""
-    if isinstance(value, Integral) and not isinstance(value, bool):
-        result = int(value)
-    elif isinstance(value, str) and re.fullmatch(r"\s*\d{1,40}\s*", value):
+    digits = isinstance(value, str) and re.fullmatch(r"\s*\d{1,40}\s*", value)
+    if digits or (isinstance(value, Integral) and not isinstance(value, bool)):
         result = int(value)
     elif (real := number(key, value)).is_integer():
         result = int(real)

@@ -1,0 +1,129 @@
+"""The command line. Values stay text here: the checks that study files get apply to them too."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from qmc_dolfinx import __version__
+from qmc_dolfinx.support.errors import InputError, suggestion
+
+type Group = Any  # argparse does not export the type
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today could become ambiguous in a later release.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def parse(argv: list[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="qmc-dolfinx",
+        description="Expected values, with error bars, for transport in a random flow.",
+        epilog="Exit status: 0 done, 1 failed, 2 bad input, 3 stopped early with the work stored.",
+    )
+    parser.add_argument("--version", action="version", version=f"qmc-dolfinx {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, add_arguments in (
+        ("run", "estimate the expectations, alone or under mpirun", _run),
+        ("solve", "compute the functionals for given parameters", _solve),
+        ("lattice", "build a generating vector, in LDData format", _lattice),
+        ("paper", "compute the paper's tables beside its printed values", _paper),
+        ("report", "write the tables and plots of a stored run", _report),
+    ):
+        command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        add_arguments(command)
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+    arguments, unknown = parser.parse_known_args(argv)
+    if unknown:
+        command = commands.choices[arguments.command]
+        flags = [word.strip(",") for word in command.format_help().split() if word.startswith("--")]
+        hint = suggestion(unknown[0].partition("=")[0], dict.fromkeys(flags))
+        command.error(f"unknown argument {unknown[0]!r}" + f": {hint}" * hint.startswith("did"))
+    return arguments
+
+
+def _problem(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "study", nargs="?", type=Path, metavar="STUDY", help="a TOML file (the paper's problem)"
+    )
+    add = command.add_argument_group("problem (flags override the study)").add_argument
+    add("--cells", metavar="N", help="along a side of the square (63) or the cube (16)")
+    add("--epsilon", metavar="E", help="the diffusion coefficient (0.1)")
+    add("--degree", metavar="K", help="of the Lagrange elements: 1, 2 or 3 (1)")
+    add("--stabilization", metavar="S", help="none, supg or supg-paper (none)")
+    add("--nu", help="the field's smoothness (5)")
+    add("--terms", metavar="S", help="of the field's expansion (200)")
+    add("--petsc", action="append", metavar="KEY=VALUE", help="a PETSc option; may be repeated")
+
+
+def _points(add: Group, points: str, shifts: int, repeats: int) -> None:
+    add("--points", nargs="+", metavar="N", help=f"in a shift: primes or powers of two ({points})")
+    add("--shifts", metavar="R", help=f"random shifts ({shifts})")
+    add("--repeats", metavar="K", help=f"of the whole experiment, with new shifts ({repeats})")
+    add("--seed", help="of the shifts (0)")
+
+
+def _job(command: argparse.ArgumentParser, metavar: str, output: str) -> None:
+    add = command.add_argument_group("job").add_argument
+    add("--output", type=Path, metavar=metavar, help=output)
+    add("--overwrite", action="store_true", help="start afresh, replacing what is stored there")
+    add("--checkpoint-seconds", metavar="T", default="60", help="between checkpoints (60)")
+    add("--time-limit", metavar="T", help="store and stop after 90, 30m, 2h, 1:30:00, ...")
+    add("--quiet", action="store_true", help="print warnings, but no progress")
+
+
+def _run(command: argparse.ArgumentParser) -> None:
+    _problem(command)
+    add = command.add_argument_group("sampling").add_argument
+    add("--rule", help="tent, lattice (the paper's) or mc (tent)")
+    _points(add, "251", 16, 1)
+    add("--vector", type=Path, metavar="FILE", help="a generating vector to use")
+    add("--engine", help="direct, or reduced with a correction (direct)")
+    add("--basis", metavar="N", help="the reduced model's size (chosen from held-out solves)")
+    add("--tol", help="sample until each 95%% half-width is at most this")
+    add("--rtol", help="the same, relative to the mean")
+    add("--total-tol", metavar="TOL", help="multilevel QMC to this RMS error, mesh error included")
+    add("--max-solves", metavar="N", help="stop short of a tolerance at this many full solves")
+    for flag, text in (
+        ("--error-budget", "also estimate the mesh and truncation errors"),
+        ("--fields", "also estimate the mean and standard deviation of u, for ParaView"),
+    ):
+        add(flag, action="store_true", default=None, help=text)
+    _job(command, "FILE.h5", "the result and checkpoint (results/STUDY-HASH.h5)")
+    command.add_argument("--dry-run", action="store_true", help="print the study and its cost only")
+
+
+def _solve(command: argparse.ArgumentParser) -> None:
+    _problem(command)
+    add = command.add_argument
+    add("--parameters", type=Path, required=True, metavar="FILE", help="a row of y for each solve")
+    add("--output", type=Path, metavar="FILE.xdmf", help="also write u, phi and b for ParaView")
+
+
+def _lattice(command: argparse.ArgumentParser) -> None:
+    _problem(command)
+    add = command.add_argument
+    add("--rule", help="whose weights and kernel: tent or lattice (tent)")
+    add("--points", metavar="N", help="a prime or a power of two (251)")
+    add("--embedded", action="store_true", help="make it good for smaller powers of two too")
+    add("--output", type=Path, metavar="FILE", help="where to write it (standard output)")
+
+
+def _paper(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--table", nargs="+", action="extend", metavar="K", help="1, 2, 3 or 4 (all)")
+    add("--engine", default="reduced", help="reduced, alone, or direct as in the paper (reduced)")
+    add("--quick", action="store_true", help="only the three smallest N, and two repeats")
+    _points(add, "the paper's six", 32, 10)
+    _job(command, "FOLDER", "for the results, tables and plots (results/paper)")
+
+
+def _report(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("result", type=Path, metavar="RESULTS.h5")
+    add("--output", type=Path, metavar="PAGE.html", help="or a folder (beside the result)")
+    add("--figures", default="png", metavar="FORMAT", help="png or pdf (png)")

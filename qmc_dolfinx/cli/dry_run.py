@@ -1,0 +1,57 @@
+"""`run --dry-run`: the resolved study, its size and its projected cost, with nothing solved."""
+
+from datetime import timedelta
+from pathlib import Path
+
+from qmc_dolfinx.cli.json_output import print_json
+from qmc_dolfinx.estimation.options import Sampling
+from qmc_dolfinx.models.finite_element import FiniteElementModel
+from qmc_dolfinx.study.job import settings_of
+from qmc_dolfinx.study.toml_text import as_toml
+from qmc_dolfinx.support.memory import format_bytes
+
+
+def print_plan(
+    model: FiniteElementModel, sampling: Sampling, output: Path, ranks: int, as_json: bool
+) -> None:
+    settings, problem = settings_of(model, sampling), model.instance.problem
+    settings["sampling"] |= sampling.request()
+    # Files by their names here, where the result file has hashes of their contents
+    files = {("mesh", "file"): problem.mesh, ("field", "modes"): problem.field.modes}
+    for (table, key), path in files.items():
+        if isinstance(path, Path):
+            settings[table][key] = str(path)
+    if sampling.vector:
+        sampling.vector.components(model.dimension)
+        settings["sampling"]["vector"] = sampling.vector.name
+    _ = model.discretisation.functionals  # finds an empty region
+
+    size, solves = model.size, None
+    time = f"{1e3 * model.cost:.3g} ms a solve; how many are needed shows only during the run"
+    if not sampling.is_adaptive and sampling.engine == "direct":
+        solves = sum(sampling.points) * sampling.shifts * sampling.repeats
+        total = timedelta(seconds=min(round(solves * model.cost / ranks), 10**13))
+        time = f"{total} for {solves:,} solves on {ranks} rank(s)"
+    plan = {
+        "settings": settings,
+        "output": str(output),
+        "cells": size.cells,
+        "unknowns": len(model.discretisation.target.nodes),
+        "peclet": model.peclet(),
+        "solves": solves,
+        "seconds_per_solve": model.cost,
+        "bytes_per_rank": size.bytes,
+        "remarks": model.remarks(),
+    }
+    if as_json:
+        print_json(plan)
+        return
+    lines = [
+        f"Size: {size.cells:,} cells, {plan['unknowns']:,} unknowns, {model.dimension} terms",
+        f"Cell Péclet number: up to {plan['peclet']:.3g}",
+        f"Projected time: {time}",
+        f"Projected memory: {format_bytes(size.bytes)} a rank",
+        f"Output: {output}",
+        *model.remarks(),
+    ]
+    print(as_toml(settings), "", *(f"# {line}" for line in lines), sep="\n", flush=True)

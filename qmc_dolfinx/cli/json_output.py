@@ -1,0 +1,54 @@
+"""The object that --json prints."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from qmc_dolfinx.estimation.result import Estimate, Result
+
+
+def print_json(content: dict[str, Any]) -> None:
+    print(json.dumps(_plain(content), allow_nan=False), flush=True)
+
+
+def result_content(result: Result) -> dict[str, Any]:
+    content: dict[str, Any] = {
+        "functionals": result.functionals,
+        "output": str(result.output),
+        "converged": result.converged,
+        "estimates": list(map(_estimate_content, result.estimates)),
+        "remarks": result.remarks,
+    }
+    if result.rates is not None:
+        content |= {"rate": result.rates[:, 0], "rate_interval": result.rates[:, 1:]}
+    optional = {"stop_reason": result.stop_reason, "error_budget": result.error_budget}
+    return content | {key: value for key, value in optional.items() if value}
+
+
+def _estimate_content(estimate: Estimate) -> dict[str, Any]:
+    content = {k: v for k, v in vars(estimate).items() if k not in ("terms", "repeat_errors")}
+    content["levels"] = [
+        {
+            "label": term.label,
+            "points": term.points,
+            "shifts": term.shift_means.shape[1],
+            "solves": term.solves,
+            "mean": term.mean,
+            "standard_error": np.sqrt(term.variance_of_mean),
+        }
+        for term in estimate.terms
+    ]
+    return content
+
+
+def _plain(value: Any) -> Any:
+    """With lists for arrays, and null for what JSON has no number for."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

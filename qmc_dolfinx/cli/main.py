@@ -1,0 +1,63 @@
+"""Runs a subcommand, and turns whatever goes wrong into one message and an exit status."""
+
+import logging
+import os
+import sys
+import time
+from importlib import import_module
+
+from qmc_dolfinx.cli.arguments import parse
+from qmc_dolfinx.support.errors import as_reportable, exit_status
+from qmc_dolfinx.support.launcher import launched
+from qmc_dolfinx.support.signals import StopRequest
+from qmc_dolfinx.support.stack import MissingStackError, explain_missing_stack
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def main(argv: list[str] | None = None) -> int:
+    started, stop = time.monotonic(), StopRequest()
+    # Before any library loads: 128 ranks must not each start 128 threads.
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        arguments = parse(argv)
+        arguments.started, arguments.stop = started, stop
+        if arguments.command in ("run", "paper"):
+            stop.listen()
+        _show_log(logging.WARNING if getattr(arguments, "quiet", False) else logging.INFO)
+        with explain_missing_stack():
+            command = import_module(f"qmc_dolfinx.cli.{arguments.command}_command")
+        return int(command.execute(arguments))
+    except KeyboardInterrupt:
+        return 3
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        if os.environ.get("QMC_DOLFINX_TRACEBACK"):
+            raise
+        return _report(error)
+
+
+def _show_log(level: int) -> None:
+    log = logging.getLogger("qmc_dolfinx")
+    log.handlers, log.propagate = [logging.StreamHandler()], False
+    log.setLevel(level)
+
+
+def _report(error: Exception) -> int:
+    """Errors from a team are on all ranks, and others before MPI starts; one rank speaks."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    has_team = mpi is not None and mpi.COMM_WORLD.size > 1
+    is_shared = getattr(error, "is_shared", False)
+    if not has_team and launched()[1]:
+        time.sleep(1)  # a launcher may kill the speaker once another process has ended
+    elif not (has_team and is_shared and mpi and mpi.COMM_WORLD.rank):
+        reportable = error if isinstance(error, MissingStackError) else as_reportable(error)
+        print(f"error: {reportable}", file=sys.stderr, flush=True)
+        if mpi and has_team and not is_shared:
+            mpi.COMM_WORLD.Abort(exit_status(error))  # the other ranks would wait for ever
+    return exit_status(error)

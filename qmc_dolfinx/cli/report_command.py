@@ -1,0 +1,25 @@
+"""`report`: the page, tables and figures of a stored run. It needs neither DOLFINx nor MPI."""
+
+from argparse import Namespace
+
+from qmc_dolfinx.cli.json_output import print_json, result_content
+from qmc_dolfinx.study.report import write_report
+from qmc_dolfinx.study.result_file import load_result
+from qmc_dolfinx.support.launcher import launched
+from qmc_dolfinx.support.values import choice
+
+
+def execute(arguments: Namespace) -> int:
+    if launched()[1]:
+        return 0  # under mpirun, one process is enough
+    figure_format = choice("figure format", arguments.figures, ("png", "pdf"))
+    result, name = load_result(arguments.result), arguments.result.stem
+    page = arguments.output or arguments.result.parent
+    if page.suffix.lower() not in (".html", ".htm"):
+        page /= f"{name}.html"
+    paths = write_report(result, name, page, figure_format)
+    if arguments.json:
+        print_json({**result_content(result), "files": list(map(str, paths))})
+    else:
+        print(result, "", *(f"Wrote {path}" for path in paths), sep="\n")
+    return 0

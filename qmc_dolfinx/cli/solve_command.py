@@ -1,0 +1,51 @@
+"""`solve`: the functionals for given rows of parameters."""
+
+import logging
+from argparse import Namespace
+
+import numpy as np
+
+from qmc_dolfinx.cli.json_output import print_json
+from qmc_dolfinx.cli.shared import model_of, read_study
+from qmc_dolfinx.estimation.dispatch import Supervisor, distribute
+from qmc_dolfinx.estimation.presentation import Table, as_text
+from qmc_dolfinx.estimation.team import Team, world
+from qmc_dolfinx.study.solution_files import check_solution_output, read_parameters, write_solutions
+from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.errors import SampleError
+
+
+def execute(arguments: Namespace) -> int:
+    with Team(world()) as team:
+        model = team.on_all(lambda: model_of(read_study(arguments)))
+        y = team.on_root(lambda: read_parameters(arguments.parameters, model.dimension))
+        if arguments.output:
+            team.on_root(lambda: check_solution_output(arguments.output, model))
+            model = model.variant(with_field=True)
+        model.prepare(team.on_root)
+        team.on_all(model.build)
+        remarks = team.on_root(model.remarks)
+        solved: dict[int, Floats] = {}
+
+        def compute(row: int) -> Floats:
+            try:
+                return model.checked(y[row : row + 1])[0]
+            except SampleError as error:
+                raise SampleError(error.cause, row) from None
+
+        distribute(team, Supervisor(), range(len(y)), len(y), compute, solved.__setitem__)
+
+        def write() -> None:
+            for remark in remarks:
+                logging.getLogger("qmc_dolfinx").warning(remark)
+            values, u = np.hsplit(np.array([solved[i] for i in range(len(y))]), [len(model.names)])
+            if arguments.output:
+                write_solutions(arguments.output, model, y, u)
+            if arguments.json:
+                print_json({"functionals": model.names, "values": values})
+            else:
+                rows = [[str(i), *map(repr, row)] for i, row in enumerate(values.tolist(), 1)]
+                print(as_text([Table("Functionals", ["sample", *model.names], rows)]), flush=True)
+
+        team.on_root(write)
+    return 0

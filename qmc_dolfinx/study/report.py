@@ -1,0 +1,66 @@
+"""A stored run as one self-contained page, with its tables and figures beside it."""
+
+import base64
+import warnings
+from pathlib import Path
+
+import jinja2
+
+from qmc_dolfinx.estimation import presentation
+from qmc_dolfinx.estimation.result import Result
+from qmc_dolfinx.study.exports import as_csv, as_latex
+from qmc_dolfinx.study.field_files import write_vtu
+from qmc_dolfinx.study.figures import figures_of, render
+from qmc_dolfinx.study.toml_text import as_toml
+from qmc_dolfinx.support.files import check_writable, write_atomically
+
+_CAPTIONS = {
+    "convergence": "The standard error against the number of points.",
+    "levels": "Each level's contribution to the mean, and the solves spent on it.",
+    "shifts": "The scatter of the shifts, from which the standard error comes.",
+    "error-budget": "The three sources of error.",
+    "fields": "The mean and the standard deviation of the solution.",
+}
+
+
+def write_report(result: Result, title: str, page: Path, figure_format: str) -> list[Path]:
+    """Write the page and the files that share its stem; returns their paths."""
+    check_writable(page)
+    parts, files, images = presentation.sections(result), {}, []
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing"
+        )  # a name in a script that the font lacks
+        for name, figure in figures_of(result).items():
+            png = render(figure, "png")
+            images.append((_CAPTIONS[name], base64.b64encode(png).decode()))
+            picture = png if figure_format == "png" else render(figure, figure_format)
+            files[f"-{name}.{figure_format}"] = picture
+    earlier = [
+        part
+        for estimate in result.earlier
+        for part in presentation.estimate_sections(result.functionals, estimate)
+    ]
+    sampling = result.settings.get("sampling", {}) | result.request
+    template = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
+    html = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
+        title=title,
+        result=result,
+        tables=presentation.as_html(parts),
+        figures=images,
+        earlier=presentation.as_html(earlier),
+        settings=as_toml(result.settings | {"sampling": sampling}),
+    )
+    files = {
+        page.suffix: html.encode(),
+        "-estimates.csv": as_csv(result).encode(),
+        "-tables.tex": as_latex(parts).encode(),
+        **files,
+    }
+    paths = [page.with_name(page.stem + ending) for ending in files]
+    for path, content in zip(paths, files.values(), strict=True):
+        write_atomically(path, content)
+    if result.fields:
+        paths.append(page.with_name(f"{page.stem}-fields.vtu"))
+        write_vtu(result.fields, paths[-1])
+    return paths

@@ -1,0 +1,184 @@
+"""Study files: TOML tables whose keys are those of the Python classes."""
+
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from qmc_dolfinx.estimation.options import TARGETS, Sampling
+from qmc_dolfinx.problem.description import SHAPES, Boundary, Field, Functional, Problem
+from qmc_dolfinx.support.errors import InputError, quoted, suggestion
+from qmc_dolfinx.support.files import read_text
+from qmc_dolfinx.support.values import choice
+
+MAX_BYTES = 1 << 20
+
+KEYS = {
+    "mesh": ["shape", "cells", "file"],
+    "equation": ["epsilon", "source", "degree", "stabilization", "velocity", "reaction"],
+    "field": [entry.name for entry in fields(Field)],
+    "boundary": [entry.name for entry in fields(Boundary)],
+    "functional": [entry.name for entry in fields(Functional) if entry.name != "form"],
+    "sampling": [entry.name for entry in fields(Sampling)],
+    "petsc": [],  # any
+}
+_REPEATED = ("boundary", "functional")
+_FILES = (("mesh", "file"), ("field", "modes"), ("sampling", "vector"))
+_HINTS = {
+    r"=\s*[-+]?\d+,\d": "write decimals with a point, and no thousands separator",
+    "[“”‘’„]": 'use straight quotes (")',
+    r'".*\\': "write paths with / in place of \\",
+    r"=\s*[-+]?(\.\d|\d+\.(?!\d))": "write a digit on both sides of the decimal point",
+    r"=\s*[^\s\"'\[]*[^\s\d\"'\[.eE+-]": 'put text and expressions in quotes, as in rule = "tent"',
+    r"=.*,": "put a list in brackets, as in [1, 2]",
+}
+
+
+def load_problem(path: str | os.PathLike[str]) -> Problem:
+    """The problem in a study file; its [sampling] and [petsc] tables are left out."""
+    return Study(Path(path)).problem()
+
+
+class Study:
+    """A study file, or the paper's problem without one. `flags` override the file's keys."""
+
+    def __init__(self, path: Path | None, flags: Mapping[str, Any] | None = None) -> None:
+        self.name, self._path = path.stem if path else "paper", path
+        self._text = read_text(path, "study file", MAX_BYTES) if path else ""
+        self._flags = {key: value for key, value in (flags or {}).items() if value is not None}
+        self._tables: dict[str, list[dict[str, Any]]] = {}
+        with self.locating():
+            for name, content in _normalised(self._parse()).items():
+                self._tables[name] = self._checked(name, content)
+            self._resolve_files()
+
+    def problem(self) -> Problem:
+        with self.locating("mesh"):
+            mesh = self._table("mesh")
+            if "file" in mesh and "shape" in mesh:
+                raise InputError("give the mesh a shape or a file, not both", "file")
+            where = mesh.get("file") or choice("shape", mesh.get("shape", "square"), tuple(SHAPES))
+        with self.locating("field"):
+            field = Field(**self._table("field"))
+        boundaries, functionals = [], []
+        for i, table in enumerate(self._tables.get("boundary", [])):
+            with self.locating("boundary", i):
+                if "where" not in table:
+                    raise InputError('a boundary needs where = "a name, a tag or a condition"')
+                boundaries.append(Boundary(**table))
+        for i, table in enumerate(self._tables.get("functional", [])):
+            with self.locating("functional", i):
+                functionals.append(Functional(**{"name": f"G{i + 1}", **table}))
+        with self.locating():
+            return Problem(
+                mesh=where,
+                cells=mesh.get("cells"),
+                field=field,
+                boundaries=boundaries,
+                functionals=functionals,
+                **self._table("equation"),
+            )
+
+    def sampling(self) -> Sampling:
+        table = self._table("sampling")
+        ways = [{"points"}, {"tol", "rtol"}, {"total_tol"}]
+        if self._flags.keys() & {"points", *TARGETS}:  # a flag replaces the file's other ways
+            for key in set().union(*(way for way in ways if not way & self._flags.keys())):
+                table.pop(key, None)
+        with self.locating("sampling"):
+            return Sampling(**table)
+
+    def petsc_options(self) -> dict[str, Any]:
+        return self._table("petsc") | self._flags.get("petsc", {})
+
+    @contextmanager
+    def locating(self, table: str | None = None, index: int = 0) -> Iterator[None]:
+        """Put the file and the line before an error about one of its keys."""
+        try:
+            yield
+        except InputError as error:
+            lines = self._lines(error.key, table, index) if error.key not in self._flags else []
+            if len(lines) != 1:
+                raise
+            raise InputError(f"{self._path}, line {lines[0]}: {error}") from None
+
+    def _lines(self, key: str | None, table: str | None, index: int) -> list[int]:
+        """Where the key stands, or else the head of its table."""
+        found, heads, inside = [], [], table is None
+        for number, line in enumerate(self._text.split("\n"), start=1):
+            head = re.match(r"\s*\[+\s*\"?([\w -]+?)\"?\s*\]+\s*(#|$)", line)
+            if head and table:
+                heads += [number] * (_plain(head[1]) == table)
+                inside = _plain(head[1]) == table and len(heads) == index + 1
+            entry = head or re.match(r"\s*\"?([\w -]+?)\"?\s*=", line)
+            if inside and entry and _plain(entry[1]) == key:
+                found.append(number)
+        return found or (heads[index : index + 1] if table in _REPEATED else [])
+
+    def _parse(self) -> dict[str, Any]:
+        try:
+            return tomllib.loads(self._text)
+        except RecursionError:
+            raise InputError(f"{self._path} nests too deeply to be a study: check it") from None
+        except ValueError as error:
+            lines, place = self._text.split("\n"), re.search(r" \(at line (\d+).*", str(error))
+            number = int(place[1]) if place else len(self._text.rstrip().split("\n"))
+            line = lines[number - 1].strip()
+            hints = (hint for pattern, hint in _HINTS.items() if re.search(pattern, line[:300]))
+            raise InputError(
+                f"{self._path}, line {number}: {quoted(line)} is not valid TOML "
+                f"({re.sub(r' .at (line|end).*', '', str(error))[:100]}); "
+                + next(hints, "write [table] and key = value lines, each key once")
+            ) from None
+
+    def _checked(self, name: str, content: Any) -> list[dict[str, Any]]:
+        if name not in KEYS:
+            hint = _home_of(name) or suggestion(name, KEYS)
+            raise InputError(f"unknown table or key {quoted(name)}: {hint}", name)
+        tables = content if isinstance(content, list) and name in _REPEATED else [content]
+        if not all(isinstance(table, dict) for table in tables):
+            head = f"[[{name}]]" if name in _REPEATED else f"[{name}]"
+            raise InputError(f"{name} is a table: write {head} on a line, then its keys", name)
+        for i, table in enumerate(tables):
+            with self.locating(name, i):
+                tables[i] = _normalised(table)
+                for key in tables[i] if name != "petsc" else ():
+                    if key not in KEYS[name]:
+                        hint = _home_of(key) or suggestion(key, KEYS[name])
+                        raise InputError(f"unknown key {quoted(key)} in [{name}]: {hint}", key)
+        return tables
+
+    def _resolve_files(self) -> None:
+        for name, key in _FILES:
+            for table in self._tables.get(name, []):
+                if isinstance(value := table.get(key), str) and self._path and "\0" not in value:
+                    table[key] = self._path.parent / value.strip().replace("\\", "/")
+                elif key in table and not (key == "modes" and isinstance(value, list)):
+                    raise InputError(f"{key} must be a file's path in quotes", key)
+
+    def _table(self, name: str) -> dict[str, Any]:
+        flags = {key: self._flags[key] for key in KEYS[name] if key in self._flags}
+        return self._tables.get(name, [{}])[0] | flags
+
+
+def _plain(key: str) -> str:
+    return re.sub(r"[- ]", "_", key.strip().lower())
+
+
+def _normalised(table: Mapping[str, Any]) -> dict[str, Any]:
+    """With keys in any letter case; [[Functional]] and [[functional]] would lose their order."""
+    result = {}
+    for key, value in table.items():
+        if _plain(key) in result:
+            raise InputError(f"{quoted(key)} is given in two spellings: keep one", _plain(key))
+        result[_plain(key)] = value
+    return result
+
+
+def _home_of(key: str) -> str | None:
+    homes = [name for name, keys in KEYS.items() if key in keys]
+    return f"it belongs under [{homes[0]}]" if homes else None
