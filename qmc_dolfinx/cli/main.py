@@ -4,11 +4,12 @@ import logging
 import os
 import sys
 import time
+import warnings
 from importlib import import_module
 
 from qmc_dolfinx.cli.arguments import parse
 from qmc_dolfinx.support.errors import as_reportable, exit_status
-from qmc_dolfinx.support.launcher import launched
+from qmc_dolfinx.support.launcher import launched, shared_memory_warning
 from qmc_dolfinx.support.signals import StopRequest
 from qmc_dolfinx.support.stack import MissingStackError, explain_missing_stack
 
@@ -19,6 +20,8 @@ def main(argv: list[str] | None = None) -> int:
     started, stop = time.monotonic(), StopRequest()
     # Before any library loads: 128 ranks must not each start 128 threads.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    # We diagnose that ourselves, once and not on every rank.
+    warnings.filterwarnings("ignore", "suspicious MPI execution environment")
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
@@ -28,6 +31,8 @@ def main(argv: list[str] | None = None) -> int:
         if arguments.command in ("run", "paper"):
             stop.listen()
         _show_log(logging.WARNING if getattr(arguments, "quiet", False) else logging.INFO)
+        if launched()[1] == 0 and (warning := shared_memory_warning()):
+            print(warning, file=sys.stderr, flush=True)
         with explain_missing_stack():
             command = import_module(f"qmc_dolfinx.cli.{arguments.command}_command")
         return int(command.execute(arguments))

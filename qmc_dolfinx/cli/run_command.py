@@ -1,5 +1,6 @@
 """`run`: estimate the expectations."""
 
+import sys
 from argparse import Namespace
 from pathlib import Path
 
@@ -27,6 +28,8 @@ def execute(arguments: Namespace) -> int:
     if team.is_root:
         if arguments.json:
             print_json(result_content(result))
+            if result.stop_reason:
+                print(f"Not finished: {result.stop_reason}", file=sys.stderr)
         else:
             print(f"{result}\nStored in {output}.", flush=True)
     return 0 if result.converged else 3

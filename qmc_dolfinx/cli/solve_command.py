@@ -21,7 +21,6 @@ def execute(arguments: Namespace) -> int:
         y = team.on_root(lambda: read_parameters(arguments.parameters, model.dimension))
         if arguments.output:
             team.on_root(lambda: check_solution_output(arguments.output, model))
-            model = model.variant(with_field=True)
         model.prepare(team.on_root)
         team.on_all(model.build)
         remarks = team.on_root(model.remarks)
@@ -38,9 +37,9 @@ def execute(arguments: Namespace) -> int:
         def write() -> None:
             for remark in remarks:
                 logging.getLogger("qmc_dolfinx").warning(remark)
-            values, u = np.hsplit(np.array([solved[i] for i in range(len(y))]), [len(model.names)])
+            values = np.array([solved[row] for row in range(len(y))])
             if arguments.output:
-                write_solutions(arguments.output, model, y, u)
+                write_solutions(arguments.output, model, y)
             if arguments.json:
                 print_json({"functionals": model.names, "values": values})
             else:

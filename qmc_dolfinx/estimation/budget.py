@@ -33,11 +33,15 @@ def remaining_bias(differences: Sequence[Floats], degree: int) -> Floats:
     """The finest mesh's error, from the differences between successive meshes.
 
     A point value's error depends on where the point falls in its cell, so one difference can be
-    small by chance. Each of the last three is carried forward, and the largest counts.
+    small by chance. Each of the last three is carried forward and the largest counts, up to
+    twice over as far as they stray from theory's steady decay.
     """
+    recent = np.array(differences[::-1][:3])
+    ages = np.arange(len(recent))[:, None]
     ratio = 2.0 ** observed_order(differences, degree)
-    carried = [np.abs(step) / ratio**age for age, step in enumerate(differences[::-1][:3])]
-    return np.max(carried, axis=0) / (ratio - 1)
+    steady = recent / 2.0 ** ((degree + 1) * ages)
+    irregularity = np.minimum(np.ptp(steady, axis=0) / (np.abs(steady).max(axis=0) + 1e-300), 1)
+    return np.abs(recent / ratio**ages).max(axis=0) / (ratio - 1) * (1 + irregularity)
 
 
 def truncation_error(sampler: Sampler, model: FiniteElementModel) -> Estimate | None:

@@ -15,7 +15,7 @@ type Share = Callable[[Callable[[], Any]], Any]  # runs a function on one rank, 
 
 
 class Model(ABC):
-    """Of a model, only calling it, `dimension` and `names` are public."""
+    """Of these, only the call, `dimension` and `names` are public."""
 
     dimension: int
     names: tuple[str, ...]  # of the first values; any beyond them are a field's

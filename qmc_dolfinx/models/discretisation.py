@@ -1,6 +1,7 @@
 """A problem on one mesh: its flow, its linear system, its solver and its outputs."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,10 +14,21 @@ from qmc_dolfinx.models.system import System
 from qmc_dolfinx.problem.coefficients import Coefficients
 from qmc_dolfinx.problem.functionals import evaluation_matrix, functional_matrix
 from qmc_dolfinx.problem.instance import Instance
-from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, RunError, SampleError
 
 _BATCH_VALUES = 1 << 18  # values of φ made at a time
+
+
+@dataclass(frozen=True, eq=False)
+class Realization:
+    """One sample's fields: u and φ at the vertices of a mesh, and b in its cells."""
+
+    vertices: Floats
+    cells: Integers
+    u: Floats
+    phi: Floats
+    b: Floats
 
 
 class Discretisation:
@@ -47,8 +59,7 @@ class Discretisation:
 
     @cached_property
     def functionals_and_field(self) -> sparse.csr_array:
-        field = evaluation_matrix(self.target, self._instance.picture.vertices)
-        return sparse.vstack([self.functionals, field], format="csr")
+        return sparse.vstack([self.functionals, self._at_vertices], format="csr")
 
     def flow(self, terms: int) -> Flow:
         if terms not in self._flows:
@@ -87,15 +98,23 @@ class Discretisation:
             ]
         return float(np.max(speeds * velocity.sizes)) / (2 * self._problem.epsilon)
 
-    def stream_function_and_velocity(self, y: Floats) -> tuple[Floats, Floats]:
-        """For one y: φ at the vertices of the instance's picture, and b in its cells."""
-        picture, flow = self._instance.picture, self.flow(len(y))
-        phi = flow.stream_function(y[None])[0]
+    def realization(self, y: Floats) -> Realization:
+        picture = self._instance.picture
+        phi = self.flow(len(y)).stream_function(y[None])[0]
         cells, reference = self.target.domain.locate(picture.midpoints())
         points, point_of = np.unique(reference.round(10), axis=0, return_inverse=True)
         b = np.array(Velocity.on(self.target, self._problem, points).at(phi[:, None]))
-        at_vertices = evaluation_matrix(self.target, picture.vertices) @ phi
-        return at_vertices, b[:, point_of.ravel(), cells, 0].T
+        return Realization(
+            picture.vertices.copy(),
+            picture.cells.copy(),
+            self._at_vertices @ next(self.solutions(y[None])),
+            self._at_vertices @ phi,
+            b[:, point_of.ravel(), cells, 0].T,
+        )
+
+    @cached_property
+    def _at_vertices(self) -> sparse.csr_array:
+        return evaluation_matrix(self.target, self._instance.picture.vertices)
 
     def _flow_of(self, modes: Floats) -> Flow:
         problem = self._problem

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from mpi4py import MPI  # noqa: F401
+
 import basix.ufl
 import numpy as np
 import ufl

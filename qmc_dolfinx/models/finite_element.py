@@ -8,11 +8,12 @@ from typing import Any, Self
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy import sparse
 
 from qmc_dolfinx.models.base import Model, Share, kernel_of
-from qmc_dolfinx.models.discretisation import Discretisation
+from qmc_dolfinx.models.discretisation import Discretisation, Realization
 from qmc_dolfinx.models.sizing import Size
 from qmc_dolfinx.problem.description import Problem
 from qmc_dolfinx.problem.instance import DEFAULT_TERMS, Instance
@@ -50,6 +51,13 @@ class FiniteElementModel(Model):
         self.dimension, self.resolution = self.instance.terms, self.instance.resolution
         self.with_field = False
         self._meshes: dict[int, Discretisation] = {}  # shared with the variants
+
+    def solve(self, y: ArrayLike) -> Realization:
+        """The fields u, φ and b for one vector of parameters. Not collective."""
+        parameters = np.asarray(y, dtype=float)
+        if parameters.shape != (self.dimension,):
+            raise InputError(f"solve takes {self.dimension} parameters, not {parameters.shape}")
+        return self.discretisation.realization(parameters)
 
     def variant(
         self, *, resolution: int = 0, terms: int = 0, with_field: bool | None = None

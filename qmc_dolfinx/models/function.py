@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qmc_dolfinx.models.base import Model, Share, kernel_of
-from qmc_dolfinx.problem.description import MAX_TERMS
 from qmc_dolfinx.rules.weights import Weights, product_weights
 from qmc_dolfinx.support.arrays import Floats, fingerprint, rounded_fingerprint
 from qmc_dolfinx.support.errors import InputError
@@ -37,7 +36,7 @@ class FunctionModel(Model):
     ) -> None:
         if not callable(function):
             raise InputError("a FunctionModel needs a function of an array (n, dimension)")
-        self._function, self.dimension = function, whole("dimension", dimension, 1, MAX_TERMS)
+        self._function, self.dimension = function, whole("dimension", dimension, 1, 100_000)
         self.names = (names,) if isinstance(names, str) else tuple(map(str, names))
         self.cost = number("cost", cost, above=0)
         self._importance = None if importance is None else np.asarray(importance, dtype=float)

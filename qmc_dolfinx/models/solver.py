@@ -109,7 +109,7 @@ class Solver:
             self._b.set(1.0)
             self._ksp.solve(self._b, self._x)  # some options are read only now
             self._ksp.getPC().setFailedReason(0)
-            self.unused = [name for name in given if not database.used(name)]
+            self.unused = [name for name in given if not database.used(prefix + name)]
         except PETSc.Error as error:
             raise InputError(
                 f"PETSc cannot set up the solver with {options}: {_petsc_message(error)}. "

@@ -1,5 +1,7 @@
 """The linear system for the unknown nodal values, as an affine function of the features."""
 
+from mpi4py import MPI  # noqa: F401
+
 import dolfinx.fem
 import numpy as np
 from scipy import sparse

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mpi4py import MPI  # noqa: F401
+
 import dolfinx.fem
 import numpy as np
 import ufl
@@ -25,7 +27,7 @@ class Coefficients:
         self.domain, self._epsilon, self._degree = domain, epsilon, degree
         self.epsilon = self.constant(epsilon)  # not a literal, so one compilation serves all ε
         self.space = dolfinx.fem.functionspace(domain.mesh, ("Lagrange", degree))
-        self.nodes: Floats = self.space.tabulate_dof_coordinates()[:, : domain.dimension]
+        self.nodes: Floats = _nodes_of(self.space, domain)
 
     def constant(self, value: Any) -> dolfinx.fem.Constant:
         return dolfinx.fem.Constant(self.domain.mesh, np.asarray(value, dtype=float))
@@ -37,7 +39,7 @@ class Coefficients:
         if not isinstance(value, ufl.core.expr.Expr):
             space = dolfinx.fem.functionspace(self.domain.mesh, ("Lagrange", self._degree + 2))
             function = dolfinx.fem.Function(space)
-            function.x.array[:] = value(space.tabulate_dof_coordinates().T)
+            function.x.array[:] = value(in_space(_nodes_of(space, self.domain)).T)
             return function
         if isinstance(value, ufl.classes.ConstantValue):
             return self.constant(float(value))  # UFL would drop a term with a literal zero
@@ -87,3 +89,13 @@ class Coefficients:
         data = dolfinx.fem.create_interpolation_data(space, function.function_space, cells, padding)
         twin.interpolate_nonmatching(function, cells, data)
         return twin
+
+
+def _nodes_of(space: dolfinx.fem.FunctionSpace, domain: Domain) -> Floats:
+    """Exact on the side x = 0, where DOLFINx's own may be −1e-17 and sqrt(x) would fail."""
+    reference = space.element.interpolation_points
+    shares = np.column_stack([1 - reference.sum(axis=1), reference])
+    shares[np.abs(shares) < 1e-14] = 0.0
+    nodes = np.empty((space.dofmap.index_map.size_local, domain.dimension))
+    nodes[space.dofmap.list] = shares @ domain.vertices[domain.cells]
+    return np.clip(nodes, domain.lower, domain.upper)

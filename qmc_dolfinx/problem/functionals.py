@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from functools import reduce
 
+from mpi4py import MPI  # noqa: F401
+
 import dolfinx.fem
 import numpy as np
 import ufl

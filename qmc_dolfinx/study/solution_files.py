@@ -51,8 +51,8 @@ def check_solution_output(path: Path, model: FiniteElementModel) -> None:
         )
 
 
-def write_solutions(path: Path, model: FiniteElementModel, y: Floats, u: Floats) -> None:
-    """u, φ and b, with each row of y as one time step; u is given at the picture's vertices."""
+def write_solutions(path: Path, model: FiniteElementModel, y: Floats) -> None:
+    """u, φ and b, with each row of y as one time step."""
     picture = model.instance.picture
     nodal = dolfinx.fem.functionspace(picture.mesh, ("Lagrange", 1))
     cellwise = dolfinx.fem.functionspace(picture.mesh, ("DG", 0, (picture.dimension,)))
@@ -64,9 +64,9 @@ def write_solutions(path: Path, model: FiniteElementModel, y: Floats, u: Floats)
     with dolfinx.io.XDMFFile(MPI.COMM_SELF, path, "w") as file:
         file.write_mesh(picture.mesh)
         for row, parameters in enumerate(y):
-            phi, b = model.discretisation.stream_function_and_velocity(parameters)
-            solution.x.array[nodal.dofmap.list] = u[row][picture.cells]
-            stream.x.array[nodal.dofmap.list] = phi[picture.cells]
-            velocity.x.array.reshape(b.shape)[cellwise.dofmap.list[:, 0]] = b
+            sample = model.solve(parameters)
+            solution.x.array[nodal.dofmap.list] = sample.u[picture.cells]
+            stream.x.array[nodal.dofmap.list] = sample.phi[picture.cells]
+            velocity.x.array.reshape(sample.b.shape)[cellwise.dofmap.list[:, 0]] = sample.b
             for function in (solution, stream, velocity):
                 file.write_function(function, float(row))

@@ -2,6 +2,8 @@
 
 import os
 import re
+import shutil
+from pathlib import Path
 
 # Each launcher's variables for the number of ranks, and for this process's rank
 _VARIABLES = (
@@ -10,6 +12,7 @@ _VARIABLES = (
     ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+_SHARED_MEMORY_PER_RANK = 4 << 20  # MPICH's queues
 
 
 def launched() -> tuple[int, int]:
@@ -26,3 +29,17 @@ def ranks_on_node() -> int:
         if count := re.match(r"[1-9]\d*", os.environ.get(name, "")):
             return int(count[0])
     return 1
+
+
+def shared_memory_warning(folder: Path = Path("/dev/shm")) -> str | None:
+    """MPI crashes as it starts, without a word of the cause, if this is too small."""
+    ranks = ranks_on_node()
+    if ranks == 1 or not folder.is_dir():
+        return None
+    free = shutil.disk_usage(folder).free
+    if free >= ranks * _SHARED_MEMORY_PER_RANK:
+        return None
+    return (
+        f"Warning: {folder} has {free >> 20} MB free, and MPI may crash with {ranks} ranks. "
+        "In Docker, pass --shm-size=2g."
+    )

@@ -1,0 +1,36 @@
+import json
+import logging
+import os
+import signal
+from types import SimpleNamespace
+
+# Tests run side by side, one on each core.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import pytest
+from hypothesis import settings
+
+from qmc_dolfinx.cli.main import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        handlers = {s: signal.getsignal(s) for s in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)}
+        try:
+            status = main(list(map(str, arguments)))
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+            logging.getLogger("qmc_dolfinx").handlers = []
+        out, err = capsys.readouterr()
+        content = json.loads(out) if "--json" in arguments and out else None
+        return SimpleNamespace(status=status, out=out, err=err, json=content)
+
+    return run

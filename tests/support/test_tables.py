@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from qmc_dolfinx import InputError
+from qmc_dolfinx.support.tables import read_table
+
+
+@given(
+    table=arrays(
+        float, st.tuples(st.integers(1, 4), st.integers(2, 5)), elements=st.floats(-0.5, 0.5)
+    ),
+    marks=st.sampled_from([" .", "\t.", ",.", ";.", ";,", "\t,", " ,", "|."]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+    header=st.booleans(),
+    quote=st.sampled_from(["", '"']),
+)
+def test_a_table_reads_the_same_however_it_is_saved(
+    tmp_path_factory, table, marks, encoding, newline, header, quote
+):
+    delimiter, decimal = marks
+    lines = [
+        delimiter.join(f"{quote}{x!r}{quote}".replace(".", decimal) for x in row)
+        for row in table.tolist()
+    ]
+    if header:
+        lines = ["Paramètres", delimiter.join(f"y{j}" for j in range(table.shape[1])), *lines]
+    path = tmp_path_factory.mktemp("table") / "y.csv"
+    path.write_bytes(newline.join([*lines, "", "# fin"]).encode(encoding))
+    assert read_table(path, "table")[0].tolist() == table.tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0.1 0.2\n0.1\n", "line 2: 1 values, but line 1 has 2"),
+        ("O.1 0.2 0.3\n0.1 0.2 0.3\n", "line 1: value 1, 'O.1'"),
+        ("0.1,,0.3\n", "line 1: value 2"),
+        ("y1 y2\n0.1 nan\n", "line 2: value 2 is nan"),
+        ("y1 y2\n", "holds no numbers"),
+    ],
+)
+def test_a_doubtful_row_is_never_dropped(tmp_path, text, message):
+    (tmp_path / "y.txt").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_table(tmp_path / "y.txt", "table")
+
+
+def test_pickled_arrays_are_refused(tmp_path):
+    np.save(tmp_path / "y.npy", np.array([{}], dtype=object))
+    with pytest.raises(InputError, match="not a whole NumPy array"):
+        read_table(tmp_path / "y.npy", "table")
