@@ -11,7 +11,7 @@ from qmc_dolfinx.support.errors import InputError
 if TYPE_CHECKING:
     from qmc_dolfinx.models.finite_element import FiniteElementModel
 
-_GOAL = 2e-5  # the share of the standard deviation that a corrected reduced model may miss
+GOAL = 2e-5  # the share of the standard deviation that a corrected reduced model may miss
 _USELESS_MISS, _USELESS_COST = 0.3, 0.25
 _FIRST_POINTS, _FIRST_REDUCED_POINTS, _FIRST_CORRECTION_POINTS = 16, 64, 4
 
@@ -51,7 +51,7 @@ def _reduced_model(sampler: Sampler, model: Model) -> Model | None:
     if wanted < FEWEST_SOLVES + _FIRST_CORRECTION_POINTS * randomisations and not sampling.basis:
         why = f"training and correction would take more than the {wanted} solves asked for"
     else:
-        reduced, miss = train(sampler, full, _GOAL)
+        reduced, miss = train(sampler, full, GOAL)
         if sampling.basis or (miss <= _USELESS_MISS and reduced.cost <= _USELESS_COST * full.cost):
             sampler.remark(
                 f"The reduced model has {reduced.vectors} vectors and misses {100 * miss:.2g}% of "

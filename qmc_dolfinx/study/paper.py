@@ -10,13 +10,12 @@ from qmc_dolfinx.estimation.terms import Term
 from qmc_dolfinx.estimation.training import train
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.finite_element import FiniteElementModel
-from qmc_dolfinx.models.projection import is_rough
 from qmc_dolfinx.problem.description import Field, Problem
 from qmc_dolfinx.study.printed_tables import POINTS, Column
 
 # The share of the standard deviation that the reduced model may miss. A standard error needs
-# far less accuracy than a mean; `supg-paper` allows no more at a bearable cost.
-SMOOTH_GOAL, ROUGH_GOAL = 2e-3, 3e-2
+# far less accuracy than a mean.
+GOAL = 2e-3
 
 
 def model_of(column: Column) -> FiniteElementModel:
@@ -29,7 +28,7 @@ def model_of(column: Column) -> FiniteElementModel:
 def reduced_model_alone(sampler: Sampler, model: Model) -> None:
     """An estimator whose standard errors stand in for the full model's. Its means are biased."""
     full, sampling = as_finite_element(model, "the paper's tables"), sampler.sampling
-    reduced, miss = train(sampler, full, ROUGH_GOAL if is_rough(full) else SMOOTH_GOAL)
+    reduced, miss = train(sampler, full, GOAL)
     sampler.remark(
         f"These figures are the reduced model's alone, without a correction: {reduced.vectors} "
         f"vectors, missing {100 * miss:.2g}% of the standard deviation."

@@ -6,7 +6,7 @@ from datetime import timedelta
 
 from tqdm import tqdm
 
-_FIRST_LINE, _LONGEST_GAP = 5.0, 600.0  # seconds
+_FIRST_LINE, _SETTLING, _LONGEST_GAP = 5.0, 2.0, 600.0  # seconds
 
 
 class Progress:
@@ -21,6 +21,7 @@ class Progress:
         self._label = label if len(label) <= 40 else f"{label[:39]}…"
         self._samples, self._cost, self._start = samples, cost, time.monotonic()
         self._samples_done, self._cost_done = 0, 0.0
+        self._next_line = max(self._next_line, self._start + _SETTLING)
         if sys.stderr.isatty():
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
             self._bar = tqdm(

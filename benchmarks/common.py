@@ -1,0 +1,59 @@
+"""What the benchmarks share. Import it first: it gives every library one thread."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+# E[G1] and E[G2] of the paper's problem: on its mesh, and without finite element error
+DISCRETE = (61.205061216, 61.205116470)
+CONTINUUM = (61.2345239, 61.2345918)
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def process(*arguments: object, ranks: int = 1) -> dict[str, Any]:
+    """The JSON that a new Python process prints, with the wall time of the whole process."""
+    command = [MPIRUN, "-n", ranks] * (ranks > 1) + [sys.executable, *arguments]
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        output = subprocess.check_output(list(map(str, command)), cwd=folder, text=True)
+        return {"wall": time.perf_counter() - start, **json.loads(output)}
+
+
+def run(*options: object, ranks: int = 1) -> dict[str, Any]:
+    """The final estimate of `qmc_dolfinx.run`."""
+    result = process("-m", "qmc_dolfinx.run", "--json", "--quiet", *options, ranks=ranks)
+    return {**result, **result["estimates"][-1]}
+
+
+def row(*cells: object) -> None:
+    texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("|", " | ".join(texts), "|", flush=True)
+
+
+def header(*cells: str) -> None:
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def factor_and_solve_seconds() -> float:
+    """The time that PETSc has logged so far in numeric factorisations and triangular solves."""
+    from petsc4py import PETSc
+
+    events = ("MatLUFactorNum", "MatSolve")
+    return sum(PETSc.Log.Event(name).getPerfInfo()["time"] for name in events)

@@ -1,0 +1,67 @@
+"""Each notebook is executed, and then its numbers are checked in the same kernel."""
+
+import jupytext
+import nbformat
+import pytest
+from helpers import ROOT, python
+from nbclient import NotebookClient
+from reference import CONTINUUM, EXPECTATION
+
+DEMOS = ROOT / "demos"
+CHECKS = {
+    "paper_problem": f"""
+for each in (result, fast):
+    assert (abs(each.mean - {EXPECTATION.tolist()}) < 4 * each.standard_error).all()
+assert (result.standard_error < 3e-6).all() and fast.solves <= 1000
+""",
+    "convergence": """
+for rule, rate in (("mc", 0.5), ("lattice", 1), ("tent", 2)):
+    assert abs(results[rule].rates[0, 0] - rate) < 0.2
+    assert abs(results[rule].mean[0] - results["tent"].mean[0]) <= 4 * results[rule].standard_error[0]
+""",
+    "plume": """
+assert wiggly.u.min() < 3 * stable.u.min() < 0
+assert (result.standard_error < 0.02 * result.mean).all()
+# At the outlet the flow, near 1 across a width of 1.5, carries off what was released and not absorbed.
+released = 5 * np.pi * 0.12**2
+assert 0.6 * released < 1.5 * result.mean[1] < released
+""",
+    "error_budget": f"""
+assert 0.5 < one_level.error_budget["mesh"][0] / 0.029 < 2
+assert multilevel.converged and abs(multilevel.mean - {CONTINUUM.tolist()}).max() < 2e-4
+""",
+    "own_model_3d": """
+nodes, weights = np.polynomial.legendre.leggauss(5)
+index = np.indices([5] * 3).reshape(3, -1).T
+truth = np.prod(weights[index] / 2, axis=1) @ model(nodes[index] / 2)
+assert (abs(result.mean - truth) < 4 * result.standard_error).all()
+assert 0.3 < chance.mean[0] < 0.7
+""",
+}
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in DEMOS.glob("*.py")))
+def test_a_notebook_matches_its_script_and_computes_the_right_numbers(name):
+    notebook, script = (
+        nbformat.read(DEMOS / f"{name}.ipynb", 4),
+        jupytext.read(DEMOS / f"{name}.py"),
+    )
+    assert [cell.source for cell in notebook.cells] == [cell.source for cell in script.cells]
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    notebook.cells.append(nbformat.v4.new_code_cell(CHECKS[name]))
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": DEMOS}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_a_demo_also_runs_as_a_script_under_mpi():
+    job = python("convergence.py", ranks=2, cwd=DEMOS, env={"MPLBACKEND": "agg"})
+    assert job.returncode == 0, job.stderr
+
+
+@pytest.mark.parametrize("study", sorted(DEMOS.glob("*.toml")), ids=lambda path: path.stem)
+def test_the_ready_studies_run(cli, study):
+    final = cli("run", study, "--points", 3, "--shifts", 2, "--json").json["estimates"][-1]
+    assert all(
+        0 < error < mean for error, mean in zip(final["standard_error"], final["mean"], strict=True)
+    )
