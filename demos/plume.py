@@ -12,7 +12,7 @@
 # # A pollutant plume past a pier
 #
 # `plume.toml` describes a river on the gmsh mesh `channel.msh`: a steady flow round a pier, random
-# eddies from a Matérn field, and a release upstream. Diffusion is weak, $\varepsilon = 0.0005$.
+# eddies from a Matérn field, and a release upstream. Diffusion is weak, $\varepsilon = 10^{-4}$.
 # How much of the pollutant reaches a water intake downstream?
 
 # %%
@@ -43,12 +43,12 @@ def draw(mesh, maps):
 # ## SUPG beside Galerkin
 #
 # The mesh cannot resolve the layer at the pier. Galerkin's solution oscillates there, and goes
-# far below zero; SUPG confines the damage to the cells at the pier.
+# far below zero; SUPG stays smooth.
 
 # %%
-y = np.random.default_rng(1).uniform(-0.5, 0.5, supg.dimension)
+y = np.random.default_rng(3).uniform(-0.5, 0.5, supg.dimension)
 stable, wiggly = supg.solve(y), galerkin.solve(y)
-style = {"cmap": "RdBu_r", "vmin": -1.2, "vmax": 1.2}
+style = {"cmap": "RdBu_r", "vmin": -1.6, "vmax": 1.6}
 draw(
     stable,
     {

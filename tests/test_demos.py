@@ -17,12 +17,12 @@ assert (result.standard_error < 3e-6).all() and fast.solves <= 1000
     "convergence": """
 for rule, rate in (("mc", 0.5), ("lattice", 1), ("tent", 2)):
     assert abs(results[rule].rates[0, 0] - rate) < 0.2
-    assert abs(results[rule].mean[0] - results["tent"].mean[0]) <= 4 * results[rule].standard_error[0]
+    assert abs(results[rule].mean - results["tent"].mean)[0] <= 4 * results[rule].standard_error[0]
 """,
     "plume": """
 assert wiggly.u.min() < 3 * stable.u.min() < 0
 assert (result.standard_error < 0.02 * result.mean).all()
-# At the outlet the flow, near 1 across a width of 1.5, carries off what was released and not absorbed.
+# The flow, near 1 across a width of 1.5, carries off what was released and not absorbed.
 released = 5 * np.pi * 0.12**2
 assert 0.6 * released < 1.5 * result.mean[1] < released
 """,

@@ -7,6 +7,7 @@ from dataclasses import field as default
 from numbers import Integral
 from pathlib import Path
 from typing import Any
+from unicodedata import category
 
 import numpy as np
 import ufl
@@ -151,8 +152,8 @@ class Functional:
 
     def __post_init__(self) -> None:
         name = str(self.name).strip()
-        if not 0 < len(name) <= 200 or not name.isprintable():
-            raise InputError(f"name {quoted(name)} must be 1 to 200 printable characters", "name")
+        if not 0 < len(name) <= 200 or any(category(c) in ("Cc", "Cs", "Zl") for c in name):
+            raise InputError(f"name {quoted(name)} must be 1 to 200 characters on a line", "name")
         _store(self, name=name)
         if sum(value is not None for value in (self.point, self.kind, self.form)) != 1:
             raise InputError(

@@ -40,12 +40,27 @@ def read_text(path: Path, what: str, limit: int) -> str:
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data[:2]:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    if not encodings:
+        _refuse_mixed_encodings(path, data)
     for encoding in encodings or ["utf-8", "cp1252"]:
         with suppress(UnicodeDecodeError):
             text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
             if "\0" not in text:
                 return re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " ")
     raise InputError(f"the {what} {path} is not readable text: save it as UTF-8")
+
+
+def _refuse_mixed_encodings(path: Path, data: bytes) -> None:
+    """Read as Windows-1252, UTF-8 with one stray byte would have all its accents garbled."""
+    try:
+        data.decode()
+    except UnicodeDecodeError as error:
+        if b"\0" not in data and not data.decode(errors="ignore").isascii():
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path}, line {line}: a character is not UTF-8, though others in the file are; "
+                "retype it, and save the file as UTF-8"
+            ) from None
 
 
 def check_writable(path: Path) -> None:

@@ -12,6 +12,8 @@ from qmc_dolfinx.support.files import check_readable, read_text
 
 MAX_BYTES = 1 << 30
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
+# A spreadsheet's #N/A or #DIV/0! is a bad value, not a comment.
+_COMMENT = re.compile(r"#(?!N/[AV]\b|[A-Z/0]+[!?]|#+\s*[,;\t]).*")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
 
 
@@ -19,7 +21,7 @@ def read_table(path: Path, what: str) -> tuple[Floats, list[int]]:
     """The finite numbers of a .npy or text table, and the line on which each row stands.
 
     Fields are split by blanks, tabs, commas, semicolons or bars. Comments start with "#".
-    Leading lines without any number are titles or headers.
+    Leading lines of words are titles or headers.
     """
     if path.suffix.lower() == ".npy":
         table = _read_npy(path, what)
@@ -51,13 +53,17 @@ def _read_npy(path: Path, what: str) -> Floats:
 def _read_rows(path: Path, what: str) -> tuple[Floats, list[int]]:
     rows: list[Floats] = []
     lines: list[int] = []
+    headings: list[list[str]] = []
     for line, text in enumerate(read_text(path, what, MAX_BYTES).split("\n"), start=1):
         try:
-            fields = _split(text.partition("#")[0].replace("−", "-").strip(" "))
+            fields = _split(_COMMENT.sub("", text).replace("−", "-").strip(" "))
         except csv.Error as error:
             raise InputError(f"{path}, line {line}: {error}; save it as plain CSV") from None
         numeric = [bool(_NUMBER.fullmatch(field)) for field in fields]
-        if not fields or (not rows and _is_heading(text, fields, numeric)):
+        if not fields:
+            continue
+        if not rows and "#" not in fields[0] and _is_heading(fields, numeric):
+            headings.append(fields)
             continue
         if not all(numeric):
             column = numeric.index(False)
@@ -72,14 +78,23 @@ def _read_rows(path: Path, what: str) -> tuple[Floats, list[int]]:
             )
         rows.append(np.array([float(field.lower().replace("d", "e")) for field in fields]))
         lines.append(line)
-    return np.array(rows), lines
+    return _in_named_order(np.array(rows), headings), lines
 
 
-def _is_heading(text: str, fields: list[str], numeric: list[bool]) -> bool:
+def _in_named_order(table: Floats, headings: list[list[str]]) -> Floats:
+    """Columns headed y1, y10, y2, ... are put in the order of their numbers."""
+    for names in headings:
+        parts = [m for name in names if (m := re.fullmatch(r"(\D+)(\d{1,9})\W*", name.lower()))]
+        if len({part[1] for part in parts}) == 1 and len(parts) == table.shape[-1]:
+            return table[:, np.argsort([int(part[2]) for part in parts], kind="stable")]
+    return table
+
+
+def _is_heading(fields: list[str], numeric: list[bool]) -> bool:
     """Words, or the column numbers 0, 1, 2, ... that pandas writes; not a row with a typo."""
     if len(fields) > 2 and fields == [str(column) for column in range(len(fields))]:
         return True
-    has_words = re.search(r"[^\W\d_eEdD]", text) is not None
+    has_words = re.search(r"[^\W\d_eEdD]", "".join(fields)) is not None
     return has_words and not numeric[0] and 2 * sum(numeric) < len(fields)
 
 

@@ -38,6 +38,7 @@ def test_a_table_reads_the_same_however_it_is_saved(
     [
         ("0.1 0.2\n0.1\n", "line 2: 1 values, but line 1 has 2"),
         ("O.1 0.2 0.3\n0.1 0.2 0.3\n", "line 1: value 1, 'O.1'"),
+        ("y1,y2\n#DIV/0!,0.1\n0.1,0.2\n", "line 2: value 1, '#DIV/0!'"),
         ("0.1,,0.3\n", "line 1: value 2"),
         ("y1 y2\n0.1 nan\n", "line 2: value 2 is nan"),
         ("y1 y2\n", "holds no numbers"),
@@ -47,6 +48,17 @@ def test_a_doubtful_row_is_never_dropped(tmp_path, text, message):
     (tmp_path / "y.txt").write_text(text)
     with pytest.raises(InputError, match=message):
         read_table(tmp_path / "y.txt", "table")
+
+
+def test_numbered_columns_are_put_in_order(tmp_path):
+    (tmp_path / "y.csv").write_text("y1,y10,y2\n1,10,2\n")
+    assert read_table(tmp_path / "y.csv", "table")[0].tolist() == [[1, 2, 10]]
+
+
+def test_a_file_in_two_encodings_is_refused(tmp_path):
+    (tmp_path / "y.csv").write_bytes("# é\n".encode() + "# é\n1 2".encode("cp1252"))
+    with pytest.raises(InputError, match="line 2: a character is not UTF-8"):
+        read_table(tmp_path / "y.csv", "table")
 
 
 def test_pickled_arrays_are_refused(tmp_path):
