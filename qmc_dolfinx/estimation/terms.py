@@ -12,7 +12,7 @@ from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import RunError, SampleError, as_reportable
 
 # Nominal seconds of a block: long enough to hide its message, short enough to share and to stop
-_SHORTEST, _LONGEST = 0.05, 0.25
+_SHORTEST, _LONGEST = 0.1, 0.25
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ Arrays hold one sample in each column, so the same code serves one sample on the
 hundreds on the few cells that a reduced model looks at.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import combinations_with_replacement
-from typing import Any
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 import ufl
@@ -91,9 +91,7 @@ class Flow:
         if self.velocity is None:
             return phi
         b = self.velocity.at(phi)
-        symbols, formula = _tau(self.stabilization, len(b))
-        values = [*b, self.velocity.sizes[:, None], self.epsilon]
-        tau = pointwise.evaluate(formula, dict(zip(symbols, values, strict=True)))
+        tau = _tau(self.stabilization, len(b))(*b, self.velocity.sizes[:, None], self.epsilon)
         tau_b = [tau * component for component in b]
         parts = [phi, *tau_b, *(tau_b[i] * b[j] for i, j in tensor_entries(len(b)))]
         return np.concatenate([part.reshape(-1, phi.shape[1]) for part in parts])
@@ -105,7 +103,7 @@ class Flow:
             dimension, points, _ = self.velocity.slopes.shape
             places = points * len(self.velocity.sizes)
             ends += [ends[1] + places * n for n in (dimension, dimension * (dimension + 3) // 2)]
-        return [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]  # noqa: RUF007
+        return [slice(*pair) for pair in pairwise(ends)]
 
     def restricted(self, wanted: Integers) -> tuple["Flow", Integers]:
         """A flow on just the nodes and cells of some features, and where they stand in it."""
@@ -124,6 +122,6 @@ class Flow:
 
 
 @cache
-def _tau(stabilization: str, dimension: int) -> tuple[list[Any], Any]:
+def _tau(stabilization: str, dimension: int) -> Callable[..., Floats]:
     *b, h, epsilon = symbols = pointwise.symbols(dimension + 2)
-    return symbols, forms.tau(stabilization, b, h, epsilon)
+    return pointwise.vectorize(forms.tau(stabilization, b, h, epsilon), symbols)

@@ -41,13 +41,14 @@ def tau(stabilization: str, b: Sequence[Expr], h: Expr, epsilon: Expr) -> Expr:
             fastest = ufl.max_value(fastest, abs(component))
         return ufl.conditional(ufl.le(fastest * h, 1e-12 * epsilon), 0.0, h / (2 * fastest))
     # h/(2|b|) (coth Pe − 1/Pe) = h²/(4ε) (coth Pe − 1/Pe)/Pe, which is smooth at b = 0
-    square = sum(component * component for component in b) * (h / (2 * epsilon)) ** 2
+    reach = h / (2 * epsilon)
+    square = sum(component * component for component in b) * (reach * reach)
     peclet = ufl.sqrt(square)
     series = 1 / 3 + square * (
         -1 / 45 + square * (2 / 945 + square * (-1 / 4725 + square / 46777.5))
     )
     closed = (peclet / ufl.tanh(peclet) - 1) / square
-    return h * h / (4 * epsilon) * ufl.conditional(ufl.lt(peclet, 0.1), series, closed)
+    return h * reach / 2 * ufl.conditional(ufl.lt(peclet, 0.1), series, closed)
 
 
 def fixed_terms(equation: Equation, u: Expr, v: Expr) -> tuple[ufl.Form, ufl.Form]:

@@ -46,11 +46,11 @@ class Solver:
     """
 
     def __init__(self, first: sparse.csr_array, dimension: int, options: Mapping[str, Any]) -> None:
-        self._matrix = first.copy()
+        self._entries = first.data.copy()
         arrays = (
             first.indptr.astype(PETSc.IntType),
             first.indices.astype(PETSc.IntType),
-            self._matrix.data,  # shared with PETSc
+            self._entries,  # shared with PETSc
         )
         self._mat = PETSc.Mat().createAIJWithArrays(first.shape, arrays, comm=MPI.COMM_SELF)
         self._x, self._b = self._mat.createVecs()
@@ -61,20 +61,21 @@ class Solver:
 
     def solve(self, system: Floats) -> Floats:
         """The solution for the matrix entries and right-hand side in `system`."""
-        entries = len(self._matrix.data)
-        self._matrix.data[:], rhs = system[:entries], system[entries:]
-        scale = max(self._matrix.data.max(), -self._matrix.data.min())
+        self._entries[:], rhs = system[: len(self._entries)], system[len(self._entries) :]
+        scale = max(self._entries.max(), -self._entries.min())
         if not np.isfinite(scale):
             raise RunError("exp(a) overflows; lower the field's mean or variance")
         self._mat.stateIncrease()
         solution = self._apply(rhs)
         for attempt in count():
-            residual = rhs - self._matrix @ solution
+            self._mat.mult(self._x, self._b)
+            residual = rhs - self._b.array_r
             size = scale * np.abs(solution).max() + np.abs(rhs).max()
             error = np.abs(residual).max() / size if size else 0.0
             if error <= _GOOD or attempt == 3:
                 break
             solution += self._apply(residual)
+            self._x.array[:] = solution
         if not error <= _ACCEPTABLE:
             raise _failure(f"its relative residual is {error:.1e}")
         return solution

@@ -16,7 +16,7 @@ from qmc_dolfinx.support.errors import InputError
 
 # Up to this size the forms are tabulated, and assembly is one sparse product. Beyond it the
 # table would weigh more than it saves, since the factorisation takes most of the time.
-MAX_TENSOR_SIZE = 8_000_000
+MAX_TENSOR_SIZE = 16_000_000
 
 
 class System:

@@ -100,9 +100,10 @@ class Formula:
     def at(self, points: Floats, epsilon: float, length: float = 1.0) -> Floats:
         """The values at points (n, d); with d = 0, of a constant expression."""
         *coordinates, symbol = pointwise.symbols(points.shape[1] + 1)
-        bindings = {**dict(zip(coordinates, points.T, strict=True)), symbol: epsilon}
-        values = pointwise.evaluate(self.to_ufl(coordinates, symbol, length), bindings)
-        return np.broadcast_to(values, len(points)).copy()
+        function = pointwise.vectorize(
+            self.to_ufl(coordinates, symbol, length), [*coordinates, symbol]
+        )
+        return np.broadcast_to(function(*points.T, epsilon), len(points)).copy()
 
     def _error(self, cause: str) -> InputError:
         return InputError(f"{self.key} = {quoted(self._typed)}: {cause}", self.key)

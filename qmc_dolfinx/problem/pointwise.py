@@ -3,7 +3,8 @@
 A formula is thus written once, in UFL, and serves both in forms and on batches of points.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import basix.ufl
@@ -33,14 +34,23 @@ def symbols(count: int) -> list[ufl.Constant]:
     return [ufl.Constant(_NOWHERE) for _ in range(count)]
 
 
-def evaluate(expression: ufl.core.expr.Expr, bindings: Mapping[ufl.Constant, Any]) -> Floats:
-    """The expression's values, with an array or a number bound to each symbol."""
-    values = dict(bindings)
-    with np.errstate(all="ignore"):  # both branches of a conditional are computed
-        for node in unique_post_traversal(expression):
-            if node.ufl_operands:
-                operands = [values[operand] for operand in node.ufl_operands]
-                values[node] = _OPERATORS[type(node).__name__](*operands)
-            elif node not in values:
-                values[node] = float(node)
-    return np.asarray(values[expression], dtype=float)
+def vectorize(expression: ufl.core.expr.Expr, of: Sequence[ufl.Constant]) -> Callable[..., Floats]:
+    """The expression as a function that takes an array or a number for each symbol."""
+    nodes = [*of, *(node for node in unique_post_traversal(expression) if node not in set(of))]
+    place = {node: i for i, node in enumerate(nodes)}
+    steps = [
+        (_OPERATORS[type(node).__name__], [place[operand] for operand in node.ufl_operands])
+        if node.ufl_operands
+        else (partial(float, float(node)), [])
+        for node in nodes[len(of) :]
+    ]
+    last = place[expression]
+
+    def function(*arguments: Any) -> Floats:
+        values = list(arguments)
+        with np.errstate(all="ignore"):  # both branches of a conditional are computed
+            for operator, operands in steps:
+                values.append(operator(*[values[i] for i in operands]))
+        return np.asarray(values[last], dtype=float)
+
+    return function

@@ -114,8 +114,8 @@ def test_a_slow_rank_gets_little_work_and_each_uses_one_thread(slow):
     job = python("-c", COUNTING, slow, ranks=3, env={"OPENBLAS_NUM_THREADS": "2"})
     assert job.returncode == 0, job.stderr
     counts = json.loads(job.stdout)
-    assert sum(counts) == 256
-    assert 0 < counts[slow] < 256 / 10
+    assert sum(counts) == 128
+    assert 0 < counts[slow] < 128 / 8
 
 
 def test_a_waiting_rank_sleeps_and_communicators_are_freed():
