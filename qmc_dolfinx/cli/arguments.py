@@ -70,7 +70,7 @@ def _points(add: Group, points: str, shifts: int, repeats: int) -> None:
 def _job(command: argparse.ArgumentParser, metavar: str, output: str) -> None:
     add = command.add_argument_group("job").add_argument
     add("--output", type=Path, metavar=metavar, help=output)
-    add("--overwrite", action="store_true", help="start afresh, replacing what is stored there")
+    add("--overwrite", action="store_true", help="replace another study stored there")
     add("--checkpoint-seconds", metavar="T", default="60", help="between checkpoints (60)")
     add("--time-limit", metavar="T", help="store and stop after 90, 30m, 2h, 1:30:00, ...")
     add("--quiet", action="store_true", help="print warnings, but no progress")

@@ -12,7 +12,12 @@ def run_request(sampler: Sampler, model: Model) -> None:
     """Collective. Raises Stopped if it ends early."""
     sampling = sampler.sampling
     if sampling.fields:
-        model = as_finite_element(model, "fields").variant(with_field=True)
+        full = as_finite_element(model, "fields")
+        # Two moments at each vertex for each shift and segment, and their copies in a checkpoint
+        segments = 16 if sampling.is_adaptive or sampling.engine != "direct" else 1
+        sums = 64 * full.size.unknowns * sampling.shifts * sampling.repeats * segments
+        sampler.team.on_all(lambda: full.size.check("use fewer shifts, or no fields", extra=sums))
+        model = full.variant(with_field=True)
     # The mesh estimators need DOLFINx, which a function model does not.
     if sampling.total_tol:
         full = as_finite_element(model, "total_tol")

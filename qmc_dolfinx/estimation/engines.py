@@ -1,7 +1,7 @@
 """The terms that estimate one model's mean: itself, or a reduced model and its correction."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from qmc_dolfinx.estimation.sampler import Sampler
 from qmc_dolfinx.estimation.terms import Term
@@ -17,9 +17,9 @@ _FIRST_POINTS, _FIRST_REDUCED_POINTS, _FIRST_CORRECTION_POINTS = 16, 64, 4
 
 
 def as_finite_element(model: Model, feature: str) -> "FiniteElementModel":
-    if not hasattr(model, "instance"):
+    if not model.has_mesh:
         raise InputError(f"{feature} needs a FiniteElementModel: leave it out for a function")
-    return model  # type: ignore[return-value]
+    return cast("FiniteElementModel", model)
 
 
 def first_terms(sampler: Sampler, model: Model, label: str) -> list[Term]:
@@ -62,5 +62,5 @@ def _reduced_model(sampler: Sampler, model: Model) -> Model | None:
             f"the best reduced model misses {100 * miss:.2g}% of the standard deviation at "
             f"{reduced.cost / full.cost:.0%} of a full solve's cost"
         )
-    sampler.remark(f"Reduction does not pay here: {why}. Using the direct engine.")
+    sampler.remark(f"Warning: reduction does not pay here: {why}. Using the direct engine.")
     return None

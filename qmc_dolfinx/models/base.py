@@ -22,6 +22,7 @@ class Model(ABC):
     key: str  # tells this model's stored work from that of others in the same study
     cost: float  # nominal seconds a sample: counted, never timed, so that runs repeat exactly
     solves = 1  # full solves a sample
+    has_mesh = False  # whether it can be refined and reduced
 
     def __call__(self, y: ArrayLike) -> Floats:
         """The values (..., q) at parameters (..., s) in [−½, ½]. Not collective."""

@@ -31,6 +31,8 @@ class FiniteElementModel(Model):
         petsc_options: Override the solver's, as {"pc_factor_mat_solver_type": "mumps"}.
     """
 
+    has_mesh = True
+
     def __init__(self, problem: Problem, *, petsc_options: Mapping[str, Any] | None = None) -> None:
         if not isinstance(problem, Problem):
             raise InputError("a FiniteElementModel needs a Problem(...) or load_problem(file)")
@@ -119,6 +121,12 @@ class FiniteElementModel(Model):
                 f"Warning: the cell Péclet number reaches {peclet:.3g}. Above 1 Galerkin "
                 "solutions oscillate: use --stabilization supg or a finer mesh."
             )
+        vertices = self.instance.domain.vertices
+        if not self.instance.is_box and len(np.unique(vertices, axis=0)) < len(vertices):
+            remarks.append(
+                "Warning: some nodes of the mesh coincide, so the facets between them are "
+                "boundaries. Merge the nodes unless a wall is meant."
+            )
         if self._options and (unused := self.discretisation.solver.unused):
             remarks.append(f"Warning: PETSc did not use {', '.join(unused)}: check the spelling.")
         captured = self.instance.expansion().variance_captured(self.dimension)
@@ -141,7 +149,7 @@ class FiniteElementModel(Model):
 def _solver_options(given: Mapping[str, Any]) -> dict[str, str]:
     options = {}
     for key, value in given.items():
-        name = str(key).strip().lstrip("-").lower()
+        name = str(key).strip().lstrip("-_").lower()
         text = "" if value is None else str(value).strip()
         text = text.lower() if name.endswith("_type") or isinstance(value, bool) else text
         if (

@@ -133,9 +133,9 @@ def _canonical(eigenvalues: Floats, vectors: Floats, probes: Floats) -> Floats:
     Uniform y_j are not invariant under rotation, so that choice is part of the model.
     """
     gaps = np.flatnonzero(eigenvalues[1:] < eigenvalues[:-1] * (1 - 1e-5)) + 1
-    rotated = [
-        cluster @ (q * np.append(np.where(np.diag(r) < 0, -1, 1), [1] * (len(q) - min(r.shape))))
-        for cluster in np.split(vectors, gaps, axis=1)
-        for q, r in [linalg.qr(cluster.T @ probes)]
-    ]
+    rotated = []
+    for cluster in np.split(vectors, gaps, axis=1):
+        rotation, overlaps = linalg.qr(cluster.T @ probes)
+        rotation[:, np.flatnonzero(np.diag(overlaps) < 0)] *= -1
+        rotated.append(cluster @ rotation)
     return np.hstack(rotated)

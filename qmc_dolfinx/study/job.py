@@ -4,8 +4,9 @@ import logging
 import os
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from qmc_dolfinx.estimation.ledger import Ledger
 from qmc_dolfinx.estimation.options import Sampling
 from qmc_dolfinx.estimation.result import Result
 from qmc_dolfinx.estimation.sampler import Sampler, Stopped
-from qmc_dolfinx.estimation.team import Team, world
+from qmc_dolfinx.estimation.team import Team, attempt, world
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.study.field_files import write_vtu
 from qmc_dolfinx.study.progress import Progress
@@ -43,7 +44,6 @@ class JobOptions:
     started: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
-        self.output = None if self.output is None else Path(self.output)
         self.checkpoint_seconds = duration("checkpoint_seconds", self.checkpoint_seconds)
         if self.time_limit is not None:
             self.time_limit = duration("time_limit", self.time_limit)
@@ -67,15 +67,13 @@ def estimate(
             overwrite, checkpoint_seconds, time_limit and progress.
     """
     job_keys = ("overwrite", "checkpoint_seconds", "time_limit", "progress")
-    sampling_keys = [entry.name for entry in fields(Sampling)]
 
     def read_options() -> tuple[Sampling, JobOptions]:
         if not isinstance(model, Model):
             raise InputError("wrap it first: FiniteElementModel(problem) or FunctionModel(f, s)")
-        for key in options.keys() - {*job_keys, *sampling_keys}:
-            raise InputError(
-                f"unknown option {key!r}: {suggestion(key, [*sampling_keys, *job_keys])}"
-            )
+        known = [*(entry.name for entry in fields(Sampling)), *job_keys]
+        if unknown := [key for key in options if key not in known]:
+            raise InputError(f"unknown option {unknown[0]!r}: {suggestion(unknown[0], known)}")
         job = {key: options[key] for key in job_keys if key in options}
         sampling = Sampling(**{key: options[key] for key in options.keys() - job.keys()})
         return sampling, JobOptions(output=None if output is None else Path(output), **job)
@@ -90,6 +88,8 @@ def settings_of(model: Model, sampling: Sampling) -> dict[str, Any]:
 
 
 class Job(Supervisor):
+    """One run of an estimator. Rank 0 keeps its output up to date as blocks come in."""
+
     def __init__(
         self, team: Team, model: Model, sampling: Sampling, options: JobOptions, stop: StopRequest
     ) -> None:
@@ -117,11 +117,10 @@ class Job(Supervisor):
                 reason = str(stopped)
             except (InputError, RunError) as error:
                 if self._unsaved:
-                    with suppress(RunError):
-                        self._write(f"it failed: {error}")
+                    attempt(partial(self._write, f"it failed: {error}"))
                 # A Ctrl-C also reaches the compiler, whose death is then no failure.
                 if not team.broadcast(self._stop.signal is not None):
-                    raise
+                    team.raise_if(error)
                 reason = self.stop_reason() or _RESUME
             return team.on_root(lambda: self._finish(reason))
 
@@ -154,12 +153,10 @@ class Job(Supervisor):
         self._write(f"this is a checkpoint of a job that is running or was killed. {_RESUME}")
 
     def say(self, remark: str) -> None:
-        _log.log(
-            logging.WARNING if remark.startswith(("Warning", "Reduction")) else logging.INFO, remark
-        )
+        _log.log(logging.WARNING if remark.startswith("Warning") else logging.INFO, remark)
 
     def _open(self, cleanup: ExitStack) -> None:
-        if self._options.output is None and not hasattr(self._model, "instance"):
+        if self._options.output is None and not self._model.has_mesh:
             return  # describing a function means calling it
         self._settings = settings_of(self._model, self._sampling)
         if self._options.output:

@@ -50,15 +50,22 @@ class Store:
             logging.getLogger("qmc_dolfinx").warning(
                 "Warning: this file system has no locks, so start only one job on %s.", path
             )
-        if path.exists() and path.stat().st_size and not overwrite:
-            stored, ledger = result_file.read(path, _REMEDY)
-            changes = list(_differences(stored.settings, json.loads(json.dumps(settings))))
-            if not changes:
-                self._stored, self.ledger = stored, ledger
-            elif ledger.has_solves():
-                raise InputError(
-                    f"{path} holds a different study ({'; '.join(changes[:8])}): {_REMEDY}"
-                )
+        if path.exists() and path.stat().st_size:
+            try:
+                self._resume(settings)
+            except InputError:
+                # The same study resumes even so: the command that was killed must be repeatable.
+                if not overwrite:
+                    raise
+
+    def _resume(self, settings: Mapping[str, Any]) -> None:
+        stored, ledger = result_file.read(self.path, _REMEDY)
+        changes = list(_differences(stored.settings, json.loads(json.dumps(settings))))
+        if not changes:
+            self._stored, self.ledger = stored, ledger
+        elif ledger.has_solves():
+            listing = "; ".join(changes[:8])
+            raise InputError(f"{self.path} holds a different study ({listing}): {_REMEDY}")
 
     def write(self, result: Result, *, new_work: bool) -> Result:
         """Store the result with the ledger, unless the file already says the same."""
@@ -83,10 +90,10 @@ def _outline(result: Result) -> tuple[Any, ...]:
 
 def _supersedes(new: Estimate, old: Estimate) -> bool:
     """Whether the new estimate rests on all the samples of the old one."""
-    return (new.points, len(new.terms)) == (old.points, len(old.terms)) and all(
-        (a.label, a.points >= b.points) == (b.label, True)
+    return (new.points == old.points and len(new.terms) >= len(old.terms)) and all(
+        (a.label == b.label and a.points >= b.points)
         and np.all(np.greater_equal(a.shift_means.shape, b.shift_means.shape))
-        for a, b in zip(new.terms, old.terms, strict=True)
+        for a, b in zip(new.terms, old.terms, strict=False)
     )
 
 

@@ -149,7 +149,9 @@ def test_another_mpis_launcher_is_diagnosed_once(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("arguments", [["--epsilon", "0"], ["--epsilom", "1"], ["study.toml"]])
+@pytest.mark.parametrize(
+    "arguments", [["--epsilon", "0"], ["--epsilom", "1"], ["study.toml"], ["--max-solves", "1"]]
+)
 def test_bad_input_gives_one_message_on_three_ranks(tmp_path, arguments):
     (tmp_path / "study.toml").write_text('[[functional]]\nkind = "average"\nregion = "x > 2"')
     job = python("-m", "qmc_dolfinx.run", *SMALL, *arguments, ranks=3, cwd=tmp_path)

@@ -139,6 +139,12 @@ def test_points_are_located_on_a_mesh_of_any_size(tmp_path, scale):
     np.testing.assert_allclose(mesh.interpolate(mesh.vertices.T, points[:2]).T, points[:2])
 
 
+def test_nodes_that_were_not_merged_get_a_warning(tmp_path):
+    nodes, cells = np.vstack([NODES, NODES + np.array([1, 0])]), np.vstack([CELLS, CELLS + 81])
+    (tmp_path / "m.msh").write_text(gmsh_text(nodes, cells))
+    assert "coincide" in small_model(mesh=tmp_path / "m.msh", cells=None).remarks()[0]
+
+
 def test_a_users_quadrilateral_mesh_is_refused():
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 2, 2, dolfinx.mesh.CellType.quadrilateral)
     with pytest.raises(InputError, match="quadrilateral"):

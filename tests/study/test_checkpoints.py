@@ -58,6 +58,12 @@ def test_a_larger_request_reuses_all_stored_work(tmp_path, solves, first, second
     )
 
 
+def test_overwrite_does_not_discard_the_same_studys_work(tmp_path, solves):
+    for _ in range(2):
+        result = estimate(small_model(), output=tmp_path / "r.h5", points=5, overwrite=True)
+    assert len(solves) == result.solves
+
+
 def test_a_smaller_request_loses_nothing(tmp_path):
     large = estimate(small_model(), output=tmp_path / "r.h5", points=61)
     estimate(small_model(), output=tmp_path / "r.h5", points=31, shifts=4)

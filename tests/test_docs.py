@@ -1,0 +1,82 @@
+"""The manual's examples are run, and its reference is held against the code."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from helpers import ROOT
+
+from qmc_dolfinx.cli.arguments import parse
+from qmc_dolfinx.study.study_file import KEYS
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, languages):
+    return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python|console")], ids=lambda p: p.name
+)
+def test_a_pages_examples_run_in_order(page, cli, tmp_path):
+    shutil.copytree(ROOT / "demos", tmp_path, dirs_exist_ok=True)
+    names = {}
+    for language, text in blocks(page, "python|console|toml"):
+        if language == "python":
+            exec(text, names)
+        elif language == "toml":
+            Path(re.search(r"Save this as `(.*?)`", page.read_text())[1]).write_text(text)
+        else:
+            for line in text.splitlines():
+                if line.startswith("$ qmc-dolfinx "):
+                    outcome = cli(*shlex.split(line)[2:])
+                    assert outcome.status == 0, outcome.err
+                elif line.startswith("$ "):
+                    subprocess.run(line[2:], shell=True, check=True)
+
+
+@pytest.mark.parametrize(
+    ("status", "restarts", "requeued"), [(0, 0, False), (1, 0, False), (3, 0, True), (3, 20, False)]
+)
+def test_the_slurm_script_requeues_a_job_that_stopped_early(tmp_path, status, restarts, requeued):
+    ((_, script),) = blocks(ROOT / "docs" / "clusters.md", "bash")
+    parse(["run", *re.search(r"qmc_dolfinx\.run (.*)", script)[1].split()])
+    for name, body in (("srun", f"exit {status}"), ("scontrol", 'echo "$@"')):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    env = {
+        "PATH": f"{tmp_path}:{os.environ['PATH']}",
+        "SLURM_JOB_ID": "7",
+        "SLURM_RESTART_COUNT": str(restarts),
+    }
+    job = subprocess.run(["bash", "-c", script], env=env, capture_output=True, text=True)
+    assert (job.returncode, job.stdout) == (status, "requeue 7\n" * requeued)
+
+
+def test_the_reference_names_every_key_and_flag():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    assert all(f"`{key}`" in reference for keys in KEYS.values() for key in keys)
+    for command in (
+        ["run"],
+        ["solve", "--parameters", "y"],
+        ["lattice"],
+        ["paper"],
+        ["report", "r"],
+    ):
+        flags = vars(parse(command)).keys() - {"command", "study", "result", *KEYS["sampling"]}
+        assert not [flag for flag in flags if f"--{flag.replace('_', '-')}" not in reference]
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), (page.name, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+                assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
