@@ -151,7 +151,7 @@ class Sampler:
             samples = block[3] - block[2]
             self.supervisor.advance(samples, samples * terms[i].sample_cost)
 
-        label = "N = " + ", ".join(str(term.points) for term in terms)
+        label = f"N = {terms[0].points}" if len(terms) == 1 else f"{len(terms)} sets of points"
         self.run(label, [model for term in terms for model in term.models], plan, compute, accept)
 
     def _series(self, term: Term) -> list[Series]:

@@ -14,7 +14,6 @@ import numpy as np
 import ufl
 from scipy.spatial import ConvexHull
 
-from qmc_dolfinx.problem.mesh_files import read_mesh
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
 from qmc_dolfinx.support.errors import InputError
 
@@ -134,6 +133,8 @@ def unit_box(dimension: int, cells: int) -> Domain:
 
 
 def from_file(path: Path) -> Domain:
+    from qmc_dolfinx.problem.mesh_files import read_mesh  # meshio is slow to load on many ranks
+
     arrays = read_mesh(path)
     used, cells = np.unique(arrays.cells, return_inverse=True)
     dimension = arrays.nodes.shape[1]
@@ -145,7 +146,7 @@ def from_file(path: Path) -> Domain:
     cell_nodes = domain.node_rows[domain.cells]
     facet_nodes = domain.node_rows[domain.facet_vertices(domain.boundary)]
     for label, members in arrays.cell_groups.items():
-        domain.cell_groups[label] = np.flatnonzero(_among(cell_nodes, members))
+        domain.cell_groups[label] = _among(cell_nodes, members)
     for label, members in arrays.facet_groups.items():
         domain.facet_groups[label] = domain.boundary[_among(facet_nodes, members)]
     return domain
@@ -173,4 +174,4 @@ def _among(entities: Integers, members: Integers) -> Integers:
     """Which entities, given by their nodes in any order, are members."""
     both = np.sort(np.vstack([entities, members]))
     codes = np.unique(both, axis=0, return_inverse=True)[1].ravel()
-    return np.isin(codes[: len(entities)], codes[len(entities) :])  # type: ignore[return-value]
+    return np.flatnonzero(np.isin(codes[: len(entities)], codes[len(entities) :]))

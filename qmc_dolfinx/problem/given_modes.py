@@ -11,7 +11,6 @@ from qmc_dolfinx.problem.coefficients import Coefficients
 from qmc_dolfinx.problem.description import Coefficient
 from qmc_dolfinx.problem.domain import Domain
 from qmc_dolfinx.problem.expansion import Expansion
-from qmc_dolfinx.problem.mesh_files import read_with_meshio
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.tables import read_table
@@ -56,6 +55,8 @@ def _read(source: Any) -> tuple[Floats, Floats | None]:
     path = Path(source)
     if path.suffix.lower() not in (".vtu", ".xdmf", ".xmf"):
         return read_table(path, "file of modes")[0], None
+    from qmc_dolfinx.problem.mesh_files import read_with_meshio  # slow to load
+
     mesh, _ = read_with_meshio(path, "file of modes")
     names = [name for name, data in mesh.point_data.items() if data.dtype.kind == "f"]
     if not names:

@@ -18,7 +18,7 @@ class Progress:
         self._next_line = self._born + _FIRST_LINE
 
     def begin(self, label: str, samples: int, cost: float) -> None:
-        self._label = label if len(label) <= 40 else f"{label[:39]}…"
+        self._label = label
         self._samples, self._cost, self._start = samples, cost, time.monotonic()
         self._samples_done, self._cost_done = 0, 0.0
         self._next_line = max(self._next_line, self._start + _SETTLING)
