@@ -11,7 +11,7 @@ from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.launcher import ranks_on_node
 from qmc_dolfinx.support.memory import format_bytes, memory_per_rank
 
-_LIBRARIES = 170e6
+_LIBRARIES, _SHARED_CODE = 170e6, 90e6  # bytes; a node's ranks share the second part of the first
 _MAX_ENTRIES = 2**31 - 1  # of element matrices, which are indexed with 32 bits
 
 
@@ -49,9 +49,10 @@ class Size:
 
     def check(self, remedy: str, *, factor: float = 1.0, extra: float = 0.0) -> None:
         """Refuse a size that a rank cannot hold."""
-        needed, available = factor * self.bytes + extra, memory_per_rank()
+        ranks, available = ranks_on_node(), memory_per_rank()
+        needed = _LIBRARIES - _SHARED_CODE * (1 - 1 / ranks)
+        needed += factor * (self.bytes - _LIBRARIES) + extra
         if needed > available:
-            ranks = ranks_on_node()
             holder = f"each of this node's {ranks} ranks has" if ranks > 1 else "there is"
             raise InputError(
                 f"a mesh with about {self.unknowns:,.0f} unknowns needs about "
