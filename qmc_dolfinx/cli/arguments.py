@@ -1,6 +1,7 @@
 """The command line. Values stay text here: the checks that study files get apply to them too."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -14,6 +15,8 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         # An abbreviation that works today could become ambiguous in a later release.
         super().__init__(allow_abbrev=False, **settings)
+        # argparse takes -1e-3 for a flag, and would hide the real mistake.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
@@ -43,6 +46,9 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         flags = [word.strip(",") for word in command.format_help().split() if word.startswith("--")]
         hint = suggestion(unknown[0].partition("=")[0], dict.fromkeys(flags))
         command.error(f"unknown argument {unknown[0]!r}" + f": {hint}" * hint.startswith("did"))
+    points = getattr(arguments, "points", None) or [""]
+    if arguments.command == "run" and not arguments.study and points[-1].endswith(".toml"):
+        arguments.study = Path(points.pop())  # as in `run --points 251 study.toml`
     return arguments
 
 

@@ -18,13 +18,7 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS
 
 def main(argv: list[str] | None = None) -> int:
     started, stop = time.monotonic(), StopRequest()
-    # Before any library loads: 128 ranks must not each start 128 threads.
-    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
-    # We diagnose that ourselves, once and not on every rank.
-    warnings.filterwarnings("ignore", "suspicious MPI execution environment")
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
+    _prepare_process()
     try:
         arguments = parse(argv)
         arguments.started, arguments.stop = started, stop
@@ -45,6 +39,19 @@ def main(argv: list[str] | None = None) -> int:
         if os.environ.get("QMC_DOLFINX_TRACEBACK"):
             raise
         return _report(error)
+
+
+def _prepare_process() -> None:
+    """What must be set before any numerical library loads."""
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))  # or 128 ranks start 128 threads each
+    # PETSc's own handler would abort on SIGTERM or a closed pipe, with nothing stored.
+    if "-no_signal_handler" not in (options := os.environ.get("PETSC_OPTIONS", "")):
+        os.environ["PETSC_OPTIONS"] = f"{options} -no_signal_handler"
+    # We diagnose that ourselves, once and not on every rank.
+    warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
 
 
 def _show_log(level: int) -> None:

@@ -21,7 +21,7 @@ def model_of(study: Study) -> FiniteElementModel:
 
 
 def job_options(arguments: Namespace, output: Path | None) -> JobOptions:
-    arguments.stop.listen()  # again, since MPI and PETSc may have installed their own handlers
+    arguments.stop.listen()  # again, since MPI may have installed its own handlers
     return JobOptions(
         output=output,
         overwrite=arguments.overwrite,

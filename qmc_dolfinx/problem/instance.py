@@ -147,7 +147,14 @@ class Instance:
             select_facets(self.domain, "where", boundary.where, problem.epsilon)
         for functional in self.functionals:
             if functional.point is not None:
-                point_of(functional, self.domain, problem.epsilon)
+                try:
+                    point_of(functional, self.domain, problem.epsilon)
+                except InputError as error:
+                    if problem.functionals:
+                        raise
+                    raise InputError(
+                        f"give this mesh a [[functional]]; by default {error}"
+                    ) from None
             if functional.boundary is not None:
                 select_facets(self.domain, "boundary", functional.boundary, problem.epsilon)
             if functional.region is not None:

@@ -85,6 +85,12 @@ def test_help_loads_no_numerical_library():
     assert not any(name in job.stderr for name in ("numpy", "mpi4py", "h5py"))
 
 
+def test_a_study_may_follow_the_points_and_numbers_may_be_negative(cli, tmp_path):
+    (tmp_path / "s.toml").write_text("[mesh]\ncells = 4")
+    assert cli("run", "--points", 5, 7, "s.toml", "--dry-run", "--json").json["unknowns"] == 25
+    assert "greater than 0" in cli("run", "--epsilon", "-1e-3").err
+
+
 def test_a_misspelt_flag_gets_a_suggestion(cli):
     assert "did you mean '--shifts'" in cli("run", "--shift", 4).err
 
