@@ -38,7 +38,7 @@ def vectorize(expression: ufl.core.expr.Expr, of: Sequence[ufl.Constant]) -> Cal
     """The expression as a function that takes an array or a number for each symbol."""
     nodes = [*of, *(node for node in unique_post_traversal(expression) if node not in set(of))]
     place = {node: i for i, node in enumerate(nodes)}
-    steps = [
+    steps: list[tuple[Callable[..., Any], list[int]]] = [
         (_OPERATORS[type(node).__name__], [place[operand] for operand in node.ufl_operands])
         if node.ufl_operands
         else (partial(float, float(node)), [])
