@@ -56,12 +56,14 @@ FAILING = """
 import sys, time
 from mpi4py import MPI
 import qmc_dolfinx as qmc
-failing, others_sleep, calls = int(sys.argv[1]), float(sys.argv[2]), []
+failing, good_blocks, seconds, blocks = int(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3]), []
 def function(y):
-    calls.append(len(y))
-    if len(calls) > 4 and MPI.COMM_WORLD.rank == failing:
-        raise ZeroDivisionError("the model's own mistake")
-    time.sleep(others_sleep if len(calls) > 8 else 0.02)
+    if len(y) > 2:  # not the two points that identify the function
+        blocks.append(len(y))
+        is_failing = MPI.COMM_WORLD.rank == failing
+        time.sleep(0.5 if is_failing else seconds)
+        if is_failing and len(blocks) > good_blocks:
+            raise ZeroDivisionError("the model's own mistake")
     return y
 qmc.estimate(qmc.FunctionModel(function, 1), points=4001, output="r.h5")
 """
@@ -69,20 +71,17 @@ qmc.estimate(qmc.FunctionModel(function, 1), points=4001, output="r.h5")
 
 @pytest.mark.parametrize("failing", [0, 2])
 def test_an_exception_on_one_rank_ends_the_job_with_one_message(tmp_path, failing):
-    job = python("-c", FAILING, failing, 0.02, ranks=3, cwd=tmp_path)
+    job = python("-c", FAILING, failing, 1, 0.1, ranks=3, cwd=tmp_path)
     assert job.returncode == 1
     assert job.stderr.count("RunError") == 1
-    assert "the model's own mistake" in load_result(tmp_path / "r.h5").stop_reason
-    assert read(tmp_path / "r.h5")[1].has_solves()
+    result, ledger = read(tmp_path / "r.h5")
+    assert "the model's own mistake" in result.stop_reason
+    assert ledger.has_solves()
 
 
 @pytest.mark.parametrize("failing", [0, 1])
 def test_ranks_too_busy_to_hear_of_a_failure_are_aborted(tmp_path, failing):
-    script = FAILING.replace(
-        "len(calls) > 8", "len(calls) > 4 and MPI.COMM_WORLD.rank == 1 - failing"
-    )
-    script = script.replace("        raise", "        time.sleep(1)\n        raise")
-    job = python("-c", script, failing, 1000, ranks=2, cwd=tmp_path)
+    job = python("-c", FAILING, failing, 0, 1000, ranks=2, cwd=tmp_path)
     assert job.returncode != 0
     assert job.stderr.count("the model's own mistake") == 1
     assert not load_result(tmp_path / "r.h5").converged
