@@ -6,6 +6,8 @@ from datetime import timedelta
 
 from tqdm import tqdm
 
+from qmc_dolfinx.support.launcher import launcher_has_terminal
+
 _FIRST_LINE, _SETTLING, _LONGEST_GAP = 5.0, 2.0, 600.0  # seconds
 
 
@@ -22,12 +24,13 @@ class Progress:
         self._samples, self._cost, self._start = samples, cost, time.monotonic()
         self._samples_done, self._cost_done = 0, 0.0
         self._next_line = max(self._next_line, self._start + _SETTLING)
-        if sys.stderr.isatty():
+        if sys.stderr.isatty() or launcher_has_terminal():
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
             self._bar = tqdm(
                 desc=self._label,
                 total=cost * (1 + 1e-9),
                 bar_format=layout,
+                ncols=None if sys.stderr.isatty() else 79,
                 leave=False,
                 smoothing=0.05,
             )

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -18,6 +19,7 @@ from qmc_dolfinx.support.errors import InputError, quoted
 from qmc_dolfinx.support.files import check_writable, locked, write_atomically
 
 _REMEDY = "choose another --output, or pass --overwrite to replace it"
+_DYING = 1.0  # seconds for which the ranks of a killed mpirun may still hold the lock
 
 
 def default_output(folder: Path, study: str, settings: Mapping[str, Any]) -> Path:
@@ -33,20 +35,7 @@ class Store:
         self.path, self.ledger = path, Ledger()
         self._stored: Result | None = None
         check_writable(path)
-        target = path.resolve()
-        try:
-            has_lock = cleanup.enter_context(
-                locked(target.with_name(f".{target.name}.lock"), wait=False)
-            )
-        except BlockingIOError:
-            raise InputError(
-                f"another job is writing {path}: wait for it to end, or choose another --output"
-            ) from None
-        except OSError as error:
-            raise InputError(
-                f"cannot lock {path} ({error.strerror}): choose another --output"
-            ) from None
-        if not has_lock:
+        if not _lock(path, cleanup):
             logging.getLogger("qmc_dolfinx").warning(
                 "Warning: this file system has no locks, so start only one job on %s.", path
             )
@@ -81,6 +70,25 @@ class Store:
         write_atomically(self.path, result_file.encode(result, self.ledger))
         self._stored = result
         return result
+
+
+def _lock(path: Path, cleanup: ExitStack) -> bool:
+    """False on a file system without locks."""
+    target, deadline = path.resolve(), time.monotonic() + _DYING
+    while True:
+        try:
+            lock = locked(target.with_name(f".{target.name}.lock"), wait=False)
+            return cleanup.enter_context(lock)
+        except BlockingIOError:
+            if time.monotonic() > deadline:
+                raise InputError(
+                    f"another job is writing {path}: wait for it to end, or choose another --output"
+                ) from None
+            time.sleep(0.05)
+        except OSError as error:
+            raise InputError(
+                f"cannot lock {path} ({error.strerror}): choose another --output"
+            ) from None
 
 
 def _outline(result: Result) -> tuple[Any, ...]:

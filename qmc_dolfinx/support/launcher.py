@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 # Each launcher's variables for the number of ranks, and for this process's rank
@@ -43,3 +44,15 @@ def shared_memory_warning(folder: Path = Path("/dev/shm")) -> str | None:
         f"Warning: {folder} has {free >> 20} MB free, and MPI may crash with {ranks} ranks. "
         "In Docker, pass --shm-size=2g."
     )
+
+
+def launcher_has_terminal() -> bool:
+    """Whether the mpirun above this process writes to a terminal; ranks only see its pipe."""
+    process = Path("/proc", str(os.getppid()))
+    with suppress(OSError):
+        for _ in range(3):  # a proxy and a wrapper script may stand between
+            if (process / "comm").read_text().startswith(("mpirun", "mpiexec", "prterun")):
+                return str((process / "fd" / "2").readlink()).startswith(("/dev/pts", "/dev/tty"))
+            parent = (process / "stat").read_text().rpartition(")")[2].split()[1]
+            process = process.with_name(parent)
+    return False

@@ -1,5 +1,10 @@
+import os
 import shutil
+import subprocess
 from types import SimpleNamespace
+
+import pytest
+from helpers import command
 
 from qmc_dolfinx.support.launcher import shared_memory_warning
 from qmc_dolfinx.support.memory import memory_per_rank
@@ -17,3 +22,16 @@ def test_ranks_share_their_nodes_memory(monkeypatch):
     alone = memory_per_rank()
     monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "128(x2)")
     assert memory_per_rank() == alone / 128
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_ranks_know_whether_mpirun_writes_to_a_terminal(terminal):
+    script = "from qmc_dolfinx.support.launcher import *; print(int(launcher_has_terminal()))"
+    controller, screen = os.openpty()
+    errors = screen if terminal else subprocess.DEVNULL
+    output = subprocess.check_output(
+        command("-c", script, ranks=2), stdin=subprocess.DEVNULL, stderr=errors
+    )
+    os.close(controller)
+    os.close(screen)
+    assert output.count(b"1") == 2 * terminal
