@@ -4,7 +4,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
@@ -16,8 +16,8 @@ class StopRequest:
         self.signal: signal.Signals | None = None
         self._since = 0.0
 
-    def listen(self) -> None:
-        for number in _SIGNALS:
+    def listen(self, numbers: Iterable[signal.Signals] = _SIGNALS) -> None:
+        for number in numbers:
             signal.signal(number, self._note)
 
     def _note(self, number: int, _: object) -> None:
@@ -35,7 +35,7 @@ def deferred_signals() -> Iterator[StopRequest]:
         yield request
         return
     handlers = {number: signal.getsignal(number) for number in _SIGNALS}
-    request.listen()
+    request.listen(number for number in _SIGNALS if handlers[number] != signal.SIG_IGN)
     try:
         yield request
     finally:

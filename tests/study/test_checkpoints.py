@@ -196,8 +196,14 @@ def test_in_python_an_interrupt_is_raised_after_the_work_is_stored(tmp_path):
             signal.raise_signal(signal.SIGINT)
         return y
 
-    with pytest.raises(KeyboardInterrupt):
-        estimate(FunctionModel(function, 1), output=tmp_path / "r.h5")
+    inherited = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        assert estimate(FunctionModel(function, 1)).converged  # an ignored signal stays ignored
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        with pytest.raises(KeyboardInterrupt):
+            estimate(FunctionModel(function, 1), output=tmp_path / "r.h5")
+    finally:
+        signal.signal(signal.SIGINT, inherited)
     assert "SIGINT" in load_result(tmp_path / "r.h5").stop_reason
 
 
