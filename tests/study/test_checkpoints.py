@@ -158,9 +158,11 @@ def test_a_full_disk_leaves_the_last_good_file(tmp_path, monkeypatch):
 
 
 def test_a_time_limit_stores_the_finished_shifts(cli):
+    cli("run", *SMALL, "--points", 31)  # so that compiling does not use up the limit
     stopped = cli("run", *SMALL, "--points", 31, "--shifts", 100000, "--time-limit", "3s", "--json")
     assert (stopped.status, stopped.json["converged"]) == (3, False)
     assert "Run the same command again" in stopped.err
+    assert stopped.json["estimates"][0]["shifts"] > 16
     assert (
         load_result(stopped.json["output"]).estimates[0].shifts
         == stopped.json["estimates"][0]["shifts"]
