@@ -26,7 +26,7 @@ def print_plan(
         settings["sampling"]["vector"] = sampling.vector.name
     _ = model.discretisation.functionals  # finds an empty region
 
-    size, solves = model.size, None
+    size, remarks, solves = model.size, model.remarks(), None
     time = f"{1e3 * model.cost:.3g} ms a solve; how many are needed shows only during the run"
     if not sampling.is_adaptive and sampling.engine == "direct":
         solves = sum(sampling.points) * sampling.shifts * sampling.repeats
@@ -41,7 +41,7 @@ def print_plan(
         "solves": solves,
         "seconds_per_solve": model.cost,
         "bytes_per_rank": size.bytes,
-        "remarks": model.remarks(),
+        "remarks": remarks,
     }
     if as_json:
         print_json(plan)
@@ -52,6 +52,6 @@ def print_plan(
         f"Projected time: {time}",
         f"Projected memory: {format_bytes(size.bytes)} a rank",
         f"Output: {output}",
-        *model.remarks(),
+        *remarks,
     ]
     print(as_toml(settings), "", *(f"# {line}" for line in lines), sep="\n", flush=True)

@@ -67,7 +67,8 @@ def _observe(
         residuals.append(np.array([rhs - matrix @ u for matrix, rhs in linearised]) @ basis)
     flow = parts.flow(model.dimension)
     at_mean, _ = system.split(parts.assemble(flow, np.exp(flow.mean)))
-    changes = np.vstack(residuals) - np.vstack(residuals).mean(axis=0)
+    changes = np.vstack(residuals)
+    changes -= changes.mean(axis=0)
     coordinates = np.linalg.lstsq(basis.T @ (at_mean @ basis), changes.T)[0].T
     values = coordinates @ (parts.functionals[:, system.free] @ basis).T
     effects = [

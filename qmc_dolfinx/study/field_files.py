@@ -9,9 +9,11 @@ from qmc_dolfinx.estimation.result import Fields
 from qmc_dolfinx.support.files import write_atomically
 
 
-def write_vtu(fields: Fields, path: Path) -> None:
+def write_vtu_beside(fields: Fields, companion: Path) -> Path:
+    """Write STEM-fields.vtu next to a result file or a report, and return its path."""
     import meshio  # slow to load, and most runs have no fields
 
+    path = companion.with_name(f"{companion.stem}-fields.vtu")
     dimension = fields.vertices.shape[1]
     mesh = meshio.Mesh(
         np.pad(fields.vertices, ((0, 0), (0, 3 - dimension))),
@@ -21,3 +23,4 @@ def write_vtu(fields: Fields, path: Path) -> None:
     with tempfile.NamedTemporaryFile(suffix=".vtu") as draft:
         meshio.vtu.write(draft.name, mesh)
         write_atomically(path, draft.read())
+    return path

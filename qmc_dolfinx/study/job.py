@@ -22,7 +22,7 @@ from qmc_dolfinx.estimation.result import Result
 from qmc_dolfinx.estimation.sampler import Sampler, Stopped
 from qmc_dolfinx.estimation.team import Team, attempt, world
 from qmc_dolfinx.models.base import Model
-from qmc_dolfinx.study.field_files import write_vtu
+from qmc_dolfinx.study.field_files import write_vtu_beside
 from qmc_dolfinx.study.progress import Progress
 from qmc_dolfinx.study.store import Store
 from qmc_dolfinx.support.errors import InputError, RunError, suggestion
@@ -169,7 +169,7 @@ class Job(Supervisor):
     def _finish(self, stop_reason: str | None) -> Result:
         result = self._write(stop_reason)
         if result.fields and result.output:
-            write_vtu(result.fields, result.output.with_name(f"{result.output.stem}-fields.vtu"))
+            write_vtu_beside(result.fields, result.output)
         return result
 
     def _write(self, stop_reason: str | None) -> Result:

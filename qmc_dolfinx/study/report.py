@@ -9,7 +9,7 @@ import jinja2
 from qmc_dolfinx.estimation import presentation
 from qmc_dolfinx.estimation.result import Result
 from qmc_dolfinx.study.exports import as_csv, as_latex
-from qmc_dolfinx.study.field_files import write_vtu
+from qmc_dolfinx.study.field_files import write_vtu_beside
 from qmc_dolfinx.study.figures import figures_of, render
 from qmc_dolfinx.study.toml_text import as_toml
 from qmc_dolfinx.support.files import check_writable, write_atomically
@@ -28,9 +28,8 @@ def write_report(result: Result, title: str, page: Path, figure_format: str) -> 
     check_writable(page)
     parts, files, images = presentation.sections(result), {}, []
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing"
-        )  # a name in a script that the font lacks
+        # For a name in a script that the font lacks
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         for name, figure in figures_of(result).items():
             png = render(figure, "png")
             images.append((_CAPTIONS[name], base64.b64encode(png).decode()))
@@ -61,6 +60,5 @@ def write_report(result: Result, title: str, page: Path, figure_format: str) -> 
     for path, content in zip(paths, files.values(), strict=True):
         write_atomically(path, content)
     if result.fields:
-        paths.append(page.with_name(f"{page.stem}-fields.vtu"))
-        write_vtu(result.fields, paths[-1])
+        paths.append(write_vtu_beside(result.fields, page))
     return paths
