@@ -11,6 +11,7 @@ import pytest
 from hypothesis import settings
 
 from qmc_dolfinx.cli.main import main
+from qmc_dolfinx.models.solver import Solver
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -34,3 +35,11 @@ def cli(capsys, tmp_path, monkeypatch):
         return SimpleNamespace(status=status, out=out, err=err, json=content)
 
     return run
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The linear solves made since it was last cleared."""
+    made, solve = [], Solver.solve
+    monkeypatch.setattr(Solver, "solve", lambda *arguments: (made.append(1), solve(*arguments))[1])
+    return made

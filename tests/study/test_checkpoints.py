@@ -11,16 +11,7 @@ import pytest
 from helpers import ROOT, SMALL, command, gmsh_text, grid, numbers_of, python, small_model
 
 from qmc_dolfinx import FunctionModel, InputError, RunError, estimate, load_result
-from qmc_dolfinx.models.solver import Solver
 from qmc_dolfinx.study.job import Job
-
-
-@pytest.fixture
-def solves(monkeypatch):
-    """The linear solves made since it was last cleared."""
-    made, solve = [], Solver.solve
-    monkeypatch.setattr(Solver, "solve", lambda *arguments: (made.append(1), solve(*arguments))[1])
-    return made
 
 
 @pytest.mark.parametrize(
@@ -213,22 +204,6 @@ def test_jobs_killed_at_random_moments_resume_to_the_same_bits():
     job = python(ROOT / "scripts" / "kill_and_resume.py", "--kills", 3)
     assert job.returncode == 0, job.stdout + job.stderr
     assert job.stdout.count("identical") == 3
-
-
-def test_a_checkpoint_of_format_1_opens_and_resumes(tmp_path, solves):
-    """The file was written by release 0.1.0, stopped early. Never write it again."""
-    path = tmp_path / "r.h5"
-    path.write_bytes((ROOT / "tests" / "study" / "format-1.h5").read_bytes())
-    stored = load_result(path)
-    assert not stored.converged
-    assert stored.fields.mean.shape == (25,)
-    options = {"points": [5, 7], "shifts": 3, "fields": True}
-    resumed = estimate(small_model(terms=3, cells=4), output=path, **options)
-    assert len(solves) == 7
-    assert np.array_equal(resumed.estimates[0].mean, stored.estimates[0].mean)
-    np.testing.assert_allclose(
-        resumed.mean, estimate(small_model(terms=3, cells=4), **options).mean, rtol=1e-12
-    )
 
 
 def test_the_file_is_plain_hdf5_as_documented(tmp_path):

@@ -1,0 +1,81 @@
+"""Files that a release wrote, and programs that it documented, keep working."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import numbers_of, small_model
+
+from qmc_dolfinx import estimate, load_result
+
+HERE = Path(__file__).parent
+COMMANDS = {
+    name: arguments
+    for name, *arguments in map(
+        str.split, (HERE / "format-1/commands.txt").read_text().splitlines()
+    )
+    if name != "#"
+}
+
+
+@pytest.fixture(autouse=True)
+def copies(tmp_path):
+    shutil.copytree(HERE / "format-1", tmp_path, dirs_exist_ok=True)
+
+
+def run(cli, name, output):
+    outcome = cli("run", *COMMANDS[name], "--output", output)
+    assert outcome.status == 0, outcome.err
+    return load_result(output)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_stored_result_opens_and_reports(cli, name):
+    report = cli("report", f"{name}.h5", "--json")
+    assert report.status == 0, report.err
+    assert report.json["converged"] == (name != "unfinished")
+    assert report.json["estimates"][-1]["mean"] == load_result(f"{name}.h5").mean.tolist()
+    assert all(Path(file).stat().st_size for file in report.json["files"])
+
+
+@pytest.mark.parametrize("name", ["several", "reduced", "fields-budget", "multilevel"])
+def test_a_finished_result_is_reused_whole_and_a_new_run_agrees(cli, solves, name):
+    stored, again = load_result(f"{name}.h5"), run(cli, name, f"{name}.h5")
+    assert not solves
+    assert numbers_of(again) == numbers_of(stored)
+    fresh = run(cli, name, "fresh.h5")
+    assert (fresh.settings, fresh.solves) == (stored.settings, stored.solves)
+    np.testing.assert_allclose(fresh.mean, stored.mean, rtol=1e-10)
+    if stored.fields:
+        np.testing.assert_allclose(fresh.fields.mean, stored.fields.mean, atol=1e-9)
+    for kind, errors in (stored.error_budget or {}).items():
+        np.testing.assert_allclose(fresh.error_budget[kind], errors, rtol=1e-4, atol=1e-12)
+
+
+def test_an_unfinished_run_solves_only_the_rest(cli, solves):
+    done = load_result("unfinished.h5").solves
+    resumed = run(cli, "unfinished", "unfinished.h5")
+    assert 0 < len(solves) <= resumed.solves - done
+    np.testing.assert_allclose(resumed.mean, load_result("several.h5").mean, atol=2e-4)
+
+
+def test_an_unfinished_run_with_fields_resumes(tmp_path, solves):
+    path = tmp_path / "unfinished-fields.h5"
+    stored = load_result(path)
+    assert not stored.converged
+    assert stored.fields.mean.shape == (25,)
+    options = {"points": [5, 7], "shifts": 3, "fields": True}
+    resumed = estimate(small_model(terms=3, cells=4), output=path, **options)
+    assert len(solves) == 7
+    assert np.array_equal(resumed.estimates[0].mean, stored.estimates[0].mean)
+    np.testing.assert_allclose(
+        resumed.mean, estimate(small_model(terms=3, cells=4), **options).mean, rtol=1e-12
+    )
+
+
+def test_the_documented_examples_run(cli):
+    names = {}
+    exec((HERE / "examples_0_1_0.txt").read_text(), names)
+    assert names["result"].rates.shape == (2, 3)
+    assert load_result("small.h5").solves == 31 * 16
