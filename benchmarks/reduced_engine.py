@@ -6,14 +6,14 @@ import numpy as np
 from plain_loop import PlainLoop
 
 import qmc_dolfinx as qmc
-from qmc_dolfinx.estimation.dispatch import Supervisor
-from qmc_dolfinx.estimation.engines import GOAL as ENGINE_GOAL
-from qmc_dolfinx.estimation.ledger import Ledger
-from qmc_dolfinx.estimation.options import Sampling
-from qmc_dolfinx.estimation.sampler import Sampler
-from qmc_dolfinx.estimation.team import Team, world
-from qmc_dolfinx.estimation.training import train
-from qmc_dolfinx.study.paper import GOAL as PAPER_GOAL
+from qmc_dolfinx.estimators.first_terms import GOAL as ENGINE_GOAL
+from qmc_dolfinx.mpi.dispatch import Supervisor
+from qmc_dolfinx.mpi.team import Team, world
+from qmc_dolfinx.paper.tables import GOAL as PAPER_GOAL
+from qmc_dolfinx.reduced.training import train
+from qmc_dolfinx.sampling.ledger import Ledger
+from qmc_dolfinx.sampling.options import Sampling
+from qmc_dolfinx.sampling.rounds import Sampler
 
 if __name__ == "__main__":
     full, plain = qmc.FiniteElementModel(qmc.Problem()), PlainLoop()

@@ -7,12 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qmc_dolfinx.estimation.result import Result
-    from qmc_dolfinx.models.finite_element import FiniteElementModel
+    from qmc_dolfinx.fem.model import FiniteElementModel
+    from qmc_dolfinx.fields.kinds import Field
+    from qmc_dolfinx.jobs.job import estimate
     from qmc_dolfinx.models.function import FunctionModel
-    from qmc_dolfinx.problem.description import Boundary, Field, Functional, Problem
-    from qmc_dolfinx.study.job import estimate
-    from qmc_dolfinx.study.result_file import load_result
+    from qmc_dolfinx.problem.functionals import Functional
+    from qmc_dolfinx.problem.statement import Boundary, Problem
+    from qmc_dolfinx.result.result import Result
+    from qmc_dolfinx.storage.result_file import load_result
     from qmc_dolfinx.study.study_file import load_problem
     from qmc_dolfinx.support.errors import InputError, RunError
 
@@ -35,12 +37,12 @@ __all__ = [
 
 # Loaded on first use, so that `--help` is instant and `report` needs neither DOLFINx nor MPI.
 _HOMES = {
-    "estimation.result": ["Result"],
-    "models.finite_element": ["FiniteElementModel"],
+    "result.result": ["Result"],
+    "fem.model": ["FiniteElementModel"],
     "models.function": ["FunctionModel"],
-    "problem.description": ["Boundary", "Field", "Functional", "Problem"],
-    "study.job": ["estimate"],
-    "study.result_file": ["load_result"],
+    "problem.statement": ["Boundary", "Field", "Functional", "Problem"],
+    "jobs.job": ["estimate"],
+    "storage.result_file": ["load_result"],
     "study.study_file": ["load_problem"],
     "support.errors": ["InputError", "RunError"],
 }

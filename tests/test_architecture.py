@@ -1,5 +1,7 @@
 import ast
+import re
 import tomllib
+from graphlib import TopologicalSorter
 
 import pytest
 import yaml
@@ -8,30 +10,47 @@ from helpers import ROOT
 import qmc_dolfinx
 
 PACKAGE = ROOT / "qmc_dolfinx"
-LAYERS = ["cli", "study", "estimation", "models", "problem", "rules", "support"]
+# The table in the manual is the order of the layers.
+LAYERS = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for path in PACKAGE.glob("*/**/*.py")
+}
 
 
 def imports(path):
+    """In the order of the file, with those inside functions and for type checking."""
     nodes = [
         n
         for n in ast.walk(ast.parse(path.read_text()))
         if isinstance(n, ast.Import | ast.ImportFrom)
     ]
     for node in sorted(nodes, key=lambda node: node.lineno):
-        yield from (
-            [node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names]
-        )
+        assert not getattr(node, "level", 0), f"{path} has a relative import"
+        for alias in node.names:
+            module = getattr(node, "module", alias.name)
+            yield f"{module}.{alias.name}" if f"{module}.{alias.name}" in MODULES else module
+
+
+def test_the_manual_lists_every_package():
+    assert set(LAYERS) == {name.split(".")[1] for name in MODULES}
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down_and_load_mpi_before_dolfinx(layer):
-    for path in (PACKAGE / layer).glob("*.py"):
+    for path in (PACKAGE / layer).rglob("*.py"):
         names = [name.split(".") for name in imports(path)]
         layers = {name[1] for name in names if name[0] == "qmc_dolfinx" and name[1:]}
         assert layers <= set(LAYERS[LAYERS.index(layer) :]), path
         stack = [name[0] for name in names if name[0] in ("mpi4py", "dolfinx", "petsc4py")]
         assert stack[:1] in ([], ["mpi4py"]), path
-        assert not stack or layer not in ("rules", "support"), path
+        assert not stack or layer not in ("lattice", "result", "storage", "support"), path
+        assert layer != "estimators" or not layers & {"fem", "problem", "mesh"}, path
+
+
+def test_no_imports_form_a_circle():
+    graph = {name: set(imports(path)) & MODULES.keys() for name, path in MODULES.items()}
+    assert set(TopologicalSorter(graph).static_order()) == MODULES.keys()  # raises for a circle
 
 
 def test_every_public_name_loads_and_is_in_the_manual():

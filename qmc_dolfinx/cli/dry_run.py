@@ -4,17 +4,17 @@ from datetime import timedelta
 from pathlib import Path
 
 from qmc_dolfinx.cli.json_output import print_json
-from qmc_dolfinx.estimation.options import Sampling
-from qmc_dolfinx.models.finite_element import FiniteElementModel
-from qmc_dolfinx.study.job import settings_of
-from qmc_dolfinx.study.toml_text import as_toml
-from qmc_dolfinx.support.memory import format_bytes
+from qmc_dolfinx.fem.model import FiniteElementModel
+from qmc_dolfinx.jobs.job import settings_of
+from qmc_dolfinx.mpi.memory import format_bytes
+from qmc_dolfinx.sampling.options import Sampling
+from qmc_dolfinx.support.toml_text import as_toml
 
 
 def print_plan(
     model: FiniteElementModel, sampling: Sampling, output: Path, ranks: int, as_json: bool
 ) -> None:
-    settings, problem = settings_of(model, sampling), model.instance.problem
+    settings, problem = settings_of(model, sampling), model.on_mesh.problem
     settings["sampling"] |= sampling.request()
     # Files by their names here, where the result file has hashes of their contents
     files = {("mesh", "file"): problem.mesh, ("field", "modes"): problem.field.modes}

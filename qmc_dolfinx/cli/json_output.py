@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from qmc_dolfinx.estimation.result import Estimate, Result
+from qmc_dolfinx.result.estimates import Estimate
+from qmc_dolfinx.result.result import Result
 
 
 def print_json(content: dict[str, Any]) -> None:

@@ -4,13 +4,13 @@ import logging
 from argparse import Namespace
 from math import log
 
+from qmc_dolfinx.cli.from_arguments import model_of, read_study
 from qmc_dolfinx.cli.json_output import print_json
-from qmc_dolfinx.cli.shared import model_of, read_study
-from qmc_dolfinx.estimation.team import Team, world
-from qmc_dolfinx.rules.cbc import build_embedded_vector, build_vector
-from qmc_dolfinx.rules.merit import log_merit
-from qmc_dolfinx.rules.sizes import is_power_of_two
-from qmc_dolfinx.rules.vector_files import format_vector
+from qmc_dolfinx.lattice.cbc import build_embedded_vector, build_vector
+from qmc_dolfinx.lattice.merit import log_merit
+from qmc_dolfinx.lattice.sizes import is_power_of_two
+from qmc_dolfinx.lattice.vector_files import format_vector
+from qmc_dolfinx.mpi.team import Team, world
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import check_writable, write_atomically
 
@@ -24,7 +24,7 @@ def execute(arguments: Namespace) -> int:
 def _build(arguments: Namespace) -> None:
     study = read_study(arguments)
     sampling = study.sampling()
-    if sampling.rule == "mc" or sampling.points is None:
+    if not sampling.is_lattice or sampling.points is None:
         raise InputError("a vector needs --rule tent or lattice, and --points")
     points, embedded = sampling.points[-1], arguments.embedded
     if embedded and not is_power_of_two(points):

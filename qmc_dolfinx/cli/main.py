@@ -8,9 +8,9 @@ import warnings
 from importlib import import_module
 
 from qmc_dolfinx.cli.arguments import parse
+from qmc_dolfinx.mpi.launcher import launched, shared_memory_warning
+from qmc_dolfinx.mpi.signals import StopRequest
 from qmc_dolfinx.support.errors import as_reportable, exit_status
-from qmc_dolfinx.support.launcher import launched, shared_memory_warning
-from qmc_dolfinx.support.signals import StopRequest
 from qmc_dolfinx.support.stack import MissingStackError, explain_missing_stack
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")

@@ -4,18 +4,18 @@ import logging
 from argparse import Namespace
 from pathlib import Path
 
+from qmc_dolfinx.cli.from_arguments import job_options
 from qmc_dolfinx.cli.json_output import print_json, result_content
-from qmc_dolfinx.cli.shared import job_options
-from qmc_dolfinx.estimation.driver import run_request
-from qmc_dolfinx.estimation.options import Sampling
-from qmc_dolfinx.estimation.presentation import Section, as_text
-from qmc_dolfinx.estimation.result import Result
-from qmc_dolfinx.estimation.team import Team, world
-from qmc_dolfinx.study import paper
-from qmc_dolfinx.study.exports import as_latex
-from qmc_dolfinx.study.job import Job, settings_of
-from qmc_dolfinx.study.printed_tables import COLUMNS, POINTS, REPEATS, SHIFTS, Column
-from qmc_dolfinx.study.store import default_output
+from qmc_dolfinx.estimators.request import run_request
+from qmc_dolfinx.jobs.job import Job, settings_of
+from qmc_dolfinx.mpi.team import Team, world
+from qmc_dolfinx.paper import tables as paper
+from qmc_dolfinx.paper.printed_tables import COLUMNS, POINTS, REPEATS, SHIFTS, Column
+from qmc_dolfinx.report.exports import as_latex
+from qmc_dolfinx.result.result import Result
+from qmc_dolfinx.result.summary import Section, as_text
+from qmc_dolfinx.sampling.options import Sampling
+from qmc_dolfinx.storage.checkpoint import default_output
 from qmc_dolfinx.support.files import write_atomically
 from qmc_dolfinx.support.values import whole
 
@@ -56,7 +56,8 @@ def _compute(team: Team, arguments: Namespace, column: Column, folder: Path) -> 
 
 
 def _present(computed: Computed, folder: Path, as_json: bool) -> None:
-    from qmc_dolfinx.study.figures import paper_figure, render  # only rank 0 loads matplotlib
+    from qmc_dolfinx.paper.figure import paper_figure  # only rank 0 loads matplotlib
+    from qmc_dolfinx.report.figures import render
 
     parts: list[Section] = []
     for column, result in computed:

@@ -3,9 +3,9 @@
 from argparse import Namespace
 
 from qmc_dolfinx.cli.json_output import print_json, result_content
-from qmc_dolfinx.study.report import write_report
-from qmc_dolfinx.study.result_file import load_result
-from qmc_dolfinx.support.launcher import launched
+from qmc_dolfinx.mpi.launcher import launched
+from qmc_dolfinx.report.page import write_report
+from qmc_dolfinx.storage.result_file import load_result
 from qmc_dolfinx.support.values import choice
 
 

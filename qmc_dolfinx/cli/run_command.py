@@ -5,11 +5,11 @@ from argparse import Namespace
 from pathlib import Path
 
 from qmc_dolfinx.cli.dry_run import print_plan
+from qmc_dolfinx.cli.from_arguments import job_options, model_of, read_study
 from qmc_dolfinx.cli.json_output import print_json, result_content
-from qmc_dolfinx.cli.shared import job_options, model_of, read_study
-from qmc_dolfinx.estimation.team import Team, world
-from qmc_dolfinx.study.job import Job, settings_of
-from qmc_dolfinx.study.store import default_output
+from qmc_dolfinx.jobs.job import Job, settings_of
+from qmc_dolfinx.mpi.team import Team, world
+from qmc_dolfinx.storage.checkpoint import default_output
 
 
 def execute(arguments: Namespace) -> int:

@@ -5,11 +5,11 @@ from argparse import Namespace
 
 import numpy as np
 
+from qmc_dolfinx.cli.from_arguments import model_of, read_study
 from qmc_dolfinx.cli.json_output import print_json
-from qmc_dolfinx.cli.shared import model_of, read_study
-from qmc_dolfinx.estimation.dispatch import Supervisor, distribute
-from qmc_dolfinx.estimation.presentation import Table, as_text
-from qmc_dolfinx.estimation.team import Team, world
+from qmc_dolfinx.mpi.dispatch import Supervisor, distribute
+from qmc_dolfinx.mpi.team import Team, world
+from qmc_dolfinx.result.summary import Table, as_text
 from qmc_dolfinx.study.solution_files import check_solution_output, read_parameters, write_solutions
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import SampleError

@@ -1,1 +1,1 @@
-"""Maps from parameters (n, s) to values (n, q)."""
+"""The seam: maps from parameters (n, s) to values (n, q), and hierarchies of them."""

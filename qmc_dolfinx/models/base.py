@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmc_dolfinx.rules.weights import Weights, product_weights
+from qmc_dolfinx.lattice.points import RULES
+from qmc_dolfinx.lattice.weights import Weights, product_weights
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, SampleError
 
@@ -22,7 +23,6 @@ class Model(ABC):
     key: str  # tells this model's stored work from that of others in the same study
     cost: float  # nominal seconds a sample: counted, never timed, so that runs repeat exactly
     solves = 1  # full solves a sample
-    has_mesh = False  # whether it can be refined and reduced
 
     def __call__(self, y: ArrayLike) -> Floats:
         """The values (..., q) at parameters (..., s) in [−½, ½]. Not collective."""
@@ -61,9 +61,4 @@ class Model(ABC):
 
     def weights(self, rule: str) -> Weights:
         """The weights to build a generating vector with."""
-        return product_weights(1 / np.arange(1, self.dimension + 1), kernel_of(rule))
-
-
-def kernel_of(rule: str) -> int:
-    """The smoothness that a rule exploits."""
-    return 2 if rule == "tent" else 1
+        return product_weights(1 / np.arange(1, self.dimension + 1), RULES[rule].smoothness)

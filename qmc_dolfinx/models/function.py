@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmc_dolfinx.models.base import Model, Share, kernel_of
-from qmc_dolfinx.rules.weights import Weights, product_weights
+from qmc_dolfinx.lattice.points import RULES
+from qmc_dolfinx.lattice.weights import Weights, product_weights
+from qmc_dolfinx.models.base import Model, Share
 from qmc_dolfinx.support.arrays import Floats, fingerprint, rounded_fingerprint
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.values import number, whole
@@ -73,7 +74,7 @@ class FunctionModel(Model):
     def weights(self, rule: str) -> Weights:
         if self._importance is None:
             return super().weights(rule)
-        return product_weights(self._importance, kernel_of(rule))
+        return product_weights(self._importance, RULES[rule].smoothness)
 
     @cached_property
     def _probe(self) -> Floats:

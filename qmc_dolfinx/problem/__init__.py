@@ -1,1 +1,1 @@
-"""What is solved: the equation, its mesh, the random field and the functionals."""
+"""What is solved: the equation, its boundary conditions and its functionals."""

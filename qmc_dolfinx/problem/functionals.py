@@ -1,7 +1,11 @@
-"""Linear functionals as the rows of a sparse matrix that acts on the nodal values of u."""
+"""Linear functionals: as users state them, and as rows that act on the nodal values of u."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from dataclasses import field as default
 from functools import reduce
+from typing import Any
+from unicodedata import category
 
 from mpi4py import MPI  # noqa: F401
 
@@ -10,30 +14,75 @@ import numpy as np
 import ufl
 from scipy import sparse
 
-from qmc_dolfinx.problem.coefficients import Coefficients
-from qmc_dolfinx.problem.compilation import compile_form
-from qmc_dolfinx.problem.description import Functional
-from qmc_dolfinx.problem.domain import Domain, format_point
-from qmc_dolfinx.problem.formula import Formula
-from qmc_dolfinx.problem.selection import extent_of, select_facets, select_region
-from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.expressions.compilation import compile_form
+from qmc_dolfinx.expressions.formula import Formula
+from qmc_dolfinx.expressions.inputs import (
+    Coefficient,
+    Selector,
+    as_coefficient,
+    as_components,
+    as_selector,
+    set_frozen,
+)
+from qmc_dolfinx.expressions.measures import boundary_measure, data_quadrature
+from qmc_dolfinx.expressions.selection import extent_of, select_facets, select_region
+from qmc_dolfinx.mesh.domain import Domain, format_point
+from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, quoted
+from qmc_dolfinx.support.values import choice
+
+KINDS = ("average", "integral", "flux")
 
 
-def data_quadrature(degree: int) -> dict[str, int]:
-    """The rule for users' expressions. UFL's own estimate has no bound, as for x**1000."""
-    return {"quadrature_degree": 2 * degree + 6}
+@dataclass(frozen=True, eq=False)
+class Functional:
+    """A linear functional of u: give it a `point`, a `kind` or a `form`.
 
+    Attributes:
+        point: The value of u there.
+        kind: "integral" is ∫ w u and "average" is ∫ w u / ∫ w, over a `region` (by default the
+            domain) or a `boundary`. "flux" is the diffusive outflow −∫ w ε ∂u/∂n.
+        weight: w, by default 1.
+        form: A UFL linear form, or a function that makes one from a test function.
+    """
 
-def boundary_measure(domain: Domain, facets: Sequence[Integers], degree: int) -> ufl.Measure:
-    """ds, in which ds(i) covers facets[i]."""
-    kind, topology = dolfinx.fem.IntegralType.exterior_facet, domain.mesh.topology
-    topology.create_connectivity(domain.dimension, domain.dimension - 1)
-    parts = [
-        (i, dolfinx.fem.compute_integration_domains(kind, topology, part))
-        for i, part in enumerate(facets)
-    ]
-    return ufl.Measure("ds", domain.mesh, subdomain_data=parts, metadata=data_quadrature(degree))
+    name: str
+    point: Any = default(default=None, kw_only=True)
+    kind: str | None = default(default=None, kw_only=True)
+    region: Selector = default(default=None, kw_only=True)
+    boundary: Selector = default(default=None, kw_only=True)
+    weight: Coefficient = default(default=None, kw_only=True)
+    form: Any = default(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        name = str(self.name).strip()
+        if not 0 < len(name) <= 200 or any(category(c) in ("Cc", "Cs", "Zl") for c in name):
+            raise InputError(f"name {quoted(name)} must be 1 to 200 characters on a line", "name")
+        set_frozen(self, name=name)
+        if sum(value is not None for value in (self.point, self.kind, self.form)) != 1:
+            raise InputError(
+                f"give the functional {name!r} either a point, or a kind (average, integral or "
+                "flux)",
+                "name",
+            )
+        if self.kind is not None:
+            set_frozen(self, kind=choice("kind", self.kind, KINDS))
+        if self.point is not None:
+            set_frozen(self, point=as_components("point", self.point))
+        if self.form is not None and not callable(self.form):  # UFL forms are callable
+            raise InputError("form must be a UFL form or a function of v, in Python", "form")
+        for key, read in (
+            ("region", as_selector),
+            ("boundary", as_selector),
+            ("weight", as_coefficient),
+        ):
+            if getattr(self, key) is not None:
+                if self.kind is None:
+                    raise InputError(f"{key} goes with a kind, not a point or a form", key)
+                set_frozen(self, **{key: read(key, getattr(self, key))})
+        if self.region is not None and (self.boundary is not None or self.kind == "flux"):
+            raise InputError(f"{name!r} is taken on a boundary: remove its region", "region")
 
 
 def point_of(functional: Functional, domain: Domain, epsilon: float) -> Floats:

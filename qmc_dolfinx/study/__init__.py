@@ -1,1 +1,1 @@
-"""Study files, result files and reports."""
+"""What users hand to the commands: study files and rows of parameters."""

@@ -9,8 +9,8 @@ import dolfinx.io
 import h5py
 import numpy as np
 
-from qmc_dolfinx.models.finite_element import FiniteElementModel
-from qmc_dolfinx.study.result_file import FORMAT
+from qmc_dolfinx.fem.model import FiniteElementModel
+from qmc_dolfinx.storage.result_file import FORMAT
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import check_writable
@@ -38,7 +38,7 @@ def check_solution_output(path: Path, model: FiniteElementModel) -> None:
     if path.suffix.lower() != ".xdmf":
         raise InputError(f"the output {path} must end in .xdmf")
     check_writable(path)
-    mesh, data = model.instance.problem.mesh, path.with_suffix(".h5")
+    mesh, data = model.on_mesh.problem.mesh, path.with_suffix(".h5")
     if isinstance(mesh, Path) and mesh.resolve() == path.resolve():
         raise InputError(f"the output {path} is the study's mesh: choose another name")
     if data.exists():
@@ -53,7 +53,7 @@ def check_solution_output(path: Path, model: FiniteElementModel) -> None:
 
 def write_solutions(path: Path, model: FiniteElementModel, y: Floats) -> None:
     """u, φ and b, with each row of y as one time step."""
-    picture = model.instance.picture
+    picture = model.on_mesh.picture
     nodal = dolfinx.fem.functionspace(picture.mesh, ("Lagrange", 1))
     cellwise = dolfinx.fem.functionspace(picture.mesh, ("DG", 0, (picture.dimension,)))
     solution, stream = (

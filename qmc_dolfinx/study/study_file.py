@@ -9,8 +9,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from qmc_dolfinx.estimation.options import TARGETS, Sampling
-from qmc_dolfinx.problem.description import SHAPES, Boundary, Field, Functional, Problem
+from qmc_dolfinx.fields.kinds import Field
+from qmc_dolfinx.problem.functionals import Functional
+from qmc_dolfinx.problem.statement import SHAPES, Boundary, Problem
+from qmc_dolfinx.sampling.options import TARGETS, Sampling
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
 from qmc_dolfinx.support.files import read_text
 from qmc_dolfinx.support.values import choice

@@ -1,1 +1,1 @@
-"""Errors, files, memory and compiled code: what every other layer leans on."""
+"""Errors, files and compiled code: what every other package leans on."""

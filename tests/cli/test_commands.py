@@ -8,7 +8,7 @@ import pytest
 from helpers import SMALL, python, small_model
 from reference import PARAMETERS, REALIZATIONS
 
-from qmc_dolfinx.study import progress
+from qmc_dolfinx.jobs import progress
 
 
 def test_run_prints_intervals_and_says_what_they_cover(cli):

@@ -57,7 +57,8 @@ def test_an_unfinished_run_solves_only_the_rest(cli, solves):
     done = load_result("unfinished.h5").solves
     resumed = run(cli, "unfinished", "unfinished.h5")
     assert 0 < len(solves) <= resumed.solves - done
-    np.testing.assert_allclose(resumed.mean, load_result("several.h5").mean, atol=2e-4)
+    other = load_result("several.h5")
+    assert (np.abs(resumed.mean - other.mean) < 4 * other.standard_error).all()
 
 
 def test_an_unfinished_run_with_fields_resumes(tmp_path, solves):

@@ -1,0 +1,32 @@
+"""What the subcommands that solve have in common."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from qmc_dolfinx.fem.model import FiniteElementModel
+from qmc_dolfinx.jobs.job import JobOptions
+from qmc_dolfinx.study.study_file import Study
+
+
+def read_study(arguments: Namespace) -> Study:
+    pairs = (option.partition("=") for option in arguments.petsc or [])
+    petsc = {key: value for key, _, value in pairs}
+    return Study(arguments.study, {**vars(arguments), "petsc": petsc})
+
+
+def model_of(study: Study) -> FiniteElementModel:
+    problem = study.problem()
+    with study.locating():
+        return FiniteElementModel(problem, petsc_options=study.petsc_options())
+
+
+def job_options(arguments: Namespace, output: Path | None) -> JobOptions:
+    arguments.stop.listen()  # again, since MPI may have installed its own handlers
+    return JobOptions(
+        output=output,
+        overwrite=arguments.overwrite,
+        checkpoint_seconds=arguments.checkpoint_seconds,
+        time_limit=arguments.time_limit,
+        progress=not arguments.quiet,
+        started=arguments.started,
+    )

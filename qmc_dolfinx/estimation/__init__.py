@@ -1,1 +1,0 @@
-"""Estimators, and the sharing of their blocks of points among ranks."""

@@ -1,0 +1,1 @@
+"""Which terms to sample for a request, and when to stop."""

@@ -1,0 +1,102 @@
+"""Sampling one mesh: with given numbers of points, or until a tolerance is met."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qmc_dolfinx.estimators.first_terms import first_terms
+from qmc_dolfinx.models.base import Model
+from qmc_dolfinx.result.estimates import Estimate
+from qmc_dolfinx.sampling.rounds import Sampler, Stopped
+from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.errors import InputError
+
+_CHEAP_CORRECTION_POINTS = 32
+
+
+def fixed_points(sampler: Sampler, model: Model) -> Estimate:
+    main, *correction = first_terms(sampler, model, "model")
+    mains = [replace(main, points=n, embedded=False) for n in sampler.sampling.points]
+    if not correction:
+        if not _affordable(sampler, mains):
+            raise InputError("the points take more solves than max_solves: lower them, or drop it")
+        return sampler.answer(*([term] for term in mains))
+    for term in mains:
+        estimate = _with_correction(sampler, term, correction[0])
+    return estimate
+
+
+def _with_correction(sampler: Sampler, main: Term, correction: Term) -> Estimate:
+    """The correction grows while it dominates the error, up to about the reduced samples' work."""
+    while True:
+        estimate = sampler.answer([main, correction])
+        own, of_correction = (term.variance_of_mean for term in estimate.terms)
+        correction = correction.doubled(main.shifts)
+        balanced = correction.points * correction.sample_cost <= main.points * main.sample_cost
+        if (
+            (of_correction <= own).all()
+            or 4 * correction.points > main.points
+            or not (balanced or correction.points <= _CHEAP_CORRECTION_POINTS)
+            or not _affordable(sampler, [correction])
+        ):
+            return estimate
+
+
+def to_tolerance(sampler: Sampler, model: Model) -> Estimate:
+    terms = within_limits(sampler, first_terms(sampler, model, "model"))
+    while True:
+        estimate = sampler.answer(terms)
+        target = sampler.sampling.target(estimate.mean)
+        if (estimate.half_width <= target).all():
+            return estimate
+        terms = doubled_where_it_pays(sampler, terms, estimate, estimate.half_width, target)
+
+
+def within_limits(sampler: Sampler, terms: list[Term]) -> list[Term]:
+    """First terms, adjusted to the cap on solves and to the range of the user's vector."""
+    least = [max(2, sampler.point_sets.limits(term)[0]) for term in terms]
+    sizes = [min(term.points, sampler.point_sets.limits(term)[1]) for term in terms]
+    while True:
+        terms = [replace(t, points=max(n, m)) for t, n, m in zip(terms, sizes, least, strict=True)]
+        if _affordable(sampler, terms):
+            return terms
+        if max(sizes) <= 2:
+            raise InputError(f"max_solves must be at least {_solves(sampler, terms)} here")
+        sizes = [size // 2 for size in sizes]
+
+
+def doubled_where_it_pays(
+    sampler: Sampler, terms: list[Term], estimate: Estimate, error: Floats, target: Floats
+) -> list[Term]:
+    """Double the term with the most variance for its work, in the functionals still too wide."""
+    wide = error > target
+    if (error[wide] <= 4 * np.spacing(np.abs(estimate.mean[wide]))).all():
+        raise Stopped("the error is down to rounding. Ask for a looser tolerance.")
+    variances = np.array([term.variance_of_mean[wide] for term in estimate.terms])
+    shares = (variances / variances.sum(axis=0)).max(axis=1)
+    best = int(np.argmax(shares / [term.samples * term.sample_cost for term in terms]))
+    grown = [*terms[:best], terms[best].doubled(sampler.sampling.shifts), *terms[best + 1 :]]
+    if grown[best].points > sampler.point_sets.limits(grown[best])[1]:
+        raise Stopped(
+            f"the tolerance is not met at the end of the sequence, {terms[best].points} points. "
+            "Run it again with more --shifts."
+        )
+    check_affordable(sampler, grown)
+    return grown
+
+
+def check_affordable(sampler: Sampler, terms: list[Term]) -> None:
+    if not _affordable(sampler, terms):
+        raise Stopped(
+            f"the tolerance is not met within {sampler.sampling.max_solves} solves. "
+            f"To go on, raise --max-solves to {_solves(sampler, terms)} or more."
+        )
+
+
+def _solves(sampler: Sampler, terms: list[Term]) -> int:
+    return sampler.other_solves + sum(term.solves for term in terms)
+
+
+def _affordable(sampler: Sampler, terms: list[Term]) -> bool:
+    return _solves(sampler, terms) <= (sampler.sampling.max_solves or np.inf)

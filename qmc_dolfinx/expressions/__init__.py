@@ -1,0 +1,1 @@
+"""Users' expressions and selections, in UFL and at points."""

@@ -1,0 +1,202 @@
+"""Users' expressions, parsed into UFL through a whitelist. Nothing is ever executed."""
+
+import ast
+import math
+import operator
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import ufl
+
+from qmc_dolfinx.expressions import pointwise
+from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.errors import InputError, quoted, suggestion
+
+MAX_LENGTH = 20_000
+MAX_DEPTH = 200
+_ROUNDING = 1e-10  # of the mesh's size: `x == 1` must hold on the side x = 1
+_COORDINATES = ("x", "y", "z")
+_SPELLINGS = str.maketrans({"^": "**", "−": "-", "×": "*", "·": "*", "π": "pi", "ε": "epsilon"})
+
+type Expr = Any
+
+
+def _truth(value: Expr) -> Expr:
+    return value if isinstance(value, ufl.classes.Condition) else ufl.gt(abs(value), 0.0)
+
+
+def _numeric(value: Expr) -> Expr:
+    return ufl.conditional(value, 1.0, 0.0) if isinstance(value, ufl.classes.Condition) else value
+
+
+def _conditional(test: Expr, then: Expr, otherwise: Expr) -> Expr:
+    return ufl.conditional(_truth(test), then, otherwise)
+
+
+_UNARY = "sin cos tan asin acos atan sinh cosh tanh exp ln sqrt erf sign"
+_FUNCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
+    **{name: (1, getattr(ufl, name)) for name in _UNARY.split()},
+    "abs": (1, abs),
+    "log": (1, ufl.ln),
+    "log10": (1, lambda value: ufl.ln(value) / math.log(10)),
+    "atan2": (2, ufl.atan2),
+    "pow": (2, operator.pow),
+    "min": (2, ufl.min_value),
+    "max": (2, ufl.max_value),
+    "conditional": (3, _conditional),
+    "where": (3, _conditional),
+}
+_ARITHMETIC: dict[type, Callable[..., Expr]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: lambda value: value,
+}
+_COMPARISONS: dict[type, Callable[[Expr, Expr, float], Expr]] = {
+    ast.Lt: lambda a, b, slack: ufl.lt(a, b),
+    ast.Gt: lambda a, b, slack: ufl.gt(a, b),
+    ast.LtE: lambda a, b, slack: ufl.le(a, b + slack),
+    ast.GtE: lambda a, b, slack: ufl.ge(a, b - slack),
+    ast.Eq: lambda a, b, slack: ufl.le(abs(a - b), slack),
+    ast.NotEq: lambda a, b, slack: ufl.gt(abs(a - b), slack),
+}
+
+
+class Formula:
+    """An expression in x, y, z, pi and epsilon, for the setting `key`.
+
+    >>> Formula("source", "2^3 * max(x, 1/2)").at(np.array([[0.0], [1.0]]), epsilon=0.1)
+    array([4., 8.])
+    """
+
+    def __init__(self, key: str, text: str) -> None:
+        self.key, self._typed = key, text
+        self._tree = self._parse(" ".join(text.lower().translate(_SPELLINGS).split()))
+        *coordinates, epsilon = pointwise.symbols(4)
+        names = _names(coordinates, epsilon)
+        self.is_condition = isinstance(self._build(self._tree, names, 0.0), ufl.classes.Condition)
+
+    def __str__(self) -> str:
+        """The text with its spacing, letter case and numbers made uniform."""
+        for node in ast.walk(self._tree):
+            if isinstance(node, ast.Constant) and isinstance(value := node.value, float):
+                node.value = int(value) if value.is_integer() and value < 1e15 else value
+        return ast.unparse(self._tree)
+
+    def __repr__(self) -> str:
+        return repr(self._typed)
+
+    def to_ufl(self, coordinates: Sequence[Expr], epsilon: Expr, length: float = 1.0) -> Expr:
+        """`length` is the size of the domain, to which the slack in ==, <= and >= is relative."""
+        return _numeric(self._build(self._tree, _names(coordinates, epsilon), _ROUNDING * length))
+
+    def at(self, points: Floats, epsilon: float, length: float = 1.0) -> Floats:
+        """The values at points (n, d); with d = 0, of a constant expression."""
+        *coordinates, symbol = pointwise.symbols(points.shape[1] + 1)
+        function = pointwise.vectorize(
+            self.to_ufl(coordinates, symbol, length), [*coordinates, symbol]
+        )
+        return np.broadcast_to(function(*points.T, epsilon), len(points)).copy()
+
+    def _error(self, cause: str) -> InputError:
+        return InputError(f"{self.key} = {quoted(self._typed)}: {cause}", self.key)
+
+    def _parse(self, text: str) -> ast.expr:
+        if len(text) > MAX_LENGTH:
+            raise self._error(f"longer than the limit of {MAX_LENGTH:,} characters; shorten it")
+        if "#" in text:
+            raise self._error("# has no meaning here; put comments outside the quotes")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return ast.parse(text, mode="eval").body
+        except (RecursionError, MemoryError):
+            raise self._too_deep() from None
+        except (SyntaxError, ValueError) as error:
+            if "too many nested" in str(error):
+                raise self._too_deep() from None
+            raise self._error(
+                "not a mathematical expression; check the brackets, write products with *, "
+                "compare with ==, and join conditions with 'and' or 'or'"
+            ) from None
+
+    def _too_deep(self) -> InputError:
+        return self._error(f"nested or chained more than {MAX_DEPTH} deep; simplify it")
+
+    def _build(self, tree: ast.expr, names: Mapping[str, Expr], slack: float) -> Expr:
+        def visit(node: ast.expr, depth: int) -> Expr:
+            if depth > MAX_DEPTH:
+                raise self._too_deep()
+            function, children = self._read(node, names, slack)
+            operands = [visit(child, depth + 1) for child in children]
+            try:
+                value = ufl.as_ufl(function(*operands))
+                if isinstance(value, ufl.classes.ScalarValue) and not math.isfinite(value.value()):
+                    raise OverflowError
+            except (ArithmeticError, ValueError, TypeError):
+                raise self._error(
+                    f"{quoted(ast.unparse(node))} is not a finite real number; correct it"
+                ) from None
+            return value
+
+        return visit(tree, 0)
+
+    def _read(
+        self, node: ast.expr, names: Mapping[str, Expr], slack: float
+    ) -> tuple[Callable[..., Expr], list[ast.expr]]:
+        """The whitelist: a node's meaning, as a function and its operands."""
+        match node:
+            case ast.Constant(value=int() | float() as value):
+                return lambda: float(value), []  # floats overflow at once; integers would grow
+            case ast.Name(id=name) if name in names:
+                return lambda: names[name], []
+            case ast.Name(id=name) if name in _COORDINATES:
+                raise self._error(f"{name} is not a coordinate here; use only {', '.join(names)}")
+            case ast.Name(id=name):
+                raise self._error(f"unknown name {quoted(name)}; {suggestion(name, names)}")
+            case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
+                return _on_numbers(_ARITHMETIC[type(op)]), [left, right]
+            case ast.UnaryOp(ast.Not(), operand):
+                return lambda value: ufl.Not(_truth(value)), [operand]
+            case ast.UnaryOp(op, operand) if type(op) in _ARITHMETIC:
+                return _on_numbers(_ARITHMETIC[type(op)]), [operand]
+            case ast.BoolOp(op, values):
+                join = ufl.And if isinstance(op, ast.And) else ufl.Or
+                return lambda *tests: reduce(join, map(_truth, tests)), values
+            case ast.Compare(left, ops, rest) if all(type(op) in _COMPARISONS for op in ops):
+                return _on_numbers(lambda *sides: _chain(ops, sides, slack)), [left, *rest]
+            case ast.IfExp(test, then, otherwise):
+                return _on_numbers(_conditional), [test, then, otherwise]
+            case ast.Call(ast.Name(id=name), arguments, []):
+                if name not in _FUNCTIONS:
+                    hint = suggestion(name, _FUNCTIONS)
+                    raise self._error(f"unknown function {quoted(name)}; {hint}")
+                count, function = _FUNCTIONS[name]
+                if len(arguments) != count:
+                    raise self._error(f"{name} takes {count} argument(s), not {len(arguments)}")
+                return _on_numbers(function), arguments
+            case ast.Tuple() if re.search(r"\d,\d", self._typed):
+                raise self._error("write decimals with a point, not a comma")
+        raise self._error(
+            "only numbers, x, y, z, pi, epsilon, + - * / ^, functions such as sin(x), "
+            "comparisons, and, or, not and conditional(test, a, b) are allowed"
+        )
+
+
+def _names(coordinates: Sequence[Expr], epsilon: Expr) -> dict[str, Expr]:
+    return {**dict(zip(_COORDINATES, coordinates, strict=False)), "pi": math.pi, "epsilon": epsilon}
+
+
+def _on_numbers(function: Callable[..., Expr]) -> Callable[..., Expr]:
+    return lambda *operands: function(*map(_numeric, operands))
+
+
+def _chain(ops: Sequence[ast.cmpop], sides: Sequence[Expr], slack: float) -> Expr:
+    tests = [_COMPARISONS[type(op)](sides[i], sides[i + 1], slack) for i, op in enumerate(ops)]
+    return reduce(ufl.And, tests)

@@ -1,0 +1,54 @@
+"""Coefficients and selections as users give them, checked and brought into one form."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import ufl
+
+from qmc_dolfinx.expressions.formula import Formula
+from qmc_dolfinx.support.errors import InputError, quoted
+from qmc_dolfinx.support.values import number
+
+# A number, an expression as text, a UFL expression, or a NumPy function of points (3, n)
+type Coefficient = Any
+# A physical name, a tag, a condition as text or as a NumPy function, or a list of these
+type Selector = Any
+
+
+def as_coefficient(key: str, value: Any) -> Coefficient:
+    if isinstance(value, str):
+        return Formula(key, value)
+    if isinstance(value, ufl.core.expr.Expr) and value.ufl_shape:
+        raise InputError(f"{key} must be scalar, but has the shape {value.ufl_shape}", key)
+    if isinstance(value, Formula) or callable(value):  # UFL expressions are callable
+        return value
+    return Formula(key, repr(number(key, value)))
+
+
+def as_components(key: str, value: Any) -> tuple[Coefficient, ...]:
+    if isinstance(value, ufl.core.expr.Expr) and len(value.ufl_shape) == 1:
+        value = [value[i] for i in range(value.ufl_shape[0])]
+    if not isinstance(value, list | tuple | np.ndarray) or len(value) not in (2, 3):
+        raise InputError(
+            f"{key} must be a list of 2 or 3 components such as [0.5, 0.25], with a point as "
+            f"the decimal mark, not {quoted(value)}",
+            key,
+        )
+    return tuple(as_coefficient(key, component) for component in value)
+
+
+def as_selector(key: str, value: Any) -> tuple[Selector, ...]:
+    parts = value if isinstance(value, list | tuple) else [value]
+    if not parts or not all(isinstance(p, str | Integral) or callable(p) for p in parts):
+        raise InputError(
+            f'{key} must be a physical name, a tag, a condition such as "x == 0", or a list '
+            f"of these, not {quoted(value)}",
+            key,
+        )
+    return tuple(part if callable(part) else str(part).strip() for part in parts)
+
+
+def set_frozen(instance: object, **values: Any) -> None:
+    for name, value in values.items():
+        object.__setattr__(instance, name, value)

@@ -1,0 +1,27 @@
+"""The measures that users' expressions are integrated with."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI  # noqa: F401
+
+import dolfinx.fem
+import ufl
+
+from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.support.arrays import Integers
+
+
+def data_quadrature(degree: int) -> dict[str, int]:
+    """The rule for users' expressions. UFL's own estimate has no bound, as for x**1000."""
+    return {"quadrature_degree": 2 * degree + 6}
+
+
+def boundary_measure(domain: Domain, facets: Sequence[Integers], degree: int) -> ufl.Measure:
+    """ds, in which ds(i) covers facets[i]."""
+    kind, topology = dolfinx.fem.IntegralType.exterior_facet, domain.mesh.topology
+    topology.create_connectivity(domain.dimension, domain.dimension - 1)
+    parts = [
+        (i, dolfinx.fem.compute_integration_domains(kind, topology, part))
+        for i, part in enumerate(facets)
+    ]
+    return ufl.Measure("ds", domain.mesh, subdomain_data=parts, metadata=data_quadrature(degree))

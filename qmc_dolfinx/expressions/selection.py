@@ -1,0 +1,73 @@
+"""Facets and cells chosen by physical name, tag or condition."""
+
+import re
+
+import numpy as np
+
+from qmc_dolfinx.expressions.formula import Formula
+from qmc_dolfinx.expressions.inputs import Selector
+from qmc_dolfinx.mesh.domain import Domain, in_space
+from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.errors import InputError, quoted, suggestion
+
+
+def select_facets(domain: Domain, key: str, where: Selector, epsilon: float) -> Integers:
+    """The boundary facets that are in a group, or whose midpoints meet a condition."""
+    groups, chosen = {"all": domain.boundary, **domain.facet_groups}, []
+    for part in where:
+        facets = _resolve(key, part, groups, "boundary")
+        if not isinstance(facets, np.ndarray):
+            midpoints = domain.midpoints(domain.boundary)
+            facets = domain.boundary[_holds(facets, midpoints, epsilon, domain.length)]
+        if len(facets) == 0:
+            raise InputError(
+                f"{key} = {quoted(part)} is empty: no facet of the boundary is in it; "
+                f"{extent_of(domain)}",
+                key,
+            )
+        chosen.append(facets)
+    return np.unique(np.concatenate(chosen)).astype(np.int32)
+
+
+def select_region(domain: Domain, where: Selector) -> tuple[Integers, list[Formula]]:
+    """Whole cells, and conditions that cut through cells; the region is their union."""
+    groups = {"all": np.arange(len(domain.cells)), **domain.cell_groups}
+    cells, conditions = [np.zeros(0, dtype=int)], []
+    for part in where:
+        found = _resolve("region", part, groups, "region")
+        if isinstance(found, Formula):
+            conditions.append(found)
+        elif isinstance(found, np.ndarray):
+            cells.append(found)
+        else:
+            cells.append(np.flatnonzero(found(in_space(domain.midpoints()).T)))
+    return np.unique(np.concatenate(cells)), conditions
+
+
+def extent_of(domain: Domain) -> str:
+    ranges = zip("xyz", domain.lower, domain.upper, strict=False)
+    return "the mesh spans " + ", ".join(f"{low:g} ≤ {x} ≤ {high:g}" for x, low, high in ranges)
+
+
+def _resolve(key: str, part: Selector, groups: dict[str, Integers], what: str) -> Selector:
+    if callable(part):
+        return part
+    alike = [label for label in groups if label.casefold() == part.casefold()]
+    if part in groups or len(alike) == 1:
+        return groups[part if part in groups else alike[0]]
+    if not re.search(r"[<>=]", part):
+        raise InputError(
+            f"unknown {what} name or tag {quoted(part)}: {suggestion(part, groups)}, "
+            'or give a condition such as "x <= 0.5"',
+            key,
+        )
+    condition = Formula(key, part)
+    if not condition.is_condition:
+        raise InputError(f'{key} = {quoted(part)} must be a condition such as "x <= 0.5"', key)
+    return condition
+
+
+def _holds(condition: Selector, points: Floats, epsilon: float, length: float) -> Integers:
+    if isinstance(condition, Formula):
+        return np.flatnonzero(condition.at(points, epsilon, length))
+    return np.flatnonzero(condition(in_space(points).T))

@@ -1,0 +1,213 @@
+"""The finite element model: one PETSc direct solve for each sample."""
+
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import replace
+from typing import Any, Self
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
+from scipy import sparse
+
+from qmc_dolfinx.fem.discretisation import Discretisation, Realization
+from qmc_dolfinx.fem.sizing import Size
+from qmc_dolfinx.fields.kinds import DEFAULT_TERMS
+from qmc_dolfinx.lattice.points import RULES
+from qmc_dolfinx.lattice.weights import PaperTheory, Weights, product_weights
+from qmc_dolfinx.models.base import Share
+from qmc_dolfinx.models.hierarchy import Hierarchy, MeshModel
+from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
+from qmc_dolfinx.problem.statement import Problem
+from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.errors import InputError, RunError, quoted
+
+_COARSEST_BOX = {2: 16, 3: 4}
+
+
+class FiniteElementModel(MeshModel):
+    """The functionals of a problem's finite element solution, as a function of y.
+
+    Creating it loads and checks the mesh; forms compile on first use. Not collective.
+
+    Args:
+        petsc_options: Override the solver's, as {"pc_factor_mat_solver_type": "mumps"}.
+    """
+
+    def __init__(self, problem: Problem, *, petsc_options: Mapping[str, Any] | None = None) -> None:
+        if not isinstance(problem, Problem):
+            raise InputError("a FiniteElementModel needs a Problem(...) or load_problem(file)")
+        if np.dtype(PETSc.ScalarType) != np.float64:
+            raise RunError("this PETSc is not in real double precision: use a real DOLFINx build")
+        self._options = _solver_options(petsc_options or {})
+
+        def check_size(dimension: int, cells: int) -> None:
+            terms, stabilized = (
+                problem.field.terms or DEFAULT_TERMS,
+                problem.stabilization != "none",
+            )
+            self._size = Size(dimension, cells, problem.degree, terms, stabilized)
+            self._size.check("use fewer cells or terms, or a lower degree")
+
+        self.on_mesh = ProblemOnMesh(problem, check_size)
+        self.names = tuple(functional.name for functional in self.on_mesh.functionals)
+        self.dimension, self.resolution = self.on_mesh.field.terms, self.on_mesh.resolution
+        self.with_field = False
+        self._meshes: dict[int, Discretisation] = {}  # shared with the variants
+
+    def solve(self, y: ArrayLike) -> Realization:
+        """The fields u, φ and b for one vector of parameters. Not collective."""
+        parameters = np.asarray(y, dtype=float)
+        if parameters.shape != (self.dimension,):
+            raise InputError(f"solve takes {self.dimension} parameters, not {parameters.shape}")
+        return self.discretisation.realization(parameters)
+
+    def variant(self, *, terms: int = 0, with_field: bool | None = None) -> Self:
+        other = copy(self)
+        other.dimension = terms or self.dimension
+        other.with_field = self.with_field if with_field is None else with_field
+        return other
+
+    def at_resolution(self, resolution: int) -> Self:
+        other = copy(self)
+        other.resolution = resolution
+        return other
+
+    def hierarchy(self, *, coarsened: bool = False) -> Hierarchy:
+        resolution = self.resolution
+        if coarsened and self.on_mesh.is_box:
+            peclet = self.peclet()
+            while resolution > _COARSEST_BOX[self.size.dimension] and 2 * peclet <= 1:
+                resolution, peclet = -(-resolution // 2), 2 * peclet
+        return UniformHierarchy(self.at_resolution(resolution))
+
+    def picture(self) -> tuple[Floats, Integers]:
+        return self.on_mesh.picture.vertices.copy(), self.on_mesh.picture.cells.copy()
+
+    def check_memory(self, remedy: str, *, factor: float = 1.0, extra: float = 0.0) -> None:
+        self.size.check(remedy, factor=factor, extra=extra)
+
+    @property
+    def key(self) -> str:  # type: ignore[override]
+        return f"mesh {self.resolution}, {self.dimension} terms" + ", field" * self.with_field
+
+    @property
+    def label(self) -> str:  # type: ignore[override]
+        is_box = self.on_mesh.is_box
+        return f"{self.resolution} cells a side" if is_box else f"{self.size.cells} cells"
+
+    @property
+    def unknowns(self) -> float:  # type: ignore[override]
+        return self.size.unknowns
+
+    @property
+    def available_terms(self) -> int:  # type: ignore[override]
+        return self.on_mesh.field.expansion().available
+
+    @property
+    def has_more_variance(self) -> bool:  # type: ignore[override]
+        return (self.on_mesh.field.expansion().variance_captured(self.dimension) or 1.0) < 1 - 1e-9
+
+    @property
+    def size(self) -> Size:
+        cells = self.on_mesh.cells_at(self.resolution)
+        return replace(self._size, cells=cells, terms=self.dimension)
+
+    @property
+    def cost(self) -> float:  # type: ignore[override]
+        return self.size.seconds
+
+    @property
+    def discretisation(self) -> Discretisation:
+        if self.resolution not in self._meshes:
+            built = Discretisation(self.on_mesh, self.resolution, self._options)
+            self._meshes[self.resolution] = built
+        return self._meshes[self.resolution]
+
+    @property
+    def outputs(self) -> sparse.csr_array:
+        """The matrix from the nodal values of u to the model's values."""
+        parts = self.discretisation
+        return parts.functionals_and_field if self.with_field else parts.functionals
+
+    def evaluate(self, y: Floats) -> Floats:
+        outputs = self.outputs
+        values = [outputs @ u for u in self.discretisation.solutions(y)]
+        return np.array(values).reshape(len(y), outputs.shape[0])
+
+    def prepare(self, share: Share) -> None:
+        self.on_mesh.field.expansion(share)
+
+    def build(self) -> None:
+        _ = self.outputs, self.discretisation.solver
+        self.discretisation.flow(self.dimension)
+
+    def describe(self) -> dict[str, Any]:
+        return self.on_mesh.describe() | ({"petsc": self._options} if self._options else {})
+
+    def peclet(self) -> float:
+        return self.discretisation.peclet(self.dimension)
+
+    def remarks(self) -> list[str]:
+        remarks = []
+        if self.on_mesh.problem.stabilization == "none" and (peclet := self.peclet()) > 1:
+            remarks.append(
+                f"Warning: the cell Péclet number reaches {peclet:.3g}. Above 1 Galerkin "
+                "solutions oscillate: use --stabilization supg or a finer mesh."
+            )
+        vertices = self.on_mesh.domain.vertices
+        if not self.on_mesh.is_box and len(np.unique(vertices, axis=0)) < len(vertices):
+            remarks.append(
+                "Warning: some nodes of the mesh coincide, so the facets between them are "
+                "boundaries. Merge the nodes unless a wall is meant."
+            )
+        if self._options and (unused := self.discretisation.solver.unused):
+            remarks.append(f"Warning: PETSc did not use {', '.join(unused)}: check the spelling.")
+        captured = self.on_mesh.field.expansion().variance_captured(self.dimension)
+        if captured is not None:
+            remarks.append(f"The {self.dimension} terms capture {captured:.2%} of the variance.")
+        return remarks
+
+    def theory(self) -> PaperTheory:
+        on_mesh = self.on_mesh
+        _, bounds = on_mesh.field.expansion().bounds(on_mesh.linear, self.dimension)
+        return PaperTheory(bounds, on_mesh.problem.epsilon, on_mesh.domain.diameter)
+
+    def weights(self, rule: str) -> Weights:
+        if rule == "lattice":
+            return self.theory().weights()
+        heights, _ = self.on_mesh.field.expansion().bounds(self.on_mesh.linear, self.dimension)
+        return product_weights(heights, RULES[rule].smoothness)
+
+
+class UniformHierarchy(Hierarchy):
+    """Each level halves the mesh size."""
+
+    def __init__(self, coarsest: FiniteElementModel) -> None:
+        self._coarsest, degree = coarsest, coarsest.size.degree
+        self.order = degree + 1
+        self.remedy = f"use a higher degree (--degree {degree + 1}), or " * (degree < 3)
+
+    def level(self, index: int) -> FiniteElementModel:
+        return self._coarsest.at_resolution(self._coarsest.resolution << index)
+
+
+def _solver_options(given: Mapping[str, Any]) -> dict[str, str]:
+    options = {}
+    for key, value in given.items():
+        name = str(key).strip().lstrip("-_").lower()
+        text = "" if value is None else str(value).strip()
+        text = text.lower() if name.endswith("_type") or isinstance(value, bool) else text
+        if (
+            not name.isidentifier()
+            or len(name) > 200
+            or not isinstance(value, str | int | float | None)
+        ):
+            raise InputError(
+                f"{quoted(key)} is not a PETSc option with a value: write, for example, "
+                "pc_factor_mat_solver_type=mumps"
+            )
+        options[name] = text
+    return options

@@ -1,0 +1,156 @@
+"""One PETSc direct solver, reused for every sample with its ordering and symbolic factors."""
+
+import weakref
+from collections.abc import Mapping
+from itertools import count
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.errors import InputError, RunError
+
+# Up to so many unknowns, by dimension, PETSc's own LU is faster than MUMPS.
+_SMALL = {2: 5000, 3: 400}
+# Backward errors: refine above the first, which LU without pivoting can exceed; fail above the
+# second.
+_GOOD, _ACCEPTABLE = 1e-13, 1e-9
+_prefixes = (f"qmc_dolfinx_{i}_" for i in count())
+
+
+def elimination_order(target: Coefficients, free: Integers) -> Integers:
+    """The free nodes in multiple minimum degree order, where PETSc's own LU will be used.
+
+    It leaves less fill than any ordering that every PETSc build has. MUMPS orders by itself.
+    """
+    if len(free) > _SMALL[target.domain.dimension]:
+        return free
+    dofs = target.space.dofmap.list
+    starts = np.arange(len(dofs) + 1) * dofs.shape[1]
+    incidence = sparse.csr_array((np.ones(dofs.size), dofs.ravel(), starts))[:, free]
+    graph = sparse.csc_array(incidence.T @ incidence + sparse.eye_array(len(free)))
+    factors = splu(graph, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return free[np.argsort(factors.perm_c)]
+
+
+class Solver:
+    """Solves systems with the pattern of `first`, whose values settle the symbolic phase.
+
+    MUMPS's analysis looks at values, so it must not see whichever sample a rank gets first.
+    """
+
+    def __init__(self, first: sparse.csr_array, dimension: int, options: Mapping[str, Any]) -> None:
+        self._entries = first.data.copy()
+        arrays = (
+            first.indptr.astype(PETSc.IntType),
+            first.indices.astype(PETSc.IntType),
+            self._entries,  # shared with PETSc
+        )
+        self._mat = PETSc.Mat().createAIJWithArrays(first.shape, arrays, comm=MPI.COMM_SELF)
+        self._x, self._b = self._mat.createVecs()
+        self._ksp = PETSc.KSP().create(MPI.COMM_SELF)
+        weakref.finalize(self, _destroy, self._ksp, self._mat, self._x, self._b)
+        self._ksp.setOperators(self._mat)
+        self._configure(_default_options(first.shape[0], dimension, options), options)
+
+    def solve(self, system: Floats) -> Floats:
+        """The solution for the matrix entries and right-hand side in `system`."""
+        self._entries[:], rhs = system[: len(self._entries)], system[len(self._entries) :]
+        scale = max(self._entries.max(), -self._entries.min())
+        if not np.isfinite(scale):
+            raise RunError("exp(a) overflows; lower the field's mean or variance")
+        self._mat.stateIncrease()
+        solution = self._apply(rhs)
+        for attempt in count():
+            self._mat.mult(self._x, self._b)
+            residual = rhs - self._b.array_r
+            size = scale * np.abs(solution).max() + np.abs(rhs).max()
+            error = np.abs(residual).max() / size if size else 0.0
+            if error <= _GOOD or attempt == 3:
+                break
+            solution += self._apply(residual)
+            self._x.array[:] = solution
+        if not error <= _ACCEPTABLE:
+            raise _failure(f"its relative residual is {error:.1e}")
+        return solution
+
+    def solve_transposed(self, rhs: Floats) -> Floats:
+        """With the matrix of the last solve."""
+        self._b.array[:] = rhs
+        self._ksp.solveTranspose(self._b, self._x)
+        return np.array(self._x.array_r)
+
+    def _apply(self, rhs: Floats) -> Floats:
+        self._b.array[:] = rhs
+        try:
+            self._ksp.solve(self._b, self._x)
+        except PETSc.Error as error:
+            raise _failure(_petsc_message(error)) from None
+        if (code := self._ksp.getConvergedReason()) < 0:  # PETSc itself raises nothing
+            reasons = vars(PETSc.KSP.ConvergedReason)
+            self._ksp.getPC().setFailedReason(0)
+            raise _failure(next((name for name in reasons if reasons[name] == code), str(code)))
+        return np.array(self._x.array_r)
+
+    def _configure(self, defaults: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+        prefix = next(_prefixes)
+        database, options = PETSc.Options(prefix), {**defaults, **given}
+        self._ksp.setOptionsPrefix(prefix)
+        self._mat.setOptionsPrefix(prefix)
+        try:
+            for name, value in options.items():
+                database[name] = value
+            self._ksp.setFromOptions()
+            self._b.set(1.0)
+            self._ksp.solve(self._b, self._x)  # some options are read only now
+            self._ksp.getPC().setFailedReason(0)
+            self.unused = [name for name in given if not database.used(prefix + name)]
+        except PETSc.Error as error:
+            raise InputError(
+                f"PETSc cannot set up the solver with {options}: {_petsc_message(error)}. "
+                "Correct the PETSc options"
+            ) from None
+        finally:
+            for name in options:
+                del database[name]
+
+
+def _default_options(unknowns: int, dimension: int, given: Mapping[str, Any]) -> dict[str, Any]:
+    if given.get("pc_type", "lu") != "lu":
+        return {}
+    # The default pivot threshold is absolute, and would refuse a micrometre-sized problem.
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 1e-300}
+    small = unknowns <= _SMALL[dimension]
+    package = "petsc" if small or not PETSc.Sys.hasExternalPackage("mumps") else "mumps"
+    package = given.get("pc_factor_mat_solver_type", package)
+    options["pc_factor_mat_solver_type"] = package
+    if package == "petsc" and small:
+        options["pc_factor_mat_ordering_type"] = "natural"
+    if package == "mumps":
+        # METIS or AMF: unlike Scotch, both give every rank the same ordering.
+        metis = dimension == 3 and PETSc.Sys.hasExternalPackage("metis")
+        options |= {"mat_mumps_icntl_7": 5 if metis else 2, "mat_mumps_icntl_14": 60}
+    return options
+
+
+def _failure(cause: str) -> RunError:
+    return RunError(
+        f"the linear solve failed ({cause}); check the coefficients and PETSc options, or try "
+        "--stabilization supg, or pivoting with --petsc pc_factor_mat_solver_type=mumps"
+    )
+
+
+def _petsc_message(error: PETSc.Error) -> str:
+    lines = [line.removeprefix("[0]").strip() for line in str(error).splitlines()]
+    return " ".join(line for line in lines[1:] if "() at " not in line) or lines[0]
+
+
+def _destroy(*objects: Any) -> None:
+    for item in objects:
+        item.destroy()

@@ -1,0 +1,141 @@
+"""The Karhunen-Loève expansion of a Matérn or Gaussian covariance, by Nyström's method.
+
+The kernel is replaced by its interpolant C(x, Z) C(Z, Z)⁻¹ C(Z, x') on m landmarks Z, whose
+eigenproblem is m × m. Time is linear in the mesh's size, and no N × N matrix is formed.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import ceil, log
+
+import basix
+import numpy as np
+from scipy import linalg, special
+from scipy.spatial.distance import cdist
+
+from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.fields.expansion import Expansion
+from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.support.arrays import Floats
+
+MAX_TERMS = 1_000
+_BLOCK = 2048
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """exp(−r²/(2ℓ²)) if ν is None; else Matérn's 2^(1−ν)/Γ(ν) t^ν K_ν(t), t = √(2ν) r/ℓ."""
+
+    length: float
+    nu: float | None
+
+    def __call__(self, first: Floats, second: Floats) -> Floats:
+        r = cdist(first, second) / self.length
+        if self.nu is None:
+            return np.exp(-(r**2) / 2)
+        t = np.sqrt(2 * self.nu) * r
+        polynomials = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}
+        if self.nu in polynomials:
+            return np.polyval(polynomials[self.nu], t) * np.exp(-t)
+        with np.errstate(all="ignore"):
+            logs = (1 - self.nu) * log(2) - special.gammaln(self.nu) + self.nu * np.log(t) - t
+            values = np.exp(logs + np.log(special.kve(self.nu, t)))
+        return np.where(np.isfinite(values), values, np.where(t < 1, 1.0, 0.0))
+
+
+@dataclass(frozen=True)
+class CovarianceModes(Expansion):
+    """ψ_j = √(12 λ_j) e_j, so that Σ y_j ψ_j has the covariance although Var y_j = 1/12."""
+
+    correlation: Correlation
+    landmarks: Floats
+    combinations: Floats  # (modes, landmarks)
+    shares: Floats  # λ_j / (σ² |D|)
+    available: int
+
+    def modes(self, target: Coefficients, count: int) -> Floats:
+        modes = np.zeros((count, len(target.nodes)))  # zero beyond the kernel's numerical rank
+        combinations = self.combinations[:count]
+        for block in _blocks(len(target.nodes)):
+            values = self.correlation(self.landmarks, target.nodes[block])
+            modes[: len(combinations), block] = combinations @ values
+        return modes
+
+    def variance_captured(self, count: int) -> float:
+        return min(float(self.shares[:count].sum()), 1.0)
+
+
+def expand_covariance(
+    domain: Domain, correlation: Correlation, variance: float, terms: int
+) -> CovarianceModes:
+    wanted = min(max(4 * terms, 800), 3000)
+    points, weights = _quadrature(domain, 8 * wanted)
+    source = np.random.default_rng(0)
+    pool = points[source.permutation(len(points))[: 5 * wanted]]
+    landmarks, factor = _pivoted_cholesky(correlation, pool, wanted)
+
+    gram = np.zeros((len(landmarks), len(landmarks)))
+    probes = np.zeros((len(landmarks), 8))
+    waves = source.uniform(0.5, 4.0, (domain.dimension, 8)) / domain.length
+    for block in _blocks(len(points)):
+        values = correlation(landmarks, points[block]) * np.sqrt(weights[block])
+        features = linalg.solve_triangular(factor, values, lower=True, check_finite=False)
+        gram += features @ features.T
+        # Smooth functions without any of the domain's symmetries
+        probe = np.exp((points[block] - domain.lower) @ waves)
+        probes += features @ (probe * np.sqrt(weights[block, None]))
+    eigenvalues, vectors = linalg.eigh(gram)
+    eigenvalues, vectors = np.maximum(eigenvalues[::-1], 0.0), vectors[:, ::-1]
+    vectors = _canonical(eigenvalues, vectors, probes)
+    combinations = linalg.solve_triangular(factor, vectors, lower=True, trans="T").T
+    return CovarianceModes(
+        correlation,
+        landmarks,
+        np.sqrt(12 * variance) * combinations,
+        eigenvalues / weights.sum(),
+        available=max(terms, len(landmarks)),
+    )
+
+
+def _blocks(count: int) -> Iterator[slice]:
+    return (slice(start, start + _BLOCK) for start in range(0, count, _BLOCK))
+
+
+def _quadrature(domain: Domain, least: int) -> tuple[Floats, Floats]:
+    """A rule on the whole domain, with at least so many points however coarse the mesh."""
+    per_axis = ceil((least / len(domain.cells)) ** (1 / domain.dimension))
+    reference, weights = basix.make_quadrature(
+        domain.mesh.basix_cell(), 2 * per_axis - 1, rule=basix.QuadratureType.gauss_jacobi
+    )
+    points = domain.vertices[domain.cells[:, :1]] + reference @ domain.edges()
+    scaled = np.outer(domain.volumes, weights / weights.sum())
+    return points.reshape(-1, domain.dimension), scaled.ravel()
+
+
+def _pivoted_cholesky(correlation: Correlation, pool: Floats, most: int) -> tuple[Floats, Floats]:
+    """Landmarks, each where the earlier ones explain least, and their matrix's factor."""
+    columns, unexplained = np.zeros((most, len(pool))), np.ones(len(pool))
+    # Keeps rounding, which differs between CPUs, from choosing among symmetric points
+    preference = np.linspace(1.01, 1.0, len(pool))
+    pivots: list[int] = []
+    while len(pivots) < most and unexplained.max() > 1e-12:
+        pivot, done = int(np.argmax(unexplained * preference)), len(pivots)
+        column = correlation(pool[[pivot]], pool)[0] - columns[:done, pivot] @ columns[:done]
+        columns[done] = column / np.sqrt(unexplained[pivot])
+        unexplained -= columns[done] ** 2
+        pivots.append(pivot)
+    return pool[pivots], np.tril(columns[: len(pivots), pivots].T)
+
+
+def _canonical(eigenvalues: Floats, vectors: Floats, probes: Floats) -> Floats:
+    """Fix each sign, and the basis of each multiple eigenvalue, which rounding would choose.
+
+    Uniform y_j are not invariant under rotation, so that choice is part of the model.
+    """
+    gaps = np.flatnonzero(eigenvalues[1:] < eigenvalues[:-1] * (1 - 1e-5)) + 1
+    rotated = []
+    for cluster in np.split(vectors, gaps, axis=1):
+        rotation, overlaps = linalg.qr(cluster.T @ probes)
+        rotation[:, np.flatnonzero(np.diag(overlaps) < 0)] *= -1
+        rotated.append(cluster @ rotation)
+    return np.hstack(rotated)

@@ -1,0 +1,75 @@
+"""The modes ψ_j of the random field: what all kinds have in common, and the paper's sines."""
+
+from abc import ABC, abstractmethod
+from functools import cache
+
+import numpy as np
+
+from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.support.arrays import Floats, Integers
+
+MAX_TERMS = 10_000
+
+
+class Expansion(ABC):
+    """Modes that are the same functions on every mesh of the domain."""
+
+    available: int  # how many there are
+
+    @abstractmethod
+    def modes(self, target: Coefficients, count: int) -> Floats:
+        """The first modes at the nodes of a space, (count, nodes)."""
+
+    def bounds(self, linear: Coefficients, count: int) -> tuple[Floats, Floats]:
+        """‖ψ_j‖∞ and g_j = max(‖ψ_j‖∞, max_i ‖∂_i ψ_j‖∞), from the piecewise linear modes."""
+        modes, dofs = self.modes(linear, count), linear.space.dofmap.list
+        inverse = np.linalg.inv(linear.domain.edges())
+        slopes = [
+            np.abs(np.einsum("cij,cj->ci", inverse, mode[dofs[:, 1:]] - mode[dofs[:, :1]])).max()
+            for mode in modes
+        ]
+        heights = np.abs(modes).max(axis=1)
+        return heights, np.maximum(heights, slopes)
+
+    def variance_captured(self, count: int) -> float | None:
+        """The share of the field's variance in the first modes, where the total is known."""
+        return None
+
+
+class SineModes(Expansion):
+    """ψ_k = Π_i sin(k_i π x_i) / |k|^(ν+1) on the bounding box, mapped to the unit box."""
+
+    available = MAX_TERMS
+
+    def __init__(self, domain: Domain, nu: float) -> None:
+        self._lower, self._sides, self._nu = domain.lower, domain.upper - domain.lower, nu
+
+    def modes(self, target: Coefficients, count: int) -> Floats:
+        numbers, heights = self._terms(count)
+        unit = (target.nodes - self._lower) / self._sides
+        sines = [np.sin(np.pi * np.outer(np.arange(numbers.max() + 1), x)) for x in unit.T]
+        modes = np.empty((count, len(unit)))
+        for mode, k, height in zip(modes, numbers, heights, strict=True):
+            mode[:] = height * np.prod([s[i] for s, i in zip(sines, k, strict=True)], axis=0)
+        return modes
+
+    def bounds(self, linear: Coefficients, count: int) -> tuple[Floats, Floats]:
+        numbers, heights = self._terms(count)
+        return heights, heights * np.maximum(1.0, np.pi * (numbers / self._sides).max(axis=1))
+
+    def _terms(self, count: int) -> tuple[Integers, Floats]:
+        numbers = wave_numbers(len(self._sides), count)
+        return numbers, (numbers**2).sum(axis=1, dtype=float) ** (-(self._nu + 1) / 2)
+
+
+@cache
+def wave_numbers(dimension: int, count: int) -> Integers:
+    """The first k ≥ 1, ordered by |k|² and then lexicographically.
+
+    >>> wave_numbers(2, 4).tolist()
+    [[1, 1], [1, 2], [2, 1], [2, 2]]
+    """
+    reach = int(2 * count ** (1 / dimension)) + 2
+    numbers = np.indices([reach] * dimension).reshape(dimension, -1).T + 1
+    return numbers[np.argsort((numbers**2).sum(axis=1), kind="stable")[:count]]

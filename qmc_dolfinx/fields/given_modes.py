@@ -1,0 +1,65 @@
+"""Modes that the user gives: as coefficients, or by their values at the mesh's nodes."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.expressions.inputs import Coefficient
+from qmc_dolfinx.fields.expansion import Expansion
+from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.errors import InputError
+from qmc_dolfinx.support.tables import read_table
+
+
+class CoefficientModes(Expansion):
+    def __init__(self, modes: Sequence[Coefficient]) -> None:
+        self._modes, self.available = modes, len(modes)
+
+    def modes(self, target: Coefficients, count: int) -> Floats:
+        return np.array([target.at_nodes("modes", mode) for mode in self._modes[:count]])
+
+
+class NodalModes(Expansion):
+    """Piecewise linear on the user's mesh, from a row for each node and a column for each mode."""
+
+    def __init__(self, domain: Domain, source: Any) -> None:
+        table, positions = _read(source)
+        if table.ndim != 2 or len(table) != domain.node_count or not np.isfinite(table).all():
+            raise InputError(
+                f"modes must be finite, with a row for each of the mesh's {domain.node_count} "
+                f"nodes and a column for each mode; these have the shape {table.shape}",
+                "modes",
+            )
+        if positions is not None:
+            gap = np.abs(positions[domain.node_rows, : domain.dimension] - domain.vertices).max()
+            if gap > 1e-6 * domain.length:
+                raise InputError(
+                    f"the nodes of {source} are not those of the mesh: use the same file for both",
+                    "modes",
+                )
+        self._domain, self._values = domain, np.ascontiguousarray(table[domain.node_rows].T)
+        self.available = len(self._values)
+
+    def modes(self, target: Coefficients, count: int) -> Floats:
+        return self._domain.interpolate(self._values[:count], target.nodes)
+
+
+def _read(source: Any) -> tuple[Floats, Floats | None]:
+    if isinstance(source, np.ndarray):
+        return source.astype(float), None
+    path = Path(source)
+    if path.suffix.lower() not in (".vtu", ".xdmf", ".xmf"):
+        return read_table(path, "file of modes")[0], None
+    from qmc_dolfinx.mesh.readers.formats import read_with_meshio  # slow to load
+
+    mesh, _ = read_with_meshio(path, "file of modes")
+    names = [name for name, data in mesh.point_data.items() if data.dtype.kind == "f"]
+    if not names:
+        raise InputError(f"{path} has no real point data: store each mode as one array", "modes")
+    names.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(12), name))
+    return np.column_stack([mesh.point_data[name] for name in names]).astype(float), mesh.points

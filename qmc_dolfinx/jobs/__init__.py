@@ -1,0 +1,1 @@
+"""An estimator run on all ranks, with checkpoints, signals and progress."""

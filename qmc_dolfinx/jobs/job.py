@@ -1,0 +1,186 @@
+"""A job: an estimator run on all ranks, with its output, checkpoints, signals and progress."""
+
+import logging
+import os
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from threadpoolctl import threadpool_limits
+
+from qmc_dolfinx.estimators.request import result_so_far, run_request
+from qmc_dolfinx.jobs.progress import Progress
+from qmc_dolfinx.models.base import Model
+from qmc_dolfinx.models.hierarchy import MeshModel
+from qmc_dolfinx.mpi.dispatch import Supervisor
+from qmc_dolfinx.mpi.signals import StopRequest, deferred_signals
+from qmc_dolfinx.mpi.team import Team, attempt, world
+from qmc_dolfinx.result.result import Result
+from qmc_dolfinx.sampling.ledger import Ledger
+from qmc_dolfinx.sampling.options import Sampling
+from qmc_dolfinx.sampling.rounds import Sampler, Stopped
+from qmc_dolfinx.storage.checkpoint import Store
+from qmc_dolfinx.storage.field_files import write_vtu_beside
+from qmc_dolfinx.support.errors import InputError, RunError, suggestion
+from qmc_dolfinx.support.stack import library_versions
+from qmc_dolfinx.support.values import duration
+
+_RESUME = "Run the same command again to resume, on any number of ranks."
+_log = logging.getLogger("qmc_dolfinx")
+
+
+@dataclass(kw_only=True)
+class JobOptions:
+    output: Path | None = None
+    overwrite: bool = False
+    checkpoint_seconds: float = 60.0
+    time_limit: float | None = None
+    progress: bool = False
+    started: float = field(default_factory=time.monotonic)
+
+    def __post_init__(self) -> None:
+        self.checkpoint_seconds = duration("checkpoint_seconds", self.checkpoint_seconds)
+        if self.time_limit is not None:
+            self.time_limit = duration("time_limit", self.time_limit)
+
+
+def estimate(
+    model: Model,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    comm: MPI.Intracomm | None = None,
+    **options: Any,
+) -> Result:
+    """Estimate the expected values of a model. Collective; every rank gets the result.
+
+    Args:
+        model: A FiniteElementModel or a FunctionModel.
+        output: An HDF5 file for the result and its checkpoints. The same call resumes from it.
+        comm: The ranks that share the work; by default all.
+        **options: The keys of a study's [sampling] table (rule, points, shifts, repeats, seed,
+            vector, engine, basis, tol, rtol, total_tol, max_solves, error_budget, fields), and
+            overwrite, checkpoint_seconds, time_limit and progress.
+    """
+    job_keys = ("overwrite", "checkpoint_seconds", "time_limit", "progress")
+
+    def read_options() -> tuple[Sampling, JobOptions]:
+        if not isinstance(model, Model):
+            raise InputError("wrap it first: FiniteElementModel(problem) or FunctionModel(f, s)")
+        known = [*(entry.name for entry in fields(Sampling)), *job_keys]
+        if unknown := [key for key in options if key not in known]:
+            raise InputError(f"unknown option {unknown[0]!r}: {suggestion(unknown[0], known)}")
+        job = {key: options[key] for key in job_keys if key in options}
+        sampling = Sampling(**{key: options[key] for key in options.keys() - job.keys()})
+        return sampling, JobOptions(output=None if output is None else Path(output), **job)
+
+    with deferred_signals() as stop, Team(world() if comm is None else comm) as team:
+        sampling, job = team.on_all(read_options)
+        return Job(team, model, sampling, job, stop).run()
+
+
+def settings_of(model: Model, sampling: Sampling) -> dict[str, Any]:
+    return {**model.describe(), "sampling": sampling.identity(model.dimension)}
+
+
+class Job(Supervisor):
+    """One run of an estimator. Rank 0 keeps its output up to date as blocks come in."""
+
+    def __init__(
+        self, team: Team, model: Model, sampling: Sampling, options: JobOptions, stop: StopRequest
+    ) -> None:
+        self._team, self._model, self._sampling = team, model, sampling
+        self._options, self._stop = options, stop
+        self._progress = Progress() if options.progress else None
+        self._store: Store | None = None
+        self._settings: dict[str, Any] = {}
+        self._saved_at, self._unsaved = time.monotonic(), False
+
+    def run(self, estimator: Callable[[Sampler, Model], None] = run_request) -> Result:
+        """Collective."""
+        team, reason = self._team, None
+        # One thread a rank: more would oversubscribe the cores, and change the last bits.
+        with threadpool_limits(1), ExitStack() as cleanup:
+            self._model.prepare(team.on_root)
+            team.on_root(lambda: self._open(cleanup))
+            ledger = self._store.ledger if self._store else Ledger()
+            self._sampler = Sampler(team, self._sampling, ledger, self)
+            try:
+                for remark in team.on_root(self._model.remarks):
+                    self._sampler.remark(remark)
+                estimator(self._sampler, self._model)
+            except Stopped as stopped:
+                reason = str(stopped)
+            except (InputError, RunError) as error:
+                if self._unsaved:
+                    attempt(partial(self._write, f"it failed: {error}"))
+                # A Ctrl-C also reaches the compiler, whose death is then no failure.
+                if not team.broadcast(self._stop.signal is not None):
+                    team.raise_if(error)
+                reason = self.stop_reason() or _RESUME
+            return team.on_root(lambda: self._finish(reason))
+
+    def stop_reason(self) -> str | None:
+        limit, how = self._options.time_limit, _RESUME if self._options.output else ""
+        if self._stop.signal is not None:
+            return f"stopped by {self._stop.signal.name}. {how}".strip()
+        if limit is not None and time.monotonic() - self._options.started >= limit:
+            return f"the time limit of {limit:g} s is reached. {how}".strip()
+        return None
+
+    def begin(self, label: str, samples: int, cost: float) -> None:
+        if self._store and not self._store.path.exists():
+            self.save()  # finds a full disk before any solve
+        if self._progress:
+            self._progress.begin(label, samples, cost)
+
+    def advance(self, samples: int, cost: float) -> None:
+        self._unsaved = True
+        if self._progress:
+            self._progress.advance(samples, cost)
+        if self._store and time.monotonic() - self._saved_at >= self._options.checkpoint_seconds:
+            self.save()
+
+    def end(self) -> None:
+        if self._progress:
+            self._progress.end()
+
+    def save(self) -> None:
+        self._write(f"this is a checkpoint of a job that is running or was killed. {_RESUME}")
+
+    def say(self, remark: str) -> None:
+        _log.log(logging.WARNING if remark.startswith("Warning") else logging.INFO, remark)
+
+    def _open(self, cleanup: ExitStack) -> None:
+        if self._options.output is None and not isinstance(self._model, MeshModel):
+            return  # describing a function means calling it
+        self._settings = settings_of(self._model, self._sampling)
+        if self._options.output:
+            self._store = Store(
+                self._options.output, self._settings, self._options.overwrite, cleanup
+            )
+            if self._store.ledger.has_solves():
+                _log.info("Reusing the work stored in %s.", self._options.output)
+
+    def _finish(self, stop_reason: str | None) -> Result:
+        result = self._write(stop_reason)
+        if result.fields and result.output:
+            write_vtu_beside(result.fields, result.output)
+        return result
+
+    def _write(self, stop_reason: str | None) -> Result:
+        result = replace(
+            result_so_far(self._sampler, self._model, stop_reason),
+            output=self._options.output,
+            settings=self._settings,
+            versions=library_versions(),
+        )
+        if self._store:
+            result = self._store.write(result, new_work=self._unsaved)
+        self._saved_at, self._unsaved = time.monotonic(), False
+        return result

@@ -1,0 +1,53 @@
+"""Progress on standard error: a bar on a terminal, and sparse plain lines in a batch log."""
+
+import sys
+import time
+from datetime import timedelta
+
+from tqdm import tqdm
+
+from qmc_dolfinx.mpi.launcher import launcher_has_terminal
+
+_FIRST_LINE, _SETTLING, _LONGEST_GAP = 5.0, 2.0, 600.0  # seconds
+
+
+class Progress:
+    """Shares are of the nominal cost, so the time left holds when samples differ in cost."""
+
+    def __init__(self) -> None:
+        self._bar: tqdm | None = None
+        self._born = time.monotonic()
+        self._next_line = self._born + _FIRST_LINE
+
+    def begin(self, label: str, samples: int, cost: float) -> None:
+        self._label = label
+        self._samples, self._cost, self._start = samples, cost, time.monotonic()
+        self._samples_done, self._cost_done = 0, 0.0
+        self._next_line = max(self._next_line, self._start + _SETTLING)
+        if sys.stderr.isatty() or launcher_has_terminal():
+            layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+            self._bar = tqdm(
+                desc=self._label,
+                total=cost * (1 + 1e-9),
+                bar_format=layout,
+                ncols=None if sys.stderr.isatty() else 79,
+                leave=False,
+                smoothing=0.05,
+            )
+
+    def advance(self, samples: int, cost: float) -> None:
+        self._samples_done += samples
+        self._cost_done += cost
+        if self._bar is not None:
+            self._bar.update(cost)
+        elif (now := time.monotonic()) >= self._next_line:
+            self._next_line = now + min(now - self._born, _LONGEST_GAP)
+            share = self._cost_done / self._cost
+            left = timedelta(seconds=round((now - self._start) * (1 / share - 1)))
+            done = f"{self._samples_done:,} of {self._samples:,} samples ({share:.0%})"
+            print(f"{self._label}: {done}, {left} left", file=sys.stderr, flush=True)
+
+    def end(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None

@@ -1,0 +1,1 @@
+"""Lattice rules and other point sets; NumPy and SciPy only."""

@@ -1,0 +1,131 @@
+"""Fast component-by-component (CBC) construction of generating vectors.
+
+Ordered by powers of a generator, the points k form cycles on which multiplying by a candidate
+z is a rotation. One FFT for each cycle then gives the merit of all candidates at once.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft
+
+from qmc_dolfinx.lattice.merit import kernel, start_sums
+from qmc_dolfinx.lattice.sizes import check_lattice_size, is_power_of_two, primitive_root
+from qmc_dolfinx.lattice.weights import Weights
+from qmc_dolfinx.support.arrays import Floats, Integers
+
+_ROUNDING = 2 * np.finfo(float).eps
+
+
+def build_vector(points: int, weights: Weights) -> Integers:
+    """The generating vector for one N, a prime or a power of two.
+
+    >>> build_vector(256, Weights(np.log([2 * np.pi**2 * 0.7] * 3))).tolist()
+    [1, 75, 23]
+    """
+    check_lattice_size(points)
+    return _construct(points, weights, [points])
+
+
+def build_embedded_vector(
+    points: int, weights: Weights, earlier: tuple[Integers, int] | None = None
+) -> Integers:
+    """A vector that is good for every power of two from 16 up to `points`.
+
+    `earlier` is a vector and the number of points that it was built for. The new one equals
+    it modulo that number, so a sequence can go on from where the earlier one ends.
+    """
+    smallest = 2 * earlier[1] if earlier else min(16, points)
+    sizes = [1 << m for m in range(points.bit_length()) if 1 << m >= smallest]
+    return _construct(points, weights, sizes, earlier)
+
+
+class _Search:
+    """The merit of every candidate for the next component, under one kernel."""
+
+    def __init__(self, points: int, cycles: list[Integers], weights: Weights) -> None:
+        self._points, self._smoothness = points, weights.smoothness
+        self._fixed = [0, points // 2] if points % 2 == 0 else [0]  # k that no candidate moves
+        self._kernels = [kernel(cycle / points, weights.smoothness) for cycle in cycles]
+        self._spectra = [fft.rfft(values) for values in self._kernels]
+        self._fixed_kernel = kernel(np.array(self._fixed) / points, weights.smoothness)
+        self._sums = start_sums(weights, len(self._fixed) + sum(map(len, cycles)))
+
+    def choose(self, candidate: int) -> None:
+        rotated = [np.roll(values, -candidate) for values in self._kernels]
+        self._sums.append(np.concatenate([self._fixed_kernel, *rotated]))
+
+    def regret(self, sizes: Sequence[int]) -> Floats:
+        """Σ over the sizes of how far, relatively, a candidate's increase of e² is off the best."""
+        empty, factor = self._sums.next_factor()
+        start = len(self._fixed)
+        fixed = float(factor[:start] @ self._fixed_kernel)
+        moving, regret, noise = np.zeros(1), np.zeros(1), 1e-300
+        for values, spectrum in zip(self._kernels, self._spectra, strict=True):
+            length = len(values)
+            part = factor[start : start + length]
+            start += length
+            correlation = fft.irfft(np.conj(fft.rfft(part)) * spectrum, length)
+            moving = np.tile(moving, length // len(moving)) + 2 * correlation
+            regret = np.tile(regret, length // len(regret))
+            noise += _ROUNDING * np.abs(part).sum()
+            size = 4 * length if self._points % 2 == 0 else self._points
+            if size in sizes:
+                best = moving.min()
+                increase = best + fixed + empty * float(size) ** (1 - 2 * self._smoothness)
+                regret += np.maximum(moving - best - noise, 0.0) / max(increase, noise)
+        return regret
+
+
+def _construct(
+    points: int,
+    weights: Weights,
+    sizes: Sequence[int],
+    earlier: tuple[Integers, int] | None = None,
+) -> Integers:
+    vector = np.ones(weights.dimension, dtype=np.int64)
+    if points <= 4:
+        return vector
+    cycles = _cycles(points)
+    candidates = np.minimum(cycles[-1], points - cycles[-1])
+    searches = [_Search(points, cycles, weights)]
+    if weights.smoothness == 2 and points > 4096:
+        # N⁻⁴ sinks into rounding here; the first-order kernel decides among the ties.
+        searches.append(_Search(points, cycles, replace(weights, smoothness=1)))
+    uses = np.zeros(len(candidates), dtype=int)
+    for j in range(weights.dimension):
+        allowed = np.arange(len(candidates))
+        if earlier:
+            residue, modulus = int(earlier[0][j]), earlier[1]
+            allowed = np.flatnonzero(np.isin(candidates % modulus, (residue, -residue % modulus)))
+        # Extreme weights make a repeated component look free, yet it ties two coordinates.
+        allowed = allowed[uses[allowed] == uses[allowed].min()]
+        for search in searches:
+            if j > 0 and len(allowed) > 1:
+                regret = search.regret(sizes)[allowed]
+                allowed = allowed[regret <= regret.min() * (1 + 1e-9)]
+        chosen = int(allowed[np.argmin(candidates[allowed])])
+        uses[chosen] += 1
+        for search in searches:
+            search.choose(chosen)
+        vector[j] = candidates[chosen]
+    if earlier:
+        vector = np.where(vector % earlier[1] == earlier[0], vector, points - vector)
+    return vector
+
+
+def _cycles(points: int) -> list[Integers]:
+    """One of each pair ±k of the points that candidates permute; the last cycle is theirs."""
+    if not is_power_of_two(points):
+        return [_powers(primitive_root(points), (points - 1) // 2, points)]
+    units = _powers(5, points // 4, points)
+    sizes = [1 << m for m in range(2, points.bit_length())]
+    return [units[: size // 4] % size * (points // size) for size in sizes]
+
+
+def _powers(base: int, count: int, modulus: int) -> Integers:
+    powers = np.ones(1, dtype=np.int64)
+    while len(powers) < count:
+        powers = np.append(powers, powers * pow(base, len(powers), modulus) % modulus)
+    return powers[:count]

@@ -1,0 +1,148 @@
+"""Randomised point sets in [−½, ½]^s, made a few hundred points at a time."""
+
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qmc_dolfinx.lattice.sizes import floor_power_of_two
+from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.errors import InputError
+
+CHUNK = 256  # points at a time: 200 coordinates of each stay in the processor's cache
+
+# (dimension, seed) -> a function (start, stop) -> those points of a randomised set in [0, 1]^s
+type Generator = Callable[[int, int], Callable[[int, int], ArrayLike]]
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A named family of independent randomisations, one for each repeat and shift."""
+
+    seed: int
+    name: str
+
+    def seeds(self, repeat: int, shift: int) -> np.random.SeedSequence:
+        key = (zlib.crc32(self.name.encode()), repeat, shift)
+        return np.random.SeedSequence(self.seed, spawn_key=key)
+
+    def uniform(self, repeat: int, shift: int, skip: int = 0) -> np.random.Generator:
+        bits = np.random.PCG64(self.seeds(repeat, shift))
+        bits.advance(skip)
+        return np.random.Generator(bits)
+
+
+class PointSet(ABC):
+    def __init__(self, stream: Stream, dimension: int) -> None:
+        self.stream, self.dimension = stream, dimension
+
+    @abstractmethod
+    def chunks(self, repeat: int, shift: int, start: int, stop: int) -> Iterator[Floats]:
+        """The points start … stop − 1 of one randomisation, as arrays (n ≤ CHUNK, s)."""
+
+    def record(self, repeats: int, shifts: int) -> dict[str, Floats | Integers]:
+        """What a result file keeps of the points, beside the seed."""
+        return {}
+
+
+class Lattice(PointSet):
+    """y_i = frac(i z/N + Δ) − ½, or with `tent` its fold ½ − |2 frac(i z/N + Δ) − 1|.
+
+    With `embedded`, i runs in bit-reversed order, so that the first 2^m points are a lattice.
+    """
+
+    def __init__(
+        self, stream: Stream, vector: Integers, points: int, *, tent: bool, embedded: bool
+    ) -> None:
+        super().__init__(stream, len(vector))
+        self._vector, self._points = vector % points, points
+        self._tent, self._embedded = tent, embedded
+        self._first = self._unshifted(np.arange(min(CHUNK, points)))
+
+    def shift(self, repeat: int, shift: int) -> Floats:
+        return self.stream.uniform(repeat, shift).random(self.dimension)
+
+    def chunks(self, repeat: int, shift: int, start: int, stop: int) -> Iterator[Floats]:
+        centred_shift = self.shift(repeat, shift) - 0.5
+        # Point origin + i is point origin plus point i, in either order of the points.
+        origins = np.arange(start - start % CHUNK, stop, CHUNK)
+        for origin, offset in zip(origins, self._unshifted(origins) + centred_shift, strict=True):
+            y = self._first[max(start - origin, 0) : stop - origin] + offset
+            y -= np.rint(y)
+            if self._tent:
+                np.abs(y, out=y)
+                y *= -2.0
+                y += 0.5
+            yield y
+
+    def record(self, repeats: int, shifts: int) -> dict[str, Floats | Integers]:
+        table = [[self.shift(r, k) for k in range(shifts)] for r in range(repeats)]
+        return {"vector": self._vector, "random_shifts": np.array(table)}
+
+    def _unshifted(self, index: Integers) -> Floats:
+        if self._embedded:
+            digits = np.arange(self._points.bit_length() - 1)
+            index = ((index[:, None] >> digits & 1) << digits[::-1]).sum(axis=1)
+        return np.outer(index, self._vector) % self._points / self._points
+
+
+class MonteCarlo(PointSet):
+    """Independent uniform points; a "shift" is a batch of them."""
+
+    def chunks(self, repeat: int, shift: int, start: int, stop: int) -> Iterator[Floats]:
+        source = self.stream.uniform(repeat, shift, skip=start * self.dimension)
+        for first in range(start, stop, CHUNK):
+            y = source.random((min(CHUNK, stop - first), self.dimension))
+            y -= 0.5
+            yield y
+
+
+class GeneratedPoints(PointSet):
+    """A user's generator, seeded anew for each shift.
+
+    It is asked only for [0, 2) and [2^m, 2^(m+1)), since many accept no other ranges.
+    """
+
+    def __init__(self, stream: Stream, dimension: int, generator: Generator) -> None:
+        super().__init__(stream, dimension)
+        self._seeded = lru_cache(maxsize=1)(lambda seed: generator(dimension, seed))
+        self._octave = lru_cache(maxsize=1)(self._generate)
+
+    def chunks(self, repeat: int, shift: int, start: int, stop: int) -> Iterator[Floats]:
+        seed = int(self.stream.seeds(repeat, shift).generate_state(1)[0])
+        while start < stop:
+            low = floor_power_of_two(start) if start >= 2 else 0
+            end = min(stop, start + CHUNK, max(2 * low, 2))
+            yield self._octave(seed, low)[start - low : end - low] - 0.5
+            start = end
+
+    def _generate(self, seed: int, low: int) -> Floats:
+        high = max(2 * low, 2)
+        points = np.asarray(self._seeded(seed)(low, high), dtype=float)
+        expected = (high - low, self.dimension)
+        if points.shape != expected or not ((points >= 0) & (points <= 1)).all():
+            raise InputError(
+                f"the rule must give points {low} to {high - 1} as an array of shape {expected} "
+                f"with values in [0, 1]; it gave shape {points.shape} with values from "
+                f"{points.min(initial=np.inf):g} to {points.max(initial=-np.inf):g}"
+            )
+        return points
+
+
+@dataclass(frozen=True)
+class Rule:
+    smoothness: int  # of the kernel that its generating vector is built with; 0 if it has none
+    points: Callable[
+        ..., PointSet
+    ]  # of (stream, dimension), or with a vector of Lattice's arguments
+
+
+RULES = {
+    "tent": Rule(2, partial(Lattice, tent=True)),
+    "lattice": Rule(1, partial(Lattice, tent=False)),
+    "mc": Rule(0, MonteCarlo),
+}

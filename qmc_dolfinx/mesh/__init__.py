@@ -1,0 +1,1 @@
+"""Simplicial meshes with named regions and boundaries."""

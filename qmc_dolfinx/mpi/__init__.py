@@ -1,0 +1,1 @@
+"""Ranks, the sharing of work among them, and what their launcher does."""

@@ -1,0 +1,131 @@
+"""The ranks of a job. They sleep while they wait, and an error on one is raised on all.
+
+Every method is collective. One rank goes through the same interface without any messages.
+"""
+
+import pickle
+import sys
+import time
+from collections.abc import Callable
+from types import TracebackType
+from typing import Any, Self
+
+from mpi4py import MPI
+
+import numpy as np
+
+from qmc_dolfinx.mpi.launcher import launched
+from qmc_dolfinx.support.errors import InputError, RunError, as_reportable, exit_status
+
+GRACE = 4.0  # seconds that a failed job waits for busy ranks before it aborts them
+
+
+def wait_until(ready: Callable[[], object], patience: float = np.inf) -> bool:
+    """Poll with ever longer naps; MPI's own waits would spin. False if patience runs out."""
+    start = time.monotonic()
+    while not ready():
+        waited = time.monotonic() - start
+        if waited > patience:
+            return False
+        time.sleep(min(waited / 10, 0.05))
+    return True
+
+
+def world() -> MPI.Intracomm:
+    """COMM_WORLD, unless the launcher has started copies that do not know of each other."""
+    size, rank = launched()
+    if size > 1 and MPI.COMM_WORLD.size == 1:
+        error = InputError(
+            f"the launcher started {size} processes, but each sees itself alone: it belongs to "
+            f"another MPI than mpi4py's, {MPI.get_vendor()[0]}. Use the mpirun that came with "
+            "DOLFINx, or under Slurm try srun --mpi=pmi2 or --mpi=pmix"
+        )
+        if rank:
+            silence(error)
+        raise error
+    return MPI.COMM_WORLD
+
+
+def silence(error: BaseException) -> None:
+    """Print no traceback for an error that another rank reports, so the user reads it once."""
+    report = sys.excepthook
+
+    def hook(kind: type[BaseException], value: BaseException, trace: TracebackType | None) -> None:
+        if value is not error:
+            report(kind, value, trace)
+
+    sys.excepthook = hook
+
+
+class Team:
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self.rank, self.size, self.is_root = comm.rank, comm.size, comm.rank == 0
+        self.comm = comm
+        if self.size > 1:  # a communicator of our own keeps our messages from the user's
+            self.comm, request = comm.Idup()
+            wait_until(request.Test)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.size > 1:
+            self.comm.Free()
+
+    def broadcast[T](self, value: T, root: int = 0) -> T:
+        if self.size == 1:
+            return value
+        data = pickle.dumps(value) if self.rank == root else b""
+        length = np.array([len(data)])
+        wait_until(self.comm.Ibcast(length, root).Test)
+        buffer = bytearray(data or int(length[0]))
+        wait_until(self.comm.Ibcast(buffer, root).Test)
+        return value if self.rank == root else pickle.loads(buffer)
+
+    def on_root[T](self, work: Callable[[], T]) -> T:
+        """The result of work that rank 0 alone does."""
+        own = attempt(work if self.is_root else lambda: None)
+        result, error = self.broadcast(own)
+        self.raise_if(error)
+        return result
+
+    def on_all[T](self, work: Callable[[], T]) -> T:
+        """Each rank's own result, or on every rank the error of the first that failed."""
+        result, error = attempt(work)
+        if self.size > 1:
+            first = np.array([self.size if error is None else self.rank])
+            request = self.comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN)
+            # Bad input is the same on all ranks, so the others will come.
+            patient = error is None or isinstance(error, InputError)
+            if not wait_until(request.Test, np.inf if patient else self.patience):
+                self.abort(error)
+            if first[0] < self.size:
+                error = self.broadcast(error, int(first[0]))
+        self.raise_if(error)
+        return result
+
+    @property
+    def patience(self) -> float:
+        """Longer on higher ranks, so that of several that failed only one speaks."""
+        return GRACE + 1.5 * min(self.rank, 1) + min(0.1 * self.rank, 2.0)
+
+    def raise_if(self, error: InputError | RunError | None) -> None:
+        if error is not None:
+            error.is_shared = True
+            if not self.is_root:
+                silence(error)
+            raise error
+
+    def abort(self, error: BaseException | None) -> None:
+        """End the whole job, when some ranks are too busy to be told. Not collective."""
+        print(f"error: {error}", file=sys.stderr, flush=True)
+        time.sleep(0.05)  # lets the launcher pass the message on
+        self.comm.Abort(exit_status(error))
+
+
+def attempt(work: Callable[[], Any]) -> tuple[Any, InputError | RunError | None]:
+    """The result, or the error in a form that can be sent to another rank."""
+    try:
+        return work(), None
+    except (Exception, SystemExit) as error:
+        return None, as_reportable(error)

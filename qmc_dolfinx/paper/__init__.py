@@ -1,0 +1,1 @@
+"""The paper's tables, computed and set beside the printed ones."""

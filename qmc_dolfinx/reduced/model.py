@@ -1,0 +1,97 @@
+"""The reduced model: a few features of the flow, a small dense system, nothing of the mesh."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qmc_dolfinx.fem.flow import Flow
+from qmc_dolfinx.fem.model import FiniteElementModel
+from qmc_dolfinx.lattice.weights import Weights
+from qmc_dolfinx.models.base import Model
+from qmc_dolfinx.reduced.small_solves import LANES, kernel, solve_small
+from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
+
+_NEGLIGIBLE = 1e-8  # trailing modes this far below the largest are left to the correction
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """With θ = (1, mixing · (chosen features − centre)), solve Σ θ_m operators[..., m].
+
+    Vectors and features are ordered by importance, so each leading part is a reduction too.
+    """
+
+    features: Integers  # (m,)
+    centre: Floats  # (m,)
+    mixing: Floats  # (m, m), lower triangular
+    operators: Floats  # (n, n + 1, m + 1); the last column is the right-hand side
+    outputs: Floats  # (q, n)
+    offset: Floats  # (q,): the share of the Dirichlet values
+    limits: Floats  # (2, q): far outside all values seen in training
+
+    def truncated(self, vectors: int, features: int) -> "Reduction":
+        columns = [*range(vectors), len(self.operators)]
+        return replace(
+            self,
+            features=self.features[:features],
+            centre=self.centre[:features],
+            mixing=self.mixing[:features, :features].copy(),
+            operators=np.ascontiguousarray(self.operators[:vectors, columns, : features + 1]),
+            outputs=self.outputs[:, :vectors].copy(),
+        )
+
+    def coefficients(self, chosen: Floats) -> Floats:
+        """θ, padded to an odd number of lanes so that its rows do not collide in the cache."""
+        count = chosen.shape[1]
+        theta = np.zeros((len(self.features) + 1, (-(-count // LANES) | 1) * LANES))
+        theta[0] = 1.0
+        theta[1:, :count] = self.mixing @ (chosen - self.centre[:, None])
+        return theta
+
+
+def nominal_cost(full: FiniteElementModel, vectors: int, features: int, outputs: int) -> float:
+    """Seconds for one reduced sample, point included."""
+    size = full.size
+    products = (
+        features * (size.terms + vectors**2) + vectors**3 + 20 * vectors * (outputs + vectors)
+    )
+    flow = features * (size.entries / size.cells) * 4e-9 * size.stabilized
+    return 2e-9 * size.terms + 5e-11 * products + flow
+
+
+class ReducedModel(Model):
+    solves = 0
+
+    def __init__(self, full: FiniteElementModel, reduction: Reduction) -> None:
+        self._full, self.reduction = full, reduction
+        self.dimension, self.names = full.dimension, full.names
+        self.vectors, features = len(reduction.operators), len(reduction.features)
+        self.key = f"reduced {fingerprint(reduction.operators, reduction.outputs)}"
+        self.cost = nominal_cost(full, self.vectors, features, len(reduction.offset))
+
+    def evaluate(self, y: Floats) -> Floats:
+        reduction, (flow, positions) = self.reduction, self._flow
+        chosen = flow.features(flow.stream_function(y[:, : len(flow.modes)]).T)[positions]
+        theta = reduction.coefficients(chosen)
+        n, width, terms = reduction.operators.shape
+        systems = (reduction.operators.reshape(-1, terms) @ theta).reshape(n, width, -1)
+        values = reduction.outputs @ solve_small(systems)[:, : len(y)]
+        values += reduction.offset[:, None]
+        # A nearly singular small system would give the correction a tail too heavy to estimate.
+        low, high = reduction.limits[..., None]
+        return np.fmin(np.fmax(values, low, out=values), high, out=values).T
+
+    def build(self) -> None:
+        _ = self._flow, kernel()
+
+    def weights(self, rule: str) -> Weights:
+        return self._full.weights(rule)
+
+    @cached_property
+    def _flow(self) -> tuple[Flow, Integers]:
+        whole = self._full.discretisation.flow(self.dimension)
+        flow, positions = whole.restricted(self.reduction.features)
+        heights = np.abs(flow.modes).max(axis=1)
+        terms = 1 + int(np.flatnonzero(heights >= _NEGLIGIBLE * heights.max()).max())
+        return replace(flow, modes=flow.modes[:terms]), positions

@@ -1,0 +1,1 @@
+"""The page, figures and exports of a stored run."""

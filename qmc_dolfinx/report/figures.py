@@ -1,0 +1,159 @@
+"""The pictures of results, drawn without a display and without pyplot's global state."""
+
+import io
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from qmc_dolfinx.result.estimates import Fields
+from qmc_dolfinx.result.result import Result
+from qmc_dolfinx.result.summary import format_rate
+from qmc_dolfinx.support.arrays import Floats, Integers
+
+_MOST_FUNCTIONALS = 10  # in one plot; the tables have them all
+MARKERS = "osD^v<>PX*"
+
+
+def render(figure: Figure, suffix: str) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=suffix, dpi=150)
+    return buffer.getvalue()
+
+
+def figures_of(result: Result) -> dict[str, Figure]:
+    """Those that the result has the data for, by file name."""
+    figures = {}
+    names = [_literal(name) for name in result.functionals[:_MOST_FUNCTIONALS]]
+    if not result.estimates:
+        return {}
+    if "total_tol" in result.request:
+        figures["levels"] = _levels(result, names)
+    elif len(result.estimates) > 1:
+        figures["convergence"], (axes,) = new_figure(1)
+        draw_convergence(axes, result, names)
+    if len(result.estimates[-1].terms) == 1:
+        figures["shifts"] = _shifts(result, names[:3])
+    if result.error_budget:
+        figures["error-budget"] = _budget(result.error_budget, names)
+    if result.fields:
+        figures["fields"] = field_maps(result.fields)
+    return figures
+
+
+def field_maps(fields: Fields) -> Figure:
+    """In 3D, on the plane halfway up the domain."""
+    values = np.column_stack([fields.mean, fields.standard_deviation])
+    points, triangles, where = fields.vertices, fields.cells, ""
+    if points.shape[1] == 3:
+        height = points[:, 2].min() + 0.500001 * np.ptp(points[:, 2])  # off any layer of vertices
+        section, triangles = _slice(np.hstack([points, values]), triangles, height)
+        points, values, where = section[:, :2], section[:, 3:], f" at z = {height:.3g}"
+    width, depth = np.ptp(points, axis=0)
+    stacked = width > 1.8 * depth
+    size = (8, 1.6 + 13 * depth / width) if stacked else (10, 4.2)
+    figure = Figure(figsize=size, layout="constrained")
+    panels = figure.subplots(*((2, 1) if stacked else (1, 2)))
+    titles = {"Mean of u": "viridis", "Standard deviation of u": "magma"}
+    for axes, column, (title, colours) in zip(panels, values.T, titles.items(), strict=True):
+        image = axes.tripcolor(
+            *points.T, triangles, column, shading="gouraud", cmap=colours, rasterized=True
+        )
+        axes.set(title=title + where, aspect="equal", xlabel="x", ylabel="y")
+        axes.margins(0)
+        figure.colorbar(image, ax=axes, shrink=0.9)
+    return figure
+
+
+def _slice(data: Floats, tetrahedra: Integers, height: float) -> tuple[Floats, Integers]:
+    """The rows of `data` (x, y, z, values) interpolated to a plane, with triangles over them."""
+    cells = np.take_along_axis(tetrahedra, np.argsort(data[tetrahedra, 2]), axis=1)
+    below = (data[cells, 2] < height).sum(axis=1)
+    # By the number of vertices below the plane: triangles, each given by three cut edges
+    cuts = [(1, "01 02 03"), (2, "02 03 13"), (2, "02 12 13"), (3, "03 13 23")]
+    edges = np.vstack([
+        cells[below == count][:, [int(i) for i in corners.replace(" ", "")]].reshape(-1, 2)
+        for count, corners in cuts
+    ])  # fmt: skip
+    low, high = data[edges[:, 0]], data[edges[:, 1]]
+    share = (height - low[:, 2:3]) / (high[:, 2:3] - low[:, 2:3])
+    return low + share * (high - low), np.arange(len(edges)).reshape(-1, 3)
+
+
+def _literal(name: str) -> str:
+    """Matplotlib reads $…$ as mathematics, and hides labels that start with an underscore."""
+    name = name if len(name) <= 30 else f"{name[:29]}…"
+    return (" " * name.startswith("_") + name).replace("$", r"\$")
+
+
+def new_figure(panels: int) -> tuple[Figure, Sequence[Axes]]:
+    figure = Figure(figsize=(max(6.0, 4.8 * panels), 4.0), layout="constrained")
+    axes = figure.subplots(1, panels, squeeze=False)[0]
+    for each in axes:
+        each.grid(alpha=0.25)
+        each.set_axisbelow(True)
+    return figure, list(axes)
+
+
+def _positive(values: Floats) -> Floats:
+    """For a logarithmic axis."""
+    return np.where(values > 0, values, np.nan) if (values > 0).any() else values + 1e-300
+
+
+def draw_convergence(axes: Axes, result: Result, names: Sequence[str]) -> None:
+    estimates = sorted(result.estimates, key=lambda estimate: estimate.points)
+    points = np.array([estimate.points for estimate in estimates])
+    errors, rates = _positive(np.array([e.standard_error for e in estimates])), result.rates
+    for i, name in enumerate(names):
+        if rates is not None and np.isfinite(rates[i, 0]):
+            line = points ** -rates[i, 0]
+            axes.plot(points, line * np.exp(np.mean(np.log(errors[:, i] / line))), c=f"C{i}", lw=1)
+            name = f"{name}, rate {format_rate(*rates[i])}"
+        axes.plot(points, errors[:, i], MARKERS[i], c=f"C{i}", ms=5, label=name)
+    axes.set(xscale="log", yscale="log", xlabel="points N in a shift", ylabel="standard error")
+    shown = points[:: -(-len(points) // 8)]
+    axes.set_xticks(shown, list(map(str, shown)))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.legend(fontsize="small")
+
+
+def _shifts(result: Result, names: Sequence[str]) -> Figure:
+    figure, panels = new_figure(len(names))
+    final = result.estimates[-1]
+    for i, (axes, name) in enumerate(zip(panels, names, strict=True)):
+        gaps = final.terms[0].shift_means[..., i].ravel() - final.mean[i]
+        axes.axhspan(-final.half_width[i], final.half_width[i], alpha=0.2, label="95% interval")
+        axes.plot(np.arange(1, len(gaps) + 1), gaps, "o", ms=4, label="one shift")
+        axes.set(title=name, xlabel="shift", ylabel="the shift's mean less the estimate")
+        axes.locator_params(axis="x", integer=True)
+    panels[0].legend(fontsize="small")
+    return figure
+
+
+def _levels(result: Result, names: Sequence[str]) -> Figure:
+    figure, (sizes, work) = new_figure(2)
+    terms = result.estimates[-1].terms
+    means, places = _positive(np.abs([term.mean for term in terms])), range(len(terms))
+    for i, name in enumerate(names):
+        sizes.semilogy(places, means[:, i], marker=MARKERS[i], label=name)
+    sizes.set_ylabel("size of the level's contribution")
+    sizes.legend(fontsize="small")
+    work.bar(places, [term.solves for term in terms], log=True)
+    work.set(ylabel="solves", ylim=(1, None))
+    for axes in (sizes, work):
+        axes.set_xticks(places, [_literal(term.label) for term in terms], rotation=30, ha="right")
+    return figure
+
+
+def _budget(budget: dict[str, Floats], names: Sequence[str]) -> Figure:
+    figure, (axes,) = new_figure(1)
+    kinds, width = ["sampling", "mesh", "truncation"], 0.8 / len(names)
+    errors = _positive(np.array([budget[kind] for kind in kinds]))
+    for i, name in enumerate(names):
+        axes.bar(np.arange(3) - 0.4 + (i + 0.5) * width, errors[:, i], width, log=True, label=name)
+    axes.set_xticks(range(3), kinds)
+    axes.set(ylabel="estimated error", xlim=(-0.6, 2.6), ylim=(np.nanmin(errors) / 30, None))
+    axes.legend(fontsize="small")
+    return figure

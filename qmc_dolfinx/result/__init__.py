@@ -1,0 +1,1 @@
+"""What an estimate returns, and its summary in tables."""

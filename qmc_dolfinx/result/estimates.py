@@ -1,0 +1,133 @@
+"""The records of a run, and the statistics that follow from them."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.errors import RunError
+
+
+@dataclass(frozen=True, eq=False)
+class TermEstimate:
+    """One summand of an estimate: a level, the reduced model or its correction."""
+
+    label: str
+    points: int
+    solves: int
+    shift_means: Floats  # (repeats, shifts, q)
+    vector: Integers | None = None
+    random_shifts: Floats | None = None  # (repeats, shifts, s)
+
+    @property
+    def mean(self) -> Floats:
+        return self.shift_means.mean(axis=(0, 1))
+
+    @property
+    def variance_of_mean(self) -> Floats:
+        return variance_of_mean(self.shift_means)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The estimate from one number of points. Arrays have an entry for each functional."""
+
+    points: int
+    shifts: int
+    repeats: int
+    mean: Floats
+    standard_error: Floats  # of one repeat, averaged over the repeats
+    half_width: Floats  # of the 95% interval about `mean`, from all repeats together
+    variance: Floats  # of the functional itself
+    variance_error: Floats  # the standard error of `variance`
+    solves: int
+    seconds: float
+    repeat_errors: Floats  # (repeats, q): each repeat's standard error
+    terms: list[TermEstimate]
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """The mean and the standard deviation of u at the vertices of a mesh."""
+
+    vertices: Floats
+    cells: Integers
+    mean: Floats
+    standard_deviation: Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Outcome:
+    """The contents of a Result, which adds only how they are shown."""
+
+    functionals: list[str]
+    estimates: list[Estimate]
+    converged: bool
+    stop_reason: str | None = None
+    error_budget: dict[str, Floats] | None = None  # "sampling", "mesh" and "truncation"
+    fields: Fields | None = None
+    output: Path | None = None
+    remarks: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+    request: dict[str, Any] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
+    earlier: list[Estimate] = field(default_factory=list)  # of other requests on the same file
+
+    @property
+    def mean(self) -> Floats:
+        return self._final.mean
+
+    @property
+    def standard_error(self) -> Floats:
+        return self._final.standard_error
+
+    @property
+    def interval(self) -> Floats:
+        """The 95% interval for the sampling error: a row (low, high) for each functional."""
+        return self.mean[:, None] + np.outer(self._final.half_width, [-1, 1])
+
+    @property
+    def variance(self) -> Floats:
+        return self._final.variance
+
+    @property
+    def solves(self) -> int:
+        return self._final.solves
+
+    @property
+    def rates(self) -> Floats | None:
+        """A row (rate, low, high) for each functional, with the 90% interval; None for one N."""
+        return None if "total_tol" in self.request else fit_rates(self.estimates)
+
+    @property
+    def _final(self) -> Estimate:
+        if not self.estimates:
+            raise RunError(f"there is no estimate yet: {self.stop_reason}")
+        return self.estimates[-1]
+
+
+def variance_of_mean(shift_means: Floats) -> Floats:
+    """From all shifts of all repeats, (repeats, shifts, q)."""
+    pooled = shift_means.reshape(-1, shift_means.shape[-1])
+    return pooled.var(axis=0, ddof=1) / len(pooled)
+
+
+def fit_rates(estimates: list[Estimate]) -> Floats | None:
+    """The regression of −log(standard error) on log N, over every repeat.
+
+    Two values give a rate without an interval; a standard error of zero gives neither.
+    """
+    if len({estimate.points for estimate in estimates}) < 2:
+        return None
+    x = np.log([e.points for e in estimates for _ in e.repeat_errors])
+    x -= x.mean()
+    with np.errstate(all="ignore"):
+        y = -np.log(np.vstack([estimate.repeat_errors for estimate in estimates]))
+        y -= y.mean(axis=0)
+        rate, freedom = x @ y / (x @ x), len(x) - 2
+        scatter = ((y - np.outer(x, rate)) ** 2).sum(axis=0) / freedom
+        reach = stdtrit(freedom, 0.95) * np.sqrt(scatter / (x @ x))
+        return np.column_stack([rate, rate - reach, rate + reach])

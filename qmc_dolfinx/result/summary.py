@@ -1,0 +1,162 @@
+"""A result as tables and sentences, for the terminal, the notebook and the report alike."""
+
+from dataclasses import dataclass
+from html import escape
+from math import floor, isfinite, log10
+
+import numpy as np
+
+from qmc_dolfinx.result.estimates import Estimate, Outcome
+
+_REMEDIES = {
+    "sampling": "use more points, or --tol",
+    "mesh": "refine the mesh, raise --degree, or use --total-tol",
+    "truncation": "raise --terms",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+type Section = Table | str
+
+
+def to_precision(value: float, error: float) -> str:
+    """A value with the digits that its error makes worth reading.
+
+    >>> to_precision(61.20506123456, 1.7e-6)
+    '61.2050612'
+    """
+    if not (value and error and isfinite(value) and isfinite(error)):
+        return f"{value:.15g}"
+    digits = min(max(floor(log10(abs(value))) - floor(log10(error)) + 2, 2), 16)
+    if 1 <= abs(value) < 1e9:
+        digits = max(digits, floor(log10(abs(value))) + 1)
+    return f"{value:#.{digits}g}".rstrip(".")
+
+
+def format_rate(rate: float, low: float, high: float) -> str:
+    if not isfinite(rate):
+        return "none"
+    return f"{rate:.2f} [{low:.2f}, {high:.2f}]" if isfinite(low) else f"{rate:.2f}"
+
+
+def sections(result: Outcome) -> list[Section]:
+    parts: list[Section] = []
+    if len(result.estimates) > 1 and "total_tol" not in result.request:
+        parts.append(_convergence_table(result))
+    if result.estimates:
+        parts += estimate_sections(result.functionals, result.estimates[-1])
+        parts += _budget(result)
+    if not result.converged:
+        parts.append(f"Not finished: {result.stop_reason}")
+    return parts
+
+
+def estimate_sections(names: list[str], estimate: Estimate) -> list[Section]:
+    levels = [_terms_table(names, estimate)] if len(estimate.terms) > 1 else []
+    return [*levels, _expectations_table(names, estimate), _effort(estimate)]
+
+
+def _convergence_table(result: Outcome) -> Table:
+    header = ["N", "solves", *(f"standard error, {name}" for name in result.functionals)]
+    rows = [
+        [str(e.points), str(e.solves), *(f"{error:.2e}" for error in e.standard_error)]
+        for e in result.estimates
+    ]
+    if result.rates is not None:
+        rows.append(["rate [90%]", "", *(format_rate(*rate) for rate in result.rates)])
+    return Table("Convergence", header, rows)
+
+
+def _expectations_table(names: list[str], final: Estimate) -> Table:
+    rows = []
+    for i, name in enumerate(names):
+        error = min(final.standard_error[i], final.half_width[i])
+        low, high = (to_precision(final.mean[i] + k * final.half_width[i], error) for k in (-1, 1))
+        variance = to_precision(final.variance[i], final.variance_error[i])
+        mean = to_precision(final.mean[i], error)
+        rows.append(
+            [f"E[{name}]", mean, f"{final.standard_error[i]:.2e}", f"[{low}, {high}]", variance]
+        )
+    return Table(
+        "Expected values", ["", "mean", "standard error", "95% interval", "variance"], rows
+    )
+
+
+def _terms_table(names: list[str], final: Estimate) -> Table:
+    columns = [f"{what}, {name}" for name in names for what in ("mean", "error")]
+    rows = []
+    for term in final.terms:
+        row = [term.label, str(term.points), str(term.shift_means.shape[1]), str(term.solves)]
+        for mean, error in zip(term.mean, np.sqrt(term.variance_of_mean), strict=True):
+            row += [to_precision(mean, error), f"{error:.1e}"]
+        rows.append(row)
+    return Table("Levels", ["level", "points", "shifts", "solves", *columns], rows)
+
+
+def _effort(final: Estimate) -> str:
+    effort = f"{final.points} points × {final.shifts} shifts"
+    if final.repeats > 1:
+        effort += f" × {final.repeats} repeats (standard error of one, interval of all)"
+    if len(final.terms) > 1:
+        effort = f"{len(final.terms)} levels"
+    return f"{effort}: {final.solves:,} solves in {final.seconds:.1f} s."
+
+
+def _budget(result: Outcome) -> list[Section]:
+    budget = result.error_budget
+    if budget is None:
+        if "mesh" not in result.settings:
+            return ["The intervals cover the sampling error only."]
+        return [
+            "The intervals cover sampling only; --error-budget adds mesh and truncation errors."
+        ]
+    errors = np.array([budget[kind] for kind in _REMEDIES])
+    totals = np.hypot(errors[0], errors[1] + errors[2])
+    rows = [
+        [name, *(f"{error:.1e}" for error in (*errors[:, i], totals[i]))]
+        for i, name in enumerate(result.functionals)
+    ]
+    table = Table("Error budget", ["", *_REMEDIES, "total"], rows)
+    if result.converged and "total_tol" in result.request:
+        return [table, f"The estimated total error is within {result.request['total_tol']:g}."]
+    kinds = [list(_REMEDIES)[row] for row in errors.argmax(axis=0)]
+    verdicts = []
+    for kind in dict.fromkeys(kinds):
+        names = [name for name, own in zip(result.functionals, kinds, strict=True) if own == kind]
+        verdicts.append(f"The {kind} error dominates for {', '.join(names)}: {_REMEDIES[kind]}.")
+    return [table, *verdicts]
+
+
+def as_text(parts: list[Section]) -> str:
+    lines = []
+    for part in parts:
+        if isinstance(part, str):
+            lines.append(part)
+            continue
+        grid = [part.header, *part.rows]
+        widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
+        lines += ["", part.title] if lines and lines[-1] else [part.title]
+        for first, *rest in grid:
+            cells = [cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True)]
+            lines.append("  ".join(["", first.ljust(widths[0]), *cells]).rstrip())
+        lines.append("")
+    return "\n".join(lines).rstrip()
+
+
+def as_html(parts: list[Section]) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    return "\n".join(
+        f"<p>{escape(part)}</p>"
+        if isinstance(part, str)
+        else f"<table><caption>{escape(part.title)}</caption>{row(part.header, 'th')}"
+        f"{''.join(row(cells, 'td') for cells in part.rows)}</table>"
+        for part in parts
+    )

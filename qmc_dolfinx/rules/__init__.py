@@ -1,1 +1,0 @@
-"""Weights, lattice constructions and point sets. NumPy and SciPy only."""

@@ -1,0 +1,1 @@
+"""Sums of terms over randomised points, kept in a ledger."""

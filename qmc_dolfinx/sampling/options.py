@@ -1,0 +1,122 @@
+"""How to sample: the keys of a study's [sampling] table, and the keywords of `estimate`."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qmc_dolfinx.lattice.points import RULES, GeneratedPoints, Stream
+from qmc_dolfinx.lattice.sizes import check_lattice_size
+from qmc_dolfinx.lattice.vector_files import VectorFile, read_vector
+from qmc_dolfinx.support.arrays import Floats, fingerprint, rounded_fingerprint
+from qmc_dolfinx.support.errors import InputError
+from qmc_dolfinx.support.values import choice, number, switch, whole
+
+ENGINES = ("direct", "reduced")
+TARGETS = ("tol", "rtol", "total_tol")
+MAX_RANDOMISATIONS = 100_000
+
+
+@dataclass(kw_only=True)
+class Sampling:
+    rule: Any = "tent"
+    vector: Any = None
+    points: Any = None
+    shifts: int = 16
+    repeats: int = 1
+    seed: int = 0
+    engine: str = "direct"
+    basis: int | None = None
+    tol: float | None = None
+    rtol: float | None = None
+    total_tol: float | None = None
+    max_solves: int | None = None
+    error_budget: bool = False
+    fields: bool = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.rule):
+            self.rule = choice("rule", self.rule, tuple(RULES))
+        self.engine = choice("engine", self.engine, ENGINES)
+        self.shifts = whole("shifts", self.shifts, 2, MAX_RANDOMISATIONS)
+        self.repeats = whole("repeats", self.repeats, 1, MAX_RANDOMISATIONS // self.shifts)
+        self.seed = whole("seed", self.seed, 0, 2**63 - 1)
+        self.error_budget = switch("error_budget", self.error_budget)
+        self.fields = switch("fields", self.fields)
+        for key in TARGETS:
+            if getattr(self, key) is not None:
+                setattr(self, key, number(key, getattr(self, key), above=0))
+        if self.max_solves is not None:
+            self.max_solves = whole("max_solves", self.max_solves, 1, 10**15)
+        if self.basis is not None:
+            self.basis = whole("basis", self.basis, 1, 96)
+            if self.engine != "reduced":
+                raise InputError("basis sizes the reduced model: add --engine reduced", "basis")
+        if self.total_tol and (self.tol or self.rtol):
+            raise InputError("total_tol takes the place of tol and rtol: keep one", "total_tol")
+        self._read_vector()
+        self._read_points()
+
+    @property
+    def is_adaptive(self) -> bool:
+        return any(getattr(self, key) for key in TARGETS)
+
+    @property
+    def is_lattice(self) -> bool:
+        return not callable(self.rule) and RULES[self.rule].smoothness > 0
+
+    def target(self, mean: Floats) -> Floats:
+        """The half-width that meets either tolerance."""
+        return np.maximum(self.tol or 0.0, (self.rtol or 0.0) * np.abs(mean))
+
+    def identity(self, dimension: int) -> dict[str, Any]:
+        """What stored work depends on. The rest only says how much work is wanted."""
+        rule = self.rule
+        if callable(rule):
+            generated = GeneratedPoints(Stream(0, "probe"), dimension, rule)
+            rule = f"generator {rounded_fingerprint(np.vstack(list(generated.chunks(0, 0, 0, 4))))}"
+        settings = {"rule": rule, "seed": self.seed, "engine": self.engine, "fields": self.fields}
+        if self.vector:
+            settings["vector"] = f"contents {fingerprint(self.vector.vector)}"
+        return settings
+
+    def request(self) -> dict[str, Any]:
+        keys = ("points", "shifts", "repeats", "basis", *TARGETS, "max_solves", "error_budget")
+        return {key: getattr(self, key) for key in keys if getattr(self, key)}
+
+    def _read_vector(self) -> None:
+        if self.vector is None or isinstance(self.vector, VectorFile):
+            return
+        if not isinstance(self.vector, str | os.PathLike):
+            raise InputError("vector must be the path of a generating vector's file", "vector")
+        if not self.is_lattice:
+            raise InputError("a vector is for the rules tent and lattice: choose one", "vector")
+        self.vector = read_vector(Path(self.vector))
+        if self.is_adaptive and self.vector.least == self.vector.most:
+            raise InputError(
+                f"the vector in {self.vector.name} is for one N only, and a tolerance needs an "
+                "embedded one: give such a vector, or none",
+                "vector",
+            )
+
+    def _read_points(self) -> None:
+        if self.is_adaptive:
+            if self.points is not None:
+                raise InputError("a tolerance takes the place of points: keep one", "points")
+            return
+        given = self.points
+        if given is None:
+            given = 256 if callable(self.rule) else 251
+            if self.vector:
+                given = min(max(256, self.vector.least), self.vector.most)
+        sizes = given if isinstance(given, list | tuple | np.ndarray) else [given]
+        if not 0 < len(sizes) <= 100:
+            raise InputError("points must be one number, or a list of up to 100", "points")
+        self.points = list(dict.fromkeys(whole("points", n, 1, 10**12) for n in sizes))
+        for size in self.points:
+            if self.vector:
+                self.vector.check_size(size)
+            elif self.is_lattice:
+                check_lattice_size(size)

@@ -1,0 +1,178 @@
+"""Runs the terms that an estimator asks for, and keeps the estimates that it has reached."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from qmc_dolfinx.lattice.points import PointSet
+from qmc_dolfinx.models.base import Model
+from qmc_dolfinx.mpi.dispatch import Supervisor, distribute
+from qmc_dolfinx.mpi.team import Team
+from qmc_dolfinx.result.estimates import Estimate
+from qmc_dolfinx.sampling.ledger import Block, Ledger, Series
+from qmc_dolfinx.sampling.options import Sampling
+from qmc_dolfinx.sampling.point_sets import PointSets
+from qmc_dolfinx.sampling.statistics import combine, finished_part
+from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.support.arrays import Floats
+
+type Terms = Sequence[Term]
+type _Task = tuple[int, int, Block]  # the term, its segment, the block
+
+
+class Stopped(Exception):
+    """Raised on every rank when the work ends early; the message says why, and what to do."""
+
+
+class Sampler:
+    """Every rank runs the same estimator on its own sampler, but only rank 0's ledger is used.
+
+    Methods are collective, except where they say otherwise.
+    """
+
+    def __init__(
+        self, team: Team, sampling: Sampling, ledger: Ledger, supervisor: Supervisor
+    ) -> None:
+        self.team, self.sampling, self.ledger, self.supervisor = team, sampling, ledger, supervisor
+        self.point_sets = PointSets(team, ledger, sampling)
+        self.remarks: list[str] = []
+        self.error_budget: dict[str, Floats] | None = None
+        # Spent beside the terms, as on training, and counted in every estimate
+        self.other_solves, self.other_seconds = 0, 0.0
+        self._reached: list[tuple[Estimate, Terms]] = []
+        self._under_way: list[tuple[Terms, list[PointSet]]] = []
+
+    def remark(self, text: str) -> None:
+        self.remarks.append(text)
+        if self.team.is_root:
+            self.supervisor.say(text)
+
+    def measure(self, terms: Terms) -> Estimate:
+        """The estimate of a sum of terms that is not the study's answer."""
+        point_sets = list(map(self.point_sets.of, terms))
+        self._sample(terms, point_sets)
+        return self.team.on_root(lambda: self._combine(terms, point_sets))
+
+    def answer(self, *sums: Terms) -> Estimate:
+        """Estimate the answer by each sum of terms. Of those with the same N the last is kept."""
+        self._under_way = [(terms, list(map(self.point_sets.of, terms))) for terms in sums]
+        self._sample(
+            [term for terms, _ in self._under_way for term in terms],
+            [point_set for _, point_sets in self._under_way for point_set in point_sets],
+        )
+        estimates = self.team.on_root(lambda: [self._answer(*each) for each in self._under_way])
+        for estimate, terms in zip(estimates, sums, strict=True):
+            self._reached = _with(self._reached, estimate, terms)
+        self._under_way = []
+        return estimates[-1]
+
+    def so_far(self) -> list[tuple[Estimate, Terms]]:
+        """On rank 0 alone: the estimates reached, and any that the unfinished round adds."""
+        reached = self._reached
+        for terms, point_sets in self._under_way:
+            if part := finished_part(self.ledger, terms):
+                estimate = self._answer(part, point_sets)
+                whole = part == list(terms)
+                if whole or not reached or (estimate.half_width < reached[-1][0].half_width).all():
+                    reached = _with(reached, estimate, part)
+        return reached
+
+    def run[Task](
+        self,
+        label: str,
+        models: Iterable[Model],
+        plan: Callable[[], tuple[Iterable[Task], int, int, float]],
+        compute: Callable[[Task], Any],
+        accept: Callable[[Task, Any, float], None],
+    ) -> None:
+        """One round of work, for which the models are built only if some of it is missing.
+
+        On rank 0, `plan` gives the missing tasks with their number, samples and nominal cost,
+        and `accept` takes each task, its result and the seconds since the last one.
+        """
+        tasks: Iterable[Task] = ()
+        count, clock = 0, 0.0
+
+        def start() -> tuple[int, float, str | None] | None:
+            nonlocal tasks, count
+            tasks, count, samples, cost = plan()
+            return (samples, cost, self.supervisor.stop_reason()) if count else None
+
+        def build() -> None:
+            for model in models:
+                model.build()
+
+        def timed_accept(task: Task, result: Any) -> None:
+            nonlocal clock
+            last, clock = clock, time.monotonic()
+            accept(task, result, clock - last)
+
+        if (work := self.team.on_root(start)) is None:
+            return
+        samples, cost, reason = work
+        if reason is None:
+            self.team.on_all(build)
+            self.team.on_root(lambda: self.supervisor.begin(label, samples, cost))
+            clock = time.monotonic()
+            try:
+                reason = distribute(self.team, self.supervisor, tasks, count, compute, timed_accept)
+            finally:
+                if self.team.is_root:
+                    self.supervisor.end()
+        if reason:
+            raise Stopped(reason)
+
+    def _sample(self, terms: Terms, point_sets: list[PointSet]) -> None:
+        series: list[list[Series]] = []
+
+        def missing() -> Iterator[_Task]:
+            for i, term in enumerate(terms):
+                for j, segment in enumerate(series[i]):
+                    yield from ((i, j, b) for b in segment.missing(term.repeats, term.shifts))
+
+        def plan() -> tuple[Iterable[_Task], int, int, float]:
+            series.extend(map(self._series, terms))
+            blocks, samples, cost = 0, 0, 0.0
+            for term, segments in zip(terms, series, strict=True):
+                for segment in segments:
+                    more_blocks, points = segment.count_missing(term.repeats, term.shifts)
+                    blocks, samples = blocks + more_blocks, samples + points
+                    cost += points * term.sample_cost
+            return missing(), blocks, samples, cost
+
+        def compute(task: _Task) -> Floats:
+            return terms[task[0]].compute(point_sets[task[0]], task[2])
+
+        def accept(task: _Task, moments: Floats, seconds: float) -> None:
+            i, j, block = task
+            series[i][j].add(block, moments)
+            series[i][j].seconds += seconds
+            samples = block[3] - block[2]
+            self.supervisor.advance(samples, samples * terms[i].sample_cost)
+
+        label = f"N = {terms[0].points}" if len(terms) == 1 else f"{len(terms)} sets of points"
+        self.run(label, [model for term in terms for model in term.models], plan, compute, accept)
+
+    def _series(self, term: Term) -> list[Series]:
+        found = []
+        for key, (start, stop) in term.segments().items():
+            fresh = Series(start, stop, term.block_size(stop - start))
+            found.append(self.ledger.series.setdefault(key, fresh))
+            found[-1].extend(term.repeats, term.shifts)
+        return found
+
+    def _combine(self, terms: Terms, point_sets: list[PointSet]) -> Estimate:
+        records = [p.record(t.repeats, t.shifts) for t, p in zip(terms, point_sets, strict=True)]
+        return combine(self.ledger, terms, records)
+
+    def _answer(self, terms: Terms, point_sets: list[PointSet]) -> Estimate:
+        estimate = self._combine(terms, point_sets)
+        solves, seconds = estimate.solves + self.other_solves, estimate.seconds + self.other_seconds
+        return replace(estimate, solves=solves, seconds=seconds)
+
+
+def _with(
+    reached: list[tuple[Estimate, Terms]], estimate: Estimate, terms: Terms
+) -> list[tuple[Estimate, Terms]]:
+    return [*(each for each in reached if each[0].points != estimate.points), (estimate, terms)]

@@ -1,0 +1,117 @@
+"""An output file in use by a job: locked, checked against the study, and replaced atomically."""
+
+import json
+import logging
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qmc_dolfinx.result.estimates import Estimate
+from qmc_dolfinx.result.result import Result
+from qmc_dolfinx.sampling.ledger import Ledger
+from qmc_dolfinx.storage import result_file
+from qmc_dolfinx.support.arrays import fingerprint
+from qmc_dolfinx.support.errors import InputError, quoted
+from qmc_dolfinx.support.files import check_writable, locked, write_atomically
+
+_REMEDY = "choose another --output, or pass --overwrite to replace it"
+_DYING = 1.0  # seconds for which the ranks of a killed mpirun may still hold the lock
+
+
+def default_output(folder: Path, study: str, settings: Mapping[str, Any]) -> Path:
+    return folder / f"{study}-{fingerprint(json.dumps(settings, sort_keys=True))[:10]}.h5"
+
+
+class Store:
+    """On rank 0 alone. The lock is held until `cleanup` closes."""
+
+    def __init__(
+        self, path: Path, settings: Mapping[str, Any], overwrite: bool, cleanup: ExitStack
+    ) -> None:
+        self.path, self.ledger = path, Ledger()
+        self._stored: Result | None = None
+        check_writable(path)
+        if not _lock(path, cleanup):
+            logging.getLogger("qmc_dolfinx").warning(
+                "Warning: this file system has no locks, so start only one job on %s.", path
+            )
+        if path.exists() and path.stat().st_size:
+            try:
+                self._resume(settings)
+            except InputError:
+                # The same study resumes even so: the command that was killed must be repeatable.
+                if not overwrite:
+                    raise
+
+    def _resume(self, settings: Mapping[str, Any]) -> None:
+        stored, ledger = result_file.read(self.path, _REMEDY)
+        changes = list(_differences(stored.settings, json.loads(json.dumps(settings))))
+        if not changes:
+            self._stored, self.ledger = stored, ledger
+        elif ledger.has_solves():
+            listing = "; ".join(changes[:8])
+            raise InputError(f"{self.path} holds a different study ({listing}): {_REMEDY}")
+
+    def write(self, result: Result, *, new_work: bool) -> Result:
+        """Store the result with the ledger, unless the file already says the same."""
+        stored = self._stored
+        if stored:
+            kept: list[Estimate] = []
+            for old in [*stored.estimates, *stored.earlier]:
+                if not any(_supersedes(new, old) for new in [*result.estimates, *kept]):
+                    kept.append(old)
+            result = replace(result, earlier=kept)
+            if not new_work and _outline(result) == _outline(stored):
+                return result
+        write_atomically(self.path, result_file.encode(result, self.ledger))
+        self._stored = result
+        return result
+
+
+def _lock(path: Path, cleanup: ExitStack) -> bool:
+    """False on a file system without locks."""
+    target, deadline = path.resolve(), time.monotonic() + _DYING
+    while True:
+        try:
+            lock = locked(target.with_name(f".{target.name}.lock"), wait=False)
+            return cleanup.enter_context(lock)
+        except BlockingIOError:
+            if time.monotonic() > deadline:
+                raise InputError(
+                    f"another job is writing {path}: wait for it to end, or choose another --output"
+                ) from None
+            time.sleep(0.05)
+        except OSError as error:
+            raise InputError(
+                f"cannot lock {path} ({error.strerror}): choose another --output"
+            ) from None
+
+
+def _outline(result: Result) -> tuple[Any, ...]:
+    means = [estimate.mean.tolist() for estimate in result.estimates]
+    return result.request, result.converged, result.stop_reason, means
+
+
+def _supersedes(new: Estimate, old: Estimate) -> bool:
+    """Whether the new estimate rests on all the samples of the old one."""
+    return (new.points == old.points and len(new.terms) >= len(old.terms)) and all(
+        (a.label == b.label and a.points >= b.points)
+        and np.all(np.greater_equal(a.shift_means.shape, b.shift_means.shape))
+        for a, b in zip(new.terms, old.terms, strict=False)
+    )
+
+
+def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
+    if isinstance(stored, list) and isinstance(wanted, list) and name in ("boundary", "functional"):
+        stored, wanted = ({str(i): x for i, x in enumerate(side, 1)} for side in (stored, wanted))
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        for key in {**stored, **wanted}:
+            yield from _differences(stored.get(key), wanted.get(key), f"{name}.{key}".lstrip("."))
+    elif stored != wanted:
+        was, now = ("not set" if value is None else quoted(value) for value in (stored, wanted))
+        yield f"{name} was {was}, is now {now}"

@@ -1,0 +1,120 @@
+"""The HDF5 result file, which is also the checkpoint. docs/result-file.md gives the format."""
+
+import io
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import is_dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from qmc_dolfinx.result.estimates import Estimate, Fields, TermEstimate
+from qmc_dolfinx.result.result import Result
+from qmc_dolfinx.sampling.ledger import Ledger, Series
+from qmc_dolfinx.support.errors import InputError
+from qmc_dolfinx.support.files import check_readable
+
+FORMAT, FORMAT_VERSION = "qmc_dolfinx result", 1
+_AS_JSON = ("functionals", "remarks", "settings", "request", "versions")
+
+
+def encode(result: Result, ledger: Ledger) -> bytes:
+    """The whole file, made in memory: HDF5 itself cannot recover from a full disk."""
+    tree = {**vars(result), "output": None}
+    tree |= {name: json.dumps(tree[name]) for name in _AS_JSON}
+    tree["work"] = {
+        "series": [{"key": key, **_pack(series)} for key, series in ledger.series.items()],
+        "products": [{"key": key, **product} for key, product in ledger.products.items()],
+    }
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w", libver=("v110", "v110")) as file:
+        _write(file, {"format": FORMAT, "format_version": FORMAT_VERSION, **tree})
+    return buffer.getvalue()
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """The result stored in a file, finished or not. Needs neither DOLFINx nor MPI."""
+    return read(Path(path))[0]
+
+
+def read(path: Path, remedy: str = "restore it from a copy") -> tuple[Result, Ledger]:
+    check_readable(path, "result file", 1 << 40)
+    try:
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
+            if file.attrs.get("format") != FORMAT:
+                raise InputError(f"{path} is not a qmc_dolfinx result: {remedy}")
+            if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, newer than this release's "
+                    f"{FORMAT_VERSION}: upgrade qmc_dolfinx"
+                )
+            return _decode(_read(file), path)
+    except InputError:
+        raise
+    except (OSError, KeyError, TypeError, ValueError, RuntimeError, OverflowError) as error:
+        raise InputError(
+            f"{path} is truncated, damaged or not a result file ({str(error)[:120]}): {remedy}"
+        ) from None
+
+
+def _decode(tree: dict[str, Any], path: Path) -> tuple[Result, Ledger]:
+    def estimates(group: Mapping[str, Any]) -> list[Estimate]:
+        return [
+            Estimate(**{**item, "terms": [TermEstimate(**t) for t in _items(item["terms"])]})
+            for item in _items(group)
+        ]
+
+    result = Result(
+        **{name: json.loads(tree[name]) for name in _AS_JSON},
+        estimates=estimates(tree["estimates"]),
+        earlier=estimates(tree["earlier"]),
+        converged=tree["converged"],
+        stop_reason=tree.get("stop_reason"),
+        error_budget=tree.get("error_budget"),
+        fields=Fields(**tree["fields"]) if "fields" in tree else None,
+        output=path,
+    )
+    ledger = Ledger()
+    for item in _items(tree["work"]["series"]):
+        key, places, early = item.pop("key"), item.pop("early_blocks"), item.pop("early_moments")
+        blocks = map(tuple, places.tolist())
+        ledger.series[key] = Series(**item, early=dict(zip(blocks, early, strict=True)))
+    for item in _items(tree["work"]["products"]):
+        ledger.products[item.pop("key")] = item
+    return result, ledger
+
+
+def _pack(series: Series) -> dict[str, Any]:
+    return {
+        **vars(series),
+        "early": None,
+        "early_blocks": np.array(list(series.early), dtype=np.int64).reshape(-1, 3),
+        "early_moments": np.array(list(series.early.values())),
+    }
+
+
+def _items(group: Mapping[str, Any]) -> list[Any]:
+    return [group[str(i)] for i in range(len(group))]
+
+
+def _write(group: h5py.Group, tree: Mapping[str, Any]) -> None:
+    """Records and lists become groups, arrays datasets, and scalars attributes."""
+    for name, value in tree.items():
+        if isinstance(value, list):
+            value = {str(i): item for i, item in enumerate(value)}
+        if is_dataclass(value) or isinstance(value, dict):
+            _write(group.create_group(name), value if isinstance(value, dict) else vars(value))
+        elif isinstance(value, np.ndarray):
+            group.create_dataset(name, data=value, fletcher32=value.size > 0, track_times=False)
+        elif value is not None:
+            group.attrs[name] = value
+
+
+def _read(group: h5py.Group) -> dict[str, Any]:
+    tree = {k: v.item() if isinstance(v, np.generic) else v for k, v in group.attrs.items()}
+    for name, item in group.items():
+        tree[name] = _read(item) if isinstance(item, h5py.Group) else item[()]
+    return tree
