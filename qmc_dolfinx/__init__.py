@@ -11,8 +11,9 @@ if TYPE_CHECKING:
     from qmc_dolfinx.fields.kinds import Field
     from qmc_dolfinx.jobs.job import estimate
     from qmc_dolfinx.models.function import FunctionModel
+    from qmc_dolfinx.problem.boundaries import Boundary
     from qmc_dolfinx.problem.functionals import Functional
-    from qmc_dolfinx.problem.statement import Boundary, Problem
+    from qmc_dolfinx.problem.statement import Problem
     from qmc_dolfinx.result.result import Result
     from qmc_dolfinx.storage.result_file import load_result
     from qmc_dolfinx.study.study_file import load_problem

@@ -4,6 +4,7 @@ from datetime import timedelta
 from pathlib import Path
 
 from qmc_dolfinx.cli.json_output import print_json
+from qmc_dolfinx.estimators.request import remarks_on
 from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.jobs.job import settings_of
 from qmc_dolfinx.mpi.memory import format_bytes
@@ -24,10 +25,13 @@ def print_plan(
     if sampling.vector:
         sampling.vector.components(model.dimension)
         settings["sampling"]["vector"] = sampling.vector.name
-    _ = model.discretisation.functionals  # finds an empty region
+    if not sampling.total_tol:
+        _ = model.discretisation.functionals  # finds an empty region
 
-    size, remarks, solves = model.size, model.remarks(), None
+    size, remarks, solves = model.size, remarks_on(model, sampling), None
     time = f"{1e3 * model.cost:.3g} ms a solve; how many are needed shows only during the run"
+    if sampling.total_tol:
+        remarks.append("The run adapts the mesh, so these figures are only those of its start.")
     if not sampling.is_adaptive and sampling.engine == "direct":
         solves = sum(sampling.points) * sampling.shifts * sampling.repeats
         total = timedelta(seconds=min(round(solves * model.cost / ranks), 10**13))

@@ -23,7 +23,7 @@ def execute(arguments: Namespace) -> int:
             team.on_root(lambda: check_solution_output(arguments.output, model))
         model.prepare(team.on_root)
         team.on_all(model.build)
-        remarks = team.on_root(model.remarks)
+        remarks = team.on_root(lambda: model.mesh_warnings() + model.remarks())
         solved: dict[int, Floats] = {}
 
         def compute(row: int) -> Floats:

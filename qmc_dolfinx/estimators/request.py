@@ -4,11 +4,19 @@ from qmc_dolfinx.estimators.budget import error_budget, refinements
 from qmc_dolfinx.estimators.multilevel import multilevel
 from qmc_dolfinx.estimators.single_level import fixed_points, to_tolerance
 from qmc_dolfinx.models.base import Model
-from qmc_dolfinx.models.hierarchy import with_mesh
+from qmc_dolfinx.models.hierarchy import MeshModel, with_mesh
 from qmc_dolfinx.result.estimates import Fields
 from qmc_dolfinx.result.result import Result
+from qmc_dolfinx.sampling.options import Sampling
 from qmc_dolfinx.sampling.rounds import Sampler
 from qmc_dolfinx.sampling.statistics import field_moments
+
+
+def remarks_on(model: Model, sampling: Sampling) -> list[str]:
+    """What the user should know before the run."""
+    if isinstance(model, MeshModel) and not sampling.total_tol:
+        return model.mesh_warnings() + model.remarks()
+    return model.remarks()
 
 
 def run_request(sampler: Sampler, model: Model) -> None:
@@ -45,6 +53,7 @@ def result_so_far(sampler: Sampler, model: Model, stop_reason: str | None) -> Re
         stop_reason=stop_reason,
         error_budget=sampler.error_budget,
         fields=fields,
+        mesh=sampler.finest_mesh() if sampler.finest_mesh else None,
         remarks=list(sampler.remarks),
         request=sampler.sampling.request(),
     )

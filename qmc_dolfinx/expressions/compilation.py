@@ -3,6 +3,8 @@
 import sys
 import sysconfig
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -36,10 +38,22 @@ def compile_expression(expression: ufl.core.expr.Expr, points: Floats) -> dolfin
     )
 
 
-def _compile(source: Any, load: Callable[[dict[str, Path]], Any]) -> Any:
+@cache
+def _flags() -> list[str]:
+    """DOLFINx's own, and AVX2 where the processor has it: twice the speed, with the same bits."""
+    flags = list(dolfinx.jit.get_options()["cffi_extra_compile_args"])
+    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        if "avx2" in next((line for line in lines if line.startswith("flags")), "").split():
+            flags += ["-O3", "-mavx2"] if "-O2" in flags else []
+    return flags
+
+
+def _compile(source: Any, load: Callable[[dict[str, Any]], Any]) -> Any:
+    options = {"cffi_extra_compile_args": _flags()}
+
     def build(folder: Path) -> None:
         try:
-            load({"cache_dir": folder})
+            load({**options, "cache_dir": folder})
         except Exception as error:
             raise RunError(
                 f"a form did not compile ({type(error).__name__}: {error}). Check any UFL of "
@@ -49,8 +63,12 @@ def _compile(source: Any, load: Callable[[dict[str, Path]], Any]) -> Any:
     # All that enters FFCx's own file names, so that it never compiles into a published entry
     settings = [
         sorted(ffcx.get_options().items()),
-        sorted((key, str(value)) for key, value in dolfinx.jit.get_options().items()),
+        sorted((key, str(value)) for key, value in dolfinx.jit.get_options(options).items()),
         [sys.version, *sysconfig.get_config_vars("CFLAGS", "SOABI")],
     ]
     key = ffcx.naming.compute_signature([source], repr(settings))
-    return load({"cache_dir": cached_build(cache_folder(), key, build)})
+    return load({**options, "cache_dir": cached_build(cache_folder(), key, build)})
+
+
+def assemble(form: ufl.Form) -> Floats:
+    return dolfinx.fem.assemble_vector(compile_form(form)).array.copy()

@@ -17,7 +17,7 @@ from qmc_dolfinx.support.arrays import Floats
 
 _NOWHERE = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
 
-_OPERATORS: dict[str, Callable[..., Any]] = {
+OPERATORS: dict[str, Callable[..., Any]] = {
     "Sum": np.add, "Product": np.multiply, "Division": np.divide, "Power": np.power,
     "Abs": np.abs, "Sqrt": np.sqrt, "Exp": np.exp, "Ln": np.log, "Erf": erf,
     "Sin": np.sin, "Cos": np.cos, "Tan": np.tan, "Sinh": np.sinh, "Cosh": np.cosh,
@@ -39,7 +39,7 @@ def vectorize(expression: ufl.core.expr.Expr, of: Sequence[ufl.Constant]) -> Cal
     nodes = [*of, *(node for node in unique_post_traversal(expression) if node not in set(of))]
     place = {node: i for i, node in enumerate(nodes)}
     steps: list[tuple[Callable[..., Any], list[int]]] = [
-        (_OPERATORS[type(node).__name__], [place[operand] for operand in node.ufl_operands])
+        (OPERATORS[type(node).__name__], [place[operand] for operand in node.ufl_operands])
         if node.ufl_operands
         else (partial(float, float(node)), [])
         for node in nodes[len(of) :]

@@ -29,19 +29,29 @@ def select_facets(domain: Domain, key: str, where: Selector, epsilon: float) -> 
     return np.unique(np.concatenate(chosen)).astype(np.int32)
 
 
-def select_region(domain: Domain, where: Selector) -> tuple[Integers, list[Formula]]:
+def conditions_in(domain: Domain, where: Selector) -> list[Selector]:
+    """The parts of a selection of facets that are not groups."""
+    groups = {"all": domain.boundary, **domain.facet_groups}
+    parts = [_resolve("where", part, groups, "boundary") for part in where]
+    return [part for part in parts if not isinstance(part, np.ndarray)]
+
+
+def select_region(domain: Domain, where: Selector) -> tuple[Integers, list[Selector]]:
     """Whole cells, and conditions that cut through cells; the region is their union."""
     groups = {"all": np.arange(len(domain.cells)), **domain.cell_groups}
-    cells, conditions = [np.zeros(0, dtype=int)], []
+    cells, texts, functions = [np.zeros(0, dtype=int)], [], []
     for part in where:
         found = _resolve("region", part, groups, "region")
         if isinstance(found, Formula):
-            conditions.append(found)
+            texts.append(f"({found})")
         elif isinstance(found, np.ndarray):
             cells.append(found)
+        elif domain.is_adapted:
+            functions.append(found)
         else:
             cells.append(np.flatnonzero(found(in_space(domain.midpoints()).T)))
-    return np.unique(np.concatenate(cells)), conditions
+    union = [Formula("region", " or ".join(texts))] if texts else []
+    return np.unique(np.concatenate(cells)), union + functions
 
 
 def extent_of(domain: Domain) -> str:

@@ -8,6 +8,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy import sparse
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
 from qmc_dolfinx.expressions.compilation import compile_form
@@ -26,19 +27,20 @@ class ElementForms:
         self,
         target: Coefficients,
         problem: Problem,
+        stabilization: str,
         source: Coefficient,
         fluxes: list[tuple[Integers, Coefficient]],
     ) -> None:
-        mesh, degree = target.domain.mesh, problem.degree
+        mesh, degree = target.domain.mesh, target.degree
         element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, discontinuous=True)
         broken = fem.functionspace(mesh, element)
         u, v, phi = ufl.TrialFunction(broken), ufl.TestFunction(broken), fem.Function(broken)
         velocity = problem.velocity and ufl.as_vector(list(map(target.to_ufl, problem.velocity)))
         equation = forms.Equation(
             target.epsilon,
-            target.to_ufl(source),
+            target.in_integral(source),
             velocity,
-            None if problem.reaction is None else target.to_ufl(problem.reaction),
+            None if problem.reaction is None else target.in_integral(problem.reaction),
             ufl.dx(mesh, metadata=data_quadrature(degree)),
         )
         a, load = forms.fixed_terms(equation, u, v)
@@ -51,7 +53,7 @@ class ElementForms:
         self._inputs = [(phi.x.array, broken.dofmap.list.T, target.space.dofmap.list.T)]
         self.points: Floats | None = None  # where SUPG's features stand on the reference cell
         a, load = forms.random_convection(phi, u, v), None
-        if problem.stabilization != "none":
+        if stabilization != "none":
             streamline, load = self._streamline_terms(target, equation, u, v)
             a += streamline
         self._random = compile_form(a), None if load is None else compile_form(load)
@@ -61,11 +63,22 @@ class ElementForms:
         node_of[broken.dofmap.list] = target.space.dofmap.list
         self._cell_of = np.empty_like(node_of)
         self._cell_of[broken.dofmap.list] = np.arange(len(broken.dofmap.list))[:, None]
+        self._broken_dofs = broken.dofmap.list
         self._node_of, self._local = node_of, broken.dofmap.list.shape[1]
 
     def nodes(self) -> tuple[Integers, Integers]:
         """The row of each entry, and the column of each matrix entry, in the continuous space."""
         return self._by_entry(self._node_of), self._node_of[self._matrix.indices]
+
+    def by_cell(self, entries: Floats) -> tuple[sparse.csr_array, Floats]:
+        """The cells' own equations, one below the other, in the values at the nodes."""
+        count, order = len(self._matrix.indices), self._broken_dofs.ravel()
+        rows, columns = (
+            a.reshape(-1, self._local)[order] for a in (entries[:count], self._matrix.indices)
+        )
+        starts = np.arange(len(order) + 1) * self._local
+        matrix = sparse.csr_array((rows.ravel(), self._node_of[columns.ravel()], starts))
+        return matrix, entries[count:][order]
 
     @property
     def tensor_size(self) -> int:

@@ -4,9 +4,9 @@ Arrays hold one sample in each column, so the same code serves one sample on the
 hundreds on the few cells that a reduced model looks at.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
@@ -14,9 +14,19 @@ import ufl
 
 from qmc_dolfinx.expressions import pointwise
 from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.fem import forms
-from qmc_dolfinx.problem.statement import Problem
+from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats, Integers
+
+_MOST_STRETCH = 8 * (1 + 1e-9)  # up to which one size describes a cell
+
+
+def stretched_cells(domain: Domain, stabilization: str) -> np.ndarray:
+    """Which cells take τ from their metric."""
+    if stabilization != "supg":
+        return np.zeros(len(domain.cells), dtype=bool)
+    return domain.stretch > _MOST_STRETCH
 
 
 def tensor_entries(dimension: int) -> list[tuple[int, int]]:
@@ -33,19 +43,31 @@ class Velocity:
     inverse: Floats  # (d, d, cells): from reference gradients to physical ones
     background: Floats | None  # (d, points, cells)
     sizes: Floats  # h_T over the degree
+    is_stretched: np.ndarray
+    metric: Floats  # (d + 1, d, stretched cells): the g_i = √2 k ∇λ_i
 
     @classmethod
-    def on(cls, target: Coefficients, problem: Problem, points: Floats) -> "Velocity":
+    def on(
+        cls,
+        target: Coefficients,
+        velocity: Sequence[Coefficient] | None,
+        stabilization: str,
+        points: Floats,
+    ) -> "Velocity":
         background = None
-        if problem.velocity is not None:
-            vector = ufl.as_vector([target.to_ufl(part) for part in problem.velocity])
+        if velocity is not None:
+            vector = ufl.as_vector([target.to_ufl(part) for part in velocity])
             background = np.ascontiguousarray(target.in_cells(vector, points).T)
+        is_stretched = stretched_cells(target.domain, stabilization)
+        gradients = target.domain.gradients(np.flatnonzero(is_stretched))
         return cls(
             np.ascontiguousarray(target.space.dofmap.list.T, dtype=np.intp),
             target.space.element.basix_element.tabulate(1, points)[1:, :, 1:, 0],
             np.ascontiguousarray(np.linalg.inv(target.domain.edges()).transpose(1, 2, 0)),
             background,
-            target.domain.cell_sizes / problem.degree,
+            target.domain.cell_sizes / target.degree,
+            is_stretched,
+            np.sqrt(2) * target.degree * gradients.transpose(1, 2, 0),
         )
 
     def at(self, phi: Floats) -> list[Floats]:
@@ -66,7 +88,21 @@ class Velocity:
             self.inverse[..., cells],
             background,
             self.sizes[cells],
+            self.is_stretched[cells],
+            self.metric[..., (np.cumsum(self.is_stretched) - 1)[cells[self.is_stretched[cells]]]],
         )
+
+    def tau(self, b: list[Floats], stabilization: str, epsilon: float) -> Floats:
+        tau = _tau(stabilization, len(b))(*b, self.sizes[:, None], epsilon)
+        if self.metric.size:
+            rates = np.einsum("ijc,jpcn->ipcn", self.metric, np.array(b)[:, :, self.is_stretched])
+            diffusion = 9 * epsilon**2 * self._metric_square[:, None]
+            tau[:, self.is_stretched] = _stretched_tau(len(rates))(*rates, diffusion)
+        return tau
+
+    @cached_property
+    def _metric_square(self) -> Floats:
+        return (np.einsum("ijc,ikc->jkc", self.metric, self.metric) ** 2).sum(axis=(0, 1))
 
 
 @dataclass(frozen=True)
@@ -91,7 +127,7 @@ class Flow:
         if self.velocity is None:
             return phi
         b = self.velocity.at(phi)
-        tau = _tau(self.stabilization, len(b))(*b, self.velocity.sizes[:, None], self.epsilon)
+        tau = self.velocity.tau(b, self.stabilization, self.epsilon)
         tau_b = [tau * component for component in b]
         parts = [phi, *tau_b, *(tau_b[i] * b[j] for i, j in tensor_entries(len(b)))]
         return np.concatenate([part.reshape(-1, phi.shape[1]) for part in parts])
@@ -125,3 +161,9 @@ class Flow:
 def _tau(stabilization: str, dimension: int) -> Callable[..., Floats]:
     *b, h, epsilon = symbols = pointwise.symbols(dimension + 2)
     return pointwise.vectorize(forms.tau(stabilization, b, h, epsilon), symbols)
+
+
+@cache
+def _stretched_tau(count: int) -> Callable[..., Floats]:
+    *rates, diffusion = symbols = pointwise.symbols(count + 1)
+    return pointwise.vectorize(forms.stretched_tau(rates, diffusion), symbols)

@@ -51,6 +51,15 @@ def tau(stabilization: str, b: Sequence[Expr], h: Expr, epsilon: Expr) -> Expr:
     return h * reach / 2 * ufl.conditional(ufl.lt(peclet, 0.1), series, closed)
 
 
+def stretched_tau(rates: Sequence[Expr], diffusion: Expr) -> Expr:
+    """SUPG's parameter from a cell's metric G = Σ g_i ⊗ g_i: (b·Gb + 9ε² G:G)^(−½).
+
+    `rates` are the b·g_i, and `diffusion` is 9ε² G:G. Summing squares keeps a flow along a thin
+    cell from being lost to rounding.
+    """
+    return 1 / ufl.sqrt(sum(rate * rate for rate in rates) + diffusion)
+
+
 def fixed_terms(equation: Equation, u: Expr, v: Expr) -> tuple[ufl.Form, ufl.Form]:
     """The bilinear and the linear form that no sample changes."""
     a = equation.epsilon * dot(grad(u), grad(v)) * dx

@@ -1,8 +1,8 @@
 """The finite element model: one PETSc direct solve for each sample."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
-from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 from mpi4py import MPI  # noqa: F401
@@ -12,19 +12,19 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy import sparse
 
-from qmc_dolfinx.fem.discretisation import Discretisation, Realization
+from qmc_dolfinx.fem.adaptivity.hierarchy import ResidualHierarchy
+from qmc_dolfinx.fem.adaptivity.warnings import mesh_warnings
+from qmc_dolfinx.fem.discretisation import Discretisation, Grid, Realization
 from qmc_dolfinx.fem.sizing import Size
 from qmc_dolfinx.fields.kinds import DEFAULT_TERMS
 from qmc_dolfinx.lattice.points import RULES
 from qmc_dolfinx.lattice.weights import PaperTheory, Weights, product_weights
 from qmc_dolfinx.models.base import Share
-from qmc_dolfinx.models.hierarchy import Hierarchy, MeshModel
+from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, Hierarchy, MeshModel, Workshop
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.statement import Problem
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, RunError, quoted
-
-_COARSEST_BOX = {2: 16, 3: 4}
 
 
 class FiniteElementModel(MeshModel):
@@ -48,14 +48,14 @@ class FiniteElementModel(MeshModel):
                 problem.field.terms or DEFAULT_TERMS,
                 problem.stabilization != "none",
             )
-            self._size = Size(dimension, cells, problem.degree, terms, stabilized)
-            self._size.check("use fewer cells or terms, or a lower degree")
+            size = Size(dimension, cells, problem.degree, terms, stabilized)
+            size.check("use fewer cells or terms, or a lower degree")
 
         self.on_mesh = ProblemOnMesh(problem, check_size)
         self.names = tuple(functional.name for functional in self.on_mesh.functionals)
-        self.dimension, self.resolution = self.on_mesh.field.terms, self.on_mesh.resolution
-        self.with_field = False
-        self._meshes: dict[int, Discretisation] = {}  # shared with the variants
+        self.dimension, self.with_field = self.on_mesh.field.terms, False
+        self.discretisation = Discretisation(self.on_mesh, _grid(self.on_mesh, 0), self._options)
+        self._refined = [self.discretisation]  # shared with the variants
 
     def solve(self, y: ArrayLike) -> Realization:
         """The fields u, φ and b for one vector of parameters. Not collective."""
@@ -70,18 +70,23 @@ class FiniteElementModel(MeshModel):
         other.with_field = self.with_field if with_field is None else with_field
         return other
 
-    def at_resolution(self, resolution: int) -> Self:
-        other = copy(self)
-        other.resolution = resolution
-        return other
+    def refined(self) -> Hierarchy:
+        return _UniformHierarchy(self._refined, self._on)
 
-    def hierarchy(self, *, coarsened: bool = False) -> Hierarchy:
-        resolution = self.resolution
-        if coarsened and self.on_mesh.is_box:
-            peclet = self.peclet()
-            while resolution > _COARSEST_BOX[self.size.dimension] and 2 * peclet <= 1:
-                resolution, peclet = -(-resolution // 2), 2 * peclet
-        return UniformHierarchy(self.at_resolution(resolution))
+    def adapted(self, workshop: Workshop, scales: Floats) -> AdaptedHierarchy:
+        return ResidualHierarchy(
+            self.discretisation,
+            self.dimension,
+            self._on,
+            workshop,
+            scales=scales,
+            keeps_mesh=self.with_field,
+        )
+
+    def _on(self, discretisation: Discretisation) -> Self:
+        other = copy(self)
+        other.discretisation = discretisation
+        return other
 
     def picture(self) -> tuple[Floats, Integers]:
         return self.on_mesh.picture.vertices.copy(), self.on_mesh.picture.cells.copy()
@@ -91,12 +96,16 @@ class FiniteElementModel(MeshModel):
 
     @property
     def key(self) -> str:  # type: ignore[override]
-        return f"mesh {self.resolution}, {self.dimension} terms" + ", field" * self.with_field
+        parts = [f"mesh {self.discretisation.grid.name}", f"{self.dimension} terms"]
+        return ", ".join(parts + ["field"] * self.with_field + self.revisions())
 
     @property
     def label(self) -> str:  # type: ignore[override]
-        is_box = self.on_mesh.is_box
-        return f"{self.resolution} cells a side" if is_box else f"{self.size.cells} cells"
+        return self.discretisation.grid.label
+
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        return self.discretisation.grid.degree + 1
 
     @property
     def unknowns(self) -> float:  # type: ignore[override]
@@ -112,19 +121,11 @@ class FiniteElementModel(MeshModel):
 
     @property
     def size(self) -> Size:
-        cells = self.on_mesh.cells_at(self.resolution)
-        return replace(self._size, cells=cells, terms=self.dimension)
+        return self.discretisation.size(self.dimension)
 
     @property
     def cost(self) -> float:  # type: ignore[override]
         return self.size.seconds
-
-    @property
-    def discretisation(self) -> Discretisation:
-        if self.resolution not in self._meshes:
-            built = Discretisation(self.on_mesh, self.resolution, self._options)
-            self._meshes[self.resolution] = built
-        return self._meshes[self.resolution]
 
     @property
     def outputs(self) -> sparse.csr_array:
@@ -148,15 +149,16 @@ class FiniteElementModel(MeshModel):
         return self.on_mesh.describe() | ({"petsc": self._options} if self._options else {})
 
     def peclet(self) -> float:
-        return self.discretisation.peclet(self.dimension)
+        return float(self.discretisation.peclet(self.dimension).max())
+
+    def revisions(self) -> list[str]:
+        return self.discretisation.revisions
+
+    def mesh_warnings(self) -> list[str]:
+        return mesh_warnings(self.discretisation, self.dimension)
 
     def remarks(self) -> list[str]:
         remarks = []
-        if self.on_mesh.problem.stabilization == "none" and (peclet := self.peclet()) > 1:
-            remarks.append(
-                f"Warning: the cell Péclet number reaches {peclet:.3g}. Above 1 Galerkin "
-                "solutions oscillate: use --stabilization supg or a finer mesh."
-            )
         vertices = self.on_mesh.domain.vertices
         if not self.on_mesh.is_box and len(np.unique(vertices, axis=0)) < len(vertices):
             remarks.append(
@@ -182,16 +184,29 @@ class FiniteElementModel(MeshModel):
         return product_weights(heights, RULES[rule].smoothness)
 
 
-class UniformHierarchy(Hierarchy):
-    """Each level halves the mesh size."""
+class _UniformHierarchy(Hierarchy):
+    def __init__(
+        self, levels: list[Discretisation], model_on: Callable[[Discretisation], MeshModel]
+    ) -> None:
+        self._levels, self._model_on = levels, model_on
 
-    def __init__(self, coarsest: FiniteElementModel) -> None:
-        self._coarsest, degree = coarsest, coarsest.size.degree
-        self.order = degree + 1
-        self.remedy = f"use a higher degree (--degree {degree + 1}), or " * (degree < 3)
+    def level(self, index: int) -> MeshModel:
+        own = self._levels[0]
+        self._levels += [own.on(_grid(own.on_mesh, k)) for k in range(len(self._levels), index + 1)]
+        return self._model_on(self._levels[index])
 
-    def level(self, index: int) -> FiniteElementModel:
-        return self._coarsest.at_resolution(self._coarsest.resolution << index)
+
+def _grid(on_mesh: ProblemOnMesh, refinements: int) -> Grid:
+    resolution, domain = on_mesh.resolution << refinements, on_mesh.domain
+    cells = len(domain.cells) << refinements * domain.dimension
+    return Grid(
+        str(resolution),
+        f"{resolution} cells a side" if on_mesh.is_box else f"{cells} cells",
+        cells,
+        partial(on_mesh.domain_at, resolution),
+        int(on_mesh.problem.degree),
+        str(on_mesh.problem.stabilization),
+    )
 
 
 def _solver_options(given: Mapping[str, Any]) -> dict[str, str]:

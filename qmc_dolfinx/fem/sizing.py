@@ -47,11 +47,15 @@ class Size:
         assembly = self.entries * (160 if self.stabilized else 110) + self.cells * 300
         return _LIBRARIES + 14 * n * fill + assembly + 8 * n * self.terms
 
+    @property
+    def own_bytes(self) -> float:
+        return self.bytes - _LIBRARIES
+
     def check(self, remedy: str, *, factor: float = 1.0, extra: float = 0.0) -> None:
         """Refuse a size that a rank cannot hold."""
         ranks, available = ranks_on_node(), memory_per_rank()
         needed = _LIBRARIES - _SHARED_CODE * (1 - 1 / ranks)
-        needed += factor * (self.bytes - _LIBRARIES) + extra
+        needed += factor * self.own_bytes + extra
         if needed > available:
             holder = f"each of this node's {ranks} ranks has" if ranks > 1 else "there is"
             raise InputError(

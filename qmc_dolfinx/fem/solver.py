@@ -61,11 +61,17 @@ class Solver:
 
     def solve(self, system: Floats) -> Floats:
         """The solution for the matrix entries and right-hand side in `system`."""
-        self._entries[:], rhs = system[: len(self._entries)], system[len(self._entries) :]
+        entries, rhs = system[: len(self._entries)], system[len(self._entries) :]
+        # The factors of an unchanged matrix serve again. A few entries usually tell.
+        if not (
+            np.array_equal(entries[::97], self._entries[::97])
+            and np.array_equal(entries, self._entries)
+        ):
+            self._entries[:] = entries
+            self._mat.stateIncrease()
         scale = max(self._entries.max(), -self._entries.min())
         if not np.isfinite(scale):
             raise RunError("exp(a) overflows; lower the field's mean or variance")
-        self._mat.stateIncrease()
         solution = self._apply(rhs)
         for attempt in count():
             self._mat.mult(self._x, self._b)

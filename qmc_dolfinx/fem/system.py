@@ -1,16 +1,15 @@
 """The linear system for the unknown nodal values, as an affine function of the features."""
 
-from mpi4py import MPI  # noqa: F401
+from functools import cached_property
 
-import dolfinx.fem
 import numpy as np
 from scipy import sparse
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
 from qmc_dolfinx.expressions.inputs import Coefficient
-from qmc_dolfinx.expressions.selection import select_facets
 from qmc_dolfinx.fem.element_forms import ElementForms
 from qmc_dolfinx.fem.solver import elimination_order
+from qmc_dolfinx.problem.boundaries import Conditions
 from qmc_dolfinx.problem.statement import Problem
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
@@ -23,22 +22,40 @@ MAX_TENSOR_SIZE = 16_000_000
 class System:
     """A system is one array: the matrix's entries in CSR order, then the right-hand side.
 
-    Dirichlet values are eliminated; `free` lists the other nodes in the solver's order.
+    Dirichlet values are eliminated; `free` lists the other nodes in the solver's order. The
+    equations of the `watched` Dirichlet nodes follow in the same form: their residuals are fluxes.
     """
 
-    def __init__(self, target: Coefficients, problem: Problem, source: Coefficient) -> None:
-        self.boundary_values, is_fixed, fluxes = _boundary_conditions(target, problem)
-        self.free = elimination_order(target, np.flatnonzero(~is_fixed))
-        self._forms = ElementForms(target, problem, source, fluxes)
+    def __init__(
+        self,
+        target: Coefficients,
+        problem: Problem,
+        stabilization: str,
+        source: Coefficient,
+        conditions: Conditions,
+        watched: Integers,
+        *,
+        tabulate: bool,
+    ) -> None:
+        _check_posed(target, problem, conditions.is_fixed)
+        self.boundary_values, self._is_fixed = conditions.values, conditions.is_fixed
+        self.free = elimination_order(target, np.flatnonzero(~conditions.is_fixed))
+        self._forms = ElementForms(target, problem, stabilization, source, conditions.fluxes)
         self.points = self._forms.points
-        self._scatter = self._build_scatter(is_fixed)
+        self._scatter, self._pattern = self._build_scatter(self.free)
+        self.solved = slice(self._scatter.shape[0])  # the part that the solver takes
+        self._watched_pattern: tuple[Integers, Integers] = np.zeros(0, int), np.zeros(1, int)
+        if len(watched):
+            more, self._watched_pattern = self._build_scatter(watched)
+            self._scatter = sparse.vstack([self._scatter, more], format="csc")
         self.fixed: Floats = self._scatter @ self._forms.fixed()
         if not np.isfinite(self.fixed).all():
             raise InputError(
                 "the source, a flux, the velocity or the reaction is not finite somewhere in the "
                 "domain: look for a division by zero, or a root or logarithm of a negative number"
             )
-        self._tensor = self._tabulate() if self._forms.tensor_size <= MAX_TENSOR_SIZE else None
+        tabulate = tabulate and self._forms.tensor_size <= MAX_TENSOR_SIZE
+        self._tensor = self._tabulate() if tabulate else None
 
     def random(self, features: Floats) -> Floats:
         """The part that is linear in the features."""
@@ -48,29 +65,49 @@ class System:
 
     def split(self, system: Floats) -> tuple[sparse.csr_array, Floats]:
         """The matrix and the right-hand side, as views."""
-        size, entries = len(self.free), len(self.columns)
-        matrix = sparse.csr_array((system[:entries], self.columns, self.starts), (size, size))
-        return matrix, system[entries:]
+        return self._view(system[self.solved], *self._pattern)
 
-    def _build_scatter(self, is_fixed: np.ndarray) -> sparse.csc_array:
-        """The sum of element entries into a system, with Dirichlet columns moved to the right."""
-        size = len(self.free)
-        unknown_of = np.full(len(is_fixed), -1)
-        unknown_of[self.free] = np.arange(size)
+    def split_watched(self, system: Floats) -> tuple[sparse.csr_array, Floats]:
+        return self._view(system[self.solved.stop :], *self._watched_pattern)
+
+    def with_cells(self, features: Floats) -> tuple[Floats, sparse.csr_array, Floats]:
+        """A whole system, with the cells' own matrices and loads that it is the sum of."""
+        entries = self._forms.random(features) + self._fixed_entries
+        return self._scatter @ entries, *self._forms.by_cell(entries)
+
+    @cached_property
+    def _fixed_entries(self) -> Floats:
+        return self._forms.fixed()
+
+    def _view(
+        self, part: Floats, columns: Integers, starts: Integers
+    ) -> tuple[sparse.csr_array, Floats]:
+        shape = len(starts) - 1, len(self.free)
+        return sparse.csr_array((part[: len(columns)], columns, starts), shape), part[
+            len(columns) :
+        ]
+
+    def _build_scatter(self, nodes: Integers) -> tuple[sparse.csc_array, tuple[Integers, Integers]]:
+        """The sum of element entries into the equations of some nodes, with Dirichlet columns
+        moved to the right; and the columns and row starts of their matrix.
+        """
+        size, is_fixed = len(self.free), self._is_fixed
+        equation_of, unknown_of = np.full((2, len(is_fixed)), -1)
+        equation_of[nodes], unknown_of[self.free] = np.arange(len(nodes)), np.arange(size)
         row_nodes, column_nodes = self._forms.nodes()
-        rows, columns = unknown_of[row_nodes], unknown_of[column_nodes]
+        rows, columns = equation_of[row_nodes], unknown_of[column_nodes]
         inner = np.flatnonzero((rows[: len(columns)] >= 0) & (columns >= 0))
         keys, places = np.unique(rows[inner] * size + columns[inner], return_inverse=True)
-        self.columns = (keys % size).astype(np.int32)
-        self.starts = np.searchsorted(keys, np.arange(size + 1) * size).astype(np.int32)
+        row_starts = np.searchsorted(keys, np.arange(len(nodes) + 1) * size)
         targets = (len(keys) + rows).astype(np.int32)
         targets[inner] = places
         weights = np.ones(len(rows))
         weights[: len(columns)] = np.where(is_fixed, -self.boundary_values, 1.0)[column_nodes]
         kept = (rows >= 0) & (weights != 0)
         starts = np.append(0, np.cumsum(kept)).astype(np.int32)
-        shape = (len(keys) + size, len(rows))
-        return sparse.csc_array((weights[kept], targets[kept], starts), shape)
+        shape = (len(keys) + len(nodes), len(rows))
+        scatter = sparse.csc_array((weights[kept], targets[kept], starts), shape)
+        return scatter, ((keys % size).astype(np.int32), row_starts.astype(np.int32))
 
     def _tabulate(self) -> sparse.csr_array:
         scatter = self._scatter.tocoo()
@@ -88,26 +125,7 @@ class System:
         return tensor
 
 
-def _boundary_conditions(
-    target: Coefficients, problem: Problem
-) -> tuple[Floats, np.ndarray, list[tuple[Integers, Coefficient]]]:
-    """The Dirichlet values, which nodes have one, and the facets and value of each flux."""
-    domain = target.domain
-    owner = np.full(len(domain.boundary), -1)
-    for i, boundary in enumerate(problem.boundaries):
-        facets = select_facets(domain, "where", boundary.where, problem.epsilon)
-        owner[np.isin(domain.boundary, facets)] = i
-    values, is_fixed = np.zeros(len(target.nodes)), np.zeros(len(target.nodes), dtype=bool)
-    fluxes = []
-    for i in np.unique(owner):
-        facets, given = domain.boundary[owner == i], problem.boundaries[i] if i >= 0 else None
-        if given and given.flux is not None:
-            fluxes.append((facets, given.flux))
-            continue
-        dofs = dolfinx.fem.locate_dofs_topological(target.space, domain.dimension - 1, facets)
-        is_fixed[dofs] = True
-        if given:
-            values[dofs] = target.at_nodes("value", given.value, dofs)
+def _check_posed(target: Coefficients, problem: Problem, is_fixed: np.ndarray) -> None:
     if is_fixed.all():
         raise InputError("every node lies on a Dirichlet boundary: use more cells", "cells")
     if not is_fixed.any() and (
@@ -118,4 +136,3 @@ def _boundary_conditions(
             "give a value on some part of the boundary",
             "flux",
         )
-    return values, is_fixed, fluxes

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
-from qmc_dolfinx.estimators.request import result_so_far, run_request
+from qmc_dolfinx.estimators.request import remarks_on, result_so_far, run_request
 from qmc_dolfinx.jobs.progress import Progress
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import MeshModel
@@ -26,7 +26,7 @@ from qmc_dolfinx.sampling.ledger import Ledger
 from qmc_dolfinx.sampling.options import Sampling
 from qmc_dolfinx.sampling.rounds import Sampler, Stopped
 from qmc_dolfinx.storage.checkpoint import Store
-from qmc_dolfinx.storage.field_files import write_vtu_beside
+from qmc_dolfinx.storage.companions import write_companions
 from qmc_dolfinx.support.errors import InputError, RunError, suggestion
 from qmc_dolfinx.support.stack import library_versions
 from qmc_dolfinx.support.values import duration
@@ -111,7 +111,7 @@ class Job(Supervisor):
             ledger = self._store.ledger if self._store else Ledger()
             self._sampler = Sampler(team, self._sampling, ledger, self)
             try:
-                for remark in team.on_root(self._model.remarks):
+                for remark in team.on_root(self._remarks):
                     self._sampler.remark(remark)
                 estimator(self._sampler, self._model)
             except Stopped as stopped:
@@ -164,13 +164,18 @@ class Job(Supervisor):
             self._store = Store(
                 self._options.output, self._settings, self._options.overwrite, cleanup
             )
-            if self._store.ledger.has_solves():
+            self._store.set_aside_outdated(self._model.revisions(), bool(self._sampling.total_tol))
+            if self._store.ledger.has_solves() and not self._store.why_outdated:
                 _log.info("Reusing the work stored in %s.", self._options.output)
+
+    def _remarks(self) -> list[str]:
+        outdated = self._store.why_outdated if self._store else []
+        return outdated + remarks_on(self._model, self._sampling)
 
     def _finish(self, stop_reason: str | None) -> Result:
         result = self._write(stop_reason)
-        if result.fields and result.output:
-            write_vtu_beside(result.fields, result.output)
+        if result.output:
+            write_companions(result, result.output)
         return result
 
     def _write(self, stop_reason: str | None) -> Result:

@@ -17,6 +17,7 @@ from scipy.spatial import ConvexHull
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
 from qmc_dolfinx.support.errors import InputError
 
+ADAPTED = "qmc_dolfinx adapted"  # a group of all cells, so that the mark survives in a file
 _SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 _ROUNDING = 1e-9  # in barycentric coordinates, so it holds on a mesh of any size
 
@@ -38,6 +39,11 @@ class Domain:
         mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
         self.boundary: Integers = dolfinx.mesh.exterior_facet_indices(mesh.topology)
 
+    @property
+    def is_adapted(self) -> bool:
+        """Such a mesh counts on data being integrated with subdivided cells."""
+        return ADAPTED in self.cell_groups
+
     def edges(self, cells: Integers | slice = slice(None)) -> Floats:
         """The vectors from each cell's first vertex to its others, (cells, d, d)."""
         corners = self.vertices[self.cells[cells]]
@@ -45,12 +51,34 @@ class Domain:
 
     @cached_property
     def volumes(self) -> Floats:
-        return np.abs(np.linalg.det(self.edges())) / factorial(self.dimension)
+        return measures(self.vertices[self.cells])
 
     @property
     def cell_sizes(self) -> Floats:
         """h_T = (d! |T|)^(1/d)."""
         return (factorial(self.dimension) * self.volumes) ** (1 / self.dimension)
+
+    @cached_property
+    def stretch(self) -> Floats:
+        """The ratio of the extreme singular values of each cell's centred vertices."""
+        corners = self.vertices[self.cells]
+        axes = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
+        return axes[:, 0] / axes[:, -1]
+
+    def gradients(self, cells: Integers) -> Floats:
+        """Of the barycentric coordinates, (cells, d + 1, d)."""
+        others = np.linalg.inv(self.edges(cells)).mT
+        return np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1)
+
+    def cells_at(self, facets: Integers) -> tuple[Integers, Integers]:
+        """A cell of each facet, and which of its vertices is opposite."""
+        links = self.mesh.topology.connectivity(self.dimension - 1, self.dimension)
+        cells = links.array[links.offsets[facets]]
+        shared = self.cells[cells][:, :, None] == self.facet_vertices(facets)[:, None]
+        return cells, shared.any(axis=2).argmin(axis=1)
+
+    def facet_areas(self, facets: Integers) -> Floats:
+        return measures(self.vertices[self.facet_vertices(facets)])
 
     @cached_property
     def diameter(self) -> float:
@@ -89,7 +117,10 @@ class Domain:
         depth = np.minimum(local.min(axis=1), 1 - local.sum(axis=1))
         order = np.lexsort((-depth, owners))
         best = order[np.unique(owners[order], return_index=True)[1]]
-        best = best[depth[best] >= -_ROUNDING]
+        # In a very thin cell, the rounding of the coordinates themselves counts.
+        steepness = np.abs(self.gradients(candidates[best])).max(axis=(1, 2), initial=0.0)
+        spacing = np.spacing(np.abs([self.lower, self.upper]).max())
+        best = best[depth[best] >= -_ROUNDING - 16 * spacing * steepness]
         cells, reference = np.full(len(points), -1), np.zeros(points.shape)
         cells[owners[best]], reference[owners[best]] = candidates[best], local[best]
         return cells, reference
@@ -97,8 +128,7 @@ class Domain:
     def interpolate(self, vertex_values: Floats, points: Floats) -> Floats:
         """Piecewise linear functions (k, vertices) at points of the domain, as (k, points)."""
         cells, local = self.locate(points)
-        shares = np.column_stack([1 - local.sum(axis=1), local])
-        corners = zip(self.cells[cells].T, shares.T, strict=True)
+        corners = zip(self.cells[cells].T, barycentric(local).T, strict=True)
         return np.asarray(sum(vertex_values[:, corner] * share for corner, share in corners))
 
     @cached_property
@@ -117,6 +147,24 @@ class Domain:
         return fine
 
 
+def measures(corners: Floats) -> Floats:
+    """The lengths, areas or volumes of simplices (n, vertices, d)."""
+    edges = corners[:, 1:] - corners[:, :1]
+    count, dimension = edges.shape[1:]
+    if count == dimension:
+        return np.abs(np.linalg.det(edges)) / factorial(count)
+    spanned = edges[:, 0] if count == 1 else np.cross(edges[:, 0], edges[:, 1]) / 2
+    return np.linalg.norm(spanned, axis=1)
+
+
+def simplex_type(dimension: int) -> basix.CellType:
+    return getattr(basix.CellType, ("interval", "triangle", "tetrahedron")[dimension - 1])
+
+
+def barycentric(reference: Floats) -> Floats:
+    return np.column_stack([1 - reference.sum(axis=1), reference])
+
+
 def in_space(points: Floats) -> Floats:
     """Points (n, d) with the three coordinates that DOLFINx expects."""
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
@@ -132,16 +180,19 @@ def unit_box(dimension: int, cells: int) -> Domain:
     return domain
 
 
+def from_arrays(vertices: Floats, cells: Integers) -> Domain:
+    dimension = vertices.shape[1]
+    element = basix.ufl.element("Lagrange", simplex_type(dimension), 1, shape=(dimension,))
+    cells = np.ascontiguousarray(cells, dtype=np.int64)
+    return Domain(dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), vertices))
+
+
 def from_file(path: Path) -> Domain:
     from qmc_dolfinx.mesh.readers.formats import read_mesh  # meshio is slow to load on many ranks
 
     arrays = read_mesh(path)
     used, cells = np.unique(arrays.cells, return_inverse=True)
-    dimension = arrays.nodes.shape[1]
-    cell_type = "triangle" if dimension == 2 else "tetrahedron"
-    element = ufl.Mesh(basix.ufl.element("Lagrange", cell_type, 1, shape=(dimension,)))
-    cells = cells.reshape(arrays.cells.shape)
-    domain = Domain(dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, element, arrays.nodes[used]))
+    domain = from_arrays(arrays.nodes[used], cells.reshape(arrays.cells.shape))
     domain.node_rows, domain.node_count = used[domain.node_rows], len(arrays.nodes)
     cell_nodes = domain.node_rows[domain.cells]
     facet_nodes = domain.node_rows[domain.facet_vertices(domain.boundary)]
@@ -170,8 +221,20 @@ def format_point(point: Sequence[float] | Floats) -> str:
     return f"({', '.join(f'{coordinate:.12g}' for coordinate in point)})"
 
 
+def rough_point(point: Floats) -> str:
+    return format_point([float(f"{coordinate:.4g}") for coordinate in point])
+
+
+def positions(entities: Integers, among: Integers) -> Integers:
+    """Where each entity, given by its nodes in any order, stands among others; −1 if nowhere."""
+    both = np.sort(np.vstack([entities, among]))
+    order = np.lexsort(both.T)
+    codes = np.empty(len(both), dtype=int)
+    codes[order] = np.cumsum(np.diff(both[order], axis=0, prepend=-1).any(axis=1)) - 1
+    places = np.full(len(both), -1)
+    places[codes[len(entities) :]] = np.arange(len(among))
+    return places[codes[: len(entities)]]
+
+
 def _among(entities: Integers, members: Integers) -> Integers:
-    """Which entities, given by their nodes in any order, are members."""
-    both = np.sort(np.vstack([entities, members]))
-    codes = np.unique(both, axis=0, return_inverse=True)[1].ravel()
-    return np.flatnonzero(np.isin(codes[: len(entities)], codes[len(entities) :]))
+    return np.flatnonzero(positions(entities, members) >= 0)

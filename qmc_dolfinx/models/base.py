@@ -55,6 +55,10 @@ class Model(ABC):
         """The settings that decide the values."""
         return {}
 
+    def revisions(self) -> list[str]:
+        """The parts of the method in use that an earlier release computed otherwise."""
+        return []
+
     def remarks(self) -> list[str]:
         """Warnings for the user."""
         return []

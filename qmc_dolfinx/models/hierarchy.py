@@ -1,11 +1,16 @@
 """What estimators know of meshes: a model that has one, and a hierarchy of ever finer ones."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
 
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
+from qmc_dolfinx.support.mesh_record import Mesh
+
+type Record = dict[str, Any]  # arrays and scalars, as a checkpoint holds them
 
 
 class MeshModel(Model):
@@ -13,6 +18,7 @@ class MeshModel(Model):
 
     label: str  # names the mesh for the user, and a level's random shifts
     unknowns: float  # roughly
+    order: int  # at best, the error falls as the mesh size to this power
     available_terms: int
     has_more_variance: bool  # whether the field is known to vary beyond these terms
 
@@ -29,17 +35,80 @@ class MeshModel(Model):
         """Refuse it if a rank cannot hold `factor` such meshes and `extra` bytes."""
 
     @abstractmethod
-    def hierarchy(self, *, coarsened: bool = False) -> "Hierarchy":
-        """From this mesh on; if `coarsened`, from the coarsest that resolves the flow."""
+    def mesh_warnings(self) -> list[str]:
+        """For a run that stays on this mesh."""
+
+    @abstractmethod
+    def refined(self) -> "Hierarchy":
+        """From this mesh on, with every edge halved from level to level."""
+
+    @abstractmethod
+    def adapted(self, workshop: "Workshop", scales: Floats) -> "AdaptedHierarchy":
+        """Collective: meshes that make each functional's error small against its scale."""
 
 
 class Hierarchy(ABC):
-    order: int  # at best, the error falls by 2^order from one level to the next
-    remedy: str  # for a level that is too large
-
     @abstractmethod
     def level(self, index: int) -> MeshModel:
-        """Cheap: nothing is built before the model is used."""
+        """Collective."""
+
+
+@dataclass(frozen=True)
+class Residual:
+    """What a few fixed samples say of one level, without any other. Arrays end in (q)."""
+
+    error: Floats  # an estimate on the safe side
+    size: Floats  # the sum of the error's local parts with no cancelling, which falls steadily
+    places: list[str]  # where most of it is made
+    y: Floats
+    better_values: Floats  # at y, more accurate than the level's own
+
+
+class AdaptedHierarchy(Hierarchy):
+    """Every level resolves the data and the boundary layers."""
+
+    summary: str  # what was chosen for the user
+
+    @abstractmethod
+    def cheaper(self) -> MeshModel | None:
+        """A model that follows level 0 at a part of its cost."""
+
+    @abstractmethod
+    def residual(self, index: int) -> Residual:
+        """Collective."""
+
+    @abstractmethod
+    def check_memory(self, index: int, shortfall: float = 1.0) -> None:
+        """Refuse a level that was made, or one with `shortfall` times less error, as too large."""
+
+    @abstractmethod
+    def mesh(self, index: int) -> Mesh:
+        """Of a level that was made."""
+
+
+class Work(Protocol):
+    @property
+    def cost(self) -> float:
+        """Nominal seconds of a solve."""
+
+    def build(self) -> None: ...
+
+
+class Workshop(Protocol):
+    """Where a hierarchy has its work shared among the ranks and kept. Methods are collective."""
+
+    def stored(self, key: str, make: Callable[[], Record]) -> Record:
+        """What rank 0 makes, unless the checkpoint has it."""
+
+    def surveyed(
+        self,
+        key: str,
+        work: Work,
+        count: int,
+        compute: Callable[[int], Record],
+        summarise: Callable[[list[Record]], Record],
+    ) -> Record:
+        """The summary of so many tasks of two solves each, unless the checkpoint has it."""
 
 
 def with_mesh(model: Model, feature: str) -> MeshModel:

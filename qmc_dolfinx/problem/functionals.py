@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from dataclasses import field as default
-from functools import reduce
 from typing import Any
 from unicodedata import category
 
@@ -15,7 +14,7 @@ import ufl
 from scipy import sparse
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
-from qmc_dolfinx.expressions.compilation import compile_form
+from qmc_dolfinx.expressions.compilation import assemble
 from qmc_dolfinx.expressions.formula import Formula
 from qmc_dolfinx.expressions.inputs import (
     Coefficient,
@@ -28,7 +27,9 @@ from qmc_dolfinx.expressions.inputs import (
 from qmc_dolfinx.expressions.measures import boundary_measure, data_quadrature
 from qmc_dolfinx.expressions.selection import extent_of, select_facets, select_region
 from qmc_dolfinx.mesh.domain import Domain, format_point
-from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.problem.boundaries import Conditions
+from qmc_dolfinx.problem.flux import outflow
+from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, quoted
 from qmc_dolfinx.support.values import choice
 
@@ -118,47 +119,68 @@ def evaluation_matrix(target: Coefficients, points: Floats) -> sparse.csr_array:
     )
 
 
-def functional_matrix(target: Coefficients, functionals: Sequence[Functional]) -> sparse.csr_array:
-    epsilon, rows = float(target.epsilon.value), []
+@dataclass(frozen=True)
+class Rows:
+    """The functionals are on_u · u + on_residual · (L − A u) + constant, over all nodes."""
+
+    on_u: sparse.csr_array
+    on_residual: sparse.csr_array
+    constant: Floats
+
+
+def functional_rows(
+    target: Coefficients, conditions: Conditions, functionals: Sequence[Functional]
+) -> Rows:
+    epsilon, on_u, on_residual, constants = float(target.epsilon.value), [], [], []
     for functional in functionals:
+        weights, constant = np.zeros(len(target.nodes)), 0.0
         if functional.point is not None:
-            point = point_of(functional, target.domain, epsilon)
-            rows.append(evaluation_matrix(target, point[None]))
-            continue
-        row = _integral(target, functional) if functional.kind else _own_form(target, functional)
-        if not np.isfinite(row).all():
+            row = evaluation_matrix(target, point_of(functional, target.domain, epsilon)[None])
+        elif functional.kind == "flux":
+            facets = facets_of(functional, target.domain, epsilon)
+            values, weights, constant = outflow(target, conditions, facets, functional.weight)
+            row = sparse.csr_array(values[None])
+        else:
+            row = sparse.csr_array(
+                (_integral if functional.kind else own_form)(target, functional)[None]
+            )
+        if not np.isfinite(row.sum() + constant):
             raise InputError(f"the functional {functional.name!r} is not finite: check its weight")
-        rows.append(sparse.csr_array(row[None]))
-    return sparse.vstack(rows, format="csr")
+        on_u.append(row)
+        on_residual.append(sparse.csr_array(weights[None]))
+        constants.append(constant)
+    return Rows(
+        sparse.vstack(on_u, format="csr"),
+        sparse.vstack(on_residual, format="csr"),
+        np.array(constants),
+    )
 
 
-def _assemble(form: ufl.Form) -> Floats:
-    return dolfinx.fem.assemble_vector(compile_form(form)).array.copy()
+def facets_of(functional: Functional, domain: Domain, epsilon: float) -> Integers:
+    return select_facets(domain, "boundary", functional.boundary or ["all"], epsilon)
 
 
 def _integral(target: Coefficients, functional: Functional) -> Floats:
     domain, v = target.domain, ufl.TestFunction(target.space)
-    degree = target.space.ufl_element().degree
-    weight = 1 if functional.weight is None else target.to_ufl(functional.weight)
-    if functional.boundary is not None or functional.kind == "flux":
-        where = functional.boundary or ["all"]
-        facets = select_facets(domain, "boundary", where, float(target.epsilon.value))
+    degree = target.degree
+    as_ufl = target.in_integral if functional.boundary is None else target.to_ufl
+    weight = 1 if functional.weight is None else as_ufl(functional.weight)
+    if functional.boundary is not None:
+        facets = facets_of(functional, domain, float(target.epsilon.value))
         measure = boundary_measure(domain, [facets], degree)(0)
     else:
         measure = ufl.dx(domain.mesh, metadata=data_quadrature(degree))
         if functional.region is not None:
             inside = _indicator(target, functional)
-            if not _assemble(inside * v * measure).any():
+            if not assemble(inside * v * measure).any():
                 raise InputError(
                     f"the region {quoted(functional.region[0])} of {functional.name!r} is empty, "
-                    f"or too small for the mesh to see: enlarge it; {extent_of(domain)}",
+                    f"or too small for the mesh to see: enlarge it, or use --total-tol; "
+                    f"{extent_of(domain)}",
                     "region",
                 )
             weight = weight * inside
-    if functional.kind == "flux":
-        outflow = -target.epsilon * ufl.dot(ufl.grad(v), ufl.FacetNormal(domain.mesh))
-        return _assemble(weight * outflow * measure)
-    row = _assemble(weight * v * measure)
+    row = assemble(weight * v * measure)
     if functional.kind == "integral":
         return row
     if abs(row.sum()) <= 1e-12 * np.abs(row).sum():  # the basis functions add up to 1
@@ -173,10 +195,13 @@ def _indicator(target: Coefficients, functional: Functional) -> ufl.core.expr.Ex
     space = dolfinx.fem.functionspace(target.domain.mesh, ("DG", 0))
     in_cells = dolfinx.fem.Function(space)
     in_cells.x.array[space.dofmap.list[cells, 0]] = 1.0
-    return reduce(ufl.max_value, map(target.to_ufl, conditions), in_cells)
+    inside = in_cells
+    for condition in conditions:
+        inside += (1 - inside) * target.in_integral(condition)
+    return inside
 
 
-def _own_form(target: Coefficients, functional: Functional) -> Floats:
+def own_form(target: Coefficients, functional: Functional) -> Floats:
     v, form = ufl.TestFunction(target.space), functional.form
     if not isinstance(form, ufl.Form):
         form = form(v)
@@ -189,4 +214,4 @@ def _own_form(target: Coefficients, functional: Functional) -> Floats:
             "as lambda v: ufl.SpatialCoordinate(v.ufl_function_space().mesh)[0] * v * ufl.dx",
             "form",
         )
-    return _assemble(ufl.replace(form, {form.arguments()[0]: v}))
+    return assemble(ufl.replace(form, {form.arguments()[0]: v}))

@@ -17,7 +17,7 @@ from qmc_dolfinx.expressions.selection import select_facets, select_region
 from qmc_dolfinx.fields.kinds import RandomField
 from qmc_dolfinx.mesh import domain
 from qmc_dolfinx.mesh.domain import Domain
-from qmc_dolfinx.problem.functionals import Functional, functional_matrix, point_of
+from qmc_dolfinx.problem.functionals import Functional, own_form, point_of
 from qmc_dolfinx.problem.statement import SHAPES, Problem, functionals_of, source_of
 from qmc_dolfinx.support.arrays import fingerprint, rounded_fingerprint
 from qmc_dolfinx.support.errors import InputError
@@ -53,10 +53,6 @@ class ProblemOnMesh:
         if self.is_box:
             return domain.unit_box(self.domain.dimension, resolution)
         return self.domain_at(resolution // 2).refined
-
-    def cells_at(self, resolution: int) -> int:
-        dimension = self.domain.dimension
-        return len(self.domain.cells) * resolution**dimension // self.resolution**dimension
 
     @cached_property
     def picture(self) -> Domain:
@@ -120,7 +116,7 @@ class ProblemOnMesh:
     def _form_hash(self, functional: Functional) -> str | None:
         if functional.form is None:
             return None
-        return rounded_fingerprint(functional_matrix(self.linear, [functional]).toarray())
+        return rounded_fingerprint(own_form(self.linear, functional)[None])
 
     def _plain(self, value: Any) -> Any:
         if isinstance(value, dict):

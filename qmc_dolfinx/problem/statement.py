@@ -10,13 +10,12 @@ from typing import Any
 from qmc_dolfinx.expressions.formula import Formula
 from qmc_dolfinx.expressions.inputs import (
     Coefficient,
-    Selector,
     as_coefficient,
     as_components,
-    as_selector,
     set_frozen,
 )
 from qmc_dolfinx.fields.kinds import Field
+from qmc_dolfinx.problem.boundaries import Boundary
 from qmc_dolfinx.problem.functionals import Functional
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.values import choice, number, whole
@@ -26,20 +25,17 @@ STABILIZATIONS = ("none", "supg", "supg-paper")
 MAX_FUNCTIONALS = 1_000
 
 
-@dataclass(frozen=True, eq=False)
-class Boundary:
-    """On the facets `where`, either u = value or ε ∂u/∂n = flux (positive into the domain)."""
+class _DefaultDegree(int):
+    """1, but `total_tol` may choose another."""
 
-    where: Selector
-    value: Coefficient = default(default=None, kw_only=True)
-    flux: Coefficient = default(default=None, kw_only=True)
 
-    def __post_init__(self) -> None:
-        if (self.value is None) == (self.flux is None):
-            raise InputError("give a boundary exactly one of value and flux", "where")
-        key = "flux" if self.value is None else "value"
-        set_frozen(self, where=as_selector("where", self.where))
-        set_frozen(self, **{key: as_coefficient(key, getattr(self, key))})
+class _DefaultStabilization(str):
+    """None, but `total_tol` may choose another."""
+
+
+def is_named(setting: int | str) -> bool:
+    """Whether the user gave this degree or stabilization."""
+    return not isinstance(setting, _DefaultDegree | _DefaultStabilization)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -59,8 +55,8 @@ class Problem:
     cells: int | None = None
     epsilon: float = 0.1
     source: Coefficient = None
-    degree: int = 1
-    stabilization: str = "none"
+    degree: int = _DefaultDegree(1)
+    stabilization: str = _DefaultStabilization("none")
     velocity: Any = None
     reaction: Coefficient = None
     field: Field = default(default_factory=Field)
@@ -78,12 +74,12 @@ class Problem:
             if not isinstance(self.mesh, str):
                 raise InputError("cells is for the square and the cube: remove it", "cells")
             set_frozen(self, cells=whole("cells", self.cells, 1, 10**9))
-        set_frozen(
-            self,
-            epsilon=number("epsilon", self.epsilon, above=0),
-            degree=whole("degree", self.degree, 1, 3),
-            stabilization=choice("stabilization", self.stabilization, STABILIZATIONS),
-        )
+        set_frozen(self, epsilon=number("epsilon", self.epsilon, above=0))
+        if is_named(self.degree):
+            set_frozen(self, degree=whole("degree", self.degree, 1, 3))
+        if is_named(self.stabilization):
+            stabilization = choice("stabilization", self.stabilization, STABILIZATIONS)
+            set_frozen(self, stabilization=stabilization)
         readers = (
             ("source", as_coefficient),
             ("reaction", as_coefficient),

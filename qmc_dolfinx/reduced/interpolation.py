@@ -60,17 +60,26 @@ def _observe(
 ) -> tuple[Floats, Floats]:
     """The pool's features at each y, and to first order what all features do to the answer."""
     parts = model.discretisation
-    system, samples, residuals = parts.system, [], []
+    system, samples, residuals, outflows = parts.system, [], [], []
     for _, features in _features(model, y):
         samples.append(features[pool].T)
-        linearised = (system.split(system.random(column)) for column in features.T)
-        residuals.append(np.array([rhs - matrix @ u for matrix, rhs in linearised]) @ basis)
+        batch = []
+        for entries in map(system.random, features.T):
+            matrix, rhs = system.split(entries)
+            batch.append(rhs - matrix @ u)
+            if len(parts.watched):
+                matrix, rhs = system.split_watched(entries)
+                outflows.append(parts.on_watched @ (rhs - matrix @ u))
+        residuals.append(np.array(batch) @ basis)
     flow = parts.flow(model.dimension)
-    at_mean, _ = system.split(parts.assemble(flow, np.exp(flow.mean)))
+    mean_system = parts.assemble(flow, np.exp(flow.mean))
+    at_mean, _ = system.split(mean_system)
     changes = np.vstack(residuals)
     changes -= changes.mean(axis=0)
     coordinates = np.linalg.lstsq(basis.T @ (at_mean @ basis), changes.T)[0].T
-    values = coordinates @ (parts.functionals[:, system.free] @ basis).T
+    values = coordinates @ (parts.adjoint_loads(mean_system) @ basis).T
+    if outflows:
+        values += np.subtract(outflows, np.mean(outflows, axis=0))
     effects = [
         values / (np.linalg.norm(values, axis=0) + 1e-300),
         # The rest of the solution reaches the functionals at second order.

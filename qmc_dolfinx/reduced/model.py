@@ -29,6 +29,8 @@ class Reduction:
     outputs: Floats  # (q, n)
     offset: Floats  # (q,): the share of the Dirichlet values
     limits: Floats  # (2, q): far outside all values seen in training
+    # (functionals, n + 1, m + 1): like rows of the operators, whose residuals add to the values
+    fluxes: Floats | None = None
 
     def truncated(self, vectors: int, features: int) -> "Reduction":
         columns = [*range(vectors), len(self.operators)]
@@ -39,7 +41,18 @@ class Reduction:
             mixing=self.mixing[:features, :features].copy(),
             operators=np.ascontiguousarray(self.operators[:vectors, columns, : features + 1]),
             outputs=self.outputs[:, :vectors].copy(),
+            fluxes=None if self.fluxes is None else self.fluxes[:, columns, : features + 1].copy(),
         )
+
+    def values(self, coordinates: Floats, theta: Floats, outputs: slice = slice(None)) -> Floats:
+        """(q, samples), from the leading coordinates and θ_m of each sample."""
+        values = self.outputs[outputs, : len(coordinates)] @ coordinates
+        values += self.offset[outputs, None]
+        if self.fluxes is not None:
+            rows = self.fluxes[..., : len(theta)] @ theta[:, : coordinates.shape[1]]
+            products = np.einsum("qns,ns->qs", rows[:, : len(coordinates)], coordinates)
+            values[: len(rows)] += rows[:, -1] - products
+        return values
 
     def coefficients(self, chosen: Floats) -> Floats:
         """θ, padded to an odd number of lanes so that its rows do not collide in the cache."""
@@ -76,8 +89,7 @@ class ReducedModel(Model):
         theta = reduction.coefficients(chosen)
         n, width, terms = reduction.operators.shape
         systems = (reduction.operators.reshape(-1, terms) @ theta).reshape(n, width, -1)
-        values = reduction.outputs @ solve_small(systems)[:, : len(y)]
-        values += reduction.offset[:, None]
+        values = reduction.values(solve_small(systems)[:, : len(y)], theta)
         # A nearly singular small system would give the correction a tail too heavy to estimate.
         low, high = reduction.limits[..., None]
         return np.fmin(np.fmax(values, low, out=values), high, out=values).T

@@ -26,7 +26,7 @@ class Candidate:
 
 def is_rough(model: FiniteElementModel) -> bool:
     """Whether the features have kinks and jumps in y, and so take more training."""
-    return model.on_mesh.problem.stabilization == "supg-paper"
+    return model.discretisation.grid.stabilization == "supg-paper"
 
 
 def training_points(model: FiniteElementModel, source: np.random.Generator, count: int) -> Floats:
@@ -39,23 +39,38 @@ def training_points(model: FiniteElementModel, source: np.random.Generator, coun
 
 
 def project(model: FiniteElementModel, solutions: Floats, y: Floats) -> Reduction:
-    """The largest reduction that nodal `solutions` support; features are sampled at y."""
-    system = model.discretisation.system
+    """The largest reduction that the states in `solutions` support; features are sampled at y."""
+    parts = model.discretisation
+    system = parts.system
     basis, mean_solution = _basis(model, solutions[:, system.free])
 
     def projected(entries: Floats) -> Floats:
-        matrix, rhs = system.split(entries)
-        return basis.T @ np.column_stack([matrix @ basis, rhs])
+        """The reduced system, above the rows that the fluxes take from the residual."""
+        (matrix, rhs), (rows, loads) = system.split(entries), system.split_watched(entries)
+        return np.vstack([
+            basis.T @ np.column_stack([matrix @ basis, rhs]),
+            parts.on_watched @ np.column_stack([rows @ basis, loads]),
+        ])  # fmt: skip
 
     chosen, centre, mixing, fields = interpolate_features(model, y, basis, mean_solution)
     operators = np.stack([projected(system.random(field)) for field in fields], axis=-1)
     operators[..., 0] += projected(system.fixed)
+    operators, fluxes = np.split(operators, [basis.shape[1]])
 
     values = model.outputs @ solutions.T
     margin = 3 * np.ptp(values, axis=1)
     limits = np.array([values.min(axis=1) - margin, values.max(axis=1) + margin])
-    outputs, offset = model.outputs[:, system.free] @ basis, model.outputs @ system.boundary_values
-    return Reduction(chosen, centre, mixing, operators, outputs, offset, limits)
+    outputs, offset = model.outputs[:, system.free] @ basis, model.outputs @ parts.rest
+    return Reduction(
+        chosen,
+        centre,
+        mixing,
+        operators,
+        outputs,
+        offset,
+        limits,
+        fluxes if len(parts.watched) else None,
+    )
 
 
 def candidates(
@@ -74,7 +89,7 @@ def candidates(
                 coordinates = np.linalg.solve(systems[:, :n, :n], systems[:, :n, -1:])[..., 0]
             except np.linalg.LinAlgError:
                 continue
-            values = reduction.outputs[:count, :n] @ coordinates.T + reduction.offset[:count, None]
+            values = reduction.values(coordinates.T, theta[: m + 1], slice(count))
             miss = float((np.sqrt(np.mean((values - truth) ** 2, axis=1)) / spread).max())
             yield Candidate(n, m, miss, nominal_cost(model, n, m, len(reduction.offset)))
 
@@ -95,8 +110,9 @@ def _basis(model: FiniteElementModel, snapshots: Floats) -> tuple[Floats, Floats
     gain a digit or two for one vector each.
     """
     parts, mean = model.discretisation, snapshots.mean(axis=0)
-    next(parts.solutions(np.zeros((1, model.dimension))))
-    loads = parts.functionals[:, parts.system.free].toarray()
+    flow = parts.flow(model.dimension)
+    parts.solve(at_mean := parts.assemble(flow, np.exp(flow.mean)))
+    loads = parts.adjoint_loads(at_mean).toarray()
     loads /= np.maximum(np.linalg.norm(loads, axis=1, keepdims=True), 1e-300)
     adjoints = map(parts.solver.solve_transposed, _principal_directions(loads, _MAX_ADJOINTS))
     vectors = [mean, *adjoints, *_principal_directions(snapshots - mean, MAX_VECTORS)]

@@ -1,7 +1,6 @@
 """Training the reduced model: full solves on all ranks, then the projection on rank 0."""
 
 import time
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -69,26 +68,19 @@ class _Training:
         return training_points(self._model, self._stream.uniform(0, pair), _PAIR)
 
     def _solve(self, solves: int) -> None:
-        model, supervisor = self._model, self._sampler.supervisor
+        model = self._model
 
-        def plan() -> tuple[Iterable[int], int, int, float]:
-            pairs = [
-                i for i in range(solves // _PAIR) if f"{self._prefix}{i}" not in self._products
-            ]
-            return pairs, len(pairs), _PAIR * len(pairs), _PAIR * len(pairs) * model.cost
-
-        def compute(pair: int) -> Floats:
+        def compute(pair: int) -> dict[str, Floats]:
             try:
-                return np.array(list(model.discretisation.solutions(self._points(pair))))
+                return {
+                    "solutions": np.array(list(model.discretisation.solutions(self._points(pair))))
+                }
             except SampleError as error:
                 number = _PAIR * pair + error.row + 1
                 raise RunError(f"training sample {number}: {error.cause}") from None
 
-        def accept(pair: int, solutions: Floats, _: float) -> None:
-            self._products[f"{self._prefix}{pair}"] = {"solutions": solutions}
-            supervisor.advance(_PAIR, _PAIR * model.cost)
-
-        self._sampler.run("training", [model], plan, compute, accept)
+        keys = [f"{self._prefix}{i}" for i in range(solves // _PAIR)]
+        self._sampler.gather("training", keys, model, _PAIR, compute)
 
     def _reduce(self, solves: int, goal: float, vectors: int) -> dict[str, Any]:
         model, pairs, held_out = self._model, range(solves // _PAIR), solves // 3

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
@@ -12,6 +14,7 @@ from qmc_dolfinx.result.estimates import Fields
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.result.summary import format_rate
 from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.mesh_record import Mesh
 
 _MOST_FUNCTIONALS = 10  # in one plot; the tables have them all
 MARKERS = "osD^v<>PX*"
@@ -38,6 +41,8 @@ def figures_of(result: Result) -> dict[str, Figure]:
         figures["shifts"] = _shifts(result, names[:3])
     if result.error_budget:
         figures["error-budget"] = _budget(result.error_budget, names)
+    if result.mesh:
+        figures["mesh"] = mesh_picture(result.mesh)
     if result.fields:
         figures["fields"] = field_maps(result.fields)
     return figures
@@ -48,7 +53,7 @@ def field_maps(fields: Fields) -> Figure:
     values = np.column_stack([fields.mean, fields.standard_deviation])
     points, triangles, where = fields.vertices, fields.cells, ""
     if points.shape[1] == 3:
-        height = points[:, 2].min() + 0.500001 * np.ptp(points[:, 2])  # off any layer of vertices
+        height = _halfway(points)
         section, triangles = _slice(np.hstack([points, values]), triangles, height)
         points, values, where = section[:, :2], section[:, 3:], f" at z = {height:.3g}"
     width, depth = np.ptp(points, axis=0)
@@ -65,6 +70,44 @@ def field_maps(fields: Fields) -> Figure:
         axes.margins(0)
         figure.colorbar(image, ax=axes, shrink=0.9)
     return figure
+
+
+def mesh_picture(mesh: Mesh) -> Figure:
+    """The whole, and a close-up of its thinnest cell. In 3D, on the plane halfway up."""
+    points, triangles, where = mesh.vertices, mesh.cells, ""
+    if points.shape[1] == 3:
+        height = _halfway(points)
+        section, triangles = _slice(points, triangles, height)
+        points, where = section[:, :2], f", cut at z = {height:.3g}"
+    corners = points[triangles]
+    edges = corners - np.roll(corners, 1, axis=1)
+    areas = np.abs(np.linalg.det(edges[:, :2]))
+    heights = np.maximum(areas / np.linalg.norm(edges, axis=2).max(axis=1), 1e-300)
+    width, depth = np.ptp(points, axis=0)
+    ratio = np.clip(width / depth, 1, 2.2)
+    figure = Figure(figsize=(5.6 + 4 * ratio, 4.2), layout="constrained")
+    whole, close = figure.subplots(1, 2, width_ratios=[ratio, 1])
+    scale = LogNorm(max(heights.min(), 1e-13 * width) / 10, heights.max())
+    for axes in (whole, close):
+        cells = PolyCollection(
+            list(corners), array=heights, norm=scale, cmap="Blues_r", rasterized=True
+        )
+        cells.set(edgecolor="#1c2128", linewidth=0.15 if axes is whole else 0.3)
+        axes.add_collection(cells)
+        axes.set(aspect="equal", xlabel="x", ylabel="y")
+    whole.set_title(f"{len(mesh.cells):,} cells{where}")
+    whole.margins(0)
+    (x, y), reach = corners[heights.argmin()].mean(axis=0), min(width, depth) / 16
+    close.set(
+        title="Near the thinnest cell", xlim=(x - reach, x + reach), ylim=(y - reach, y + reach)
+    )
+    close.locator_params(nbins=4)
+    figure.colorbar(cells, ax=close, shrink=0.9, label="thickness of a cell")
+    return figure
+
+
+def _halfway(points: Floats) -> float:
+    return float(points[:, 2].min() + 0.500001 * np.ptp(points[:, 2]))  # off any layer of vertices
 
 
 def _slice(data: Floats, tetrahedra: Integers, height: float) -> tuple[Floats, Integers]:
@@ -153,6 +196,8 @@ def _budget(budget: dict[str, Floats], names: Sequence[str]) -> Figure:
     errors = _positive(np.array([budget[kind] for kind in kinds]))
     for i, name in enumerate(names):
         axes.bar(np.arange(3) - 0.4 + (i + 0.5) * width, errors[:, i], width, log=True, label=name)
+    if np.isnan(budget["mesh"]).any():
+        kinds[1] = "mesh (not resolved for all)"
     axes.set_xticks(range(3), kinds)
     axes.set(ylabel="estimated error", xlim=(-0.6, 2.6), ylim=(np.nanmin(errors) / 30, None))
     axes.legend(fontsize="small")

@@ -10,7 +10,7 @@ from qmc_dolfinx.report.exports import as_csv, as_latex
 from qmc_dolfinx.report.figures import figures_of, render
 from qmc_dolfinx.result import summary
 from qmc_dolfinx.result.result import Result
-from qmc_dolfinx.storage.field_files import write_vtu_beside
+from qmc_dolfinx.storage.companions import write_companions
 from qmc_dolfinx.support.files import check_writable, write_atomically
 from qmc_dolfinx.support.toml_text import as_toml
 
@@ -19,6 +19,7 @@ _CAPTIONS = {
     "levels": "Each level's contribution to the mean, and the solves spent on it.",
     "shifts": "The scatter of the shifts, from which the standard error comes.",
     "error-budget": "The three sources of error.",
+    "mesh": "The finest adapted mesh. Darker cells are thinner.",
     "fields": "The mean and the standard deviation of the solution.",
 }
 
@@ -59,6 +60,4 @@ def write_report(result: Result, title: str, page: Path, figure_format: str) -> 
     paths = [page.with_name(page.stem + ending) for ending in files]
     for path, content in zip(paths, files.values(), strict=True):
         write_atomically(path, content)
-    if result.fields:
-        paths.append(write_vtu_beside(result.fields, page))
-    return paths
+    return paths + write_companions(result, page)

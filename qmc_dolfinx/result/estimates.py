@@ -9,6 +9,10 @@ from scipy.special import stdtrit
 
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import RunError
+from qmc_dolfinx.support.mesh_record import Mesh
+
+OUTDATED = " (outdated method)"  # ends the labels of an estimate that an earlier release made
+NOT_RESOLVED = "Warning: not resolved: "  # starts a remark on a mesh error that is not known
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +73,7 @@ class Outcome:
     stop_reason: str | None = None
     error_budget: dict[str, Floats] | None = None  # "sampling", "mesh" and "truncation"
     fields: Fields | None = None
+    mesh: Mesh | None = None  # the finest that `total_tol` made
     output: Path | None = None
     remarks: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)

@@ -6,7 +6,7 @@ from math import floor, isfinite, log10
 
 import numpy as np
 
-from qmc_dolfinx.result.estimates import Estimate, Outcome
+from qmc_dolfinx.result.estimates import NOT_RESOLVED, OUTDATED, Estimate, Outcome
 
 _REMEDIES = {
     "sampling": "use more points, or --tol",
@@ -105,6 +105,7 @@ def _effort(final: Estimate) -> str:
         effort += f" × {final.repeats} repeats (standard error of one, interval of all)"
     if len(final.terms) > 1:
         effort = f"{len(final.terms)} levels"
+    effort += OUTDATED * final.terms[0].label.endswith(OUTDATED)
     return f"{effort}: {final.solves:,} solves in {final.seconds:.1f} s."
 
 
@@ -119,15 +120,15 @@ def _budget(result: Outcome) -> list[Section]:
     errors = np.array([budget[kind] for kind in _REMEDIES])
     totals = np.hypot(errors[0], errors[1] + errors[2])
     rows = [
-        [name, *(f"{error:.1e}" for error in (*errors[:, i], totals[i]))]
+        [name, *(f"{e:.1e}" if isfinite(e) else "not resolved" for e in (*errors[:, i], totals[i]))]
         for i, name in enumerate(result.functionals)
     ]
     table = Table("Error budget", ["", *_REMEDIES, "total"], rows)
     if result.converged and "total_tol" in result.request:
         return [table, f"The estimated total error is within {result.request['total_tol']:g}."]
-    kinds = [list(_REMEDIES)[row] for row in errors.argmax(axis=0)]
-    verdicts = []
-    for kind in dict.fromkeys(kinds):
+    kinds = [list(_REMEDIES)[e.argmax()] if np.isfinite(e).all() else "" for e in errors.T]
+    verdicts = [remark for remark in result.remarks if remark.startswith(NOT_RESOLVED)]
+    for kind in filter(None, dict.fromkeys(kinds)):
         names = [name for name, own in zip(result.functionals, kinds, strict=True) if own == kind]
         verdicts.append(f"The {kind} error dominates for {', '.join(names)}: {_REMEDIES[kind]}.")
     return [table, *verdicts]

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from qmc_dolfinx.lattice.points import PointSet
-from qmc_dolfinx.models.base import Model
+from qmc_dolfinx.models.hierarchy import Record, Work
 from qmc_dolfinx.mpi.dispatch import Supervisor, distribute
 from qmc_dolfinx.mpi.team import Team
 from qmc_dolfinx.result.estimates import Estimate
@@ -16,6 +16,7 @@ from qmc_dolfinx.sampling.point_sets import PointSets
 from qmc_dolfinx.sampling.statistics import combine, finished_part
 from qmc_dolfinx.sampling.terms import Term
 from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.mesh_record import Mesh
 
 type Terms = Sequence[Term]
 type _Task = tuple[int, int, Block]  # the term, its segment, the block
@@ -38,6 +39,7 @@ class Sampler:
         self.point_sets = PointSets(team, ledger, sampling)
         self.remarks: list[str] = []
         self.error_budget: dict[str, Floats] | None = None
+        self.finest_mesh: Callable[[], Mesh] | None = None
         # Spent beside the terms, as on training, and counted in every estimate
         self.other_solves, self.other_seconds = 0, 0.0
         self._reached: list[tuple[Estimate, Terms]] = []
@@ -78,10 +80,53 @@ class Sampler:
                     reached = _with(reached, estimate, part)
         return reached
 
+    def stored(self, key: str, make: Callable[[], Record]) -> Record:
+        """What rank 0 makes, unless the ledger has it."""
+        products = self.ledger.products
+        return self.team.on_root(lambda: products.get(key) or products.setdefault(key, make()))
+
+    def gather(
+        self, label: str, keys: list[str], work: Work, solves: int, compute: Callable[[int], Record]
+    ) -> None:
+        """Compute the ledger's missing products. Each takes so many solves of `work.cost`."""
+        products = self.ledger.products
+
+        def plan() -> tuple[Iterable[int], int, int, float]:
+            missing = [i for i, key in enumerate(keys) if key not in products]
+            return missing, len(missing), solves * len(missing), solves * len(missing) * work.cost
+
+        def accept(task: int, product: Record, seconds: float) -> None:
+            products[keys[task]] = product | {"seconds": seconds}
+            self.supervisor.advance(solves, solves * work.cost)
+
+        self.run(label, [work], plan, compute, accept)
+
+    def surveyed(
+        self,
+        key: str,
+        work: Work,
+        count: int,
+        compute: Callable[[int], Record],
+        summarise: Callable[[list[Record]], Record],
+    ) -> Record:
+        products, keys = self.ledger.products, [f"{key} | {i}" for i in range(count)]
+        if not self.team.on_root(lambda: key in products):
+            self.gather("adapting the mesh", keys, work, 1, compute)
+
+        def summary() -> Record:
+            tasks = [products.pop(each) for each in keys]
+            seconds = sum(task.pop("seconds") for task in tasks)
+            return summarise(tasks) | {"seconds": seconds}
+
+        found = self.stored(key, summary)
+        self.other_solves += 2 * count
+        self.other_seconds += found["seconds"]
+        return found
+
     def run[Task](
         self,
         label: str,
-        models: Iterable[Model],
+        models: Iterable[Work],
         plan: Callable[[], tuple[Iterable[Task], int, int, float]],
         compute: Callable[[Task], Any],
         accept: Callable[[Task, Any, float], None],

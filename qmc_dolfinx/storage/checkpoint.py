@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from qmc_dolfinx.result.estimates import Estimate
+from qmc_dolfinx.result.estimates import OUTDATED, Estimate
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.sampling.ledger import Ledger
 from qmc_dolfinx.storage import result_file
@@ -34,6 +34,7 @@ class Store:
         self, path: Path, settings: Mapping[str, Any], overwrite: bool, cleanup: ExitStack
     ) -> None:
         self.path, self.ledger = path, Ledger()
+        self.why_outdated: list[str] = []
         self._stored: Result | None = None
         check_writable(path)
         if not _lock(path, cleanup):
@@ -56,6 +57,34 @@ class Store:
         elif ledger.has_solves():
             listing = "; ".join(changes[:8])
             raise InputError(f"{self.path} holds a different study ({listing}): {_REMEDY}")
+
+    def set_aside_outdated(self, revisions: list[str], adapts: bool) -> None:
+        """Mark the stored estimates that rest on a method since corrected.
+
+        Their work stays in the file, but under keys that the run will not ask for.
+        """
+        stored, keys = self._stored, [*self.ledger.series, *self.ledger.products]
+        if stored is None or not self.ledger.has_solves():
+            return
+        missing = [r for r in revisions if not any(r in key for key in keys)]
+        if adapts and "total_tol" in stored.request and not any("adapted" in key for key in keys):
+            missing.append("adapted meshes, whose error is checked by the residual")
+        if any("adapted" in key for key in keys) or not missing:
+            return
+        self.why_outdated = [
+            f"Warning: {self.path} was computed by an earlier release, without "
+            f"{' and '.join(missing)}. Its estimates are kept apart, and the study is solved again."
+        ]
+        earlier = [
+            replace(
+                e,
+                terms=[
+                    replace(t, label=t.label.removesuffix(OUTDATED) + OUTDATED) for t in e.terms
+                ],
+            )
+            for e in [*stored.estimates, *stored.earlier]
+        ]
+        self._stored = replace(stored, estimates=[], earlier=earlier)
 
     def write(self, result: Result, *, new_work: bool) -> Result:
         """Store the result with the ledger, unless the file already says the same."""
@@ -94,7 +123,8 @@ def _lock(path: Path, cleanup: ExitStack) -> bool:
 
 def _outline(result: Result) -> tuple[Any, ...]:
     means = [estimate.mean.tolist() for estimate in result.estimates]
-    return result.request, result.converged, result.stop_reason, means
+    budget = repr({kind: e.tolist() for kind, e in sorted((result.error_budget or {}).items())})
+    return result.request, result.converged, result.stop_reason, means, budget
 
 
 def _supersedes(new: Estimate, old: Estimate) -> bool:

@@ -16,8 +16,10 @@ from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.sampling.ledger import Ledger, Series
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import check_readable
+from qmc_dolfinx.support.mesh_record import Mesh
 
 FORMAT, FORMAT_VERSION = "qmc_dolfinx result", 1
+_GROUPS = ("cell_groups", "facet_groups")
 _AS_JSON = ("functionals", "remarks", "settings", "request", "versions")
 
 
@@ -25,6 +27,14 @@ def encode(result: Result, ledger: Ledger) -> bytes:
     """The whole file, made in memory: HDF5 itself cannot recover from a full disk."""
     tree = {**vars(result), "output": None}
     tree |= {name: json.dumps(tree[name]) for name in _AS_JSON}
+    if result.mesh:  # a group's label is the user's text, which cannot name a member
+        tree["mesh"] = vars(result.mesh) | {
+            kind: [
+                {"label": label, "members": rows}
+                for label, rows in getattr(result.mesh, kind).items()
+            ]
+            for kind in _GROUPS
+        }
     tree["work"] = {
         "series": [{"key": key, **_pack(series)} for key, series in ledger.series.items()],
         "products": [{"key": key, **product} for key, product in ledger.products.items()],
@@ -67,6 +77,9 @@ def _decode(tree: dict[str, Any], path: Path) -> tuple[Result, Ledger]:
             for item in _items(group)
         ]
 
+    if mesh := tree.get("mesh"):
+        groups = {kind: {g["label"]: g["members"] for g in _items(mesh[kind])} for kind in _GROUPS}
+        mesh = Mesh(**mesh | groups)
     result = Result(
         **{name: json.loads(tree[name]) for name in _AS_JSON},
         estimates=estimates(tree["estimates"]),
@@ -75,6 +88,7 @@ def _decode(tree: dict[str, Any], path: Path) -> tuple[Result, Ledger]:
         stop_reason=tree.get("stop_reason"),
         error_budget=tree.get("error_budget"),
         fields=Fields(**tree["fields"]) if "fields" in tree else None,
+        mesh=mesh,
         output=path,
     )
     ledger = Ledger()

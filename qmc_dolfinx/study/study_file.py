@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from qmc_dolfinx.fields.kinds import Field
+from qmc_dolfinx.problem.boundaries import Boundary
 from qmc_dolfinx.problem.functionals import Functional
-from qmc_dolfinx.problem.statement import SHAPES, Boundary, Problem
+from qmc_dolfinx.problem.statement import SHAPES, Problem
 from qmc_dolfinx.sampling.options import TARGETS, Sampling
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
 from qmc_dolfinx.support.files import read_text

@@ -35,9 +35,11 @@ def test_the_budget_finds_a_known_truncation_error():
 def test_the_bias_estimate_survives_irregular_point_values():
     points = 0.1 + 0.8 * np.random.default_rng(0).random((300, 2))
     model = without_randomness(
-        epsilon=1, functionals=[Functional(str(i), point=point) for i, point in enumerate(points)]
+        cells=7,
+        epsilon=1,
+        functionals=[Functional(str(i), point=point) for i, point in enumerate(points)],
     )
-    values = np.array([model.at_resolution(7 << k)([0]) for k in range(4)])
+    values = np.array([model.refined().level(k)([0]) for k in range(4)])
     errors, steps = (
         np.abs(values[-1] - np.sin(np.pi * points).prod(axis=1)),
         np.diff(values, axis=0),

@@ -47,8 +47,8 @@ def test_ufl_on_a_users_mesh_means_the_same_as_text_also_when_refined():
         source="2*(1 + x)*y", field=Field(modes=["x*y", "x^2"], mean="y"), **shared
     )
     y = PARAMETERS[:, :2]
-    for resolution in (1, 2):
-        first, second = (model.at_resolution(resolution)(y) for model in (in_ufl, in_text))
+    for level in (0, 1):
+        first, second = (model.refined().level(level)(y) for model in (in_ufl, in_text))
         np.testing.assert_allclose(first, second, rtol=1e-11)
     own_form = Functional("own", form=ufl.TestFunction(space) * ufl.dx)
     both = small_model(functionals=[own_form, Functional("built in", kind="integral")], **shared)

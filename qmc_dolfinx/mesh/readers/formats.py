@@ -152,7 +152,9 @@ def _check_cells(path: Path, nodes: Floats, cells: Integers) -> None:
     ordered = np.sort(cells)
     edges = nodes[ordered[:, 1:]] - nodes[ordered[:, :1]]
     volumes, dimension = np.linalg.det(edges), nodes.shape[1]
-    flat = np.abs(volumes) <= 1e-12 * np.abs(edges).max(axis=(1, 2)) ** dimension
+    # Flat within the rounding of the coordinates: a boundary layer's cells are thin, but not so.
+    axes = np.linalg.svd(edges, compute_uv=False)
+    flat = axes[:, -1] <= 16 * np.spacing(np.abs(nodes[cells]).max(axis=(1, 2)))
     if flat.any():
         raise InputError(
             f"{path} is degenerate: the cell at {nodes[cells[flat.argmax()]].mean(axis=0)} has "

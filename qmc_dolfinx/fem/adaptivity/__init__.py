@@ -1,0 +1,1 @@
+"""Meshes made for the problem: where they need cells, and what error they leave."""

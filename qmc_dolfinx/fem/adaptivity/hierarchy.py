@@ -1,0 +1,217 @@
+"""Levels that the adjoint-weighted residual refines, one from the other.
+
+They depend on the problem alone: not on the seed, the tolerance or the ranks.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qmc_dolfinx.expressions.selection import select_facets
+from qmc_dolfinx.fem.adaptivity.first_mesh import first_mesh
+from qmc_dolfinx.fem.adaptivity.marking import MOST_GROWTH, bisections
+from qmc_dolfinx.fem.adaptivity.residual import Comparison
+from qmc_dolfinx.fem.discretisation import Discretisation, Grid
+from qmc_dolfinx.mesh.bisection import bisect
+from qmc_dolfinx.mesh.domain import Domain, rough_point
+from qmc_dolfinx.mesh.triangulation import Triangulation
+from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Residual, Workshop
+from qmc_dolfinx.problem.statement import is_named
+from qmc_dolfinx.support.arrays import Floats, fingerprint
+from qmc_dolfinx.support.errors import InputError, RunError, SampleError
+from qmc_dolfinx.support.mesh_record import Mesh
+
+_COARSEST_BOX = {2: 12, 3: 5}  # cells a side, at most, for degree 2
+_DEAR = 10.0  # nominal seconds of a solve with degree 3, above which the degree chosen is 1
+_FIRST_SAMPLES = 4
+_SAFETY, _CANCELLING = 1.5, 0.15  # for the signed error, and for the sum of its parts' sizes
+_EXTRAPOLATED_FROM = 20_000  # cells; on fewer, the error may still fall faster than theory says
+
+
+class ResidualHierarchy(AdaptedHierarchy):
+    """`scales` weigh the functionals' errors against each other."""
+
+    def __init__(
+        self,
+        own: Discretisation,
+        terms: int,
+        model_on: Callable[[Discretisation], MeshModel],
+        workshop: Workshop,
+        *,
+        scales: Floats,
+        keeps_mesh: bool,
+    ) -> None:
+        self._own, self._terms, self._model_on = own, terms, model_on
+        self._workshop, self._scales = workshop, scales
+        self._meshes: list[Triangulation] = []
+        self._levels: list[Discretisation] = []
+        self._surveys: list[dict[str, Any]] = []
+        problem = own.on_mesh.problem
+        self._name = ", ".join([
+            f"degree {problem.degree if is_named(problem.degree) else 'chosen'}",
+            problem.stabilization if is_named(problem.stabilization) else "tau chosen",
+            f"{terms} terms, scales {' '.join(f'{s:.0e}' for s in scales / scales.max())}",
+        ]) + ", on the whole mesh" * keeps_mesh  # fmt: skip
+        self._ancestor = own.domain if keeps_mesh else _coarsened(own)
+        first = workshop.stored(f"adapted mesh 0 | {self._name}", self._first)
+        self._degree, self._stabilization = first["degree"], first["stabilization"]
+        self._add(first["mesh"])
+        self.summary = f"degree {self._degree} and stabilization {self._stabilization}"
+
+    def level(self, index: int) -> MeshModel:
+        return self._model_on(self._level(index))
+
+    def cheaper(self) -> MeshModel | None:
+        if self._degree == 1:
+            return None
+        grid = self._grid(self._meshes[0], 1, self._stabilization, has_many_samples=True)
+        return self._model_on(self._own.on(replace(grid, make=lambda: self._levels[0].domain)))
+
+    def residual(self, index: int) -> Residual:
+        while len(self._surveys) <= index:
+            self._surveys.append(self._survey(len(self._surveys)))
+        found = self._surveys[index]
+        errors = found["better"] - found["values"]
+        pairs = errors[: len(errors) // 2 * 2].reshape(-1, 2, errors.shape[1]).mean(axis=1)
+        signed = np.abs(errors.mean(axis=0))
+        if len(pairs) > 1:
+            signed += pairs.std(axis=0, ddof=1) / np.sqrt(len(pairs))
+        return Residual(
+            np.maximum(_SAFETY * signed, _CANCELLING * found["size"]) + found["doubt"],
+            found["size"] + found["doubt"],
+            list(map(rough_point, found["places"])),
+            found["y"],
+            found["better"],
+        )
+
+    def check_memory(self, index: int, shortfall: float = 1.0) -> None:
+        size = self._level(index).size(self._terms)
+        if size.cells >= _EXTRAPOLATED_FROM:
+            growth = min(shortfall, 1e30) ** (size.dimension / (2 * size.degree))
+            size = replace(size, cells=int(size.cells * growth))
+        remedy = f"use a higher degree (--degree {size.degree + 1}), or " * (size.degree < 3)
+        with_twin = replace(size, degree=size.degree + 1)
+        with_twin.check(f"{remedy}ask for a looser --total-tol", extra=2 * size.own_bytes)
+
+    def mesh(self, index: int) -> Mesh:
+        domain = self._levels[index].domain
+        facets = {label: domain.facet_vertices(f) for label, f in domain.facet_groups.items()}
+        return Mesh(domain.vertices.copy(), domain.cells.copy(), dict(domain.cell_groups), facets)
+
+    def _first(self) -> dict[str, Any]:
+        problem = self._own.on_mesh.problem
+
+        def discretise(mesh: Triangulation) -> Discretisation:
+            return self._own.on(self._grid(mesh, 1, "none"))
+
+        mesh = first_mesh(self._ancestor, discretise, self._terms)
+        degree, stabilization, parts = problem.degree, problem.stabilization, discretise(mesh)
+        if not is_named(stabilization):
+            stabilization = "supg" if parts.peclet(self._terms).max() > 1 else "none"
+        if not is_named(degree):
+            degree = 2 if replace(parts.size(self._terms), degree=3).seconds <= _DEAR else 1
+        return {"mesh": vars(mesh), "degree": degree, "stabilization": stabilization}
+
+    def _grid(
+        self, mesh: Triangulation, degree: int, stabilization: str, has_many_samples: bool = False
+    ) -> Grid:
+        return Grid(
+            f"{fingerprint(mesh.vertices, mesh.cells)}, degree {degree}, {stabilization}",
+            f"{len(mesh.cells)} cells, degree {degree}",
+            len(mesh.cells),
+            partial(mesh.domain, self._ancestor),
+            degree,
+            stabilization,
+            has_many_samples,
+        )
+
+    def _add(self, arrays: dict[str, Any]) -> None:
+        self._meshes.append(Triangulation(**arrays))
+        is_base = self._degree == 1 and not self._levels
+        grid = self._grid(self._meshes[-1], self._degree, self._stabilization, is_base)
+        self._levels.append(self._own.on(grid))
+
+    def _level(self, index: int) -> Discretisation:
+        while (count := len(self._levels)) <= index:
+            self.residual(count - 1)
+            self._add(self._workshop.stored(f"adapted mesh {count} | {self._name}", self._refined))
+        return self._levels[index]
+
+    def _refined(self) -> dict[str, Any]:
+        mesh, indicators = self._meshes[-1], self._surveys[len(self._meshes) - 1]["indicators"]
+        times = bisections(mesh, indicators, self._degree)
+        return vars(bisect(mesh, times, 2 * MOST_GROWTH * len(mesh.cells)))
+
+    def _survey(self, index: int) -> dict[str, Any]:
+        """Each level has samples of its own, or it would be fitted to those that judge it."""
+        low, count = self._level(index), _FIRST_SAMPLES
+        if index:  # more samples where they disagree on which cells matter
+            disagreement = self._surveys[index - 1]["disagreement"]
+            count = (1, 2, 4, 12)[np.searchsorted([1 + 1e-6, 1.15, 1.9], disagreement)]
+        elif not np.ptp(low.typical_flows(self._terms), axis=0).any():
+            count = 1
+        y = _samples(index, count, self._terms)
+        stabilization = "supg" if self._stabilization == "supg-paper" else self._stabilization
+        twin = replace(
+            low.grid,
+            make=lambda: low.domain,
+            degree=self._degree + 1,
+            stabilization=stabilization,
+            has_many_samples=False,
+        )
+        comparison = Comparison(low, self._own.on(twin), self._terms)
+
+        def compute(row: int) -> dict[str, Any]:
+            try:
+                found = comparison.at(y[row])
+            except SampleError as error:
+                raise RunError(f"adapting the mesh of {low.grid.label}: {error.cause}") from None
+            parts, doubts = found.pop("parts"), found.pop("doubts")
+            indicators = np.empty(parts.shape[1])
+            weighed = (parts + doubts / _CANCELLING) / self._scales[:, None]
+            indicators[low.domain.node_rows] = weighed.max(axis=0)
+            return found | {
+                "size": parts.sum(axis=1),
+                "doubt": doubts.sum(axis=1),
+                "places": low.domain.vertices[weighed.argmax(axis=1)],
+                "indicators": indicators,
+            }
+
+        def summarise(samples: list[dict[str, Any]]) -> dict[str, Any]:
+            each = {key: np.array([sample[key] for sample in samples]) for key in samples[0]}
+            means = {key: each[key].mean(axis=0) for key in ("size", "doubt", "indicators")}
+            spread = each["indicators"].max(axis=0).sum() / (means["indicators"].sum() + 1e-300)
+            return each | means | {"y": y, "places": each["places"][0], "disagreement": spread}
+
+        key = f"residual {index} | {self._name} | mesh {low.grid.name}"
+        return self._workshop.surveyed(key, comparison, count, compute, summarise)
+
+
+def _samples(level: int, count: int, terms: int) -> Floats:
+    """Pairs ±y, which cancel the error's linear part; a Latin hypercube with its mirror image."""
+    source, pairs = np.random.default_rng(level), -(-count // 2)
+    strata = source.permuted(np.tile(np.arange(pairs), (terms, 1)), axis=1).T
+    sizes = (strata + source.uniform(0.3, 0.85, strata.shape)) / (2 * pairs)
+    y = sizes * source.choice([-1, 1], strata.shape)
+    return np.stack([y, -y], axis=1).reshape(-1, terms)[:count]
+
+
+def _coarsened(own: Discretisation) -> Domain:
+    """A user's own mesh, or a coarse box if nothing in the problem is tied to the fine one."""
+    on_mesh, problem = own.on_mesh, own.problem
+    if not on_mesh.is_box or not isinstance(problem.field.modes, tuple | None):
+        return on_mesh.domain
+    cells = on_mesh.resolution
+    while cells > _COARSEST_BOX[on_mesh.domain.dimension]:
+        cells = -(-cells // 2)
+    coarse = on_mesh.domain_at(cells)
+    selections = [b.where for b in problem.boundaries] + [f.boundary for f in on_mesh.functionals]
+    try:
+        for where in filter(None, selections):
+            select_facets(coarse, "where", where, problem.epsilon)
+    except InputError:  # a selection falls between the coarse facets' midpoints
+        return on_mesh.domain
+    return coarse

@@ -1,0 +1,159 @@
+"""The error of each functional and where it is made, by the adjoint-weighted residual.
+
+The same mesh is solved with one degree more. With that system A u = L, its adjoint z, the inclusion
+P of the lower space and its interpolation I, the two values of a functional differ by exactly
+
+    (L − A P u_h)·(z − P I z) + (Pᵀ(L − A P u_h) − (L_h − A_h u_h))·I z,
+
+plus the differences in the boundary values and in the functional's own row. The second term holds
+all that the two systems see differently: quadrature, the flow's interpolation and τ.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.fem.adaptivity import data
+from qmc_dolfinx.fem.discretisation import Discretisation
+from qmc_dolfinx.problem.functionals import facets_of
+from qmc_dolfinx.support.arrays import Floats, Integers
+
+_AT_JUMP = 0.15  # the share of a facet by which its nodes typically misplace a jump
+
+
+class Comparison:
+    """A discretisation beside its twin of one degree more."""
+
+    def __init__(self, low: Discretisation, high: Discretisation, terms: int) -> None:
+        self._low, self._high, self._terms = low, high, terms
+        self.cost = low.size(terms).seconds + high.size(terms).seconds
+
+    def build(self) -> None:
+        for parts in (self._low, self._high):
+            _ = parts.solver, parts.flow(self._terms)
+
+    def at(self, y: Floats) -> dict[str, Floats]:
+        """Each functional's two values, and (functionals, vertices) the sizes of their
+        difference's parts, and what unresolved data may add.
+        """
+        low, high, (inclusion, interpolation) = self._low, self._high, self._transfers
+        (values, u, low_matrix, low_load), (better, v, matrix, load) = (
+            _solve(parts, y) for parts in (low, high)
+        )
+        lifted, dofs, low_dofs = (
+            inclusion @ u,
+            high.target.space.dofmap.list,
+            low.target.space.dofmap.list,
+        )
+        in_cells = (load - matrix @ lifted).reshape(dofs.shape)
+        inconsistency = in_cells @ _basis_at(low.target, high.target)
+        inconsistency -= (low_load - low_matrix @ u).reshape(low_dofs.shape)
+        residual, own_residual = (
+            np.bincount(dofs.ravel(), r) for r in (in_cells.ravel(), load - matrix @ v)
+        )
+        misfit = np.where(high.conditions.is_fixed, v - lifted, 0.0)
+        parts, cells = [], high.domain.cells
+        for i in range(len(values)):
+            row, low_row = (p.rows.on_u[[i]].toarray()[0] for p in (high, low))
+            z, low_z = (p.rows.on_residual[[i]].toarray()[0] for p in (high, low))
+            z[high.system.free] = high.solver.solve_transposed(
+                (row - z[dofs.ravel()] @ matrix)[high.system.free]
+            )
+            low_z[low.system.free] = (interpolation @ z)[low.system.free]
+            reaction = row - z[dofs.ravel()] @ matrix
+            signed = (residual * (z - inclusion @ low_z) + reaction * misfit) @ self._hats[1]
+            # What τ changes cancels within a cell, and what the flow does around a node.
+            products, own = inconsistency * low_z[low_dofs], (row @ inclusion - low_row) * u
+            by_node = (np.bincount(low_dofs.ravel(), products.ravel()) + own) @ self._hats[0]
+            by_cell = np.bincount(cells.ravel(), products.sum(axis=1).repeat(cells.shape[1]))
+            by_cell = by_cell / cells.shape[1] + own @ self._hats[0]
+            sizes = min(np.abs(signed + by_node), np.abs(signed + by_cell), key=np.sum)
+            parts.append((sizes, self._doubts(i, v, z, own_residual, reaction)))
+        sizes, doubts = np.array(parts).transpose(1, 0, 2)
+        return {"values": values, "better": better, "parts": sizes, "doubts": doubts}
+
+    def _doubts(self, i: int, u: Floats, z: Floats, residual: Floats, reaction: Floats) -> Floats:
+        """At the vertices, what data that neither degree resolves may add to functional i."""
+        high, doubts = self._high, np.zeros(len(self._high.domain.vertices))
+        domain, dofs = high.domain, high.target.space.dofmap.list
+        row, weights = (rows[[i]].toarray()[0] for rows in (high.rows.on_u, high.rows.on_residual))
+        for value, unseen, mass in high.target.unseen:
+            effect = unseen * np.abs(z[dofs]).max(axis=1)
+            if value is high.problem.reaction:
+                effect *= np.abs(u[dofs]).max(axis=1)
+            elif value is not high.on_mesh.source:  # a weight or a region
+                scale = np.abs(row).sum() / mass if row.any() else 0.0
+                effect = unseen * np.abs(u[dofs]).max(axis=1) * max(scale, 1)
+            doubts += np.bincount(domain.cells[:, 0], effect, len(doubts))
+        for found in self._rough_facets:
+            if found.functional not in (None, i):
+                continue
+            nodes, areas = high.target.on_facets(found.facets), domain.facet_areas(found.facets)
+            around = dofs[domain.cells_at(found.facets)[0]]
+            pull, flow = (np.abs(each[nodes]).sum(axis=1) for each in (reaction, residual))
+            if found.role == "value":
+                effect = pull
+            elif found.role == "flux":
+                effect = areas * np.abs(z[nodes]).max(axis=1)
+            elif found.role == "where":
+                effect = pull * np.ptp(u[around], axis=1) + flow * np.abs(z[around]).max(axis=1)
+                effect += pull * np.abs(u[nodes]).max(axis=1)
+            elif weights.any():
+                effect = flow * (np.abs(weights).max() if found.role == "boundary" else 1)
+            else:
+                density = np.abs(row).sum() / self._selected_area(i)
+                effect = areas * np.abs(u[nodes]).max(axis=1) * max(density, found.role == "weight")
+            corner = domain.facet_vertices(found.facets)[:, 0]
+            doubts += np.bincount(corner, _AT_JUMP * found.variation * effect, len(doubts))
+        return doubts
+
+    def _selected_area(self, i: int) -> float:
+        high = self._high
+        facets = facets_of(high.on_mesh.functionals[i], high.domain, high.problem.epsilon)
+        return float(high.domain.facet_areas(facets).sum())
+
+    @cached_property
+    def _rough_facets(self) -> list[data.RoughFacets]:
+        return list(data.on_facets(self._high))
+
+    @cached_property
+    def _transfers(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        low, high = self._low.target, self._high.target
+        return _transfer(low, high), _transfer(high, low)
+
+    @cached_property
+    def _hats(self) -> list[sparse.csr_array]:
+        """The vertices' hat functions at the nodes of each space: a partition of unity."""
+        targets = self._low.target, self._high.target
+        return [_by_cells(target, target.shares, target.domain.cells) for target in targets]
+
+
+def _solve(parts: Discretisation, y: Floats) -> tuple[Floats, Floats, sparse.csr_array, Floats]:
+    """The functionals, u, and the cells' matrices and loads."""
+    flow = parts.flow(len(y))
+    with np.errstate(invalid="ignore", over="ignore"):  # the solver reports an overflow
+        features = flow.features(flow.stream_function(y[None]).T)[:, 0]
+        system, matrix, load = parts.system.with_cells(features)
+    state = parts.solve(system)
+    return parts.functionals @ state, state[: matrix.shape[1]], matrix, load
+
+
+def _basis_at(source: Coefficients, target: Coefficients) -> Floats:
+    """One space's basis functions at the nodes of another, in any cell."""
+    basis = source.space.element.basix_element.tabulate(0, target.shares[:, 1:].copy())[0, :, :, 0]
+    return np.where(np.abs(basis) < 1e-13, 0.0, basis)
+
+
+def _transfer(source: Coefficients, target: Coefficients) -> sparse.csr_array:
+    return _by_cells(target, _basis_at(source, target), source.space.dofmap.list)
+
+
+def _by_cells(target: Coefficients, local: Floats, columns: Integers) -> sparse.csr_array:
+    """The matrix with a row for each of the target's nodes, from the same matrix in each cell."""
+    places = np.empty(len(target.nodes), dtype=int)
+    places[target.space.dofmap.list.ravel()] = np.arange(target.space.dofmap.list.size)
+    cells, rows = np.divmod(places, len(local))
+    starts = np.arange(len(places) + 1) * local.shape[1]
+    return sparse.csr_array((local[rows].ravel(), columns[cells].ravel(), starts))

@@ -1,0 +1,89 @@
+"""What an ordinary run should say when its mesh is not fit for the problem."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import basix.ufl
+import numpy as np
+
+from qmc_dolfinx.expressions.measures import data_quadrature
+from qmc_dolfinx.expressions.subcells import project_datum, quadrature
+from qmc_dolfinx.fem.adaptivity import data
+from qmc_dolfinx.fem.adaptivity.layers import lie_in, unresolved_layers
+from qmc_dolfinx.fem.discretisation import Discretisation
+from qmc_dolfinx.mesh.domain import rough_point
+from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.errors import RunError
+
+_REMEDY = "Use --total-tol, which adapts the mesh."
+_MISSED = 0.05  # of a datum's mass
+_STEEP = 0.25  # of the range of u, within one cell
+
+
+def mesh_warnings(parts: Discretisation, terms: int) -> list[str]:
+    found, peclet = list(_unseen_data(parts)), parts.peclet(terms)
+    if peclet.max() > 0.5 or parts.problem.reaction is not None:
+        found += _functionals_in_layers(parts, terms, peclet)
+    warnings = [f"Warning: {text}. {_REMEDY}" for text in found[:5]]
+    if parts.grid.stabilization == "none" and peclet.max() > 1:
+        warnings.insert(
+            0,
+            f"Warning: the cell Péclet number reaches {peclet.max():.3g}. Above 1 Galerkin "
+            "solutions oscillate: use --stabilization supg or a finer mesh.",
+        )
+    return warnings
+
+
+def _unseen_data(parts: Discretisation) -> Iterator[str]:
+    domain = parts.domain
+    corners = domain.vertices[domain.cells]
+    shares, weights = quadrature(
+        domain.dimension, data_quadrature(parts.grid.degree)["quadrature_degree"]
+    )
+    linear = basix.ufl.element("Lagrange", domain.mesh.basix_cell(), 1).basix_element
+    for name, value in data.in_cells(parts):
+        datum = parts.target.datum(value)
+        if domain.is_adapted or datum is None or not (datum.examine(corners)[1] > 4).any():
+            continue
+        true = project_datum(datum, corners, linear)[0].mean(axis=1) * domain.volumes
+        missed = true - datum.at(shares @ corners) @ weights * domain.volumes
+        if (
+            abs(missed.sum()) > _MISSED * np.abs(true).sum()
+            or np.abs(missed).sum() > 4 * _MISSED * np.abs(true).sum()
+        ):
+            place = rough_point(corners[np.abs(missed).argmax()].mean(axis=0))
+            yield f"the mesh is too coarse to see {name} near {place}"
+    for found in data.on_facets(parts):
+        if found.role in ("value", "flux"):
+            seen = found.datum.at(parts.target.nodes[parts.target.on_facets(found.facets)])
+            if found.variation.max() > 4 * np.ptp(seen) and found.roughness.max() > 8:
+                place = rough_point(domain.midpoints(found.facets)[found.variation.argmax()])
+                yield f"the mesh is too coarse to see the boundary's {found.role} near {place}"
+
+
+def _functionals_in_layers(parts: Discretisation, terms: int, peclet: Floats) -> Iterator[str]:
+    layers, rows, domain = unresolved_layers(parts, terms), parts.rows, parts.domain
+    layers = layers[~layers.is_weak]
+    is_flux = np.array([functional.kind == "flux" for functional in parts.on_mesh.functionals])
+    # The residual gives the flux of an outflow rightly without its layer.
+    along = layers.cells[~layers.is_outflow]
+    at_wall = np.where(
+        is_flux, lie_in(parts, rows.on_residual, along), lie_in(parts, rows.on_u, layers.cells)
+    )
+    at_front = np.zeros_like(at_wall)
+    if peclet.max() > 2:
+        with suppress(RunError):  # the run itself will name the sample
+            state = next(parts.solutions(np.zeros((1, terms))))
+            u = state[parts.target.space.dofmap.list]
+            is_steep = np.ptp(u, axis=1) > _STEEP * np.ptp(u) + 1e-9 * np.abs(u).max()
+            at_front = lie_in(parts, rows.on_u, np.flatnonzero(is_steep & (peclet > 2))) & ~is_flux
+    for i in np.flatnonzero(at_wall | at_front).tolist():
+        weights = abs(rows.on_residual if is_flux[i] else rows.on_u)[[i]]
+        centre = (weights @ parts.target.nodes)[0] / weights.sum()
+        layer = f"a layer near {rough_point(centre)}"
+        if at_wall[i]:
+            nearest = np.linalg.norm(domain.midpoints(layers.facets) - centre, axis=1).argmin()
+            place = rough_point(domain.midpoints(layers.facets)[nearest])
+            layer = f"a boundary layer about {layers.widths[nearest]:.1g} thick near {place}"
+        name = parts.on_mesh.functionals[i].name
+        yield f"{name!r} lies in {layer} that the mesh does not resolve, so it may be far off"

@@ -1,0 +1,89 @@
+"""Local refinement by halving edges, in 2D and 3D.
+
+The longest edge goes first, measured in a metric in which the first cells are regular. So a cell
+that was stretched on purpose, as in a boundary layer, has children that are stretched alike.
+"""
+
+import numpy as np
+
+from qmc_dolfinx.mesh.triangulation import Triangulation, edge_keys, regular_lengths
+from qmc_dolfinx.support.arrays import Integers
+
+
+def bisect(mesh: Triangulation, times: Integers, most_cells: float = np.inf) -> Triangulation:
+    """Halve each cell at least so many times, and others as far as conformity needs."""
+    while (times > 0).any() and len(mesh.cells) < most_cells:
+        mesh, sources, halvings = _split(mesh, _edges_to_split(mesh, times > 0))
+        times = times[sources] - halvings
+    return mesh
+
+
+def split_edges(mesh: Triangulation, ends: Integers) -> Triangulation:
+    """Halve just these edges, in their order."""
+    return _split(mesh, ends)[0]
+
+
+def _edges_to_split(mesh: Triangulation, marked: np.ndarray) -> Integers:
+    """Longest first. A cell or a face that loses any edge loses its longest."""
+    count, (first, second) = len(mesh.vertices), np.triu_indices(mesh.dimension + 1, 1)
+    keys, places, edges = np.unique(
+        edge_keys(mesh.cells, count), return_index=True, return_inverse=True
+    )
+    ends = np.column_stack(np.divmod(keys, count))
+    physical = (np.diff(mesh.vertices[ends], axis=1) ** 2).sum(axis=(1, 2)).astype(np.float32)
+    order = np.lexsort((-physical, -mesh.lengths[:, first, second].ravel()[places]))
+    ranks = np.argsort(order)[edges.reshape(len(mesh.cells), -1)]
+    groups = [ranks]
+    if mesh.dimension == 3:
+        groups += [ranks[:, (first != i) & (second != i)] for i in range(4)]
+    is_split = np.zeros(len(keys), dtype=bool)
+    is_split[ranks[marked].min(axis=1)] = True
+    longest, before = [group.min(axis=1) for group in groups], 0
+    while before < (before := is_split.sum()):
+        for group, own in zip(groups, longest, strict=True):
+            is_split[own[is_split[group].any(axis=1)]] = True
+    return ends[order[is_split]]
+
+
+def _split(mesh: Triangulation, ends: Integers) -> tuple[Triangulation, Integers, Integers]:
+    """The mesh, and for each cell the one that it comes from and the halvings since."""
+    vertices = np.vstack([mesh.vertices, mesh.vertices[ends].mean(axis=1)])
+    cells, lengths, sources, halvings = _halve(mesh.cells, mesh.lengths, ends, len(vertices))
+    facets, _, origins, _ = _halve(mesh.facets, regular_lengths(mesh.facets), ends, len(vertices))
+    parents = mesh.cell_parents[sources], mesh.facet_parents[origins]
+    return (
+        Triangulation(vertices, cells, parents[0], facets, parents[1], lengths),
+        sources,
+        halvings,
+    )
+
+
+def _halve(
+    simplices: Integers, lengths: np.ndarray, ends: Integers, count: int
+) -> tuple[np.ndarray, ...]:
+    """Every simplex takes its edges in the same order, so neighbours split a face alike."""
+    keys = edge_keys(ends, count)[:, 0]
+    order, pairs = np.argsort(keys), np.triu_indices(simplices.shape[1], 1)
+    keys, sources = keys[order], np.arange(len(simplices))
+    done: list[tuple[np.ndarray, ...]] = []
+    while len(simplices):
+        own = edge_keys(simplices, count)
+        places = np.searchsorted(keys, own).clip(max=len(keys) - 1)
+        turns = np.where(keys[places] == own, order[places], len(keys))
+        stays = turns.min(axis=1) == len(keys)
+        halvings = np.full(stays.sum(), len(done))
+        done.append((simplices[stays], lengths[stays], sources[stays], halvings))
+
+        simplices, lengths, sources, turns = (
+            a[~stays] for a in (simplices, lengths, sources, turns)
+        )
+        rows, (i, j) = np.arange(len(turns)), (end[turns.argmin(axis=1)] for end in pairs)
+        medians = (lengths[rows, i] + lengths[rows, j]) / 2 - lengths[rows, i, j, None] / 4
+        simplices, lengths, sources = (
+            np.concatenate([a, a]) for a in (simplices, lengths, sources)
+        )
+        rows, moved = np.arange(len(simplices)), np.concatenate([i, j])
+        simplices[rows, moved] = np.tile(count - len(keys) + turns.min(axis=1), 2)
+        lengths[rows, moved] = lengths[rows, :, moved] = np.tile(medians, (2, 1))
+        lengths[rows, moved, moved] = 0.0
+    return tuple(map(np.concatenate, zip(*done, strict=True)))

@@ -1,0 +1,166 @@
+"""Cutting a mesh into ever thinner strips along walls, straight or curved, in 2D and 3D.
+
+Each edge with one end on a wall is cut where its distance from the wall is on a ladder L/2, L/4, ….
+A cell with p vertices on the wall and q off it is then a stack of slabs, each a product of three
+simplices, which is split into the simplices along its monotone paths. The domain and its groups
+keep their shapes exactly.
+"""
+
+from itertools import permutations
+
+from mpi4py import MPI  # noqa: F401
+
+import dolfinx.geometry
+import numpy as np
+
+from qmc_dolfinx.mesh.bisection import split_edges
+from qmc_dolfinx.mesh.domain import from_arrays, in_space, positions
+from qmc_dolfinx.mesh.triangulation import Triangulation, edge_keys, regular_lengths
+from qmc_dolfinx.support.arrays import Floats, Integers
+
+_FARTHEST = 0.55  # of a vertex's distance from the wall, for the last cut on its edges
+_RUNGS = 44  # below L/2^44 the coordinates' rounding would show
+_LEAST_VOLUME = 0.05  # that a cell must keep when cuts are merged
+
+
+def graded(mesh: Triangulation, walls: Integers, widths: Floats) -> Triangulation:
+    """With strips down to the given width on each wall facet, which is given by its vertices."""
+    if not len(walls):
+        return mesh
+    width = np.full(len(mesh.vertices), np.inf)
+    np.minimum.at(width, walls, widths[:, None])
+    mesh, width = _without_chords(mesh, walls, width)
+    cuts = _Cuts(mesh, walls, width)
+    cells, sources = cuts.slabs(mesh.cells)
+    facets, origins = cuts.slabs(mesh.facets)
+    cells = cuts.merged(cells, _is_held(mesh, walls))[cells]
+    kept = _is_proper(cells)
+    used, cells = np.unique(cells[kept], return_inverse=True)
+    cells = cells.reshape(-1, mesh.dimension + 1)
+    return Triangulation(
+        cuts.vertices[used],
+        cells,
+        mesh.cell_parents[sources[kept]],
+        np.searchsorted(used, facets),
+        mesh.facet_parents[origins],
+        regular_lengths(cells),
+    )
+
+
+def _without_chords(
+    mesh: Triangulation, walls: Integers, width: Floats
+) -> tuple[Triangulation, Floats]:
+    """An edge that leaves the wall and comes back to it gets a vertex in the middle."""
+    count = len(width)
+    edges = np.setdiff1d(edge_keys(mesh.cells, count), edge_keys(walls, count))
+    ends = np.column_stack(np.divmod(edges, count))
+    chords = ends[np.isfinite(width[ends]).all(axis=1)]
+    if len(chords):
+        mesh = split_edges(mesh, chords)
+    return mesh, np.append(width, np.full(len(chords), np.inf))
+
+
+def _is_held(mesh: Triangulation, walls: Integers) -> np.ndarray:
+    """The vertices at which other facets or two regions meet the wall."""
+    least, most = np.full(len(mesh.vertices), np.inf), np.full(len(mesh.vertices), -1.0)
+    np.minimum.at(least, mesh.cells, mesh.cell_parents[:, None])
+    np.maximum.at(most, mesh.cells, mesh.cell_parents[:, None])
+    is_held = least < most
+    is_held[mesh.facets[positions(mesh.facets, walls) < 0]] = True
+    return is_held
+
+
+def _is_proper(simplices: Integers) -> np.ndarray:
+    return np.diff(np.sort(simplices), axis=1).all(axis=1)
+
+
+def _distances(mesh: Triangulation, walls: Integers, points: Floats) -> Floats:
+    domain = from_arrays(mesh.vertices, mesh.cells)
+    own = domain.node_rows[domain.facet_vertices(domain.boundary)]
+    facets, dimension = domain.boundary[positions(walls, own)], mesh.dimension - 1
+    geometry, points = dolfinx.geometry, in_space(points)
+    tree = geometry.bb_tree(domain.mesh, dimension, entities=facets)
+    midpoints = geometry.create_midpoint_tree(domain.mesh, dimension, facets)
+    nearest = geometry.compute_closest_entity(tree, midpoints, domain.mesh, points)
+    return np.sqrt(geometry.squared_distance(domain.mesh, dimension, nearest, points))
+
+
+class _Cuts:
+    """On the edge from w on the wall to o off it, rung k is w up to k = rung[w], o from
+    k = rung[o] on, and a new vertex between.
+    """
+
+    def __init__(self, mesh: Triangulation, walls: Integers, width: Floats) -> None:
+        self._count, self._on_wall = len(width), np.isfinite(width)
+        ends = np.column_stack(np.divmod(np.unique(edge_keys(mesh.cells, len(width))), len(width)))
+        ends = ends[self._on_wall[ends].sum(axis=1) == 1]
+        ends = np.where(self._on_wall[ends[:, :1]], ends, ends[:, ::-1])
+        self._w, self._o = w, o = ends[np.lexsort(ends.T[::-1])].T
+        ladder = np.ptp(mesh.vertices, axis=0).max() * 2.0 ** np.arange(-_RUNGS, 1)
+        distance = _distances(mesh, walls, mesh.vertices[o])
+        self._rung = rung = np.maximum(np.searchsorted(ladder, width) - 2, -1)
+        rung[o] = np.searchsorted(ladder, _FARTHEST * distance)
+        np.minimum.at(rung, w, rung[o] - 1)
+
+        counts = rung[o] - rung[w] - 1
+        self._edges = np.repeat(np.arange(len(w)), counts)  # of the new vertices
+        self._offsets = len(width) + np.cumsum(counts) - counts - rung[w] - 1
+        self._steps = len(width) + np.arange(counts.sum()) - self._offsets[self._edges]
+        along = mesh.vertices[o] - mesh.vertices[w]
+        self._steepness = distance / np.linalg.norm(along, axis=1)
+        parts = (ladder[self._steps] / distance[self._edges])[:, None]
+        new = mesh.vertices[w[self._edges]] + parts * along[self._edges]
+        self.vertices = np.vstack([mesh.vertices, new])
+
+    def slabs(self, simplices: Integers) -> tuple[Integers, Integers]:
+        """The simplices that these are cut into, and which each comes from."""
+        size, on_wall = simplices.shape[1], self._on_wall[simplices].sum(axis=1)
+        whole = np.flatnonzero(on_wall % size == 0)
+        pieces, sources = [simplices[whole]], [whole]
+        ordered = np.sort(simplices + self._count * ~self._on_wall[simplices]) % self._count
+        for p in range(1, size):
+            rows = np.flatnonzero(on_wall == p)
+            first = self._rung[ordered[rows, :p]].min(axis=1)
+            counts = self._rung[ordered[rows, p:]].max(axis=1) - first
+            k = np.arange(counts.sum()) + np.repeat(first + counts - np.cumsum(counts), counts)
+            rows = np.repeat(rows, counts)
+            for path in sorted(set(permutations([0] * (p - 1) + [1] * (size - p - 1) + [2]))):
+                stations = np.cumsum([[0, p, 0], *np.eye(3, dtype=int)[list(path)]], axis=0)
+                piece = np.column_stack(
+                    [self._at(ordered[rows, i], ordered[rows, j], k + up) for i, j, up in stations]
+                )
+                pieces.append(piece[_is_proper(piece)])
+                sources.append(rows[_is_proper(piece)])
+        return np.vstack(pieces), np.concatenate(sources)
+
+    def merged(self, cells: Integers, is_held: np.ndarray) -> Integers:
+        """For each vertex, the one that takes its place.
+
+        The edges at a wall vertex fan out into many tiny cells that resolve nothing. So their
+        cuts move to the steepest of them, as far up as every cell keeps its orientation.
+        """
+        steepest = np.zeros(self._count, dtype=int)
+        order = np.argsort(self._steepness.round(6), kind="stable")
+        steepest[self._w[order]] = self._o[order]
+        top = np.where(is_held, -1, self._rung[steepest] - 1)
+        w = self._w[self._edges]
+        own = np.arange(len(self.vertices))
+        targets = self._at(w, steepest[w], self._steps)
+        volumes = self._signed_volumes(cells)
+        while True:
+            places = own.copy()
+            places[self._count :] = np.where(self._steps <= top[w], targets, own[self._count :])
+            kept = _is_proper(places[cells])
+            shares = self._signed_volumes(places[cells[kept]]) / volumes[kept]
+            spoilt = np.unique(cells[kept][shares < _LEAST_VOLUME])
+            moved = spoilt[places[spoilt] != spoilt] - self._count
+            if not len(moved):
+                return places
+            top[w[moved]] -= 1
+
+    def _signed_volumes(self, cells: Integers) -> Floats:
+        return np.linalg.det(self.vertices[cells[:, 1:]] - self.vertices[cells[:, :1]])
+
+    def _at(self, w: Integers, o: Integers, k: Integers) -> Integers:
+        edges = np.searchsorted(self._w * self._count + self._o, w * self._count + o)
+        return np.select([k <= self._rung[w], k >= self._rung[o]], [w, o], self._offsets[edges] + k)

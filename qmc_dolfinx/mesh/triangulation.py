@@ -1,0 +1,74 @@
+"""A mesh as plain arrays, which can be refined, stored and sent to other ranks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmc_dolfinx.mesh.domain import ADAPTED, Domain, from_arrays, positions
+from qmc_dolfinx.support.arrays import Floats, Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Triangulation:
+    """It descends from a domain, whose groups its cells and facets inherit."""
+
+    vertices: Floats
+    cells: Integers
+    cell_parents: Integers  # the domain's first cell with the same groups
+    facets: Integers  # those of the boundary and of the groups
+    facet_parents: Integers
+    # (cells, d + 1, d + 1): squared distances in a metric in which the first cells are regular
+    lengths: np.ndarray
+
+    @classmethod
+    def of(cls, domain: Domain) -> "Triangulation":
+        kinds = np.zeros(len(domain.cells), dtype=int)
+        for members in domain.cell_groups.values():
+            kinds[members] += kinds.max() + 1
+            kinds = np.unique(kinds, return_inverse=True)[1]
+        firsts = np.unique(kinds, return_index=True)[1]
+        facets = np.unique(np.concatenate([domain.boundary, *domain.facet_groups.values()]))
+        return cls(
+            domain.vertices.copy(),
+            domain.cells.astype(np.int64),
+            firsts[kinds],
+            domain.facet_vertices(facets).astype(np.int64),
+            facets,
+            regular_lengths(domain.cells),
+        )
+
+    @property
+    def dimension(self) -> int:
+        return self.vertices.shape[1]
+
+    @property
+    def corners(self) -> Floats:
+        return self.vertices[self.cells]
+
+    def domain(self, ancestor: Domain) -> Domain:
+        """Its `node_rows` lead back to these vertices."""
+        domain = from_arrays(self.vertices, self.cells)
+        cell_parents = self.cell_parents[domain.mesh.topology.original_cell_index]
+        own = domain.node_rows[domain.facet_vertices(domain.boundary)]
+        facet_parents = self.facet_parents[positions(own, self.facets)]
+        for label, cells in ancestor.cell_groups.items():
+            domain.cell_groups[label] = np.flatnonzero(np.isin(cell_parents, cells))
+        for label, facets in ancestor.facet_groups.items():
+            domain.facet_groups[label] = domain.boundary[np.isin(facet_parents, facets)]
+        domain.cell_groups[ADAPTED] = np.arange(len(self.cells))
+        return domain
+
+
+def regular_lengths(cells: Integers) -> np.ndarray:
+    return np.tile(1 - np.eye(cells.shape[1], dtype=np.float32), (len(cells), 1, 1))
+
+
+def edge_keys(simplices: Integers, vertices: int) -> Integers:
+    """A number for each edge, in the order of `np.triu_indices`; `divmod` gives back its ends."""
+    a, b = (simplices[:, end] for end in np.triu_indices(simplices.shape[1], 1))
+    return np.minimum(a, b) * vertices + np.maximum(a, b)
+
+
+def diameters(corners: Floats) -> Floats:
+    first, second = np.triu_indices(corners.shape[1], 1)
+    return np.linalg.norm(corners[:, first] - corners[:, second], axis=2).max(axis=1)

@@ -1,0 +1,61 @@
+"""The files beside a result or a report: fields for ParaView, and the adapted mesh."""
+
+import tempfile
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+
+from qmc_dolfinx.result.result import Result
+from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.files import write_atomically
+from qmc_dolfinx.support.mesh_record import Mesh
+
+
+def write_companions(result: Result, beside: Path) -> list[Path]:
+    """Write those that the result has the data for, and return their paths."""
+    files = {}
+    if fields := result.fields:
+        data = {"mean": fields.mean, "standard_deviation": fields.standard_deviation}
+        files["fields.vtu"] = _as_vtu(fields.vertices, fields.cells, data)
+    if mesh := result.mesh:
+        files |= {"mesh.vtu": _as_vtu(mesh.vertices, mesh.cells, {}), "mesh.msh": _as_gmsh(mesh)}
+    paths = [beside.with_name(f"{beside.stem}-{ending}") for ending in files]
+    for path, content in zip(paths, files.values(), strict=True):
+        write_atomically(path, content)
+    return paths
+
+
+def _in_space(vertices: Floats) -> Floats:
+    return np.pad(vertices, ((0, 0), (0, 3 - vertices.shape[1])))
+
+
+def _as_vtu(vertices: Floats, cells: Integers, data: dict[str, Floats]) -> bytes:
+    import meshio  # slow to load, and most runs have no need of it
+
+    blocks = [("triangle" if vertices.shape[1] == 2 else "tetra", cells)]
+    with tempfile.NamedTemporaryFile(suffix=".vtu") as draft:
+        meshio.vtu.write(draft.name, meshio.Mesh(_in_space(vertices), blocks, point_data=data))
+        return draft.read()
+
+
+def _as_gmsh(mesh: Mesh) -> bytes:
+    """Format 2.2, with each label as a name. meshio cannot put a cell into several groups."""
+    dimension = mesh.vertices.shape[1]
+    groups = [(dimension, label, mesh.cells[rows]) for label, rows in mesh.cell_groups.items()]
+    groups += [(dimension - 1, label, facets) for label, facets in mesh.facet_groups.items()]
+    # No tag may be mistaken for a label that is a number.
+    taken = {label for _, label, _ in groups}
+    tags = (tag for tag in count(1) if str(tag) not in taken)
+    names, elements = [], []
+    for (d, label, members), tag in zip(groups, tags, strict=False):
+        names.append(f'{d} {tag} "{label}"')
+        head = f"{(1, 2, 4)[d - 1]} 2 {tag} {tag} "
+        elements += [head + " ".join(map(str, row)) for row in (members + 1).tolist()]
+    nodes = [" ".join(map(repr, row)) for row in _in_space(mesh.vertices).tolist()]
+    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat"]
+    lines += ["$PhysicalNames", str(len(names)), *names, "$EndPhysicalNames"]
+    for name, rows in (("Nodes", nodes), ("Elements", elements)):
+        numbered = (f"{i} {row}" for i, row in enumerate(rows, start=1))
+        lines += [f"${name}", str(len(rows)), *numbered, f"$End{name}"]
+    return "\n".join([*lines, ""]).encode()
