@@ -226,6 +226,13 @@ def generate(seed, folder):
         )
         truth *= mass
         tolerance *= 4 * truth
+        if mass != 1 and not radius:  # a faint plume on a smooth background
+            faint, waves = float(8 * tolerance), np.array([4 * np.pi])
+            settings["source"] = f"{faint!r} * {settings['source']}"
+            settings["boundaries"].append(Boundary("left", value=f"cos(4*pi*{eta})"))
+            along, across = centre + offset
+            data = {"inflow": 1.0, "outflow": None, "across": np.cos(waves * across)}
+            truth, kind = faint + series(epsilon, waves=waves, along=along, **data), "faint"
     if family == "cube":  # in 3D a random stream function would also drive a flow across
         degree, tolerance = min(degree, 2), 4 * tolerance
         kind, along, across = (kind, along, across) if kind != "strip" else ("point", depth, height)

@@ -61,7 +61,8 @@ class Discretisation:
     def __init__(self, on_mesh: ProblemOnMesh, grid: Grid, options: Mapping[str, Any]) -> None:
         self.on_mesh, self.grid, self.options = on_mesh, grid, options
         self.problem = on_mesh.problem
-        self._has_flux = any(functional.kind == "flux" for functional in on_mesh.functionals)
+        self.is_flux = np.array([functional.kind == "flux" for functional in on_mesh.functionals])
+        self._has_flux = bool(self.is_flux.any())
         self._tabulated_modes: dict[int, Floats] = {}
 
     def on(self, grid: Grid) -> "Discretisation":
@@ -162,9 +163,20 @@ class Discretisation:
     def solutions(self, y: Floats) -> Iterator[Floats]:
         """The state for each row of y."""
         flow, batch = self.flow(y.shape[1]), max(_BATCH_VALUES // len(self._mean), 1)
+        if self.is_certain(y.shape[1]):
+            yield from [self._certain_state] * len(y)
+            return
         for start in range(0, len(y), batch):
             for row, phi in enumerate(flow.stream_function(y[start : start + batch]), start):
                 yield self.solve(self.assemble(flow, phi), row)
+
+    def is_certain(self, terms: int) -> bool:
+        """Whether no sample changes the flow."""
+        return not self._modes(terms)[0].any() and not self._modes(terms).any()
+
+    @cached_property
+    def _certain_state(self) -> Floats:
+        return self.solve(self.assemble(self.flow(1), np.exp(self._mean)))
 
     def solve(self, system: Floats, row: int = 0) -> Floats:
         state, solver = self.rest.copy(), self.solver

@@ -86,6 +86,10 @@ class Solver:
             raise _failure(f"its relative residual is {error:.1e}")
         return solution
 
+    def solve_again(self, rhs: Floats) -> Floats:
+        """With the matrix of the last solve."""
+        return self._apply(rhs)
+
     def solve_transposed(self, rhs: Floats) -> Floats:
         """With the matrix of the last solve."""
         self._b.array[:] = rhs

@@ -6,7 +6,6 @@ They depend on the problem alone: not on the seed, the tolerance or the ranks.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from qmc_dolfinx.fem.discretisation import Discretisation, Grid
 from qmc_dolfinx.mesh.bisection import bisect
 from qmc_dolfinx.mesh.domain import Domain, rough_point
 from qmc_dolfinx.mesh.triangulation import Triangulation
-from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Residual, Workshop
+from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Record, Residual, Workshop
 from qmc_dolfinx.problem.statement import is_named
 from qmc_dolfinx.support.arrays import Floats, fingerprint
 from qmc_dolfinx.support.errors import InputError, RunError, SampleError
@@ -27,7 +26,7 @@ from qmc_dolfinx.support.mesh_record import Mesh
 _COARSEST_BOX = {2: 12, 3: 5}  # cells a side, at most, for degree 2
 _DEAR = 10.0  # nominal seconds of a solve with degree 3, above which the degree chosen is 1
 _FIRST_SAMPLES = 4
-_SAFETY, _CANCELLING = 1.5, 0.15  # for the signed error, and for the sum of its parts' sizes
+_SAFETY, _CANCELLING = 1.5, 0.1  # for the signed error, and for the sum of its parts' sizes
 _EXTRAPOLATED_FROM = 20_000  # cells; on fewer, the error may still fall faster than theory says
 
 
@@ -48,7 +47,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         self._workshop, self._scales = workshop, scales
         self._meshes: list[Triangulation] = []
         self._levels: list[Discretisation] = []
-        self._surveys: list[dict[str, Any]] = []
+        self._surveys: list[Record] = []
         problem = own.on_mesh.problem
         self._name = ", ".join([
             f"degree {problem.degree if is_named(problem.degree) else 'chosen'}",
@@ -101,7 +100,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         facets = {label: domain.facet_vertices(f) for label, f in domain.facet_groups.items()}
         return Mesh(domain.vertices.copy(), domain.cells.copy(), dict(domain.cell_groups), facets)
 
-    def _first(self) -> dict[str, Any]:
+    def _first(self) -> Record:
         problem = self._own.on_mesh.problem
 
         def discretise(mesh: Triangulation) -> Discretisation:
@@ -128,7 +127,7 @@ class ResidualHierarchy(AdaptedHierarchy):
             has_many_samples,
         )
 
-    def _add(self, arrays: dict[str, Any]) -> None:
+    def _add(self, arrays: Record) -> None:
         self._meshes.append(Triangulation(**arrays))
         is_base = self._degree == 1 and not self._levels
         grid = self._grid(self._meshes[-1], self._degree, self._stabilization, is_base)
@@ -140,18 +139,18 @@ class ResidualHierarchy(AdaptedHierarchy):
             self._add(self._workshop.stored(f"adapted mesh {count} | {self._name}", self._refined))
         return self._levels[index]
 
-    def _refined(self) -> dict[str, Any]:
+    def _refined(self) -> Record:
         mesh, indicators = self._meshes[-1], self._surveys[len(self._meshes) - 1]["indicators"]
         times = bisections(mesh, indicators, self._degree)
         return vars(bisect(mesh, times, 2 * MOST_GROWTH * len(mesh.cells)))
 
-    def _survey(self, index: int) -> dict[str, Any]:
+    def _survey(self, index: int) -> Record:
         """Each level has samples of its own, or it would be fitted to those that judge it."""
         low, count = self._level(index), _FIRST_SAMPLES
         if index:  # more samples where they disagree on which cells matter
             disagreement = self._surveys[index - 1]["disagreement"]
             count = (1, 2, 4, 12)[np.searchsorted([1 + 1e-6, 1.15, 1.9], disagreement)]
-        elif not np.ptp(low.typical_flows(self._terms), axis=0).any():
+        elif low.is_certain(self._terms):
             count = 1
         y = _samples(index, count, self._terms)
         stabilization = "supg" if self._stabilization == "supg-paper" else self._stabilization
@@ -164,7 +163,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         )
         comparison = Comparison(low, self._own.on(twin), self._terms)
 
-        def compute(row: int) -> dict[str, Any]:
+        def compute(row: int) -> Record:
             try:
                 found = comparison.at(y[row])
             except SampleError as error:
@@ -180,7 +179,7 @@ class ResidualHierarchy(AdaptedHierarchy):
                 "indicators": indicators,
             }
 
-        def summarise(samples: list[dict[str, Any]]) -> dict[str, Any]:
+        def summarise(samples: list[Record]) -> Record:
             each = {key: np.array([sample[key] for sample in samples]) for key in samples[0]}
             means = {key: each[key].mean(axis=0) for key in ("size", "doubt", "indicators")}
             spread = each["indicators"].max(axis=0).sum() / (means["indicators"].sum() + 1e-300)

@@ -21,6 +21,8 @@ from qmc_dolfinx.problem.functionals import facets_of
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 _AT_JUMP = 0.15  # the share of a facet by which its nodes typically misplace a jump
+_DENSE = 10.0  # times the mean, for a source to count as concentrated
+_SMEARED, _SHARPENING = 0.1, 30.0  # a relative difference, and how much more may then be missing
 
 
 class Comparison:
@@ -54,7 +56,7 @@ class Comparison:
             np.bincount(dofs.ravel(), r) for r in (in_cells.ravel(), load - matrix @ v)
         )
         misfit = np.where(high.conditions.is_fixed, v - lifted, 0.0)
-        parts, cells = [], high.domain.cells
+        parts, cells, plumes = [], high.domain.cells, self._plumes(low_load, load)
         for i in range(len(values)):
             row, low_row = (p.rows.on_u[[i]].toarray()[0] for p in (high, low))
             z, low_z = (p.rows.on_residual[[i]].toarray()[0] for p in (high, low))
@@ -70,9 +72,47 @@ class Comparison:
             by_cell = np.bincount(cells.ravel(), products.sum(axis=1).repeat(cells.shape[1]))
             by_cell = by_cell / cells.shape[1] + own @ self._hats[0]
             sizes = min(np.abs(signed + by_node), np.abs(signed + by_cell), key=np.sum)
-            parts.append((sizes, self._doubts(i, v, z, own_residual, reaction)))
+            doubts = self._doubts(i, v, z, own_residual, reaction)
+            if plumes and not high.is_flux[i]:
+                doubts += self._smearing(plumes, low_row @ plumes[0], row @ plumes[1], z)
+            parts.append((sizes, doubts))
         sizes, doubts = np.array(parts).transpose(1, 0, 2)
-        return {"values": values, "better": better, "parts": sizes, "doubts": doubts}
+        return {
+            "values": values,
+            "better": better,
+            "parts": sizes,
+            "doubts": doubts,
+        }
+
+    def _plumes(self, *loads: Floats) -> list[Floats]:
+        """In both spaces, the part of u that concentrated sources make; none if there are none."""
+        volumes = self._high.domain.volumes
+        masses = np.abs(loads[1].reshape(len(volumes), -1).sum(axis=1))
+        is_dense = masses > _DENSE * volumes * masses.sum() / volumes.sum()
+        is_dense &= self._high.domain.stretch < 100  # not a boundary's flux into thin cells
+        plumes = []
+        for parts, load in (
+            zip((self._low, self._high), loads, strict=True) if is_dense.any() else ()
+        ):
+            dofs, free = parts.target.space.dofmap.list, parts.system.free
+            plume = np.bincount(dofs.ravel(), load * is_dense.repeat(dofs.shape[1]))
+            plume[free], plume[parts.conditions.is_fixed] = parts.solver.solve_again(plume[free]), 0
+            plumes.append(plume)
+        return plumes
+
+    def _smearing(self, plumes: list[Floats], value: float, better: float, z: Floats) -> Floats:
+        """A plume far thinner than the cells is smeared out alike by both degrees, so their
+        difference shows little of its height. It is told by a large relative difference, and
+        the cells between the source and the functional are to blame.
+        """
+        domain = self._high.domain
+        if abs(better - value) <= _SMEARED * abs(better):
+            return np.zeros(len(domain.vertices))
+        blame = (
+            np.abs(plumes[1] * z)[self._high.target.space.dofmap.list].sum(axis=1) * domain.volumes
+        )
+        blame *= _SHARPENING * abs(better - value) / (blame.sum() + 1e-300) / domain.cells.shape[1]
+        return np.bincount(domain.cells.ravel(), blame.repeat(domain.cells.shape[1]))
 
     def _doubts(self, i: int, u: Floats, z: Floats, residual: Floats, reaction: Floats) -> Floats:
         """At the vertices, what data that neither degree resolves may add to functional i."""

@@ -64,7 +64,7 @@ def _unseen_data(parts: Discretisation) -> Iterator[str]:
 def _functionals_in_layers(parts: Discretisation, terms: int, peclet: Floats) -> Iterator[str]:
     layers, rows, domain = unresolved_layers(parts, terms), parts.rows, parts.domain
     layers = layers[~layers.is_weak]
-    is_flux = np.array([functional.kind == "flux" for functional in parts.on_mesh.functionals])
+    is_flux = parts.is_flux
     # The residual gives the flux of an outflow rightly without its layer.
     along = layers.cells[~layers.is_outflow]
     at_wall = np.where(
