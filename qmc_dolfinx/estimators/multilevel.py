@@ -8,7 +8,7 @@ on a clock, so it is the same on any number of ranks and after any restart.
 
 from dataclasses import replace
 from functools import partial
-from itertools import chain, count
+from itertools import chain, count, pairwise
 
 import numpy as np
 
@@ -28,27 +28,33 @@ from qmc_dolfinx.sampling.terms import Term
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
 
-# Shares of the tolerance. They add up to 0.86 of it, since each is only estimated.
-_SAMPLING, _BIAS, _TRUNCATION = 0.5, 0.7, 0.05
+# Shares of the tolerance. Together they take 0.86 of it, since each is only estimated; sampling
+# may have part of what the bias leaves.
+_TOTAL, _SAMPLING, _BIAS, _TRUNCATION = 0.86, (0.5, 0.7), 0.7, 0.15
 _FIRST_TERMS, _MOST_TERMS = 16, 1024
 _MOST_LEVELS = 40
-_FIRST_SHIFTS = 4  # on a new level, whose solves are dear and whose variance is small
+# On a difference, whose solves are dear and whose variance is small. Beyond the second number,
+# more points gain more than more shifts.
+_FIRST_SHIFTS, _MOST_SHIFTS = 4, 8
+_TRUSTED_SAMPLES = 32
 
 
 def multilevel(sampler: Sampler, model: MeshModel, tolerance: float) -> None:
     hierarchy = model.adapted(sampler, np.ones(len(model.names)))
     _check_fits(sampler, hierarchy, 0)
     # The reduced model is cheaper still, and needs no help.
-    cheaper = hierarchy.cheaper() if sampler.sampling.engine == "direct" else None
+    cheaper = hierarchy.cheaper() if sampler.sampling.engine == "direct" else []
     kept, truncation = _choose_terms(sampler, hierarchy, cheaper, tolerance)
+    counted = f"{kept} term{'s' * (kept > 1)}"
     sampler.remark(
-        f"Multilevel sampling keeps {kept} terms of the field, and uses {hierarchy.summary}."
+        f"Multilevel sampling keeps {counted} of the field, and uses {hierarchy.summary}."
     )
-    finest = (cheaper or hierarchy.level(0)).variant(terms=kept)
-    terms = within_limits(sampler, first_terms(sampler, finest, finest.label))
-    base_terms, residuals = len(terms), list[Residual]()
-    allowed_bias = np.maximum(_BIAS * tolerance - truncation, (_BIAS - _SAMPLING) * tolerance)
-    bias, target = np.full_like(truncation, np.nan), np.full_like(truncation, _SAMPLING * tolerance)
+    models = [each.variant(terms=kept) for each in (*cheaper, hierarchy.level(0))]
+    terms = within_limits(sampler, first_terms(sampler, models[0], models[0].label))
+    base_terms, residuals, finest = len(terms), list[Residual](), models[-1]
+    terms += [_difference(sampler, fine, coarse) for coarse, fine in pairwise(models)]
+    allowed_bias = np.maximum(_BIAS * tolerance - truncation, 0.2 * tolerance)
+    bias = np.full_like(truncation, np.nan)
     try:
         while True:
             if not (bias <= allowed_bias).all():
@@ -56,7 +62,7 @@ def multilevel(sampler: Sampler, model: MeshModel, tolerance: float) -> None:
                 _check_progress(sampler, hierarchy, residuals, allowed_bias)
                 coarse, finest = finest, hierarchy.level(index).variant(terms=kept)
                 _check_fits(sampler, hierarchy, index)
-                if index or cheaper:
+                if index:
                     terms = [*terms, _difference(sampler, finest, coarse)]
                 check_affordable(sampler, terms)
                 residuals.append(hierarchy.residual(index))
@@ -66,10 +72,12 @@ def multilevel(sampler: Sampler, model: MeshModel, tolerance: float) -> None:
             sampling = budget.sampling_error(estimate)
             sampler.error_budget = {"sampling": sampling, "mesh": bias, "truncation": truncation}
             if (bias <= allowed_bias).all():
-                cautious = _with_caution(estimate, sampler.sampling.shifts)
+                left = (_TOTAL * tolerance) ** 2 - (bias + truncation) ** 2
+                target = np.sqrt(left.clip(*(np.array(_SAMPLING) * tolerance) ** 2))
+                cautious = _with_caution(estimate)
                 if ((error := budget.sampling_error(cautious)) <= target).all():
                     break
-                terms = doubled_where_it_pays(sampler, terms, cautious, error, target)
+                terms = doubled_where_it_pays(sampler, terms, cautious, error, target, _MOST_SHIFTS)
     except Stopped:
         if residuals and np.isnan(bias).any():
             why = "The levels so far do not show the error decaying there."
@@ -87,16 +95,16 @@ def _difference(sampler: Sampler, fine: MeshModel, coarse: MeshModel) -> Term:
     return term
 
 
-def _with_caution(estimate: Estimate, full_shifts: int) -> Estimate:
-    """A few shifts of two points can agree closely by chance. So until a level has all its
-    shifts, its samples are taken to vary by at least a quarter of their mean.
+def _with_caution(estimate: Estimate) -> Estimate:
+    """A few shifts of two points can agree closely by chance. So until a level has more, its
+    samples are taken to vary by at least a quarter of their mean.
     """
     terms = []
     for term in estimate.terms:
         repeats, shifts, _ = term.shift_means.shape
         error, widening = np.sqrt(term.variance_of_mean), np.ones(1)
-        if shifts < full_shifts:
-            least = np.abs(term.mean) / (4 * np.sqrt(term.points * shifts * repeats))
+        if (samples := term.points * shifts * repeats) < _TRUSTED_SAMPLES:
+            least = np.abs(term.mean) / (4 * np.sqrt(samples))
             varies = error > 1e-10 * np.abs(term.mean) + 1e-300
             widening = np.where(varies, np.maximum(least / (error + 1e-300), 1.5), 1.0)
         terms.append(replace(term, shift_means=widening * term.shift_means))
@@ -104,7 +112,7 @@ def _with_caution(estimate: Estimate, full_shifts: int) -> Estimate:
 
 
 def _choose_terms(
-    sampler: Sampler, hierarchy: Hierarchy, cheaper: MeshModel | None, tolerance: float
+    sampler: Sampler, hierarchy: Hierarchy, cheaper: list[MeshModel], tolerance: float
 ) -> tuple[int, Floats]:
     """The terms to keep, doubled until the rest is negligible, and the error left."""
     coarsest = hierarchy.level(0)
@@ -112,12 +120,10 @@ def _choose_terms(
     while True:
         # A coarser mesh would not see the modes in question.
         fine_enough = next(
-            m
-            for m in chain([cheaper or coarsest], map(hierarchy.level, count()))
-            if m.unknowns >= 16 * terms
+            m for m in chain(cheaper, map(hierarchy.level, count())) if m.unknowns >= 16 * terms
         )
         model = fine_enough.variant(terms=terms)
-        if (tail := truncation_error(sampler, model)) is None:
+        if (tail := truncation_error(sampler, model, embedded=False)) is None:
             return terms, error * model.has_more_variance
         sampler.other_solves += tail.solves
         sampler.other_seconds += tail.seconds

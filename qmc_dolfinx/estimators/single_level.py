@@ -67,7 +67,12 @@ def within_limits(sampler: Sampler, terms: list[Term]) -> list[Term]:
 
 
 def doubled_where_it_pays(
-    sampler: Sampler, terms: list[Term], estimate: Estimate, error: Floats, target: Floats
+    sampler: Sampler,
+    terms: list[Term],
+    estimate: Estimate,
+    error: Floats,
+    target: Floats,
+    most_shifts: float = np.inf,
 ) -> list[Term]:
     """Double the term with the most variance for its work, in the functionals still too wide."""
     wide = error > target
@@ -76,7 +81,8 @@ def doubled_where_it_pays(
     variances = np.array([term.variance_of_mean[wide] for term in estimate.terms])
     shares = (variances / variances.sum(axis=0)).max(axis=1)
     best = int(np.argmax(shares / [term.samples * term.sample_cost for term in terms]))
-    grown = [*terms[:best], terms[best].doubled(sampler.sampling.shifts), *terms[best + 1 :]]
+    full_shifts = int(min(sampler.sampling.shifts, most_shifts))
+    grown = [*terms[:best], terms[best].doubled(full_shifts), *terms[best + 1 :]]
     if grown[best].points > sampler.point_sets.limits(grown[best])[1]:
         raise Stopped(
             f"the tolerance is not met at the end of the sequence, {terms[best].points} points. "

@@ -37,15 +37,20 @@ class MirroredTail(Model):
         return self._model.weights(rule)
 
 
-def truncation_error(sampler: Sampler, model: MeshModel) -> Estimate | None:
-    """Collective: what four times the terms would add; None if there are no more."""
+def truncation_error(sampler: Sampler, model: MeshModel, embedded: bool = True) -> Estimate | None:
+    """Collective: what four times the terms would add; None if there are no more.
+
+    Points that are not `embedded` in a sequence save building its long vector.
+    """
     terms = min(4 * model.dimension, model.available_terms)
     if terms <= model.dimension:
         return None
     longer = model.variant(terms=terms, with_field=False)
     sampler.team.on_all(lambda: longer.check_memory("use fewer terms or a coarser mesh"))
     tail, head = MirroredTail(longer, model.dimension), model.variant(with_field=False)
-    return sampler.measure([Term("truncation", tail, head, 4, 8, auxiliary=True)])
+    return sampler.measure(
+        [Term("truncation", tail, head, 4, 8, embedded=embedded, auxiliary=True)]
+    )
 
 
 def size_of(difference: Estimate) -> Floats:

@@ -123,7 +123,7 @@ class Discretisation:
     def solver(self) -> Solver:
         flow = self._flow_of(np.zeros((1, len(self._mean))))
         matrix, _ = self.system.split(self.assemble(flow, np.exp(self._mean)))
-        return Solver(matrix, self.domain.dimension, self.options)
+        return Solver(matrix, self.domain, self.options)
 
     @cached_property
     def functionals(self) -> sparse.csr_array:
@@ -167,8 +167,15 @@ class Discretisation:
             yield from [self._certain_state] * len(y)
             return
         for start in range(0, len(y), batch):
-            for row, phi in enumerate(flow.stream_function(y[start : start + batch]), start):
-                yield self.solve(self.assemble(flow, phi), row)
+            phi = flow.stream_function(y[start : start + batch])
+            for first in range(0, len(phi), step := self.system.batch):
+                with np.errstate(invalid="ignore", over="ignore"):  # the solver reports an overflow
+                    features = [
+                        flow.features(each[:, None])[:, 0] for each in phi[first : first + step]
+                    ]
+                    systems = self.system.random_batch(features)
+                for row, system in enumerate(systems, start + first):
+                    yield self.solve(system + self.system.fixed, row)
 
     def is_certain(self, terms: int) -> bool:
         """Whether no sample changes the flow."""

@@ -13,15 +13,21 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, RunError
 
 # Up to so many unknowns, by dimension, PETSc's own LU is faster than MUMPS.
 _SMALL = {2: 5000, 3: 400}
+_SMALL_ADAPTED = {2: 14_000, 3: 400}  # the true crossing for degree 2; other meshes keep their bits
 # Backward errors: refine above the first, which LU without pivoting can exceed; fail above the
 # second.
 _GOOD, _ACCEPTABLE = 1e-13, 1e-9
 _prefixes = (f"qmc_dolfinx_{i}_" for i in count())
+
+
+def is_small(domain: Domain, unknowns: int) -> bool:
+    return unknowns <= (_SMALL_ADAPTED if domain.is_adapted else _SMALL)[domain.dimension]
 
 
 def elimination_order(target: Coefficients, free: Integers) -> Integers:
@@ -29,7 +35,7 @@ def elimination_order(target: Coefficients, free: Integers) -> Integers:
 
     It leaves less fill than any ordering that every PETSc build has. MUMPS orders by itself.
     """
-    if len(free) > _SMALL[target.domain.dimension]:
+    if not is_small(target.domain, len(free)):
         return free
     dofs = target.space.dofmap.list
     starts = np.arange(len(dofs) + 1) * dofs.shape[1]
@@ -45,7 +51,7 @@ class Solver:
     MUMPS's analysis looks at values, so it must not see whichever sample a rank gets first.
     """
 
-    def __init__(self, first: sparse.csr_array, dimension: int, options: Mapping[str, Any]) -> None:
+    def __init__(self, first: sparse.csr_array, domain: Domain, options: Mapping[str, Any]) -> None:
         self._entries = first.data.copy()
         arrays = (
             first.indptr.astype(PETSc.IntType),
@@ -57,7 +63,7 @@ class Solver:
         self._ksp = PETSc.KSP().create(MPI.COMM_SELF)
         weakref.finalize(self, _destroy, self._ksp, self._mat, self._x, self._b)
         self._ksp.setOperators(self._mat)
-        self._configure(_default_options(first.shape[0], dimension, options), options)
+        self._configure(_default_options(first.shape[0], domain, options), options)
 
     def solve(self, system: Floats) -> Floats:
         """The solution for the matrix entries and right-hand side in `system`."""
@@ -131,12 +137,12 @@ class Solver:
                 del database[name]
 
 
-def _default_options(unknowns: int, dimension: int, given: Mapping[str, Any]) -> dict[str, Any]:
+def _default_options(unknowns: int, domain: Domain, given: Mapping[str, Any]) -> dict[str, Any]:
     if given.get("pc_type", "lu") != "lu":
         return {}
     # The default pivot threshold is absolute, and would refuse a micrometre-sized problem.
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 1e-300}
-    small = unknowns <= _SMALL[dimension]
+    small = is_small(domain, unknowns)
     package = "petsc" if small or not PETSc.Sys.hasExternalPackage("mumps") else "mumps"
     package = given.get("pc_factor_mat_solver_type", package)
     options["pc_factor_mat_solver_type"] = package
@@ -144,7 +150,7 @@ def _default_options(unknowns: int, dimension: int, given: Mapping[str, Any]) ->
         options["pc_factor_mat_ordering_type"] = "natural"
     if package == "mumps":
         # METIS or AMF: unlike Scotch, both give every rank the same ordering.
-        metis = dimension == 3 and PETSc.Sys.hasExternalPackage("metis")
+        metis = domain.dimension == 3 and PETSc.Sys.hasExternalPackage("metis")
         options |= {"mat_mumps_icntl_7": 5 if metis else 2, "mat_mumps_icntl_14": 60}
     return options
 

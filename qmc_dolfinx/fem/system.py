@@ -1,5 +1,6 @@
 """The linear system for the unknown nodal values, as an affine function of the features."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,8 @@ from qmc_dolfinx.support.errors import InputError
 # Up to this size the forms are tabulated, and assembly is one sparse product. Beyond it the
 # table would weigh more than it saves, since the factorisation takes most of the time.
 MAX_TENSOR_SIZE = 16_000_000
+
+_CACHED_ENTRIES = 1_000_000
 
 
 class System:
@@ -62,6 +65,16 @@ class System:
         if self._tensor is None:
             return np.asarray(self._scatter @ self._forms.random(features))
         return np.asarray(self._tensor @ features)
+
+    @property
+    def batch(self) -> int:
+        """Samples that share one pass over a table too large for the processor's cache."""
+        return 8 if self._tensor is not None and self._tensor.nnz > _CACHED_ENTRIES else 1
+
+    def random_batch(self, features: list[Floats]) -> Iterable[Floats]:
+        if self._tensor is None or len(features) < 4:
+            return list(map(self.random, features))
+        return np.asarray(self._tensor @ np.column_stack(features)).T
 
     def split(self, system: Floats) -> tuple[sparse.csr_array, Floats]:
         """The matrix and the right-hand side, as views."""

@@ -70,8 +70,8 @@ class AdaptedHierarchy(Hierarchy):
     summary: str  # what was chosen for the user
 
     @abstractmethod
-    def cheaper(self) -> MeshModel | None:
-        """A model that follows level 0 at a part of its cost."""
+    def cheaper(self) -> list[MeshModel]:
+        """Models that follow level 0 at a part of its cost, the cheapest first."""
 
     @abstractmethod
     def residual(self, index: int) -> Residual:

@@ -31,7 +31,10 @@ _SMALLEST, _SMALLEST_AT_JUMP = 1e-8, 1e-5  # of the domain's size
 _CREASE = np.cos(np.radians(25))
 
 
-def first_mesh(ancestor: Domain, discretise: Discretise, terms: int) -> Triangulation:
+def first_mesh(
+    ancestor: Domain, discretise: Discretise, terms: int
+) -> tuple[Triangulation, Triangulation | None]:
+    """The mesh; and the same without its strips, if no functional lies in them."""
     mesh = Triangulation.of(ancestor)
     while len(mesh.cells) < _FEWEST_CELLS[mesh.dimension]:
         mesh = bisect(mesh, np.full(len(mesh.cells), mesh.dimension))
@@ -43,6 +46,9 @@ def first_mesh(ancestor: Domain, discretise: Discretise, terms: int) -> Triangul
     if (finer := _towards_points_at_creases(mesh, parts, walls)) is not mesh:
         mesh, parts = finer, discretise(finer)
         walls = _walls(parts, terms)
+    weights = abs(parts.rows.on_u) + abs(parts.rows.on_residual)
+    needs_strips = lie_in(parts, weights, walls.cells[~walls.is_weak]).any()
+    ungraded = mesh if len(walls.facets) and not needs_strips else None
     # A layer along the flow runs into the thinner one at the outflow, and only cutting one wall
     # after the other resolves both there. In 3D that is dear, and only its own flux needs it.
     along = walls[~walls.is_outflow]
@@ -53,7 +59,7 @@ def first_mesh(ancestor: Domain, discretise: Discretise, terms: int) -> Triangul
         parts = discretise(mesh)
         walls = _walls(parts, terms)
         walls = walls[walls.is_outflow]
-    return graded(mesh, _vertices(parts, walls), walls.widths)
+    return graded(mesh, _vertices(parts, walls), walls.widths), ungraded
 
 
 def _vertices(parts: Discretisation, walls: Layers) -> Integers:

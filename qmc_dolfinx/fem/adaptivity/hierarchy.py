@@ -58,16 +58,20 @@ class ResidualHierarchy(AdaptedHierarchy):
         first = workshop.stored(f"adapted mesh 0 | {self._name}", self._first)
         self._degree, self._stabilization = first["degree"], first["stabilization"]
         self._add(first["mesh"])
+        self._ungraded = first["ungraded"] and Triangulation(**first["ungraded"])
         self.summary = f"degree {self._degree} and stabilization {self._stabilization}"
+        if self._degree == 1 and is_named(problem.degree):
+            self.summary += " (with no degree named, it is often many times faster)"
 
     def level(self, index: int) -> MeshModel:
         return self._model_on(self._level(index))
 
-    def cheaper(self) -> MeshModel | None:
-        if self._degree == 1:
-            return None
-        grid = self._grid(self._meshes[0], 1, self._stabilization, has_many_samples=True)
-        return self._model_on(self._own.on(replace(grid, make=lambda: self._levels[0].domain)))
+    def cheaper(self) -> list[MeshModel]:
+        mesh, degrees = self._meshes[0], {1} - {self._degree}
+        if self._ungraded and len(mesh.cells) > 1.5 * len(self._ungraded.cells):
+            mesh, degrees = self._ungraded, {1, self._degree}
+        grids = [self._grid(mesh, k, self._stabilization, True) for k in sorted(degrees)]
+        return [self._model_on(self._own.on(grid)) for grid in grids]
 
     def residual(self, index: int) -> Residual:
         while len(self._surveys) <= index:
@@ -106,13 +110,18 @@ class ResidualHierarchy(AdaptedHierarchy):
         def discretise(mesh: Triangulation) -> Discretisation:
             return self._own.on(self._grid(mesh, 1, "none"))
 
-        mesh = first_mesh(self._ancestor, discretise, self._terms)
+        mesh, ungraded = first_mesh(self._ancestor, discretise, self._terms)
         degree, stabilization, parts = problem.degree, problem.stabilization, discretise(mesh)
         if not is_named(stabilization):
             stabilization = "supg" if parts.peclet(self._terms).max() > 1 else "none"
         if not is_named(degree):
             degree = 2 if replace(parts.size(self._terms), degree=3).seconds <= _DEAR else 1
-        return {"mesh": vars(mesh), "degree": degree, "stabilization": stabilization}
+        return {
+            "mesh": vars(mesh),
+            "ungraded": vars(ungraded) if ungraded else {},
+            "degree": degree,
+            "stabilization": stabilization,
+        }
 
     def _grid(
         self, mesh: Triangulation, degree: int, stabilization: str, has_many_samples: bool = False
@@ -149,7 +158,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         low, count = self._level(index), _FIRST_SAMPLES
         if index:  # more samples where they disagree on which cells matter
             disagreement = self._surveys[index - 1]["disagreement"]
-            count = (1, 2, 4, 12)[np.searchsorted([1 + 1e-6, 1.15, 1.9], disagreement)]
+            count = (1, 2, 4, 6)[np.searchsorted([1 + 1e-6, 1.15, 1.9], disagreement)]
         elif low.is_certain(self._terms):
             count = 1
         y = _samples(index, count, self._terms)
