@@ -130,7 +130,8 @@ def _choose_terms(
         error = size_of(tail)
         if (error <= _TRUNCATION * tolerance).all() or terms >= _MOST_TERMS:
             return terms, error
-        terms = min(2 * terms, coarsest.available_terms)
+        is_far = (error > 8 * _TRUNCATION * tolerance).any() and 4 * terms <= _MOST_TERMS
+        terms = min((4 if is_far else 2) * terms, coarsest.available_terms)
 
 
 def _check_progress(

@@ -5,6 +5,7 @@ walls are graded beforehand, from the expressions and the flow alone.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from qmc_dolfinx.expressions.intervals import JUMP
 from qmc_dolfinx.fem.adaptivity import data
 from qmc_dolfinx.fem.adaptivity.layers import Layers, lie_in, unresolved_layers
+from qmc_dolfinx.fem.adaptivity.residual import Comparison, paired_samples
 from qmc_dolfinx.fem.discretisation import Discretisation
 from qmc_dolfinx.mesh.bisection import bisect
 from qmc_dolfinx.mesh.domain import Domain, positions
@@ -34,7 +36,7 @@ _CREASE = np.cos(np.radians(25))
 def first_mesh(
     ancestor: Domain, discretise: Discretise, terms: int
 ) -> tuple[Triangulation, Triangulation | None]:
-    """The mesh; and the same without its strips, if no functional lies in them."""
+    """The mesh; and for cheap samples a lighter one, if some walls hardly matter."""
     mesh = Triangulation.of(ancestor)
     while len(mesh.cells) < _FEWEST_CELLS[mesh.dimension]:
         mesh = bisect(mesh, np.full(len(mesh.cells), mesh.dimension))
@@ -46,9 +48,7 @@ def first_mesh(
     if (finer := _towards_points_at_creases(mesh, parts, walls)) is not mesh:
         mesh, parts = finer, discretise(finer)
         walls = _walls(parts, terms)
-    weights = abs(parts.rows.on_u) + abs(parts.rows.on_residual)
-    needs_strips = lie_in(parts, weights, walls.cells[~walls.is_weak]).any()
-    ungraded = mesh if len(walls.facets) and not needs_strips else None
+    lighter = _lighter(mesh, parts, walls, terms)
     # A layer along the flow runs into the thinner one at the outflow, and only cutting one wall
     # after the other resolves both there. In 3D that is dear, and only its own flux needs it.
     along = walls[~walls.is_outflow]
@@ -59,7 +59,24 @@ def first_mesh(
         parts = discretise(mesh)
         walls = _walls(parts, terms)
         walls = walls[walls.is_outflow]
-    return graded(mesh, _vertices(parts, walls), walls.widths), ungraded
+    return graded(mesh, _vertices(parts, walls), walls.widths), lighter
+
+
+def _lighter(
+    mesh: Triangulation, parts: Discretisation, walls: Layers, terms: int
+) -> Triangulation | None:
+    """With strips only on those separate walls at which most error is made without them."""
+    patches = np.unique(_patches(_vertices(parts, walls)), return_inverse=True)[1]
+    weights = abs(parts.rows.on_u) + abs(parts.rows.on_residual)
+    if not patches.any() or lie_in(parts, weights, walls.cells[~walls.is_weak]).any():
+        return None
+    grid = replace(parts.grid, make=lambda: parts.domain, stabilization="supg")
+    comparison = Comparison(parts.on(grid), parts.on(replace(grid, degree=2)), terms)
+    errors = sum(comparison.at(y)["parts"].max(axis=0) for y in paired_samples(0, 4, terms))
+    at_cells = np.asarray(errors)[parts.domain.cells[walls.cells]].sum(axis=1)
+    typical = np.bincount(patches, at_cells) / np.bincount(patches)
+    kept = walls[(typical > 0.2 * typical.max())[patches]]
+    return graded(mesh, _vertices(parts, kept), kept.widths)
 
 
 def _vertices(parts: Discretisation, walls: Layers) -> Integers:
@@ -86,13 +103,16 @@ def _at_spots(mesh: Triangulation, parts: Discretisation) -> np.ndarray:
 
 
 def _in_spots(simplices: Integers) -> np.ndarray:
-    if not len(simplices):
-        return np.zeros(0, dtype=bool)
-    size, count = simplices.shape[1], simplices.max() + 1
+    patches = _patches(simplices)
+    return np.bincount(patches)[patches] <= _SPOT[simplices.shape[1] - 1]
+
+
+def _patches(simplices: Integers) -> Integers:
+    """A number for each simplex, shared by those that are linked through vertices."""
+    size, count = simplices.shape[1], simplices.max(initial=0) + 1
     links = np.ones(simplices.size), (simplices[:, 0].repeat(size), simplices.ravel())
-    patches = connected_components(sparse.coo_array(links, (count, count)), directed=False)[1]
-    own = patches[simplices[:, 0]]
-    return np.bincount(own)[own] <= _SPOT[size - 1]
+    graph = sparse.coo_array(links, (count, count))
+    return np.asarray(connected_components(graph, directed=False)[1][simplices[:, 0]])
 
 
 def _walls(parts: Discretisation, terms: int) -> Layers:

@@ -12,7 +12,7 @@ import numpy as np
 from qmc_dolfinx.expressions.selection import select_facets
 from qmc_dolfinx.fem.adaptivity.first_mesh import first_mesh
 from qmc_dolfinx.fem.adaptivity.marking import MOST_GROWTH, bisections
-from qmc_dolfinx.fem.adaptivity.residual import Comparison
+from qmc_dolfinx.fem.adaptivity.residual import Comparison, paired_samples
 from qmc_dolfinx.fem.discretisation import Discretisation, Grid
 from qmc_dolfinx.mesh.bisection import bisect
 from qmc_dolfinx.mesh.domain import Domain, rough_point
@@ -58,7 +58,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         first = workshop.stored(f"adapted mesh 0 | {self._name}", self._first)
         self._degree, self._stabilization = first["degree"], first["stabilization"]
         self._add(first["mesh"])
-        self._ungraded = first["ungraded"] and Triangulation(**first["ungraded"])
+        self._lighter = first["lighter"] and Triangulation(**first["lighter"])
         self.summary = f"degree {self._degree} and stabilization {self._stabilization}"
         if self._degree == 1 and is_named(problem.degree):
             self.summary += " (with no degree named, it is often many times faster)"
@@ -68,8 +68,8 @@ class ResidualHierarchy(AdaptedHierarchy):
 
     def cheaper(self) -> list[MeshModel]:
         mesh, degrees = self._meshes[0], {1} - {self._degree}
-        if self._ungraded and len(mesh.cells) > 1.5 * len(self._ungraded.cells):
-            mesh, degrees = self._ungraded, {1, self._degree}
+        if self._lighter and len(mesh.cells) > 1.3 * len(self._lighter.cells):
+            mesh, degrees = self._lighter, {1, self._degree}
         grids = [self._grid(mesh, k, self._stabilization, True) for k in sorted(degrees)]
         return [self._model_on(self._own.on(grid)) for grid in grids]
 
@@ -110,7 +110,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         def discretise(mesh: Triangulation) -> Discretisation:
             return self._own.on(self._grid(mesh, 1, "none"))
 
-        mesh, ungraded = first_mesh(self._ancestor, discretise, self._terms)
+        mesh, lighter = first_mesh(self._ancestor, discretise, self._terms)
         degree, stabilization, parts = problem.degree, problem.stabilization, discretise(mesh)
         if not is_named(stabilization):
             stabilization = "supg" if parts.peclet(self._terms).max() > 1 else "none"
@@ -118,7 +118,7 @@ class ResidualHierarchy(AdaptedHierarchy):
             degree = 2 if replace(parts.size(self._terms), degree=3).seconds <= _DEAR else 1
         return {
             "mesh": vars(mesh),
-            "ungraded": vars(ungraded) if ungraded else {},
+            "lighter": vars(lighter) if lighter else {},
             "degree": degree,
             "stabilization": stabilization,
         }
@@ -161,7 +161,7 @@ class ResidualHierarchy(AdaptedHierarchy):
             count = (1, 2, 4, 6)[np.searchsorted([1 + 1e-6, 1.15, 1.9], disagreement)]
         elif low.is_certain(self._terms):
             count = 1
-        y = _samples(index, count, self._terms)
+        y = paired_samples(index, count, self._terms)
         stabilization = "supg" if self._stabilization == "supg-paper" else self._stabilization
         twin = replace(
             low.grid,
@@ -196,15 +196,6 @@ class ResidualHierarchy(AdaptedHierarchy):
 
         key = f"residual {index} | {self._name} | mesh {low.grid.name}"
         return self._workshop.surveyed(key, comparison, count, compute, summarise)
-
-
-def _samples(level: int, count: int, terms: int) -> Floats:
-    """Pairs ±y, which cancel the error's linear part; a Latin hypercube with its mirror image."""
-    source, pairs = np.random.default_rng(level), -(-count // 2)
-    strata = source.permuted(np.tile(np.arange(pairs), (terms, 1)), axis=1).T
-    sizes = (strata + source.uniform(0.3, 0.85, strata.shape)) / (2 * pairs)
-    y = sizes * source.choice([-1, 1], strata.shape)
-    return np.stack([y, -y], axis=1).reshape(-1, terms)[:count]
 
 
 def _coarsened(own: Discretisation) -> Domain:

@@ -197,3 +197,12 @@ def _by_cells(target: Coefficients, local: Floats, columns: Integers) -> sparse.
     cells, rows = np.divmod(places, len(local))
     starts = np.arange(len(places) + 1) * local.shape[1]
     return sparse.csr_array((local[rows].ravel(), columns[cells].ravel(), starts))
+
+
+def paired_samples(seed: int, count: int, terms: int) -> Floats:
+    """Pairs ±y, which cancel the error's linear part; a Latin hypercube with its mirror image."""
+    source, pairs = np.random.default_rng(seed), -(-count // 2)
+    strata = source.permuted(np.tile(np.arange(pairs), (terms, 1)), axis=1).T
+    sizes = (strata + source.uniform(0.3, 0.85, strata.shape)) / (2 * pairs)
+    y = sizes * source.choice([-1, 1], strata.shape)
+    return np.stack([y, -y], axis=1).reshape(-1, terms)[:count]
