@@ -8,6 +8,7 @@ from qmc_dolfinx.estimators.request import remarks_on
 from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.jobs.job import settings_of
 from qmc_dolfinx.mpi.memory import format_bytes
+from qmc_dolfinx.sampling.ledger import Ledger
 from qmc_dolfinx.sampling.options import Sampling
 from qmc_dolfinx.support.toml_text import as_toml
 
@@ -28,7 +29,7 @@ def print_plan(
     if not sampling.total_tol:
         _ = model.discretisation.functionals  # finds an empty region
 
-    size, remarks, solves = model.size, remarks_on(model, sampling), None
+    size, remarks, solves = model.size, remarks_on(model, sampling, Ledger()), None
     time = f"{1e3 * model.cost:.3g} ms a solve; how many are needed shows only during the run"
     if sampling.total_tol:
         remarks.append("The run adapts the mesh, so these figures are only those of its start.")

@@ -1,5 +1,7 @@
 """Chooses the estimator for a request, and turns what it has reached into a result."""
 
+import json
+
 from qmc_dolfinx.estimators.budget import error_budget, refinements
 from qmc_dolfinx.estimators.multilevel import multilevel
 from qmc_dolfinx.estimators.single_level import fixed_points, to_tolerance
@@ -7,16 +9,19 @@ from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import MeshModel, with_mesh
 from qmc_dolfinx.result.estimates import Fields
 from qmc_dolfinx.result.result import Result
+from qmc_dolfinx.sampling.ledger import Ledger
 from qmc_dolfinx.sampling.options import Sampling
 from qmc_dolfinx.sampling.rounds import Sampler
 from qmc_dolfinx.sampling.statistics import field_moments
 
 
-def remarks_on(model: Model, sampling: Sampling) -> list[str]:
+def remarks_on(model: Model, sampling: Sampling, ledger: Ledger) -> list[str]:
     """What the user should know before the run."""
-    if isinstance(model, MeshModel) and not sampling.total_tol:
-        return model.mesh_warnings() + model.remarks()
-    return model.remarks()
+    if not isinstance(model, MeshModel) or sampling.total_tol:
+        return model.remarks()
+    if (key := f"warnings | {model.key}") not in ledger.products:  # they may take a solve
+        ledger.products[key] = {"json": json.dumps(model.mesh_warnings())}
+    return [*json.loads(ledger.products[key]["json"]), *model.remarks()]
 
 
 def run_request(sampler: Sampler, model: Model) -> None:

@@ -170,7 +170,7 @@ class Job(Supervisor):
 
     def _remarks(self) -> list[str]:
         outdated = self._store.why_outdated if self._store else []
-        return outdated + remarks_on(self._model, self._sampling)
+        return outdated + remarks_on(self._model, self._sampling, self._sampler.ledger)
 
     def _finish(self, stop_reason: str | None) -> Result:
         result = self._write(stop_reason)

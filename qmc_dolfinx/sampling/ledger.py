@@ -97,9 +97,9 @@ class Series:
 @dataclass
 class Ledger:
     series: dict[str, Series] = field(default_factory=dict)
-    # Generating vectors, training solutions and reduced models
+    # Generating vectors, training solutions, reduced models, adapted meshes and their residuals
     products: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def has_solves(self) -> bool:
-        trained = any(not key.startswith("vector") for key in self.products)
+        trained = any(not key.startswith(("vector", "warnings")) for key in self.products)
         return trained or any(series.moments.size for series in self.series.values())

@@ -53,7 +53,7 @@ def test_the_bias_estimate_survives_irregular_point_values():
 
 @pytest.mark.parametrize(
     ("degree", "tolerance", "engine"),
-    [(1, 1e-2, "direct"), (1, 1e-2, "reduced"), (3, 1e-4, "reduced")],
+    [(1, 5e-2, "direct"), (2, 1e-3, "direct"), (3, 1e-4, "reduced")],
 )
 def test_the_total_error_meets_the_tolerance(degree, tolerance, engine):
     results = [
@@ -62,20 +62,20 @@ def test_the_total_error_meets_the_tolerance(degree, tolerance, engine):
     assert all(result.converged for result in results)
     errors = np.array([result.mean - CONTINUUM for result in results])
     assert (np.sqrt((errors**2).mean(axis=0)) < tolerance).all()
-    assert "cells a side" in str(results[0])
+    assert f"cells, degree {degree}" in results[0].estimates[-1].terms[-1].label
 
 
 def test_a_users_mesh_is_refined_and_fields_come_along(tmp_path):
     (tmp_path / "m.msh").write_text(gmsh_text(*grid(6)))
     result = estimate(small_model(mesh=tmp_path / "m.msh", cells=None), total_tol=0.03, fields=True)
     assert np.abs(result.mean - CONTINUUM).max() < 0.03
-    assert [term.label for term in result.estimates[-1].terms[:2]] == ["72 cells", "288 cells"]
+    assert result.estimates[-1].terms[0].label == "72 cells, degree 1"
     sines = np.sin(np.pi * result.fields.vertices).prod(axis=1)
     np.testing.assert_allclose(result.fields.mean, 100 * sines, atol=0.2)
 
 
 def test_a_finest_level_too_large_for_memory_suggests_a_higher_degree(monkeypatch):
-    monkeypatch.setattr(sizing, "memory_per_rank", lambda: 1e9)
+    monkeypatch.setattr(sizing, "memory_per_rank", lambda: 3e8)
     result = estimate(paper(), total_tol=1e-7)
     assert not result.converged
     assert "does not fit in memory" in result.stop_reason

@@ -43,6 +43,13 @@ CHANNEL = {
         ({"cells": 16, "stabilization": "supg-paper", "epsilon": 0.001, "nu": 10}, 5e-2),
         ({"mesh": "cube", "cells": 6, "stabilization": "supg"}, 1e-3),
         (CHANNEL, 1e-2),
+        (
+            {
+                "stabilization": "supg",
+                "functionals": [Functional("f", kind="flux", boundary="top")],
+            },
+            1e-4,
+        ),
     ],
 )
 def test_a_reduced_model_follows_the_full_one_on_new_samples(problem, miss):

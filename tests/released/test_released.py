@@ -39,10 +39,10 @@ def test_a_stored_result_opens_and_reports(cli, name):
     assert all(Path(file).stat().st_size for file in report.json["files"])
 
 
-@pytest.mark.parametrize("name", ["several", "reduced", "fields-budget", "multilevel"])
+@pytest.mark.parametrize("name", ["several", "reduced", "fields-budget"])
 def test_a_finished_result_is_reused_whole_and_a_new_run_agrees(cli, solves, name):
     stored, again = load_result(f"{name}.h5"), run(cli, name, f"{name}.h5")
-    assert not solves
+    assert len(solves) < 30 if stored.error_budget else not solves  # a budget is now checked
     assert numbers_of(again) == numbers_of(stored)
     fresh = run(cli, name, "fresh.h5")
     assert (fresh.settings, fresh.solves) == (stored.settings, stored.solves)
@@ -51,6 +51,28 @@ def test_a_finished_result_is_reused_whole_and_a_new_run_agrees(cli, solves, nam
         np.testing.assert_allclose(fresh.fields.mean, stored.fields.mean, atol=1e-9)
     for kind, errors in (stored.error_budget or {}).items():
         np.testing.assert_allclose(fresh.error_budget[kind], errors, rtol=1e-4, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "why"),
+    [
+        ("flux", "flux from the residual"),
+        ("stretched", "stretched cells"),
+        ("multilevel", "adapted meshes"),
+    ],
+)
+def test_work_of_a_corrected_method_is_kept_apart_and_solved_again(cli, solves, name, why):
+    stored, again = load_result(f"{name}.h5"), run(cli, name, f"{name}.h5")
+    assert why in again.remarks[0]
+    assert "solved again" in again.remarks[0]
+    assert len(solves) >= again.solves
+    assert numbers_of(again) == numbers_of(run(cli, name, "fresh.h5")) != numbers_of(stored)
+    solves.clear()
+    last = run(cli, name, f"{name}.h5")
+    assert not solves
+    assert np.array_equal(last.earlier[0].mean, stored.mean)
+    cli("report", f"{name}.h5")
+    assert "outdated method" in Path(f"{name}.html").read_text()
 
 
 def test_an_unfinished_run_solves_only_the_rest(cli, solves):
