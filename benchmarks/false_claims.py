@@ -38,7 +38,11 @@ def judge(seed: int, folder: Path) -> tuple[float, float]:
     except qmc.InputError as error:
         if "too small for the mesh" not in str(error):
             raise
-    print(f"{case.name}: {miss:.2f} tolerances, {ratio:.2f} of the budget", file=sys.stderr)
+    print(
+        f"{case.name}: {miss:.2f} tolerances, {ratio:.2f} of the budget",
+        file=sys.stderr,
+        flush=True,
+    )
     return miss, ratio
 
 

@@ -87,7 +87,8 @@ class _Function(Datum):
         shares, misfit = _samples(corners.shape[1] - 1)
         values = self.at(shares @ corners)
         scale = 1e-2 * np.abs(values).max(axis=1) + 1e-300
-        return np.ptp(values, axis=1), np.abs(values @ misfit).max(axis=1) / scale
+        # Never so rough that anything counts as hidden: the samples are all that is known.
+        return np.ptp(values, axis=1), np.minimum(np.abs(values @ misfit).max(axis=1) / scale, 8)
 
 
 @cache
