@@ -28,11 +28,10 @@ one_level
 # %% [markdown]
 # The mesh error is hundreds of times the standard error, so more points would be wasted.
 # `total_tol` asks for an accuracy against the exact expectation instead. It takes many samples on
-# coarse meshes and a few on fine ones. Cubic elements need far fewer levels for it.
+# coarse meshes and a few on fine ones, which it adapts to the functionals.
 
 # %%
-cubic = qmc.FiniteElementModel(qmc.Problem(degree=3))
-multilevel = qmc.estimate(cubic, total_tol=1e-4)
+multilevel = qmc.estimate(model, total_tol=1e-4)
 multilevel
 
 # %%

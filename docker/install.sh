@@ -12,12 +12,6 @@ install() {
     python3 -m pip install --no-cache-dir --constraint "$pins" "$@"
 }
 
-if ! python3 -c 'import h5py' 2> /dev/null && [ -f "${HDF5_DIR:=/usr/local}/include/hdf5.h" ]; then
-    # Against DOLFINx's own parallel HDF5 and mpi4py, so that a process holds one of each.
-    install "cython>=3" pkgconfig "setuptools>=77" wheel
-    (
-        export CC=mpicc HDF5_MPI=ON HDF5_DIR
-        install --no-build-isolation --no-binary=h5py h5py
-    )
-fi
+# The wheel brings an HDF5 with gzip, which meshio's XDMF files need and the images' own lacks.
+install --only-binary=h5py h5py
 install "$root" "$@"

@@ -39,22 +39,29 @@ __all__ = [
 # Loaded on first use, so that `--help` is instant and `report` needs neither DOLFINx nor MPI.
 _HOMES = {
     "result.result": ["Result"],
-    "fem.model": ["FiniteElementModel"],
     "models.function": ["FunctionModel"],
-    "problem.statement": ["Boundary", "Field", "Functional", "Problem"],
     "jobs.job": ["estimate"],
     "storage.result_file": ["load_result"],
-    "study.study_file": ["load_problem"],
     "support.errors": ["InputError", "RunError"],
+}
+_WITH_DOLFINX = {
+    "fem.model": ["FiniteElementModel"],
+    "fields.kinds": ["Field"],
+    "problem.boundaries": ["Boundary"],
+    "problem.functionals": ["Functional"],
+    "problem.statement": ["Problem"],
+    "study.study_file": ["load_problem"],
 }
 
 
 def __getattr__(name: str) -> Any:
     from qmc_dolfinx.support.stack import explain_missing_stack
 
-    for module, names in _HOMES.items():
+    for module, names in (_HOMES | _WITH_DOLFINX).items():
         if name in names:
             with explain_missing_stack():
+                if module in _WITH_DOLFINX:
+                    import_module(f"{__name__}.mpi.petsc_start").start_petsc_alone()
                 return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -30,6 +30,10 @@ assert 0.6 * released < 1.5 * result.mean[1] < released
 assert 0.5 < one_level.error_budget["mesh"][0] / 0.029 < 2
 assert multilevel.converged and abs(multilevel.mean - {CONTINUUM.tolist()}).max() < 2e-4
 """,
+    "layers": """
+uniform, adapted = errors.values()
+assert min(uniform[1:]) > 0.5 and max(adapted) < 2 * tolerance
+""",
     "own_model_3d": """
 nodes, weights = np.polynomial.legendre.leggauss(5)
 index = np.indices([5] * 3).reshape(3, -1).T

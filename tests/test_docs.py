@@ -41,7 +41,8 @@ def test_a_pages_examples_run_in_order(page, cli, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("status", "restarts", "requeued"), [(0, 0, False), (1, 0, False), (3, 0, True), (3, 20, False)]
+    ("status", "restarts", "requeued"),
+    [(0, 0, False), (1, 0, False), (3, 0, True), (137, 0, True), (143, 1, True), (3, 20, False)],
 )
 def test_the_slurm_script_requeues_a_job_that_stopped_early(tmp_path, status, restarts, requeued):
     ((_, script),) = blocks(ROOT / "docs" / "clusters.md", "bash")

@@ -23,6 +23,10 @@ def print_plan(
     for (table, key), path in files.items():
         if isinstance(path, Path):
             settings[table][key] = str(path)
+    if problem.tags:
+        settings["mesh"]["tags"] = list(map(str, problem.tags))
+    else:
+        settings["mesh"].pop("tags", None)
     if sampling.vector:
         sampling.vector.components(model.dimension)
         settings["sampling"]["vector"] = sampling.vector.name

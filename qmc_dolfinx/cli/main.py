@@ -8,7 +8,7 @@ import warnings
 from importlib import import_module
 
 from qmc_dolfinx.cli.arguments import parse
-from qmc_dolfinx.mpi.launcher import launched, shared_memory_warning
+from qmc_dolfinx.mpi.launcher import launched, leave_slurms_shell, shared_memory_warning
 from qmc_dolfinx.mpi.signals import StopRequest
 from qmc_dolfinx.support.errors import as_reportable, exit_status
 from qmc_dolfinx.support.stack import MissingStackError, explain_missing_stack
@@ -39,10 +39,13 @@ def main(argv: list[str] | None = None) -> int:
         if os.environ.get("QMC_DOLFINX_TRACEBACK"):
             raise
         return _report(error)
+    finally:
+        stop.finish()
 
 
 def _prepare_process() -> None:
     """What must be set before any numerical library loads."""
+    leave_slurms_shell()
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))  # or 128 ranks start 128 threads each
     # PETSc's own handler would abort on SIGTERM or a closed pipe, with nothing stored.
     if "-no_signal_handler" not in (options := os.environ.get("PETSC_OPTIONS", "")):

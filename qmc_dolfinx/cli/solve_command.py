@@ -13,6 +13,7 @@ from qmc_dolfinx.result.summary import Table, as_text
 from qmc_dolfinx.study.solution_files import check_solution_output, read_parameters, write_solutions
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import SampleError
+from qmc_dolfinx.support.files import encoding_remarks
 
 
 def execute(arguments: Namespace) -> int:
@@ -23,7 +24,7 @@ def execute(arguments: Namespace) -> int:
             team.on_root(lambda: check_solution_output(arguments.output, model))
         model.prepare(team.on_root)
         team.on_all(model.build)
-        remarks = team.on_root(lambda: model.mesh_warnings() + model.remarks())
+        remarks = team.on_root(lambda: encoding_remarks() + model.mesh_warnings() + model.remarks())
         solved: dict[int, Floats] = {}
 
         def compute(row: int) -> Floats:

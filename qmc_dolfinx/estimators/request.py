@@ -13,15 +13,16 @@ from qmc_dolfinx.sampling.ledger import Ledger
 from qmc_dolfinx.sampling.options import Sampling
 from qmc_dolfinx.sampling.rounds import Sampler
 from qmc_dolfinx.sampling.statistics import field_moments
+from qmc_dolfinx.support.files import encoding_remarks
 
 
 def remarks_on(model: Model, sampling: Sampling, ledger: Ledger) -> list[str]:
     """What the user should know before the run."""
     if not isinstance(model, MeshModel) or sampling.total_tol:
-        return model.remarks()
+        return encoding_remarks() + model.remarks()
     if (key := f"warnings | {model.key}") not in ledger.products:  # they may take a solve
         ledger.products[key] = {"json": json.dumps(model.mesh_warnings())}
-    return [*json.loads(ledger.products[key]["json"]), *model.remarks()]
+    return [*encoding_remarks(), *json.loads(ledger.products[key]["json"]), *model.remarks()]
 
 
 def run_request(sampler: Sampler, model: Model) -> None:

@@ -122,7 +122,16 @@ class Coefficients:
         return ufl.replace(expression, twins)
 
     def _transfer(self, function: dolfinx.fem.Function) -> dolfinx.fem.Function:
-        space = dolfinx.fem.functionspace(self.domain.mesh, function.ufl_element())
+        element, cell = function.ufl_element(), self.domain.mesh.basix_cell()
+        if element.cell_type != cell:  # its mesh was split
+            element = basix.ufl.element(
+                "Lagrange",
+                cell,
+                element.embedded_superdegree,
+                shape=function.ufl_shape,
+                discontinuous=element.discontinuous,
+            )
+        space = dolfinx.fem.functionspace(self.domain.mesh, element)
         twin, cells = dolfinx.fem.Function(space), np.arange(len(self.domain.cells), dtype=np.int32)
         padding = 1e-10 * self.domain.length
         data = dolfinx.fem.create_interpolation_data(space, function.function_space, cells, padding)

@@ -18,7 +18,7 @@ from qmc_dolfinx.support.errors import InputError, quoted, suggestion
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 200
-_ROUNDING = 1e-10  # of the mesh's size: `x == 1` must hold on the side x = 1
+ROUNDING = 1e-10  # of the mesh's size: `x == 1` must hold on the side x = 1
 _COORDINATES = ("x", "y", "z")
 _SPELLINGS = str.maketrans({"^": "**", "−": "-", "×": "*", "·": "*", "π": "pi", "ε": "epsilon"})
 
@@ -95,7 +95,7 @@ class Formula:
 
     def to_ufl(self, coordinates: Sequence[Expr], epsilon: Expr, length: float = 1.0) -> Expr:
         """`length` is the size of the domain, to which the slack in ==, <= and >= is relative."""
-        return _numeric(self._build(self._tree, _names(coordinates, epsilon), _ROUNDING * length))
+        return _numeric(self._build(self._tree, _names(coordinates, epsilon), ROUNDING * length))
 
     def at(self, points: Floats, epsilon: float, length: float = 1.0) -> Floats:
         """The values at points (n, d); with d = 0, of a constant expression."""

@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 
-from mpi4py import MPI  # noqa: F401
-
-import dolfinx.fem
+import numpy as np
 import ufl
 
 from qmc_dolfinx.mesh.domain import Domain
@@ -17,11 +15,10 @@ def data_quadrature(degree: int) -> dict[str, int]:
 
 
 def boundary_measure(domain: Domain, facets: Sequence[Integers], degree: int) -> ufl.Measure:
-    """ds, in which ds(i) covers facets[i]."""
-    kind, topology = dolfinx.fem.IntegralType.exterior_facet, domain.mesh.topology
-    topology.create_connectivity(domain.dimension, domain.dimension - 1)
+    """ds, in which ds(i) covers facets[i]; one inside the mesh is taken from one side."""
+    domain.mesh.topology.create_connectivity(domain.dimension, domain.dimension - 1)
     parts = [
-        (i, dolfinx.fem.compute_integration_domains(kind, topology, part))
+        (i, np.column_stack(domain.cells_at(part)).astype(np.int32).ravel())
         for i, part in enumerate(facets)
     ]
     return ufl.Measure("ds", domain.mesh, subdomain_data=parts, metadata=data_quadrature(degree))

@@ -4,22 +4,28 @@ import re
 
 import numpy as np
 
-from qmc_dolfinx.expressions.formula import Formula
+from qmc_dolfinx.expressions.formula import ROUNDING, Formula
 from qmc_dolfinx.expressions.inputs import Selector
 from qmc_dolfinx.mesh.domain import Domain, in_space
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
 
 
-def select_facets(domain: Domain, key: str, where: Selector, epsilon: float) -> Integers:
-    """The boundary facets that are in a group, or whose midpoints meet a condition."""
+def select_facets(
+    domain: Domain, key: str, where: Selector, epsilon: float, *, exactly: bool = False
+) -> Integers:
+    """The facets that are in a group, and those of the boundary whose midpoints meet a condition.
+
+    Unless `exactly`, a condition allows for the rounding in the mesh's file, and none may be empty.
+    """
+    length = domain.length if exactly else max(domain.length, domain.rounding / ROUNDING)
     groups, chosen = {"all": domain.boundary, **domain.facet_groups}, []
     for part in where:
-        facets = _resolve(key, part, groups, "boundary")
+        facets = _resolve(domain, key, part, groups, "boundary")
         if not isinstance(facets, np.ndarray):
             midpoints = domain.midpoints(domain.boundary)
-            facets = domain.boundary[_holds(facets, midpoints, epsilon, domain.length)]
-        if len(facets) == 0:
+            facets = domain.boundary[_holds(facets, midpoints, epsilon, length)]
+        if len(facets) == 0 and not exactly:
             raise InputError(
                 f"{key} = {quoted(part)} is empty: no facet of the boundary is in it; "
                 f"{extent_of(domain)}",
@@ -32,7 +38,7 @@ def select_facets(domain: Domain, key: str, where: Selector, epsilon: float) -> 
 def conditions_in(domain: Domain, where: Selector) -> list[Selector]:
     """The parts of a selection of facets that are not groups."""
     groups = {"all": domain.boundary, **domain.facet_groups}
-    parts = [_resolve("where", part, groups, "boundary") for part in where]
+    parts = [_resolve(domain, "where", part, groups, "boundary") for part in where]
     return [part for part in parts if not isinstance(part, np.ndarray)]
 
 
@@ -41,7 +47,7 @@ def select_region(domain: Domain, where: Selector) -> tuple[Integers, list[Selec
     groups = {"all": np.arange(len(domain.cells)), **domain.cell_groups}
     cells, texts, functions = [np.zeros(0, dtype=int)], [], []
     for part in where:
-        found = _resolve("region", part, groups, "region")
+        found = _resolve(domain, "region", part, groups, "region")
         if isinstance(found, Formula):
             texts.append(f"({found})")
         elif isinstance(found, np.ndarray):
@@ -59,16 +65,26 @@ def extent_of(domain: Domain) -> str:
     return "the mesh spans " + ", ".join(f"{low:g} ≤ {x} ≤ {high:g}" for x, low, high in ranges)
 
 
-def _resolve(key: str, part: Selector, groups: dict[str, Integers], what: str) -> Selector:
+def _resolve(
+    domain: Domain, key: str, part: Selector, groups: dict[str, Integers], what: str
+) -> Selector:
     if callable(part):
         return part
+    for label, why in domain.unusable[what].items():
+        if label == part or (label.casefold() == part.casefold() and part not in groups):
+            raise InputError(f"{key} = {quoted(part)} cannot be used: {why}", key)
     alike = [label for label in groups if label.casefold() == part.casefold()]
     if part in groups or len(alike) == 1:
         return groups[part if part in groups else alike[0]]
     if not re.search(r"[<>=]", part):
+        # Each tag is also known with its set's name, which matters only where sets share it.
+        known = [
+            label for label in groups if ":" not in label or label.rpartition(":")[2] not in groups
+        ]
+        hint = f". {domain.hint}" if domain.hint and what == "boundary" else ""
         raise InputError(
-            f"unknown {what} name or tag {quoted(part)}: {suggestion(part, groups)}, "
-            'or give a condition such as "x <= 0.5"',
+            f"unknown {what} name or tag {quoted(part)}: {suggestion(part, known[:60])}, "
+            f'or give a condition such as "x <= 0.5"{hint}',
             key,
         )
     condition = Formula(key, part)

@@ -22,7 +22,7 @@ from qmc_dolfinx.lattice.weights import PaperTheory, Weights, product_weights
 from qmc_dolfinx.models.base import Share
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, Hierarchy, MeshModel, Workshop
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
-from qmc_dolfinx.problem.statement import Problem
+from qmc_dolfinx.problem.statement import Problem, is_named
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, RunError, quoted
 
@@ -148,6 +148,11 @@ class FiniteElementModel(MeshModel):
     def describe(self) -> dict[str, Any]:
         return self.on_mesh.describe() | ({"petsc": self._options} if self._options else {})
 
+    def identity(self) -> tuple[dict[str, Any], Floats]:
+        problem = self.on_mesh.problem
+        named = [key for key in ("degree", "stabilization") if is_named(getattr(problem, key))]
+        return self.describe() | {"named": named}, np.zeros(0)
+
     def peclet(self) -> float:
         return float(self.discretisation.peclet(self.dimension).max())
 
@@ -158,7 +163,7 @@ class FiniteElementModel(MeshModel):
         return mesh_warnings(self.discretisation, self.dimension)
 
     def remarks(self) -> list[str]:
-        remarks = []
+        remarks = list(self.on_mesh.domain.remarks)
         vertices = self.on_mesh.domain.vertices
         if not self.on_mesh.is_box and len(np.unique(vertices, axis=0)) < len(vertices):
             remarks.append(

@@ -35,7 +35,7 @@ def elimination_order(target: Coefficients, free: Integers) -> Integers:
 
     It leaves less fill than any ordering that every PETSc build has. MUMPS orders by itself.
     """
-    if not is_small(target.domain, len(free)):
+    if not len(free) or not is_small(target.domain, len(free)):
         return free
     dofs = target.space.dofmap.list
     starts = np.arange(len(dofs) + 1) * dofs.shape[1]
@@ -75,6 +75,8 @@ class Solver:
         ):
             self._entries[:] = entries
             self._mat.stateIncrease()
+        if not len(rhs):  # every node has a value
+            return rhs
         scale = max(self._entries.max(), -self._entries.min())
         if not np.isfinite(scale):
             raise RunError("exp(a) overflows; lower the field's mean or variance")

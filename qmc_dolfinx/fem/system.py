@@ -40,7 +40,7 @@ class System:
         *,
         tabulate: bool,
     ) -> None:
-        _check_posed(target, problem, conditions.is_fixed)
+        _check_posed(target, problem, conditions)
         self.boundary_values, self._is_fixed = conditions.values, conditions.is_fixed
         self.free = elimination_order(target, np.flatnonzero(~conditions.is_fixed))
         self._forms = ElementForms(target, problem, stabilization, source, conditions.fluxes)
@@ -138,8 +138,9 @@ class System:
         return tensor
 
 
-def _check_posed(target: Coefficients, problem: Problem, is_fixed: np.ndarray) -> None:
-    if is_fixed.all():
+def _check_posed(target: Coefficients, problem: Problem, conditions: Conditions) -> None:
+    is_fixed = conditions.is_fixed
+    if is_fixed.all() and np.isin(conditions.fixed_facets, target.domain.boundary).all():
         raise InputError("every node lies on a Dirichlet boundary: use more cells", "cells")
     if not is_fixed.any() and (
         problem.reaction is None or not target.at_nodes("reaction", problem.reaction).any()

@@ -28,21 +28,24 @@ class NodalModes(Expansion):
     """Piecewise linear on the user's mesh, from a row for each node and a column for each mode."""
 
     def __init__(self, domain: Domain, source: Any) -> None:
-        table, positions = _read(source)
+        table, places = _read(source)
         if table.ndim != 2 or len(table) != domain.node_count or not np.isfinite(table).all():
             raise InputError(
                 f"modes must be finite, with a row for each of the mesh's {domain.node_count} "
                 f"nodes and a column for each mode; these have the shape {table.shape}",
                 "modes",
             )
-        if positions is not None:
-            gap = np.abs(positions[domain.node_rows, : domain.dimension] - domain.vertices).max()
-            if gap > 1e-6 * domain.length:
+        if places is not None:
+            own = domain.extended(places.astype(float))[domain.node_rows, : domain.dimension]
+            if np.abs(own - domain.vertices).max() > 1e-6 * domain.length + domain.rounding:
                 raise InputError(
                     f"the nodes of {source} are not those of the mesh: use the same file for both",
                     "modes",
                 )
-        self._domain, self._values = domain, np.ascontiguousarray(table[domain.node_rows].T)
+        self._domain, self._values = (
+            domain,
+            np.ascontiguousarray(domain.extended(table)[domain.node_rows].T),
+        )
         self.available = len(self._values)
 
     def modes(self, target: Coefficients, count: int) -> Floats:
@@ -53,11 +56,11 @@ def _read(source: Any) -> tuple[Floats, Floats | None]:
     if isinstance(source, np.ndarray):
         return source.astype(float), None
     path = Path(source)
-    if path.suffix.lower() not in (".vtu", ".xdmf", ".xmf"):
-        return read_table(path, "file of modes")[0], None
-    from qmc_dolfinx.mesh.readers.formats import read_with_meshio  # slow to load
+    from qmc_dolfinx.mesh.readers.formats import is_mesh_file, read_elements  # slow to load
 
-    mesh, _ = read_with_meshio(path, "file of modes")
+    if not is_mesh_file(path):
+        return read_table(path, "file of modes")[0], None
+    mesh = read_elements(path, "file of modes")
     names = [name for name, data in mesh.point_data.items() if data.dtype.kind == "f"]
     if not names:
         raise InputError(f"{path} has no real point data: store each mode as one array", "modes")

@@ -3,8 +3,8 @@
 import logging
 import os
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
@@ -15,6 +15,7 @@ from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
 from qmc_dolfinx.estimators.request import remarks_on, result_so_far, run_request
+from qmc_dolfinx.jobs.agreement import check_agreement
 from qmc_dolfinx.jobs.progress import Progress
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import MeshModel
@@ -32,6 +33,7 @@ from qmc_dolfinx.support.stack import library_versions
 from qmc_dolfinx.support.values import duration
 
 _RESUME = "Run the same command again to resume, on any number of ranks."
+_LONG_WAIT = 2.0  # seconds
 _log = logging.getLogger("qmc_dolfinx")
 
 
@@ -100,16 +102,20 @@ class Job(Supervisor):
         self._store: Store | None = None
         self._settings: dict[str, Any] = {}
         self._saved_at, self._unsaved = time.monotonic(), False
+        self._is_computing = self._cannot_save = False
 
     def run(self, estimator: Callable[[Sampler, Model], None] = run_request) -> Result:
         """Collective."""
         team, reason = self._team, None
         # One thread a rank: more would oversubscribe the cores, and change the last bits.
         with threadpool_limits(1), ExitStack() as cleanup:
+            check_agreement(team, self._model, self._sampling, self._options.output)
             self._model.prepare(team.on_root)
             team.on_root(lambda: self._open(cleanup))
             ledger = self._store.ledger if self._store else Ledger()
             self._sampler = Sampler(team, self._sampling, ledger, self)
+            team.while_waiting, self._stop.at_once = self._save_while_waiting, self._save_at_signal
+            cleanup.callback(setattr, team, "while_waiting", lambda seconds: None)
             try:
                 for remark in team.on_root(self._remarks):
                     self._sampler.remark(remark)
@@ -146,6 +152,14 @@ class Job(Supervisor):
         if self._store and time.monotonic() - self._saved_at >= self._options.checkpoint_seconds:
             self.save()
 
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        self._is_computing = True
+        try:
+            yield
+        finally:
+            self._is_computing = False
+
     def end(self) -> None:
         if self._progress:
             self._progress.end()
@@ -155,6 +169,18 @@ class Job(Supervisor):
 
     def say(self, remark: str) -> None:
         _log.log(logging.WARNING if remark.startswith("Warning") else logging.INFO, remark)
+
+    def _save_at_signal(self) -> None:
+        """Some launchers kill within a quarter of a second, before the block under way ends."""
+        if self._is_computing:
+            self._save_while_waiting(0.0)
+
+    def _save_while_waiting(self, seconds: float) -> None:
+        """A rank that was killed never answers, so what is finished must be stored first."""
+        is_due = seconds > _LONG_WAIT or self._stop.signal
+        # A failure is left to the next regular write to report, on all ranks.
+        if self._store and self._unsaved and is_due and not self._cannot_save:
+            self._cannot_save = attempt(self.save)[1] is not None
 
     def _open(self, cleanup: ExitStack) -> None:
         if self._options.output is None and not isinstance(self._model, MeshModel):

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -109,7 +110,7 @@ class GeneratedPoints(PointSet):
 
     def __init__(self, stream: Stream, dimension: int, generator: Generator) -> None:
         super().__init__(stream, dimension)
-        self._seeded = lru_cache(maxsize=1)(lambda seed: generator(dimension, seed))
+        self._seeded = lru_cache(maxsize=1)(partial(_seeded, generator, dimension))
         self._octave = lru_cache(maxsize=1)(self._generate)
 
     def chunks(self, repeat: int, shift: int, start: int, stop: int) -> Iterator[Floats]:
@@ -119,6 +120,16 @@ class GeneratedPoints(PointSet):
             end = min(stop, start + CHUNK, max(2 * low, 2))
             yield self._octave(seed, low)[start - low : end - low] - 0.5
             start = end
+
+    def check_randomised(self) -> None:
+        first, second = (np.vstack(list(self.chunks(0, shift, 0, 4))) for shift in (0, 1))
+        # In another order they would still have the same mean.
+        if np.array_equal(np.sort(first, axis=0), np.sort(second, axis=0)):
+            raise InputError(
+                "the rule gives every shift the same points, so their scatter would show no "
+                "error: randomise it with the seed that it is given, as by scramble=True",
+                "rule",
+            )
 
     def _generate(self, seed: int, low: int) -> Floats:
         high = max(2 * low, 2)
@@ -131,6 +142,29 @@ class GeneratedPoints(PointSet):
                 f"{points.min(initial=np.inf):g} to {points.max(initial=-np.inf):g}"
             )
         return points
+
+
+def is_scipy_engine(rule: Any) -> bool:
+    """An engine of scipy.stats.qmc, or its class; that module is slow to load."""
+    return hasattr(rule, "fast_forward") and hasattr(rule, "reset")
+
+
+def _seeded(generator: Any, dimension: int, seed: int) -> Callable[[int, int], ArrayLike]:
+    if isinstance(generator, type) and is_scipy_engine(generator):
+        made = generator(dimension, seed=seed)
+    elif is_scipy_engine(generator):  # each shift needs its own, made as the user made this one
+        settings = generator._init_quad | {"d": dimension, "scramble": generator.scramble}
+        made = type(generator)(**settings, seed=seed)
+    else:
+        made = generator(dimension, seed)
+    if not is_scipy_engine(made):
+        return made
+
+    def points(start: int, stop: int) -> ArrayLike:
+        made.reset()
+        return (made.fast_forward(start) if start else made).random(stop - start)
+
+    return points
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,8 @@
 """A simplicial mesh that one rank holds whole, with its named regions and boundaries."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import factorial
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -15,7 +14,6 @@ import ufl
 from scipy.spatial import ConvexHull
 
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
-from qmc_dolfinx.support.errors import InputError
 
 ADAPTED = "qmc_dolfinx adapted"  # a group of all cells, so that the mark survives in a file
 _SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
@@ -34,6 +32,13 @@ class Domain:
         # Each vertex's row in the mesh file, and the number of rows there
         self.node_rows: Integers = np.asarray(mesh.geometry.input_global_indices)
         self.node_count = len(self.vertices)
+        # From values at those nodes to values at these and the ones that splitting added
+        self.extended: Callable[[Floats], Floats] = np.asarray
+        self.rounding = 0.0  # by which the file may have moved a coordinate
+        self.remarks: list[str] = []
+        self.hint = ""  # for a name that is not known
+        self.unusable: dict[str, dict[str, str]] = {"boundary": {}, "region": {}}  # labels, and why
+        self.later_labels: set[str] = set()  # that release 0.1.0 did not read
         self.lower, self.upper = self.vertices.min(axis=0), self.vertices.max(axis=0)
         self.length = float((self.upper - self.lower).max())
         mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
@@ -72,10 +77,30 @@ class Domain:
 
     def cells_at(self, facets: Integers) -> tuple[Integers, Integers]:
         """A cell of each facet, and which of its vertices is opposite."""
+        _, cells, opposite = self.sides(facets)
+        return cells[: len(facets)], opposite[: len(facets)]
+
+    def sides(self, facets: Integers) -> tuple[Integers, Integers, Integers]:
+        """The facets, those inside twice; with each cell at them, and its opposite vertex."""
         links = self.mesh.topology.connectivity(self.dimension - 1, self.dimension)
-        cells = links.array[links.offsets[facets]]
+        inner = facets[np.diff(links.offsets)[facets] == 2]
+        cells = links.array[np.concatenate([links.offsets[facets], links.offsets[inner] + 1])]
+        facets = np.concatenate([facets, inner])
         shared = self.cells[cells][:, :, None] == self.facet_vertices(facets)[:, None]
-        return cells, shared.any(axis=2).argmin(axis=1)
+        return facets, cells, shared.any(axis=2).argmin(axis=1)
+
+    def find_facets(self, nodes: Integers) -> Integers:
+        """The facets with these `node_rows`, or −1."""
+        found = positions(nodes, self.node_rows[self.facet_vertices(self.boundary)])
+        if (found >= 0).all():
+            return self.boundary[found]
+        every = np.arange(
+            self.mesh.topology.index_map(self.dimension - 1).size_local, dtype=np.int32
+        )
+        return positions(nodes, self.node_rows[self.facet_vertices(every)]).astype(np.int32)
+
+    def inherit(self, ancestor: "Domain") -> None:
+        self.rounding, self.unusable = ancestor.rounding, ancestor.unusable
 
     def facet_areas(self, facets: Integers) -> Floats:
         return measures(self.vertices[self.facet_vertices(facets)])
@@ -95,19 +120,25 @@ class Domain:
         return dolfinx.mesh.entities_to_geometry(self.mesh, self.dimension - 1, facets)
 
     def fingerprint(self) -> str:
-        """Of the mesh and its groups, whatever order DOLFINx has put them in."""
+        """Of the mesh and of its groups as release 0.1.0 read them, so that its work is kept."""
+        regions = {n: c for n, c in self.cell_groups.items() if n not in self.later_labels}
+        sides = {
+            n: np.intersect1d(f, self.boundary)
+            for n, f in self.facet_groups.items()
+            if n not in self.later_labels
+        }
+        parts = [self.vertices[np.argsort(self.node_rows)], self.canonical(self.cells)]
+        parts += [self.canonical(self.cells[cells]) for _, cells in sorted(regions.items())]
+        parts += [self.canonical(self.facet_vertices(f)) for _, f in sorted(sides.items())]
+        return fingerprint(repr((sorted(regions), sorted(sides))), *parts)
 
-        def canonical(entities: Integers) -> Integers:
-            return np.unique(np.sort(self.node_rows[entities]), axis=0)
-
-        parts = [self.vertices[np.argsort(self.node_rows)], canonical(self.cells)]
-        parts += [canonical(self.cells[cells]) for _, cells in sorted(self.cell_groups.items())]
-        parts += [canonical(self.facet_vertices(f)) for _, f in sorted(self.facet_groups.items())]
-        return fingerprint(repr((sorted(self.cell_groups), sorted(self.facet_groups))), *parts)
+    def canonical(self, entities: Integers) -> Integers:
+        """Whatever order DOLFINx has put them in."""
+        return np.unique(np.sort(self.node_rows[entities]), axis=0)
 
     def locate(self, points: Floats) -> tuple[Integers, Floats]:
         """The cell of each point, −1 outside the mesh, and its reference coordinates there."""
-        padding = _ROUNDING * float(self.cell_sizes.max())
+        padding = _ROUNDING * float(self.cell_sizes.max()) + self.rounding
         tree = dolfinx.geometry.bb_tree(self.mesh, self.dimension, padding=padding)
         boxes = dolfinx.geometry.compute_collisions_points(tree, in_space(points))
         owners = np.repeat(np.arange(len(points)), np.diff(boxes.offsets))
@@ -120,7 +151,7 @@ class Domain:
         # In a very thin cell, the rounding of the coordinates themselves counts.
         steepness = np.abs(self.gradients(candidates[best])).max(axis=(1, 2), initial=0.0)
         spacing = np.spacing(np.abs([self.lower, self.upper]).max())
-        best = best[depth[best] >= -_ROUNDING - 16 * spacing * steepness]
+        best = best[depth[best] >= -_ROUNDING - (16 * spacing + 2 * self.rounding) * steepness]
         cells, reference = np.full(len(points), -1), np.zeros(points.shape)
         cells[owners[best]], reference[owners[best]] = candidates[best], local[best]
         return cells, reference
@@ -138,6 +169,7 @@ class Domain:
         option = dolfinx.mesh.RefinementOption.parent_cell_and_facet
         mesh, parents, parent_facets = dolfinx.mesh.refine(self.mesh, None, None, option)
         fine, facet = Domain(mesh), self.dimension - 1
+        fine.inherit(self)
         for label, cells in self.cell_groups.items():
             fine.cell_groups[label] = np.flatnonzero(np.isin(parents, cells))
         for label, facets in self.facet_groups.items():
@@ -187,36 +219,6 @@ def from_arrays(vertices: Floats, cells: Integers) -> Domain:
     return Domain(dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), vertices))
 
 
-def from_file(path: Path) -> Domain:
-    from qmc_dolfinx.mesh.readers.formats import read_mesh  # meshio is slow to load on many ranks
-
-    arrays = read_mesh(path)
-    used, cells = np.unique(arrays.cells, return_inverse=True)
-    domain = from_arrays(arrays.nodes[used], cells.reshape(arrays.cells.shape))
-    domain.node_rows, domain.node_count = used[domain.node_rows], len(arrays.nodes)
-    cell_nodes = domain.node_rows[domain.cells]
-    facet_nodes = domain.node_rows[domain.facet_vertices(domain.boundary)]
-    for label, members in arrays.cell_groups.items():
-        domain.cell_groups[label] = _among(cell_nodes, members)
-    for label, members in arrays.facet_groups.items():
-        domain.facet_groups[label] = domain.boundary[_among(facet_nodes, members)]
-    return domain
-
-
-def from_dolfinx(mesh: dolfinx.mesh.Mesh) -> Domain:
-    if mesh.comm.size > 1:
-        raise InputError("each rank needs the whole mesh: create or read it on MPI.COMM_SELF")
-    cell, nodes = mesh.topology.cell_type.name, mesh.geometry.dofmaps[0].shape[1]
-    if (cell, nodes, mesh.geometry.dim) not in (("triangle", 3, 2), ("tetrahedron", 4, 3)):
-        raise InputError(
-            f"the mesh has {nodes}-node {cell} cells in {mesh.geometry.dim}D: use first-order "
-            "triangles in 2D (gdim=2) or tetrahedra in 3D"
-        )
-    if mesh.geometry.x.dtype != np.float64:
-        raise InputError("the mesh is in single precision: create it with dtype=numpy.float64")
-    return Domain(mesh)
-
-
 def format_point(point: Sequence[float] | Floats) -> str:
     return f"({', '.join(f'{coordinate:.12g}' for coordinate in point)})"
 
@@ -234,7 +236,3 @@ def positions(entities: Integers, among: Integers) -> Integers:
     places = np.full(len(both), -1)
     places[codes[len(entities) :]] = np.arange(len(among))
     return places[codes[: len(entities)]]
-
-
-def _among(entities: Integers, members: Integers) -> Integers:
-    return np.flatnonzero(positions(entities, members) >= 0)

@@ -67,6 +67,7 @@ def _is_held(mesh: Triangulation, walls: Integers) -> np.ndarray:
     np.maximum.at(most, mesh.cells, mesh.cell_parents[:, None])
     is_held = least < most
     is_held[mesh.facets[positions(mesh.facets, walls) < 0]] = True
+    is_held[walls[positions(walls, walls) != np.arange(len(walls))]] = True  # one with two sides
     return is_held
 
 
@@ -76,8 +77,7 @@ def _is_proper(simplices: Integers) -> np.ndarray:
 
 def _distances(mesh: Triangulation, walls: Integers, points: Floats) -> Floats:
     domain = from_arrays(mesh.vertices, mesh.cells)
-    own = domain.node_rows[domain.facet_vertices(domain.boundary)]
-    facets, dimension = domain.boundary[positions(walls, own)], mesh.dimension - 1
+    facets, dimension = np.unique(domain.find_facets(walls)), mesh.dimension - 1
     geometry, points = dolfinx.geometry, in_space(points)
     tree = geometry.bb_tree(domain.mesh, dimension, entities=facets)
     midpoints = geometry.create_midpoint_tree(domain.mesh, dimension, facets)

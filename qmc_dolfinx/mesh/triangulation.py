@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmc_dolfinx.mesh.domain import ADAPTED, Domain, from_arrays, positions
+from qmc_dolfinx.mesh.domain import ADAPTED, Domain, from_arrays
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 
@@ -49,12 +49,12 @@ class Triangulation:
         """Its `node_rows` lead back to these vertices."""
         domain = from_arrays(self.vertices, self.cells)
         cell_parents = self.cell_parents[domain.mesh.topology.original_cell_index]
-        own = domain.node_rows[domain.facet_vertices(domain.boundary)]
-        facet_parents = self.facet_parents[positions(own, self.facets)]
+        own = domain.find_facets(self.facets)
+        domain.inherit(ancestor)
         for label, cells in ancestor.cell_groups.items():
             domain.cell_groups[label] = np.flatnonzero(np.isin(cell_parents, cells))
         for label, facets in ancestor.facet_groups.items():
-            domain.facet_groups[label] = domain.boundary[np.isin(facet_parents, facets)]
+            domain.facet_groups[label] = np.sort(own[np.isin(self.facet_parents, facets)])
         domain.cell_groups[ADAPTED] = np.arange(len(self.cells))
         return domain
 

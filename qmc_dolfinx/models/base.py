@@ -55,6 +55,10 @@ class Model(ABC):
         """The settings that decide the values."""
         return {}
 
+    def identity(self) -> tuple[dict[str, Any], Floats]:
+        """Settings and computed values that tell this model from another rank's."""
+        return self.describe(), np.zeros(0)
+
     def revisions(self) -> list[str]:
         """The parts of the method in use that an earlier release computed otherwise."""
         return []

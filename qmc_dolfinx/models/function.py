@@ -71,6 +71,11 @@ class FunctionModel(Model):
             settings["importance"] = fingerprint(self._importance)
         return {"function": settings}
 
+    def identity(self) -> tuple[dict[str, Any], Floats]:
+        importance = None if self._importance is None else fingerprint(self._importance)
+        settings = {"dimension": self.dimension, "names": self.names, "cost": self.cost}
+        return settings | {"importance": importance}, self._at_two_points()
+
     def weights(self, rule: str) -> Weights:
         if self._importance is None:
             return super().weights(rule)
@@ -79,4 +84,7 @@ class FunctionModel(Model):
     @cached_property
     def _probe(self) -> Floats:
         """The values at two fixed points tell how many there are, and one function from another."""
+        return self._at_two_points()
+
+    def _at_two_points(self) -> Floats:
         return self.evaluate(np.random.default_rng(0).random((2, self.dimension)) - 0.5)

@@ -1,7 +1,8 @@
 """Tasks shared among the ranks as they become free. Rank 0 hands them out and works too."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -23,6 +24,11 @@ class Supervisor:
 
     def advance(self, samples: int, cost: float) -> None:
         """A block is finished and recorded."""
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        """Rank 0 works on a task of its own, and leaves the records alone."""
+        yield
 
     def end(self) -> None:
         """The round is over."""
@@ -139,7 +145,7 @@ class _Dispatcher[Task]:
             self._guarded(self._collect)
             return not self._queued and self._mailbox.is_idle()
 
-        while not wait_until(all_left, GRACE):
+        while not self._team.wait(all_left, GRACE):
             if self._error:
                 attempt(self._supervisor.save)
                 self._team.abort(self._error)
@@ -149,14 +155,16 @@ class _Dispatcher[Task]:
         self._top_up(self._queued)
         while self._unsent and not self._halted():
             task = self._next()
-            self._finish(task, compute(task))
+            with self._supervisor.computing():
+                result = compute(task)
+            self._finish(task, result)
             self._top_up(self._collect())
 
         def settled() -> bool:
             self._collect()
             return not self._unfinished or self._halted()
 
-        wait_until(settled)
+        self._team.wait(settled)
 
     def _guarded(self, work: Callable[[], object]) -> None:
         error = attempt(work)[1]

@@ -18,7 +18,7 @@ _SHARED_MEMORY_PER_RANK = 4 << 20  # MPICH's queues
 
 def launched() -> tuple[int, int]:
     """The number of processes that were started, and this one's rank."""
-    for size_name, rank_name in _VARIABLES:
+    for size_name, rank_name in _VARIABLES[: -1 if _is_in_slurms_shell() else None]:
         size, rank = os.environ.get(size_name, ""), os.environ.get(rank_name, "")
         if size.isdigit():
             return int(size), int(rank) if rank.isdigit() else 0
@@ -26,10 +26,42 @@ def launched() -> tuple[int, int]:
 
 
 def ranks_on_node() -> int:
-    for name in ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_STEP_TASKS_PER_NODE"):
-        if count := re.match(r"[1-9]\d*", os.environ.get(name, "")):
-            return int(count[0])
-    return 1
+    for name in ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE"):
+        if re.fullmatch(r"[1-9]\d*", count := os.environ.get(name, "")):
+            return int(count)
+    if _is_in_slurms_shell():
+        return 1
+    # Such as 64(x2),4, for the step's nodes in order
+    listed = re.findall(
+        r"([1-9]\d*)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")
+    )
+    counts = [int(count) for count, nodes in listed for _ in range(int(nodes or 1))]
+    node = os.environ.get("SLURM_NODEID", "")
+    return (
+        counts[int(node)] if node.isdigit() and int(node) < len(counts) else max(counts, default=1)
+    )
+
+
+def leave_slurms_shell() -> None:
+    """Before MPI starts: a program typed into `srun --pty bash` must not wait for other shells."""
+    if _is_in_slurms_shell() and "MPI_LOCALNRANKS" not in os.environ:
+        for name in ("PMI_FD", "PMI_RANK", "PMI_SIZE", "PMI_JOBID"):
+            os.environ.pop(name, None)
+
+
+def _is_in_slurms_shell() -> bool:
+    """Whether Slurm's task is an interactive shell, whose variables describe no job of ours.
+
+    A step started from that shell inherits the terminal's port, but its tasks have no terminal.
+    """
+    if "SLURM_PTY_PORT" not in os.environ:
+        return False
+    try:
+        task = Path("/proc", os.environ["SLURM_TASK_PID"])
+        is_other = task.name != str(os.getpid())
+        return is_other and str((task / "fd" / "0").readlink()).startswith(("/dev/pts", "/dev/tty"))
+    except (KeyError, OSError):
+        return True
 
 
 def shared_memory_warning(folder: Path = Path("/dev/shm")) -> str | None:

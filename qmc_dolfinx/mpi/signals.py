@@ -4,7 +4,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
@@ -14,15 +14,26 @@ _ECHO = 2.0  # seconds within which a launcher may pass the same Ctrl-C on again
 class StopRequest:
     def __init__(self) -> None:
         self.signal: signal.Signals | None = None
+        self.at_once: Callable[[], None] = lambda: None  # called within the first signal's handler
         self._since = 0.0
+        self._numbers: list[signal.Signals] = []
 
     def listen(self, numbers: Iterable[signal.Signals] = _SIGNALS) -> None:
         for number in numbers:
             signal.signal(number, self._note)
+            self._numbers.append(number)
+
+    def finish(self) -> None:
+        """Python drops its handlers as it exits. A launcher that ends the other ranks once the
+        first has gone would then turn their clean stop into a death by SIGTERM.
+        """
+        if signal.SIGTERM in self._numbers:
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
 
     def _note(self, number: int, _: object) -> None:
         if self.signal is None:
             self.signal, self._since = signal.Signals(number), time.monotonic()
+            self.at_once()
         elif number == signal.SIGINT and time.monotonic() > self._since + _ECHO:
             os._exit(3)  # the user insists; the last checkpoint is whole
 

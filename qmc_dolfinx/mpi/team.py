@@ -61,6 +61,7 @@ class Team:
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.rank, self.size, self.is_root = comm.rank, comm.size, comm.rank == 0
         self.comm = comm
+        self.while_waiting: Callable[[float], None] = lambda seconds: None
         if self.size > 1:  # a communicator of our own keeps our messages from the user's
             self.comm, request = comm.Idup()
             wait_until(request.Test)
@@ -72,14 +73,25 @@ class Team:
         if self.size > 1:
             self.comm.Free()
 
+    def wait(self, ready: Callable[[], object], patience: float = np.inf) -> bool:
+        """For other ranks, which may be dead. Not collective."""
+        start = time.monotonic()
+
+        def is_ready() -> object:
+            if not (result := ready()):
+                self.while_waiting(time.monotonic() - start)
+            return result
+
+        return wait_until(is_ready, patience)
+
     def broadcast[T](self, value: T, root: int = 0) -> T:
         if self.size == 1:
             return value
         data = pickle.dumps(value) if self.rank == root else b""
         length = np.array([len(data)])
-        wait_until(self.comm.Ibcast(length, root).Test)
+        self.wait(self.comm.Ibcast(length, root).Test)
         buffer = bytearray(data or int(length[0]))
-        wait_until(self.comm.Ibcast(buffer, root).Test)
+        self.wait(self.comm.Ibcast(buffer, root).Test)
         return value if self.rank == root else pickle.loads(buffer)
 
     def on_root[T](self, work: Callable[[], T]) -> T:
@@ -97,7 +109,7 @@ class Team:
             request = self.comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN)
             # Bad input is the same on all ranks, so the others will come.
             patient = error is None or isinstance(error, InputError)
-            if not wait_until(request.Test, np.inf if patient else self.patience):
+            if not self.wait(request.Test, np.inf if patient else self.patience):
                 self.abort(error)
             if first[0] < self.size:
                 error = self.broadcast(error, int(first[0]))

@@ -44,10 +44,15 @@ def facets_by_condition(
 ) -> list[tuple[Integers, Boundary]]:
     """The facets that each condition holds on in the end, after those with the default u = 0."""
     conditions = [Boundary("all", value=0), *boundaries]
-    owner = np.zeros(len(domain.boundary), dtype=int)
-    for i, boundary in enumerate(boundaries, start=1):
-        owner[np.isin(domain.boundary, select_facets(domain, "where", boundary.where, epsilon))] = i
-    return [(domain.boundary[owner == i], conditions[i]) for i in np.unique(owner)]
+    selections = [
+        domain.boundary,
+        *(select_facets(domain, "where", b.where, epsilon) for b in boundaries),
+    ]
+    facets = np.unique(np.concatenate(selections))
+    owner = np.zeros(len(facets), dtype=int)
+    for i, selected in enumerate(selections):
+        owner[np.isin(facets, selected)] = i
+    return [(facets[owner == i], conditions[i]) for i in np.unique(owner)]
 
 
 class Conditions:

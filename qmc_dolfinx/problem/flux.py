@@ -16,6 +16,7 @@ from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.measures import boundary_measure
 from qmc_dolfinx.problem.boundaries import Conditions
 from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.errors import InputError
 
 
 def outflow(
@@ -24,6 +25,13 @@ def outflow(
     """Its weights on the nodal values of u and on the nodes' residuals, and the part that the
     given fluxes make.
     """
+    given_on = np.concatenate([conditions.fixed_facets, *(each for each, _ in conditions.fluxes)])
+    if not np.isin(facets, given_on).all():
+        raise InputError(
+            "a flux through facets inside the mesh has no direction, unless they have a value: "
+            'give them one, or take an "integral" there',
+            "boundary",
+        )
     own = np.intersect1d(facets, conditions.fixed_facets)
     selected, around = _conductances(target, own), _conductances(target, conditions.fixed_facets)
     nodes = np.flatnonzero(selected)

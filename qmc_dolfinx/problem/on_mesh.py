@@ -12,11 +12,12 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
 from qmc_dolfinx.expressions.formula import Formula
-from qmc_dolfinx.expressions.inputs import Coefficient
+from qmc_dolfinx.expressions.inputs import Coefficient, Selector
 from qmc_dolfinx.expressions.selection import select_facets, select_region
 from qmc_dolfinx.fields.kinds import RandomField
 from qmc_dolfinx.mesh import domain
 from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.mesh.from_dolfinx import from_dolfinx
 from qmc_dolfinx.problem.functionals import Functional, own_form, point_of
 from qmc_dolfinx.problem.statement import SHAPES, Problem, functionals_of, source_of
 from qmc_dolfinx.support.arrays import fingerprint, rounded_fingerprint
@@ -38,8 +39,7 @@ class ProblemOnMesh:
             check_size(dimension, factorial(dimension) * self.resolution**dimension)
             self.domain = domain.unit_box(dimension, self.resolution)
         else:
-            load = domain.from_file if isinstance(problem.mesh, Path) else domain.from_dolfinx
-            self.resolution, self.domain = 1, load(problem.mesh)
+            self.resolution, self.domain = 1, _load(problem)
             check_size(self.domain.dimension, len(self.domain.cells))
         self.source = source_of(problem, self.domain.dimension)
         self.functionals = functionals_of(problem, self.domain.dimension)
@@ -67,7 +67,7 @@ class ProblemOnMesh:
             values = self.field.expansion().modes(self.linear, self.field.terms)
             modes = f"data {rounded_fingerprint(values)}"
         settings = {
-            "mesh": box if self.is_box else {"file": f"contents {self.domain.fingerprint()}"},
+            "mesh": box if self.is_box else self._mesh_hashes(),
             "equation": {
                 "epsilon": problem.epsilon,
                 "source": self.source,
@@ -81,6 +81,28 @@ class ProblemOnMesh:
             "functional": [{**vars(f), "form": self._form_hash(f)} for f in self.functionals],
         }
         return dict(self._plain(settings))
+
+    def _mesh_hashes(self) -> dict[str, str]:
+        """With one of the selections, where they hold what the mesh's own leaves out."""
+        domain, epsilon, parts = self.domain, self.problem.epsilon, []
+        later = {label.casefold() for label in domain.later_labels}
+
+        def is_later(where: Selector) -> bool:
+            return any(isinstance(part, str) and part.casefold() in later for part in where)
+
+        for where in [b.where for b in self.problem.boundaries] + [
+            f.boundary for f in self.functionals if f.boundary
+        ]:
+            facets = select_facets(domain, "where", where, epsilon)
+            plain = select_facets(domain, "where", where, epsilon, exactly=True)
+            if is_later(where) or not np.array_equal(
+                facets, np.intersect1d(plain, domain.boundary)
+            ):
+                parts.append(domain.canonical(domain.facet_vertices(facets)))
+        for region in (f.region for f in self.functionals if f.region and is_later(f.region)):
+            parts.append(domain.canonical(domain.cells[select_region(domain, region)[0]]))
+        hashes = {"file": f"contents {domain.fingerprint()}"}
+        return hashes | ({"tags": f"contents {fingerprint(*parts)}"} if parts else {})
 
     def _check(self) -> None:
         """Find now, with nothing compiled, what would fail later."""
@@ -137,3 +159,11 @@ class ProblemOnMesh:
         points = domain.in_space(np.vstack([self.domain.vertices, self.domain.midpoints(), facets]))
         with np.errstate(all="ignore"):
             return f"function {rounded_fingerprint(np.nan_to_num(value(points.T), posinf=0.0))}"
+
+
+def _load(problem: Problem) -> Domain:
+    if not isinstance(problem.mesh, Path):
+        return from_dolfinx(problem.mesh, problem.tags)
+    from qmc_dolfinx.mesh.loading import from_file  # meshio is slow to load on many ranks
+
+    return from_file(problem.mesh, problem.tags)

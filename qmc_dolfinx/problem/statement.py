@@ -43,8 +43,9 @@ class Problem:
     """−ε Δu + (curl φ + velocity)·∇u + reaction u = source. The defaults are the paper's.
 
     Attributes:
-        mesh: "square", "cube", a .msh, .xdmf or .vtu file, or a DOLFINx mesh on COMM_SELF.
+        mesh: "square", "cube", a mesh file, or a DOLFINx mesh on COMM_SELF.
         cells: Along a side of the square (default 63) or the cube (default 16).
+        tags: Other files with tags for the mesh, matched by the positions of their nodes.
         source: By default d π²/ε · Π sin(π x_i).
         stabilization: "none", "supg" or "supg-paper".
         boundaries: Later entries override earlier ones; elsewhere u = 0.
@@ -53,6 +54,7 @@ class Problem:
 
     mesh: Any = "square"
     cells: int | None = None
+    tags: Any = ()
     epsilon: float = 0.1
     source: Coefficient = None
     degree: int = _DefaultDegree(1)
@@ -70,6 +72,12 @@ class Problem:
             set_frozen(self, mesh=Path(self.mesh))
         elif not hasattr(self.mesh, "topology"):
             raise InputError('mesh must be "square", "cube", a file or a DOLFINx mesh', "mesh")
+        tags = self.tags if isinstance(self.tags, list | tuple) else [self.tags]
+        if not all(isinstance(path, str | os.PathLike) for path in tags):
+            raise InputError("tags must be a file's path, or a list of them", "tags")
+        if tags and isinstance(self.mesh, str):
+            raise InputError("tags go with a mesh file: name that too", "tags")
+        set_frozen(self, tags=tuple(map(Path, tags)))
         if self.cells is not None:
             if not isinstance(self.mesh, str):
                 raise InputError("cells is for the square and the cube: remove it", "cells")

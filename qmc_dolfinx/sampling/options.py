@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qmc_dolfinx.lattice.points import RULES, GeneratedPoints, Stream
+from qmc_dolfinx.lattice.points import RULES, GeneratedPoints, Stream, is_scipy_engine
 from qmc_dolfinx.lattice.sizes import check_lattice_size
 from qmc_dolfinx.lattice.vector_files import VectorFile, read_vector
 from qmc_dolfinx.support.arrays import Floats, fingerprint, rounded_fingerprint
@@ -37,7 +37,7 @@ class Sampling:
     fields: bool = False
 
     def __post_init__(self) -> None:
-        if not callable(self.rule):
+        if not self.is_generated:
             self.rule = choice("rule", self.rule, tuple(RULES))
         self.engine = choice("engine", self.engine, ENGINES)
         self.shifts = whole("shifts", self.shifts, 2, MAX_RANDOMISATIONS)
@@ -64,8 +64,12 @@ class Sampling:
         return any(getattr(self, key) for key in TARGETS)
 
     @property
+    def is_generated(self) -> bool:
+        return callable(self.rule) or is_scipy_engine(self.rule)
+
+    @property
     def is_lattice(self) -> bool:
-        return not callable(self.rule) and RULES[self.rule].smoothness > 0
+        return not self.is_generated and RULES[self.rule].smoothness > 0
 
     def target(self, mean: Floats) -> Floats:
         """The half-width that meets either tolerance."""
@@ -74,7 +78,7 @@ class Sampling:
     def identity(self, dimension: int) -> dict[str, Any]:
         """What stored work depends on. The rest only says how much work is wanted."""
         rule = self.rule
-        if callable(rule):
+        if self.is_generated:
             generated = GeneratedPoints(Stream(0, "probe"), dimension, rule)
             rule = f"generator {rounded_fingerprint(np.vstack(list(generated.chunks(0, 0, 0, 4))))}"
         settings = {"rule": rule, "seed": self.seed, "engine": self.engine, "fields": self.fields}
@@ -108,7 +112,7 @@ class Sampling:
             return
         given = self.points
         if given is None:
-            given = 256 if callable(self.rule) else 251
+            given = 256 if self.is_generated else 251
             if self.vector:
                 given = min(max(256, self.vector.least), self.vector.most)
         sizes = given if isinstance(given, list | tuple | np.ndarray) else [given]

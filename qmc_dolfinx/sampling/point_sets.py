@@ -30,8 +30,10 @@ class PointSets:
         sampling, dimension = self._sampling, term.fine.dimension
         stream = Stream(sampling.seed, term.stream)
         rule = "tent" if term.auxiliary else sampling.rule
-        if callable(rule):
-            return GeneratedPoints(stream, dimension, rule)
+        if not isinstance(rule, str):
+            generated = GeneratedPoints(stream, dimension, rule)
+            self._team.on_all(generated.check_randomised)
+            return generated
         if not RULES[rule].smoothness:
             return RULES[rule].points(stream, dimension)
         size = term.points

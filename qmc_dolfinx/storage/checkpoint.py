@@ -51,7 +51,10 @@ class Store:
 
     def _resume(self, settings: Mapping[str, Any]) -> None:
         stored, ledger = result_file.read(self.path, _REMEDY)
-        changes = list(_differences(stored.settings, json.loads(json.dumps(settings))))
+        changes = [
+            f"{key} was {old}, is now {new}"
+            for key, old, new in differences(stored.settings, json.loads(json.dumps(settings)))
+        ]
         if not changes:
             self._stored, self.ledger = stored, ledger
         elif ledger.has_solves():
@@ -136,12 +139,13 @@ def _supersedes(new: Estimate, old: Estimate) -> bool:
     )
 
 
-def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
+def differences(stored: Any, wanted: Any, name: str = "") -> Iterator[tuple[str, str, str]]:
+    """Each key of two settings that differs, with its two values."""
     if isinstance(stored, list) and isinstance(wanted, list) and name in ("boundary", "functional"):
         stored, wanted = ({str(i): x for i, x in enumerate(side, 1)} for side in (stored, wanted))
     if isinstance(stored, dict) and isinstance(wanted, dict):
         for key in {**stored, **wanted}:
-            yield from _differences(stored.get(key), wanted.get(key), f"{name}.{key}".lstrip("."))
+            yield from differences(stored.get(key), wanted.get(key), f"{name}.{key}".lstrip("."))
     elif stored != wanted:
         was, now = ("not set" if value is None else quoted(value) for value in (stored, wanted))
-        yield f"{name} was {was}, is now {now}"
+        yield name, was, now

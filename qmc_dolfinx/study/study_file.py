@@ -21,7 +21,7 @@ from qmc_dolfinx.support.values import choice
 MAX_BYTES = 1 << 20
 
 KEYS = {
-    "mesh": ["shape", "cells", "file"],
+    "mesh": ["shape", "cells", "file", "tags"],
     "equation": ["epsilon", "source", "degree", "stabilization", "velocity", "reaction"],
     "field": [entry.name for entry in fields(Field)],
     "boundary": [entry.name for entry in fields(Boundary)],
@@ -30,7 +30,7 @@ KEYS = {
     "petsc": [],  # any
 }
 _REPEATED = ("boundary", "functional")
-_FILES = (("mesh", "file"), ("field", "modes"), ("sampling", "vector"))
+_FILES = (("mesh", "file"), ("mesh", "tags"), ("field", "modes"), ("sampling", "vector"))
 _HINTS = {
     r"=\s*[-+]?\d+,\d": "write decimals with a point, and no thousands separator",
     "[“”‘’„]": 'use straight quotes (")',
@@ -80,6 +80,7 @@ class Study:
             return Problem(
                 mesh=where,
                 cells=mesh.get("cells"),
+                tags=mesh.get("tags", ()),
                 field=field,
                 boundaries=boundaries,
                 functionals=functionals,
@@ -158,10 +159,15 @@ class Study:
     def _resolve_files(self) -> None:
         for name, key in _FILES:
             for table in self._tables.get(name, []):
-                if isinstance(value := table.get(key), str) and self._path and "\0" not in value:
-                    table[key] = self._path.parent / value.strip().replace("\\", "/")
-                elif key in table and not (key == "modes" and isinstance(value, list)):
-                    raise InputError(f"{key} must be a file's path in quotes", key)
+                if key == "tags" and isinstance(table.get(key), list):
+                    table[key] = [self._beside(key, each) for each in table[key]]
+                elif key in table and not (key == "modes" and isinstance(table[key], list)):
+                    table[key] = self._beside(key, table[key])
+
+    def _beside(self, key: str, name: Any) -> Path:
+        if not isinstance(name, str) or "\0" in name or not self._path:
+            raise InputError(f"{key} must be a file's path in quotes", key)
+        return self._path.parent / name.strip().replace("\\", "/")
 
     def _table(self, name: str) -> dict[str, Any]:
         flags = {key: self._flags[key] for key in KEYS[name] if key in self._flags}

@@ -17,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_guessed: dict[Path, str] = {}
 
 
 def check_readable(path: Path, what: str, limit: int) -> None:
@@ -46,8 +47,21 @@ def read_text(path: Path, what: str, limit: int) -> str:
         with suppress(UnicodeDecodeError):
             text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
             if "\0" not in text:
+                if encoding == "cp1252":
+                    _guessed[path] = what
                 return re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " ")
     raise InputError(f"the {what} {path} is not readable text: save it as UTF-8")
+
+
+def encoding_remarks() -> list[str]:
+    """On the files whose encoding was guessed since the last call."""
+    remarks = [
+        f"Warning: the {what} {path} is not UTF-8, so it was read as Windows-1252. If accents "
+        "come out wrong, save it as UTF-8."
+        for path, what in _guessed.items()
+    ]
+    _guessed.clear()
+    return remarks
 
 
 def _refuse_mixed_encodings(path: Path, data: bytes) -> None:

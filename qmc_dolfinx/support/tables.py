@@ -14,6 +14,8 @@ MAX_BYTES = 1 << 30
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 # A spreadsheet's #N/A or #DIV/0! is a bad value, not a comment.
 _COMMENT = re.compile(r"#(?!N/[AV]\b|[A-Z/0]+[!?]|#+\s*[,;\t]).*")
+_Y = re.compile(r"y[_ \[(]?(\d{1,9})[\])]?\s*([\[(].*[\])]|\W*)", re.IGNORECASE)
+_NOT_A_UNIT = re.compile(r"#|(?!1/)[+-]?[.,]?\d|.*\d[.,]\d|[+-]?(nan|inf)", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
 
 
@@ -21,7 +23,8 @@ def read_table(path: Path, what: str) -> tuple[Floats, list[int]]:
     """The finite numbers of a .npy or text table, and the line on which each row stands.
 
     Fields are split by blanks, tabs, commas, semicolons or bars. Comments start with "#".
-    Leading lines of words are titles or headers.
+    Leading lines of words are titles or headers; under one with y1, y2, …, other columns and a
+    row of units are passed over.
     """
     if path.suffix.lower() == ".npy":
         table = _read_npy(path, what)
@@ -50,19 +53,79 @@ def _read_npy(path: Path, what: str) -> Floats:
     return table
 
 
+class _Header:
+    """A line with columns y1, y2, …, which are then the only ones read."""
+
+    def __init__(self, columns: list[int], width: int, delimiter: str | None) -> None:
+        self._columns, self._width, self._delimiter = columns, width, delimiter
+        self._has_units = False
+
+    @classmethod
+    def of(cls, text: str, fields: list[str], place: str) -> "_Header | None":
+        delimiter = next((mark for mark in ";|\t," if mark in text), None)
+        if delimiter == "\t" and "," in text:
+            delimiter = ","
+        names = _cells(text, delimiter) if delimiter else fields
+        found = sorted((int(m[1]), i) for i, name in enumerate(names) if (m := _Y.fullmatch(name)))
+        if not found or found[0][0] > 1:
+            return None
+        if len({number for number, _ in found}) < len(found):
+            raise InputError(f"{place}: two columns have the same heading; rename one")
+        if not delimiter:  # a unit in brackets is no column of its own
+            names = [name for name in names if name[0] not in "[("]
+            found = sorted((int(m[1]), i) for i, n in enumerate(names) if (m := _Y.fullmatch(n)))
+        return cls([column for _, column in found], len(names), delimiter)
+
+    def pick(self, text: str, place: str, *, may_be_units: bool) -> list[str]:
+        if not _COMMENT.sub("", text.strip('"')).strip(' \t,;|"'):
+            return []
+        if self._delimiter and (self._delimiter in text or self._width == 1):
+            cells = _cells(text, self._delimiter)
+            if len(cells) > self._width or self._columns[-1] == len(cells) - 1:
+                cells = (
+                    _cells(_COMMENT.sub("", text), self._delimiter) if "#" in cells[-1] else cells
+                )
+            is_whole = max(self._columns) < len(cells) and not any(cells[self._width :])
+        else:
+            cells = _split(_COMMENT.sub("", text).strip(" "))
+            is_whole = len(cells) == self._width
+        own = [cells[i] for i in self._columns] if is_whole else cells
+        if may_be_units and not self._has_units and not any(map(_NOT_A_UNIT.match, own)):
+            self._has_units = True
+            return []
+        if not is_whole:
+            raise InputError(
+                f"{place}: {len(cells)} values, but the header has {self._width} columns; give "
+                "every row one for each, and put text with blanks or commas in quotes"
+            )
+        return [cell.replace(",", ".") for cell in own]
+
+
+def _cells(text: str, delimiter: str) -> list[str]:
+    return [c.strip() for c in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))]
+
+
 def _read_rows(path: Path, what: str) -> tuple[Floats, list[int]]:
     rows: list[Floats] = []
     lines: list[int] = []
     headings: list[list[str]] = []
+    header: _Header | None = None
     for line, text in enumerate(read_text(path, what, MAX_BYTES).split("\n"), start=1):
         try:
-            fields = _split(_COMMENT.sub("", text).replace("−", "-").strip(" "))
+            text = text.replace("−", "-").strip(" ")
+            if header:
+                fields = header.pick(text, f"{path}, line {line}", may_be_units=not rows)
+            else:
+                fields = _split(text := _COMMENT.sub("", text).strip(" "))
+                if not rows and (header := _Header.of(text, fields, f"{path}, line {line}")):
+                    headings = []
+                    continue
         except csv.Error as error:
             raise InputError(f"{path}, line {line}: {error}; save it as plain CSV") from None
         numeric = [bool(_NUMBER.fullmatch(field)) for field in fields]
         if not fields:
             continue
-        if not rows and "#" not in fields[0] and _is_heading(fields, numeric):
+        if not rows and not header and "#" not in fields[0] and _is_heading(fields, numeric):
             headings.append(fields)
             continue
         if not all(numeric):
@@ -82,7 +145,7 @@ def _read_rows(path: Path, what: str) -> tuple[Floats, list[int]]:
 
 
 def _in_named_order(table: Floats, headings: list[list[str]]) -> Floats:
-    """Columns headed y1, y10, y2, ... are put in the order of their numbers."""
+    """Columns headed psi1, psi10, psi2, ... are put in the order of their numbers."""
     for names in headings:
         parts = [m for name in names if (m := re.fullmatch(r"(\D+)(\d{1,9})\W*", name.lower()))]
         if len({part[1] for part in parts}) == 1 and len(parts) == table.shape[-1]:

@@ -6,6 +6,7 @@ import qmcpy
 from helpers import exponential_model, gauss_rule, small_model
 from reference import EXPECTATION, EXPECTATION_SMALL_EPSILON
 from scipy import stats
+from scipy.stats.qmc import Halton, LatinHypercube, Sobol
 
 from qmc_dolfinx import (
     Field,
@@ -203,3 +204,25 @@ def test_our_model_can_be_qmcpys_integrand():
 def test_misuse_is_explained(function, options, error, message):
     with pytest.raises(error, match=message):
         estimate(FunctionModel(function, 2), **options)
+
+
+@pytest.mark.parametrize(
+    "rule", [Sobol, Halton, Sobol(1, seed=3), lambda s, seed: Sobol(s, seed=seed), LatinHypercube]
+)
+def test_scipys_engines_are_rules(rule):
+    model, mean, variance = exponential_model()
+    result = estimate(model, rule=rule, points=256)
+    assert abs(result.mean[0] - mean) < 4 * result.standard_error[0] < (variance / 4096) ** 0.5
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        Sobol(6, scramble=False),
+        lambda s, seed: Sobol(s, seed=0),
+        lambda s, _: Halton(s, scramble=False),
+    ],
+)
+def test_a_rule_that_repeats_its_points_is_refused(rule):
+    with pytest.raises(InputError, match="every shift the same points"):
+        estimate(exponential_model()[0], rule=rule, tol=1e-9)

@@ -9,6 +9,7 @@ from qmc_dolfinx import Field, InputError
 from qmc_dolfinx.expressions.coefficients import Coefficients
 from qmc_dolfinx.fields.covariance import Correlation, expand_covariance
 from qmc_dolfinx.mesh import domain
+from qmc_dolfinx.mesh.loading import from_file
 
 
 def test_gaussian_eigenvalues_on_the_square_are_products_of_those_on_a_line():
@@ -24,7 +25,7 @@ def test_gaussian_eigenvalues_on_the_square_are_products_of_those_on_a_line():
 def test_exponential_eigenvalues_on_a_thin_strip_are_the_analytic_ones(tmp_path):
     nodes, cells = grid(10)
     (tmp_path / "strip.msh").write_text(gmsh_text(nodes * [1, 1e-5], cells))
-    modes = expand_covariance(domain.from_file(tmp_path / "strip.msh"), Correlation(1.0, 0.5), 1, 8)
+    modes = expand_covariance(from_file(tmp_path / "strip.msh"), Correlation(1.0, 0.5), 1, 8)
 
     def equation(w):
         return (w**2 - 1) * np.sin(w) - 2 * w * np.cos(w)

@@ -9,6 +9,7 @@ from reference import MESHES, PARAMETERS
 
 from qmc_dolfinx import Field, FiniteElementModel, Functional, InputError, Problem
 from qmc_dolfinx.mesh import domain
+from qmc_dolfinx.mesh.loading import from_file
 
 NODES, CELLS = grid(8)
 Y = PARAMETERS[:, :10]
@@ -28,21 +29,11 @@ def test_public_meshes_match_an_independent_solver(name, point, values):
 
 
 def test_the_sample_xdmf_mesh_has_cooks_area():
-    assert domain.from_file(
-        sample_file("meshes/cooks_tri_mesh.xdmf")
-    ).volumes.sum() == pytest.approx(1440)
-
-
-@pytest.mark.parametrize(
-    ("name", "cell"), [("quadratic_tri", "triangle6"), ("mixedtriquad", "quad")]
-)
-def test_other_cells_are_refused_by_name(name, cell):
-    with pytest.raises(InputError, match=f"{name}.msh has {cell} cells"):
-        domain.from_file(sample_file(f"meshes/{name}.msh"))
+    assert from_file(sample_file("meshes/cooks_tri_mesh.xdmf")).volumes.sum() == pytest.approx(1440)
 
 
 def test_one_tag_may_name_a_boundary_and_a_region():
-    cube = domain.from_file(sample_file("meshes/gmsh-3d-binary-64.msh"))
+    cube = from_file(sample_file("meshes/gmsh-3d-binary-64.msh"))
     assert set(cube.facet_groups["1"]) == set(cube.facet_groups["boundary"])
     assert len(cube.facet_groups["1"]) == 160  # four of the six faces
     assert len(cube.cell_groups["1"]) == len(cube.cell_groups["domain"]) == 364
@@ -55,8 +46,8 @@ def test_every_format_gives_the_built_in_squares_values(tmp_path, name):
     mesh = meshio.Mesh(points, [("triangle", CELLS + 1)])
     options = {"file_format": "gmsh22", "binary": name == "binary.msh"} if ".msh" in name else {}
     mesh.write(tmp_path / name, **options)
-    from_file = small_model(mesh=tmp_path / name, cells=None)
-    np.testing.assert_allclose(from_file(Y), small_model()(Y), rtol=1e-12)
+    read = small_model(mesh=tmp_path / name, cells=None)
+    np.testing.assert_allclose(read(Y), small_model()(Y), rtol=1e-12)
 
 
 def test_entities_may_have_no_group_or_several(tmp_path):
@@ -67,7 +58,7 @@ def test_entities_may_have_no_group_or_several(tmp_path):
         "$EndNodes\n$Elements\n2 3 1 3\n1 1 1 1\n1 1 2\n2 1 2 2\n2 1 2 3\n3 1 3 4\n$EndElements\n",
         newline="\r\n",
     )
-    square = domain.from_file(tmp_path / "m.msh")
+    square = from_file(tmp_path / "m.msh")
     assert set(square.facet_groups) == {"5", "6", "in let", "walls"}
     assert square.midpoints(square.facet_groups["walls"]).tolist() == [[0.5, 0.0]]
 
@@ -82,12 +73,12 @@ def test_tags_written_by_dolfinx_are_read(tmp_path, encoding):
         file.write_meshtags(
             dolfinx.mesh.meshtags(box.mesh, 2, left, 0 * left + 7), box.mesh.geometry
         )
-    read = domain.from_file(tmp_path / "m.xdmf")
+    read = from_file(tmp_path / "m.xdmf")
     assert read.midpoints(read.facet_groups["7"])[:, 0].tolist() == [0.0] * 8
 
 
 def test_refinement_keeps_the_groups():
-    coarse = domain.from_file(ROOT / "demos" / "channel.msh")
+    coarse = from_file(ROOT / "demos" / "channel.msh")
     fine = coarse.refined
     assert len(fine.facet_groups["outlet"]) == 2 * len(coarse.facet_groups["outlet"])
     assert (fine.midpoints(fine.facet_groups["outlet"])[:, 0] == fine.upper[0]).all()
@@ -107,7 +98,7 @@ def test_refinement_keeps_the_groups():
 def test_a_degenerate_mesh_is_refused(tmp_path, nodes, cells, message):
     (tmp_path / "m.msh").write_text(gmsh_text(nodes, cells))
     with pytest.raises(InputError, match=message):
-        domain.from_file(tmp_path / "m.msh")
+        from_file(tmp_path / "m.msh")
 
 
 @pytest.mark.parametrize("name", ["m.msh", "m.vtu", "m.xdmf"])
@@ -121,13 +112,13 @@ def test_a_mesh_cut_short_anywhere_is_refused(tmp_path, name):
     for length in np.linspace(0, len(whole) - 5, 25, dtype=int):
         path.write_bytes(whole[:length])
         with pytest.raises(InputError, match="truncated"):
-            domain.from_file(path)
+            from_file(path)
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1.0, 1e6])
 def test_points_are_located_on_a_mesh_of_any_size(tmp_path, scale):
     (tmp_path / "m.msh").write_text(gmsh_text(scale * NODES[:, :2], CELLS[::2]))  # lower halves
-    mesh = domain.from_file(tmp_path / "m.msh")
+    mesh = from_file(tmp_path / "m.msh")
     inside, on_edge, in_a_box_only, just_outside = (
         (0.1, 0.01),
         (1, 0.3),
@@ -143,9 +134,3 @@ def test_nodes_that_were_not_merged_get_a_warning(tmp_path):
     nodes, cells = np.vstack([NODES, NODES + np.array([1, 0])]), np.vstack([CELLS, CELLS + 81])
     (tmp_path / "m.msh").write_text(gmsh_text(nodes, cells))
     assert "coincide" in small_model(mesh=tmp_path / "m.msh", cells=None).remarks()[0]
-
-
-def test_a_users_quadrilateral_mesh_is_refused():
-    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 2, 2, dolfinx.mesh.CellType.quadrilateral)
-    with pytest.raises(InputError, match="quadrilateral"):
-        FiniteElementModel(Problem(mesh=mesh))

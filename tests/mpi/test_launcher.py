@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 from helpers import command
 
-from qmc_dolfinx.mpi.launcher import shared_memory_warning
+from qmc_dolfinx.mpi.launcher import launched, ranks_on_node, shared_memory_warning
 from qmc_dolfinx.mpi.memory import memory_per_rank
 
 
@@ -35,3 +35,32 @@ def test_ranks_know_whether_mpirun_writes_to_a_terminal(terminal):
     os.close(controller)
     os.close(screen)
     assert output.count(b"1") == 2 * terminal
+
+
+@pytest.mark.parametrize(
+    ("tasks", "node", "ranks"),
+    [("4,1", "1", 1), ("64(x2),4", "1", 64), ("64(x2),4", "2", 4), ("1,4", "", 4)],
+)
+def test_each_node_counts_its_own_tasks(monkeypatch, tasks, node, ranks):
+    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", tasks)
+    monkeypatch.setenv("SLURM_NODEID", node)
+    assert ranks_on_node() == ranks
+
+
+@pytest.mark.parametrize("is_shell", [True, False])
+def test_a_run_typed_into_slurms_shell_is_serial_but_a_step_from_it_is_not(monkeypatch, is_shell):
+    controller, screen = os.openpty()
+    with subprocess.Popen(["sleep", "60"], stdin=screen if is_shell else subprocess.PIPE) as task:
+        variables = {
+            "PTY_PORT": 1,
+            "STEP_NUM_TASKS": 4,
+            "STEP_TASKS_PER_NODE": 4,
+            "TASK_PID": task.pid,
+        }
+        for name, value in variables.items():
+            monkeypatch.setenv(f"SLURM_{name}", str(value))
+        found = launched()[0], ranks_on_node()
+        task.kill()
+    os.close(controller)
+    os.close(screen)
+    assert found == ((1, 1) if is_shell else (4, 4))

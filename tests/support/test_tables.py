@@ -65,3 +65,29 @@ def test_pickled_arrays_are_refused(tmp_path):
     np.save(tmp_path / "y.npy", np.array([{}], dtype=object))
     with pytest.raises(InputError, match="not a whole NumPy array"):
         read_table(tmp_path / "y.npy", "table")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'case,y2,note,y1\n,-,,[m]\nrun #1,0.2,"a, b",0.1\nB,0.4,,0.3\n',
+        ",y1,y2\n0,0.1,0.2\n1,0.3,0.4\n",
+        "id\ty1 (m)\ty2 (m)\nfirst run\t0,1\t0,2\n\n\t0,3\t0,4\n",
+        "y1 y2 label\nm 1/s -\n0.1 0.2 a\n0.3 0.4 b # last\n",
+        "Y_1;Y_2;G\n0,1;0,2;61,2\n0,3;0,4;\n",
+    ],
+)
+def test_under_y_headings_other_columns_and_units_are_passed_over(tmp_path, text):
+    (tmp_path / "y.csv").write_text(text)
+    assert read_table(tmp_path / "y.csv", "table")[0].tolist() == [[0.1, 0.2], [0.3, 0.4]]
+
+
+def test_a_guessed_encoding_gets_a_remark(cli, tmp_path):
+    (tmp_path / "s.toml").write_bytes(
+        '[[functional]]\nname = "débit"\nkind = "average"'.encode("cp1252")
+    )
+    run = cli("run", "s.toml", "--cells", 4, "--terms", 1, "--points", 2, "--json")
+    assert run.json["functionals"] == ["débit"]
+    assert any(
+        "s.toml is not UTF-8, so it was read as Windows-1252" in r for r in run.json["remarks"]
+    )

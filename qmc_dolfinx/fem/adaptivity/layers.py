@@ -12,7 +12,7 @@ from qmc_dolfinx.support.arrays import Floats, Integers
 
 @dataclass(frozen=True)
 class Layers:
-    """An entry for each boundary facet whose layer is too thin for its cell."""
+    """An entry for each side of a wall whose layer is too thin for its cell."""
 
     facets: Integers
     cells: Integers
@@ -29,7 +29,9 @@ def unresolved_layers(parts: Discretisation, terms: int) -> Layers:
     the flow, √(ε/c) under a reaction, and large at an inflow.
     """
     domain, problem, dimension = parts.domain, parts.problem, parts.domain.dimension
-    cells, opposite = domain.cells_at(domain.boundary)
+    conditions = parts.conditions
+    walls = np.concatenate([conditions.fixed_facets, *(each for each, _ in conditions.fluxes)])
+    walls, cells, opposite = domain.sides(np.sort(walls))
     inward = domain.gradients(cells)[np.arange(len(cells)), opposite]
     heights = 1 / np.linalg.norm(inward, axis=1)
 
@@ -52,9 +54,9 @@ def unresolved_layers(parts: Discretisation, terms: int) -> Layers:
 
     is_weak = np.zeros(len(cells), dtype=bool)
     for facets, flux in parts.conditions.fluxes:
-        is_weak[np.isin(domain.boundary, facets)] = str(flux) == "0"
+        is_weak[np.isin(walls, facets)] = str(flux) == "0"
     is_outflow = (leaving > 0.9 * problem.epsilon * steepness).all(axis=(0, 2))
-    layers = Layers(domain.boundary, cells, widths, is_outflow, is_weak)
+    layers = Layers(walls, cells, widths, is_outflow, is_weak)
     return layers[heights > 2 * parts.grid.degree * widths]
 
 

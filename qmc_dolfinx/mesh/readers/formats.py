@@ -1,171 +1,128 @@
-"""Mesh files read into arrays, and checked before DOLFINx sees them."""
+"""Which format a mesh file has, told by its first bytes and then by its name, and its reader."""
 
-import io
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from dataclasses import dataclass
+import re
+import zlib
+from collections.abc import Callable
 from pathlib import Path
 from xml.etree import ElementTree
 
-import h5py
 import meshio
-import numpy as np
 
-from qmc_dolfinx.mesh.readers.gmsh import Groups, read_gmsh
-from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.mesh.elements import Elements
+from qmc_dolfinx.mesh.readers.abaqus import read_abaqus
+from qmc_dolfinx.mesh.readers.complaints import EXPORT, damaged
+from qmc_dolfinx.mesh.readers.dolfin_xml import read_dolfin_xml
+from qmc_dolfinx.mesh.readers.gmsh import read_gmsh
+from qmc_dolfinx.mesh.readers.through_meshio import read_exodus, read_nastran, read_with_meshio
+from qmc_dolfinx.mesh.readers.vtk import read_pvd, read_pvtu, read_vtkhdf, read_vtu
+from qmc_dolfinx.mesh.readers.xdmf import read_xdmf
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import check_readable
 
 MAX_BYTES = 2 << 30
-_SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
-_FAMILIES = {"quad": "quadrilateral", "hexahedron": "hexahedral", "wedge": "prism"}
+
+# By meshio's name of the format, those that are not left to meshio alone
+_READERS: dict[str, Callable[[Path], Elements]] = {
+    "gmsh": read_gmsh,
+    "xdmf": read_xdmf,
+    "vtu": read_vtu,
+    "pvtu": read_pvtu,
+    "pvd": read_pvd,
+    "vtkhdf": read_vtkhdf,
+    "abaqus": read_abaqus,
+    "dolfin-xml": read_dolfin_xml,
+    "exodus": read_exodus,
+    "nastran": read_nastran,
+}
+_SUFFIXES = {
+    suffix: names[-1] for suffix, names in meshio.extension_to_filetypes.items() if suffix != ".svg"
+}
+_SUFFIXES |= {".pvtu": "pvtu", ".pvd": "pvd", ".vtkhdf": "vtkhdf", ".g": "exodus", ".gen": "exodus"}
+_SUFFIXES |= {".rmed": "med", ".xml.gz": "dolfin-xml"}
+_SIGNS = {
+    r"\$MeshFormat": "gmsh",
+    r"<Xdmf": "xdmf",
+    r'<VTKFile[^>]*"UnstructuredGrid"': "vtu",
+    r'<VTKFile[^>]*"PUnstructuredGrid"': "pvtu",
+    r'<VTKFile[^>]*"Collection"': "pvd",
+    r"^# vtk DataFile": "vtk",
+    r"<dolfin": "dolfin-xml",
+    r"MeshVersionFormatted": "medit",
+    r"^\s*\(\d+ ": "ansys",
+}
+# Whole files that are not read: what each is, and what to do
+_OTHERS = {
+    r"^version https://git-lfs": ("a Git LFS pointer, not the mesh itself", "run git lfs pull"),
+    r"(?i)^\s*<(!doctype )?html": ("a web page", "download the raw file"),
+    r"^MFEM ": ("in MFEM's own format", "write it with Mesh::PrintVTK"),
+    r"^\s*\$NOD\b": ("in gmsh's format 1", "open it in gmsh and save it again"),
+    r"<VTKFile": (
+        "a VTK data set, but no unstructured grid",
+        "apply ParaView's Append Datasets filter, and save it as .vtu",
+    ),
+    r"^\s*\d+ +\d+ +\d+\s*\n": (
+        "in FreeFEM's own format",
+        'write it with savemesh(Th, "mesh.mesh")',
+    ),
+}
+_BY_SUFFIX = {
+    ".geo": ("gmsh's geometry", "mesh it with gmsh -2 (or -3), and name the .msh file"),
+    ".h5": ("HDF5 data", "name the .xdmf file that describes it"),
+    ".bp": ("ADIOS2 output", "write the mesh with DOLFINx's XDMFFile or VTKFile"),
+}
 
 
-@dataclass(frozen=True)
-class MeshArrays:
-    """Cells and groups name their vertices by the row in `nodes`, unused rows included."""
-
-    nodes: Floats
-    cells: Integers
-    cell_groups: dict[str, Integers]
-    facet_groups: dict[str, Integers]
-
-
-def read_mesh(path: Path) -> MeshArrays:
-    mesh, groups = read_with_meshio(path, "mesh")
-    dimension = max((block.dim for block in mesh.cells), default=0)
-    if dimension < 2:
-        raise InputError(
-            f"{path} has no triangles or tetrahedra: mesh it in 2D or 3D, and in gmsh put the "
-            "surface or volume in a physical group too"
-        )
-    kinds = {block.type for block in mesh.cells if block.dim == dimension}
-    if unsupported := sorted(kinds - {_SIMPLICES[dimension]}):
-        family = _FAMILIES.get(unsupported[0], "second-order or other")
-        raise InputError(
-            f"{path} has {', '.join(unsupported)} cells ({family}): export first-order "
-            "triangles or tetrahedra only, and raise the degree instead"
-        )
-    members: dict[int, dict[str, list[Integers]]] = defaultdict(lambda: defaultdict(list))
-    for block, labelled in zip(mesh.cells, groups, strict=True):
-        if block.type in _SIMPLICES.values():
-            for label, rows in labelled.items():
-                members[block.dim][label].append(block.data[rows].astype(np.int64))
-    cell_groups, facet_groups = (
-        {label: np.vstack(parts) for label, parts in members[d].items()}
-        for d in (dimension, dimension - 1)
-    )
-    cells = np.vstack([b.data for b in mesh.cells if b.dim == dimension]).astype(np.int64)
-    # Gmsh 2.2 lists a cell once for each of its groups.
-    cells = cells[np.sort(np.unique(np.sort(cells), axis=0, return_index=True)[1])]
-    nodes = _checked_nodes(path, np.asarray(mesh.points, dtype=float), cells)
-    _check_cells(path, nodes, cells)
-    return MeshArrays(nodes, cells, cell_groups, facet_groups)
-
-
-def read_with_meshio(path: Path, what: str) -> tuple[meshio.Mesh, Groups]:
+def read_elements(path: Path, what: str) -> Elements:
+    if path.suffix.lower() in _BY_SUFFIX and path.exists():
+        kind, remedy = _BY_SUFFIX[path.suffix.lower()]
+        raise InputError(f"the {what} {path} is {kind}: {remedy}")
     check_readable(path, what, MAX_BYTES)
-    suffix = path.suffix.lower()
-    if suffix not in (".msh", ".xdmf", ".xmf", ".vtu"):
-        raise InputError(f"the {what} {path} must be a .msh, .xdmf or .vtu file: convert it")
-    with _as_input_error(path):
-        if suffix == ".msh":
-            return read_gmsh(path)
-        mesh = meshio.vtu.read(str(path)) if suffix == ".vtu" else _read_xdmf(path)
-        return mesh, _groups_from_cell_data(mesh)
-
-
-@contextmanager
-def _as_input_error(path: Path) -> Iterator[None]:
+    name = _format_of(path, what)
     try:
-        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-            yield
-    except InputError:
+        return _READERS[name](path) if name in _READERS else read_with_meshio(path, name)
+    except (InputError, MemoryError):
         raise
-    except Exception as error:  # meshio raises whatever a damaged file leads it into
-        detail = str(error)[:200] or type(error).__name__
+    except ModuleNotFoundError as error:
         raise InputError(
-            f"{path} is truncated, damaged or not what its suffix says ({detail}): "
-            "copy or export it again"
+            f"reading {path} needs the package {error.name}: pip install {error.name}"
+        ) from None
+    except FileNotFoundError as error:
+        raise InputError(
+            f"{path} needs {error.filename or error}, which is missing: copy that file too"
+        ) from None
+    except Exception as error:  # a reader raises whatever the file leads it into
+        detail = f"{type(error).__name__}: {error}"[:200]
+        if (
+            name == "gmsh"
+            or "truncated" in detail
+            or isinstance(error, ElementTree.ParseError | zlib.error | EOFError)
+        ):
+            raise damaged(path, detail) from None
+        raise InputError(
+            f"{path} could not be read in the {name} format ({detail}). Unless it is truncated, "
+            f"it uses a part of that format that is not read: {EXPORT}"
         ) from None
 
 
-def _read_xdmf(path: Path) -> meshio.Mesh:
-    grids = ElementTree.parse(path).findall("Domain/Grid")
-    if len(grids) == 1:
-        return meshio.xdmf.read(str(path))
-
-    # DOLFINx adds a grid for each set of tags or values, which meshio does not read.
-    def array(item: ElementTree.Element | None) -> Floats:
-        if item is None or item.text is None:
-            raise ValueError("a grid lacks its data")
-        if item.get("Format") != "HDF":
-            shape = [int(size) for size in item.attrib["Dimensions"].split()]
-            return np.array(item.text.split(), dtype=float).reshape(shape)
-        name, _, dataset = item.text.strip().rpartition(":")
-        with h5py.File(path.parent / name) as file:
-            return file[dataset][()]
-
-    names = {"polyline": "line", "tetrahedron": "tetra", "quadrilateral": "quad"}
-    blocks, tags = [], []
-    for grid in grids:
-        if (topology := grid.find("Topology")) is not None:
-            kind = topology.attrib["TopologyType"].lower()
-            kind = names.get(kind, kind.replace("tetrahedron", "tetra").replace("_", ""))
-            if kind != "polyvertex":
-                blocks.append((kind, array(topology.find("DataItem")).astype(np.int64)))
-                item = grid.find("Attribute[@Center='Cell']/DataItem")
-                values = np.full(len(blocks[-1][1]), -1) if item is None else array(item)
-                tags.append(values.astype(np.int64).ravel())
-    return meshio.Mesh(array(grids[0].find("Geometry/DataItem")), blocks, cell_data={"tag": tags})
+def is_mesh_file(path: Path) -> bool:
+    return path.suffix.lower() in _SUFFIXES.keys() - {".dat"}  # that is usually a table
 
 
-def _groups_from_cell_data(mesh: meshio.Mesh) -> Groups:
-    """The tags are the first integer cell data, preferring "physical" or "tag" in the name."""
-    names = [name for name, data in mesh.cell_data.items() if data[0].dtype.kind in "iu"]
-    names.sort(key=lambda name: ("physical" not in name.lower(), "tag" not in name.lower()))
-    if not names:
-        return [{} for _ in mesh.cells]
-    return [
-        {str(tag): np.flatnonzero(tags.ravel() == tag) for tag in np.unique(tags) if tag >= 0}
-        for tags in mesh.cell_data[names[0]]
-    ]
-
-
-def _checked_nodes(path: Path, nodes: Floats, cells: Integers) -> Floats:
-    if cells.size == 0 or cells.min() < 0 or cells.max() >= len(nodes):
-        raise InputError(f"{path}: cells refer to nodes that are not there; export it again")
-    used, dimension = nodes[np.unique(cells)], cells.shape[1] - 1
-    if not np.isfinite(used).all() or nodes.shape[1] < dimension:
-        raise InputError(f"{path}: a node has a missing or non-finite coordinate; export it again")
-    extent = np.ptp(used, axis=0)
-    if extent[dimension:].sum() > 1e-10 * extent.max():
-        raise InputError(
-            f"{path}: its triangles do not lie in a plane z = constant. Rotate a 2D mesh into "
-            "z = 0; for 3D, mesh the volume and put it in a physical group"
-        )
-    return np.ascontiguousarray(nodes[:, :dimension])
-
-
-def _check_cells(path: Path, nodes: Floats, cells: Integers) -> None:
-    ordered = np.sort(cells)
-    edges = nodes[ordered[:, 1:]] - nodes[ordered[:, :1]]
-    volumes, dimension = np.linalg.det(edges), nodes.shape[1]
-    # Flat within the rounding of the coordinates: a boundary layer's cells are thin, but not so.
-    axes = np.linalg.svd(edges, compute_uv=False)
-    flat = axes[:, -1] <= 16 * np.spacing(np.abs(nodes[cells]).max(axis=(1, 2)))
-    if flat.any():
-        raise InputError(
-            f"{path} is degenerate: the cell at {nodes[cells[flat.argmax()]].mean(axis=0)} has "
-            "zero area or volume; remesh it"
-        )
-    # The cells at a facet must lie on opposite sides of it.
-    sides = [
-        np.column_stack([np.delete(ordered, i, axis=1), volumes * (-1) ** i > 0])
-        for i in range(dimension + 1)
-    ]
-    distinct, counts = np.unique(np.vstack(sides), axis=0, return_counts=True)
-    if counts.max() > 1:
-        place = nodes[distinct[counts.argmax(), :-1]].mean(axis=0)
-        raise InputError(f"{path} is degenerate: cells overlap at {place}; remesh it")
+def _format_of(path: Path, what: str) -> str:
+    with path.open("rb") as stream:
+        head = stream.read(4096).replace(b"\0", b"").decode("ascii", errors="ignore")
+    if not head.strip():
+        raise damaged(path, "it is empty")
+    if name := next((name for sign, name in _SIGNS.items() if re.search(sign, head)), None):
+        return name
+    suffix = next((s for s in _SUFFIXES if path.name.lower().endswith(s)), None)
+    for sign, (kind, remedy) in (
+        _OTHERS.items() if suffix not in (".ele", ".node", ".ugrid") else ()
+    ):
+        if re.search(sign, head):
+            raise InputError(f"the {what} {path} is {kind}: {remedy}")
+    if suffix is None:
+        raise InputError(f"the {what} {path} is in no known format: {EXPORT}")
+    if suffix == ".msh" and "$" not in head:
+        raise InputError(f"the {what} {path} is neither gmsh's nor ANSYS's .msh: {EXPORT}")
+    return _SUFFIXES[suffix]

@@ -1,102 +1,244 @@
-"""Gmsh files, versions 2.2 and 4.1.
+"""Gmsh files: versions 2, 4.0 and 4.1, ASCII or binary, whole or partitioned.
 
-meshio reads the nodes and elements. The physical groups are read here, since meshio fails on
-files in which only some entities have a group, and keeps one group for each entity.
+meshio reads only some of what gmsh writes, and keeps one physical group for each entity.
 """
 
 import codecs
 import io
 import re
-import tempfile
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-import meshio
 import numpy as np
 
-from qmc_dolfinx.support.arrays import Integers
+from qmc_dolfinx.mesh.elements import CellBlock, Elements, rows_by_tag
+from qmc_dolfinx.mesh.readers.complaints import damaged
+from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import read_text
 
-type Groups = list[dict[str, Integers]]  # for each block of cells: name or tag -> its rows
+# The element types, by shape: each one's number, then its number of nodes
+_TYPES = {
+    "vertex": "15:1",
+    "line": "1:2 8:3 26:4 27:5 28:6 62:7 63:8 64:9 65:10 66:11",
+    "triangle": "2:3 9:6 20:9 21:10 22:12 23:15 24:15 25:21 42:28 43:36 "
+    "44:45 45:55 46:66 52:18 53:21 54:24 55:27 56:30",
+    "quad": "3:4 10:9 16:8 36:16 37:25 38:36 39:12 40:16 41:20 47:49 "
+    "48:64 49:81 50:100 51:121 57:24 58:28 59:32 60:36 61:40",
+    "tetra": "4:4 11:10 29:20 30:35 31:56 32:22 33:28 71:84 72:120 73:165 "
+    "74:220 75:286 79:34 80:40 81:46 82:52 83:58 137:16",
+    "hexahedron": "5:8 12:27 17:20 92:64 93:125 94:216 95:343 96:512 97:729 98:1000 "
+    "99:32 100:44 101:56 102:68 103:80 104:92 105:104",
+    "wedge": "6:6 13:18 18:15 90:40 91:75 106:126 107:196 108:288 109:405 110:550 "
+    "111:24 112:33 113:42 114:51 115:60 116:69 117:78",
+    "pyramid": "7:5 14:14 19:13 118:30 119:55 120:91 121:140 122:204 123:285 124:385 "
+    "125:21 126:29 127:37 128:45 129:53 130:61 131:69",
+}
+_KINDS = {
+    int(number): (shape, int(size))
+    for shape, text in _TYPES.items()
+    for number, size in re.findall(r"(\d+):(\d+)", text)
+}
+
+type _Run = tuple[str, Integers, dict[int, Integers]]  # a shape, node numbers, rows by physical tag
 
 
-def read_gmsh(path: Path) -> tuple[meshio.Mesh, Groups]:
-    data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
-    if not re.search(rb"\$MeshFormat\s+\S+\s+1\s", data):  # not binary
-        data = read_text(path, "mesh", len(data) + 3).encode()
-    sections = {name: _section(path, data, name) for name in ("MeshFormat", "Nodes", "Elements")}
-    if missing := [name for name, body in sections.items() if not body]:
-        raise InputError(f"{path} has no ${missing[0]}: it is truncated or not a gmsh mesh")
-    version, binary, size_bytes = sections["MeshFormat"].split()[:3]
-    if version not in (b"2", b"2.0", b"2.1", b"2.2", b"4.1") or b"$PartitionedEntities" in data:
-        raise InputError(f"{path}: save it unpartitioned, in gmsh format 4.1 or 2.2")
-    with tempfile.NamedTemporaryFile(suffix=".msh") as core:
-        for name, body in sections.items():
-            core.write(b"$%b\n%b$End%b\n" % (name.encode(), body, name.encode()))
-        core.flush()
-        mesh = meshio.gmsh.read(core.name)
+def read_gmsh(path: Path) -> Elements:
+    file = _File(path)
+    numbers, points = file.nodes()
+    order = np.argsort(numbers)
+    listing = file.section("PhysicalNames").decode(errors="replace")
+    names = {(int(d), int(t)): n for d, t, n in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', listing)}
+    blocks = []
+    for shape, nodes, tagged in file.runs_of_version_2() if file.version < 4 else file.runs():
+        rows = order[np.searchsorted(numbers, nodes, sorter=order).clip(max=len(order) - 1)]
+        if (numbers[rows] != nodes).any():
+            raise damaged(path, "an element has a node that is not listed")
+        blocks.append(block := CellBlock(shape, rows))
+        for tag, members in tagged.items():
+            for label in {str(tag), names.get((block.dimension, tag), str(tag))}:
+                block.groups[label] = np.union1d(block.groups.get(label, members), members)
+    mesh = Elements(points, blocks, file.node_data(numbers, order))
+    labels = {label for block in blocks for label in block.groups}
+    why = "none of its elements is in that group: put some in it, and save the mesh again"
+    if not labels:
+        why = (
+            "no element has a physical tag, as after SaveAll in format 2.2: save it in format "
+            "4.1, or without SaveAll"
+        )
+    for (_, tag), name in names.items():
+        for label in {name, str(tag)} - labels:
+            mesh.empty_groups[label] = f'{path} names "{name}", but {why}'
+    return mesh
 
-    if version == b"4.1":
-        entities = _section(path, data, "Entities")
-        tags_of = _entity_tags(entities, int(size_bytes) if binary == b"1" else None)
-        owners = mesh.cell_data["gmsh:geometrical"]
-        tagged = [
-            dict.fromkeys(tags_of[block.dim, int(owner[0])], np.arange(len(block)))
-            for block, owner in zip(mesh.cells, owners, strict=True)
+
+class _Numbers:
+    """The numbers of one section, taken in turn."""
+
+    def __init__(self, body: bytes, byte_order: str | None) -> None:
+        self._body, self._byte_order, self._place = body, byte_order, 0
+        self._text = np.zeros(0) if byte_order else np.array(body.split(), dtype=float)
+
+    def table(self, count: int, *columns: tuple[str, int]) -> list[np.ndarray]:
+        """So many rows, each of some numbers of each type in turn."""
+        if self._byte_order:
+            row = np.dtype(
+                [(f"f{i}", self._byte_order + t, (n,)) for i, (t, n) in enumerate(columns)]
+            )
+            rows = np.frombuffer(self._body, row, count, self._place)
+            self._place += rows.nbytes
+            parts = [rows[f"f{i}"] for i in range(len(columns))]
+        else:
+            ends = np.cumsum([n for _, n in columns])
+            start, self._place = self._place, self._place + count * int(ends[-1])
+            parts = np.split(self._text[start : self._place].reshape(count, ends[-1]), ends[:-1], 1)
+        return [
+            p.astype(float if t == "f8" else np.int64)
+            for p, (t, _) in zip(parts, columns, strict=True)
         ]
-    else:
-        untagged = [np.zeros(len(block), dtype=int) for block in mesh.cells]
-        tagged = [
-            {int(tag): np.flatnonzero(tags == tag) for tag in np.unique(tags) if tag}
-            for tags in mesh.cell_data.get("gmsh:physical", untagged)
-        ]
-    listing = _section(path, data, "PhysicalNames").decode(errors="replace")
-    names = {(int(d), int(t)): n for d, t, n in re.findall(r'(\d) +(\d+) +"(.*)"', listing)}
-    return mesh, [
-        {
-            label: rows
-            for tag, rows in groups.items()
-            for label in (str(tag), names.get((block.dim, tag), str(tag)))
-        }
-        for block, groups in zip(mesh.cells, tagged, strict=True)
-    ]
+
+    def take(self, kind: str, count: int = 1) -> list[Any]:
+        return list(self.table(count, (kind, 1))[0].ravel().tolist())
 
 
-def _section(path: Path, data: bytes, name: str) -> bytes:
-    opening = re.search(rb"\$%b[ \t\r]*\n" % name.encode(), data)
-    if opening is None:
-        return b""
-    end = data.find(b"$End" + name.encode(), opening.end())
-    if end < 0:
-        raise InputError(f"{path} is truncated inside ${name}: copy or export it again")
-    return data[opening.end() : end]
+class _File:
+    def __init__(self, path: Path) -> None:
+        self._path, self._data = path, path.read_bytes().removeprefix(codecs.BOM_UTF8)
+        self._byte_order = None
+        if binary := re.search(rb"\$MeshFormat\s+\S+\s+1\s+\d+\s*?\n(....)", self._data, re.DOTALL):
+            self._byte_order = "<" if binary[1] == b"\1\0\0\0" else ">"
+        else:
+            self._data = read_text(path, "mesh", len(self._data) + 3).encode()
+        version, _, size = self.section("MeshFormat", needed=True).split()[:3]
+        self.version = float(b".".join(version.split(b".")[:2]))
+        if not (2 <= self.version < 3 or self.version in (4, 4.1)):
+            raise InputError(f"{path} has gmsh's format {self.version:g}: save it in 4.1 or 2.2")
+        self._size = f"u{int(size)}"
 
+    def section(self, name: str, *, needed: bool = False) -> bytes:
+        found = self._sections(name)
+        if needed and not found:
+            raise damaged(self._path, f"it has no ${name}")
+        return found[0] if found else b""
 
-def _entity_tags(body: bytes, size_bytes: int | None) -> dict[tuple[int, int], list[int]]:
-    """The physical tags of each (dimension, entity), from ASCII or from binary."""
-    tags: dict[tuple[int, int], list[int]] = defaultdict(list)
-    if not body:
+    def nodes(self) -> tuple[Integers, Floats]:
+        """Their numbers and coordinates."""
+        if self.version < 4:
+            return self._nodes_of_version_2()
+        source = _Numbers(self.section("Nodes", needed=True), self._byte_order)
+        parts = []
+        for _ in range(source.take(self._size, 2 if self.version == 4 else 4)[0]):
+            dimension, _, parametric, count = self._head(source)
+            place = ("f8", 3 + parametric * dimension)
+            if self.version == 4:
+                parts.append(source.table(count, ("i4", 1), place))
+            else:
+                parts.append(source.table(count, (self._size, 1)) + source.table(count, place))
+        return np.vstack([n for n, _ in parts]).ravel(), np.vstack([x[:, :3] for _, x in parts])
+
+    def runs(self) -> Iterator[_Run]:
+        tags = self._entities()
+        source = _Numbers(self.section("Elements", needed=True), self._byte_order)
+        for _ in range(source.take(self._size, 2 if self.version == 4 else 4)[0]):
+            dimension, entity, kind, count = self._head(source)
+            shape, size = self._kind(kind)
+            (rows,) = source.table(count, ("i4" if self.version == 4 else self._size, 1 + size))
+            yield shape, rows[:, 1:], dict.fromkeys(tags[dimension, entity], np.arange(count))
+
+    def runs_of_version_2(self) -> Iterator[_Run]:
+        count, body = self.section("Elements", needed=True).lstrip().split(b"\n", 1)
+        if self._byte_order:
+            words = np.frombuffer(body, self._byte_order + "i4", len(body) // 4).astype(np.int64)
+        else:
+            words = np.array(body.split(), dtype=np.int64)
+        # For each type, where each element's nodes start and how many tags stand before them
+        found, place, left, listed = defaultdict(list), 0, int(count), words.tolist()
+        while left > 0:
+            a, b, tags = listed[place : place + 3]
+            kind, repeats, place = (a, b, place + 3) if self._byte_order else (b, 1, place + 2)
+            size = self._kind(kind)[1]
+            for _ in range(repeats):
+                found[kind].append((place + 1 + tags, tags))
+                place += 1 + tags + size
+            left -= max(repeats, 1)
+        for kind, rows in found.items():
+            (shape, size), (starts, counts) = _KINDS[kind], np.array(rows).T
+            physical = rows_by_tag(np.where(counts > 0, np.abs(words[starts - counts]), 0))
+            physical.pop(0, None)
+            yield shape, words[starts[:, None] + np.arange(size)], physical
+
+    def node_data(self, numbers: Integers, order: Integers) -> dict[str, np.ndarray]:
+        """The views that have a value at every node; each time step is an array of its own."""
+        data = {}
+        for body in self._sections("NodeData"):
+            lines = io.BytesIO(body)
+            texts, _, (step, width, count, *_) = (
+                [lines.readline().strip() for _ in range(int(lines.readline()))] for _ in range(3)
+            )
+            if int(count) == len(numbers):
+                source = _Numbers(lines.read(), self._byte_order)
+                own, values = source.table(int(count), ("i4", 1), ("f8", int(width)))
+                name = b"".join(texts[:1]).strip(b'"').decode(errors="replace")
+                array = data[f"{name} {int(step)}" if int(step) else name] = np.empty_like(values)
+                array[order] = values[np.argsort(own.ravel())]
+        return data
+
+    def _sections(self, name: str) -> list[bytes]:
+        found = []
+        for opening in re.finditer(rb"\$%b[ \t\r]*\n" % name.encode(), self._data):
+            if (end := self._data.find(b"$End" + name.encode(), opening.end())) < 0:
+                raise damaged(self._path, f"it ends inside ${name}")
+            found.append(self._data[opening.end() : end])
+        return found
+
+    def _kind(self, number: int) -> tuple[str, int]:
+        if number not in _KINDS:
+            raise InputError(
+                f"{self._path} has gmsh's element type {number}, which is not a Lagrange cell: "
+                "mesh it with triangles, quadrangles, tetrahedra, hexahedra, prisms or pyramids"
+            )
+        return _KINDS[number]
+
+    def _head(self, source: _Numbers) -> tuple[int, int, int, int]:
+        """Of a block: its entity's dimension and tag, a third number, and its length."""
+        a, b, third = source.take("i4", 3)
+        dimension, entity = (b, a) if self.version == 4 else (a, b)
+        return dimension, entity, third, source.take(self._size)[0]
+
+    def _nodes_of_version_2(self) -> tuple[Integers, Floats]:
+        parametric = self.section("ParametricNodes")
+        count, body = (parametric or self.section("Nodes", needed=True)).lstrip().split(b"\n", 1)
+        source = _Numbers(body, self._byte_order)
+        if not parametric:
+            numbers, points = source.table(int(count), ("i4", 1), ("f8", 3))
+            return numbers.ravel(), points
+        rows = []
+        for _ in range(int(count)):
+            rows.append(source.take("i4") + source.take("f8", 3))
+            source.take("f8", source.take("i4", 2)[0] % 3)  # on a curve or a surface
+        return np.array(rows)[:, 0].astype(np.int64), np.array(rows)[:, 1:]
+
+    def _entities(self) -> dict[tuple[int, int], list[int]]:
+        """The physical tags of each (dimension, entity)."""
+        tags: dict[tuple[int, int], list[int]] = defaultdict(list)
+        for name in ("Entities", "PartitionedEntities"):
+            if not (body := self.section(name)):
+                continue
+            take, size = _Numbers(body, self._byte_order).take, self._size
+            if is_partitioned := name != "Entities":
+                take("i4", 2 * take(size, 2)[1])  # the ghosts
+            for dimension, count in enumerate(take(size, 4)):
+                for _ in range(count):
+                    entity, parent = take("i4")[0], dimension
+                    if is_partitioned:
+                        parent = take("i4", 2)[0]
+                        take("i4", take(size)[0])
+                    take("f8", 6 if dimension or self.version == 4 else 3)  # the bounding box
+                    own = [abs(tag) for tag in take("i4", take(size)[0])]
+                    # The seam between two partitions carries the tags of what it runs through.
+                    tags[dimension, entity] = own if parent == dimension else []
+                    if dimension:
+                        take("i4", take(size)[0])  # the bounding entities
         return tags
-    take = _number_reader(body, binary=size_bytes is not None)
-    size = f"u{size_bytes or 8}"
-    for dimension, count in enumerate(take(size, 4)):
-        for _ in range(count):
-            (entity,) = take("i4", 1)
-            take("f8", 6 if dimension else 3)  # the bounding box
-            tags[dimension, entity] = [abs(tag) for tag in take("i4", take(size, 1)[0])]
-            if dimension:
-                take("i4", take(size, 1)[0])  # the bounding entities
-    return tags
-
-
-def _number_reader(body: bytes, *, binary: bool) -> Callable[[str, int], list[int]]:
-    stream, words = io.BytesIO(body), iter(body.split())
-
-    def take(dtype: str, count: int) -> list[int]:
-        if binary:
-            return np.frombuffer(stream.read(count * int(dtype[1])), dtype, count).tolist()
-        return np.array([float(next(words)) for _ in range(count)]).astype(dtype).tolist()
-
-    return take

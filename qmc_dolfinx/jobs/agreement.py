@@ -1,0 +1,48 @@
+"""The ranks of a job must hold the same model and options, or their samples would be blended."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qmc_dolfinx.models.base import Model
+from qmc_dolfinx.mpi.team import Team
+from qmc_dolfinx.sampling.options import Sampling
+from qmc_dolfinx.storage.checkpoint import differences
+from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.errors import InputError
+
+
+def check_agreement(team: Team, model: Model, sampling: Sampling, output: Path | None) -> None:
+    """Collective."""
+    if team.size == 1:
+        return
+
+    def request() -> tuple[Any, Floats]:
+        settings, values = model.identity()
+        settings |= {"sampling": sampling.identity(model.dimension) | sampling.request()}
+        return json.loads(json.dumps(settings | {"output": output and str(output)})), values
+
+    settings, values = team.on_all(request)
+    first_settings, first_values = team.broadcast((settings, values))
+
+    def compare() -> None:
+        changes = [f"{key} is {a} and {b}" for key, a, b in differences(first_settings, settings)]
+        # A function with noise of its own differs from itself too.
+        if not _are_alike(values, first_values) and _are_alike(values, model.identity()[1]):
+            changes.append("the function's values")
+        if changes:
+            raise InputError(
+                f"ranks 0 and {team.rank} hold different models or options "
+                f"({'; '.join(changes[:4])}): give all the same, or for a separate estimate on "
+                "each pass comm=MPI.COMM_SELF"
+            )
+
+    team.on_all(compare)
+
+
+def _are_alike(a: Floats, b: Floats) -> bool:
+    """But for the rounding in which processors differ."""
+    slack = 1e-9 * np.abs(np.nan_to_num(a)).max(initial=0.0)
+    return a.shape == b.shape and np.allclose(a, b, rtol=0, atol=slack, equal_nan=True)

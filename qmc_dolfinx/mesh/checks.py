@@ -1,0 +1,57 @@
+"""What a mesh must be before DOLFINx sees it."""
+
+import numpy as np
+
+from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.errors import InputError
+
+
+def check_nodes(path: object, used: Floats, dimension: int) -> None:
+    if not np.isfinite(used).all() or used.shape[1] < dimension:
+        raise InputError(f"{path}: a node has a missing or non-finite coordinate; export it again")
+    extent, rounding = np.ptp(used, axis=0), rounding_of(used)
+    if extent[dimension:].sum() > 1e-10 * extent.max() + 2 * rounding:
+        raise InputError(
+            f"{path}: its cells do not lie in a plane z = constant. Rotate a 2D mesh into "
+            "z = 0; for 3D, mesh the volume and put it in a physical group"
+        )
+
+
+def check_cells(path: object, nodes: Floats, cells: Integers) -> None:
+    ordered = np.sort(cells)
+    edges = nodes[ordered[:, 1:]] - nodes[ordered[:, :1]]
+    volumes, dimension = np.linalg.det(edges), nodes.shape[1]
+    # Flat within the rounding of the coordinates: a boundary layer's cells are thin, but not so.
+    axes = np.linalg.svd(edges, compute_uv=False)
+    flat = axes[:, -1] <= 16 * np.spacing(np.abs(nodes[cells]).max(axis=(1, 2)))
+    if flat.any():
+        raise InputError(
+            f"{path} is degenerate: the cell at {nodes[cells[flat.argmax()]].mean(axis=0)} has "
+            "zero area or volume; remesh it"
+        )
+    # The cells at a facet must lie on opposite sides of it.
+    sides = [
+        np.column_stack([np.delete(ordered, i, axis=1), volumes * (-1) ** i > 0])
+        for i in range(dimension + 1)
+    ]
+    distinct, counts = np.unique(np.vstack(sides), axis=0, return_counts=True)
+    if counts.max() > 1:
+        place = nodes[distinct[counts.argmax(), :-1]].mean(axis=0)
+        raise InputError(f"{path} is degenerate: cells overlap at {place}; remesh it")
+
+
+def rounding_of(points: np.ndarray) -> float:
+    """How far single precision, or text with few digits, may have moved a coordinate."""
+    x = np.abs(points[points != 0].astype(float))
+    if not x.size:
+        return 0.0
+    mantissas = x / 10.0 ** np.floor(np.log10(x))
+    digits = next(
+        (n for n in range(4, 10) if np.allclose(mantissas.round(n - 1), mantissas, 0, 1e-13)), 17
+    )
+    is_binary_exact = (np.frexp(x)[0] * 2**12 % 1 == 0).all()
+    if is_binary_exact or (digits == 4 and points.dtype != np.float32):
+        return 0.0
+    with np.errstate(over="ignore"):
+        single = 2.0**-23 if (x.astype(np.float32) == x).all() else 0.0
+    return float(x.max() * max(single, 10.0 ** (1 - digits) if 4 < digits < 10 else 0.0))

@@ -1,0 +1,19 @@
+"""What is said of a file that cannot be read."""
+
+from pathlib import Path
+
+from qmc_dolfinx.support.errors import InputError
+
+EXPORT = "export the mesh as gmsh's .msh, or as .vtu or .xdmf"
+
+
+def damaged(path: Path, detail: str) -> InputError:
+    return InputError(f"{path} is truncated or damaged ({detail[:200]}): copy or export it again")
+
+
+def companion(path: Path, name: str) -> Path:
+    """A file that another refers to."""
+    other = path.parent / name.strip().replace("\\", "/")
+    if not other.is_file():
+        raise InputError(f"{path} keeps its data in {other}, which is missing: copy that file too")
+    return other

@@ -1,0 +1,127 @@
+"""XDMF files. DOLFINx adds a grid for each set of tags and each function, which meshio refuses."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import h5py
+import numpy as np
+
+from qmc_dolfinx.mesh.elements import CORNERS, CellBlock, Elements, is_tags
+from qmc_dolfinx.mesh.readers.complaints import EXPORT, companion
+from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.errors import InputError
+
+_SHAPES = {
+    "polyv": "vertex", "polyl": "line", "edge": "line", "tri": "triangle", "quad": "quad",
+    "polyg": "polygon", "tet": "tetra", "pyr": "pyramid", "wedge": "wedge", "hex": "hexahedron",
+}  # fmt: skip
+# In a mixed topology; no number of nodes means that it follows
+_MIXED = {
+    1: ("vertex", 0), 2: ("line", 0), 3: ("polygon", 0), 4: ("triangle", 3), 5: ("quad", 4),
+    6: ("tetra", 4), 7: ("pyramid", 5), 8: ("wedge", 6), 9: ("hexahedron", 8), 34: ("line", 3),
+    35: ("quad", 9), 36: ("triangle", 6), 37: ("quad", 8), 38: ("tetra", 10), 39: ("pyramid", 13),
+    40: ("wedge", 15), 41: ("wedge", 18), 48: ("hexahedron", 20), 50: ("hexahedron", 27),
+}  # fmt: skip
+
+
+def read_xdmf(path: Path) -> Elements:
+    root = ElementTree.parse(path).getroot()
+    geometry, grids = root.find(".//Grid/Geometry"), root.findall(".//Grid")
+    if geometry is None or root.find(".//Grid/Topology") is None:
+        raise InputError(
+            f"{path} holds no mesh: write the mesh into it too, or name the file that has it"
+        )
+    mesh = Elements(_points(path, geometry), [])
+    for grid in grids:
+        own = grid.find("Geometry")
+        if (
+            own is not None
+            and own is not geometry
+            and not np.array_equal(_points(path, own), mesh.points)
+        ):
+            mesh.remarks.append(
+                f"Warning: {path} holds several meshes, and only the first is read."
+            )
+            break
+        arrays = [a for a in grid.findall("Attribute") if a.get("ItemType") is None]
+        for array in (a for a in arrays if a.get("Center", "Node") == "Node"):
+            name, values = array.get("Name", ""), _array(path, array.find("DataItem"))
+            step = f" {len(mesh.point_data)}" * (name in mesh.point_data)  # of a time series
+            mesh.point_data[name + step] = values
+        if (topology := grid.find("Topology")) is not None:
+            tags = {
+                a.get("Name", ""): _array(path, a.find("DataItem"))
+                for a in arrays
+                if a.get("Center") == "Cell"
+            }
+            for block, rows in _blocks(path, topology):
+                block.tags = {n: t.ravel()[rows] for n, t in tags.items() if is_tags(t)}
+                mesh.blocks.append(block)
+    return mesh
+
+
+def _points(path: Path, geometry: ElementTree.Element) -> Floats:
+    kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+    if kind not in ("XY", "XYZ", "X_Y", "X_Y_Z"):
+        raise InputError(
+            f"{path} has a structured grid ({kind}): {EXPORT}, as an unstructured grid"
+        )
+    parts = [_array(path, item).ravel() for item in geometry.findall("DataItem")]
+    return np.column_stack(parts) if "_" in kind else parts[0].reshape(-1, len(kind))
+
+
+def _array(path: Path, item: ElementTree.Element | None) -> np.ndarray:
+    if item is None or not (item.text or "").strip():
+        raise InputError(f"{path} computes or omits some of its data, which is not read: {EXPORT}")
+    text, shape = str(item.text).strip(), [int(n) for n in item.get("Dimensions", "-1").split()]
+    if item.get("Format") == "HDF":
+        name, _, dataset = text.rpartition(":")
+        with h5py.File(companion(path, name)) as file:
+            return np.asarray(file[dataset][()])
+    kind = item.get("NumberType", item.get("DataType", "Float"))
+    dtype = {"Float": "f", "Int": "i", "UInt": "u", "Char": "i", "UChar": "u"}[kind]
+    if item.get("Format") == "Binary":
+        order = ">" if item.get("Endian") == "Big" else "<"
+        size = item.get("Precision", "1" if "Char" in kind else "4")
+        offset = int(item.get("Seek", "0"))
+        return np.fromfile(
+            companion(path, text), order + dtype + size, np.prod(shape), offset=offset
+        ).reshape(shape)
+    values = np.array(text.split(), dtype=float).reshape(shape)
+    # DOLFINx gives no type for its tags, but always a precision for real numbers.
+    is_whole = dtype != "f" or not {"NumberType", "DataType", "Precision"} & item.attrib.keys()
+    return values.astype(np.int64) if is_whole and (values % 1 == 0).all() else values
+
+
+def _blocks(path: Path, topology: ElementTree.Element) -> Iterator[tuple[CellBlock, Any]]:
+    """Each with its places among the topology's cells."""
+    kind = topology.get("TopologyType", topology.get("Type", "")).lower()
+    shape = next((shape for start, shape in _SHAPES.items() if kind.startswith(start)), None)
+    if shape is None and kind != "mixed":
+        raise InputError(f"{path} has a topology of type {kind}, which is not read: {EXPORT}")
+    nodes = _array(path, topology.find("DataItem")).astype(np.int64) - int(
+        topology.get("BaseOffset", "0")
+    )
+    if shape:
+        if nodes.ndim == 1:
+            size = topology.get("NodesPerElement", kind.partition("_")[2]) or CORNERS[shape]
+            nodes = nodes.reshape(-1, int(size))
+        yield CellBlock(shape, nodes), slice(None)
+        return
+    words, found, place, row = nodes.ravel().tolist(), defaultdict(list), 0, 0
+    while place < len(words):
+        if words[place] not in _MIXED:
+            raise InputError(
+                f"{path} has cells of XDMF's type {words[place]}, which is not read: {EXPORT}"
+            )
+        shape, size = _MIXED[words[place]]
+        if not size:
+            size, place = words[place + 1], place + 1
+        found[shape, size].append((place + 1, row))
+        place, row = place + 1 + size, row + 1
+    for (shape, size), cells in found.items():
+        starts, rows = np.array(cells).T
+        yield CellBlock(shape, nodes.ravel()[starts[:, None] + np.arange(size)]), rows

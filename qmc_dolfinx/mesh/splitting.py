@@ -1,0 +1,116 @@
+"""Cells of any shape and order, split into simplices that conform.
+
+A quadrilateral face is always split by the diagonal through its lowest-numbered node, so both of
+its cells, and any tag on it, agree. A cell is then the cone from its own lowest node.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from qmc_dolfinx.mesh.elements import FACES, CellBlock
+from qmc_dolfinx.mesh.subdivision import subdivided
+from qmc_dolfinx.support.arrays import Floats, Integers
+
+
+class Splitter:
+    """It adds a node only inside serendipity cells, polygons, and cells too warped for a cone."""
+
+    def __init__(self, points: Floats, dimension: int) -> None:
+        self.points, self._dimension, self._given = points, dimension, len(points)
+        self._known: dict[tuple[tuple[int, float], ...], int] = {}
+        self._recipes: list[sparse.csr_array] = []
+
+    def extended(self, values: Floats) -> Floats:
+        """Values at the given nodes, followed by those at the added ones."""
+        for recipe in self._recipes:
+            values = np.concatenate([values, recipe @ values])
+        return values
+
+    def split(self, block: CellBlock) -> tuple[Integers, Integers]:
+        """The simplices, and the row of the block that each comes from."""
+        simplices, rows = [], []
+        for shape, nodes in subdivided(block, self.points, self._new_nodes):
+            parts, sources = self._first_order(shape, nodes.reshape(-1, nodes.shape[2]))
+            simplices.append(parts)
+            rows.append(sources // nodes.shape[1])
+        return np.vstack(simplices), np.concatenate(rows)
+
+    def _first_order(self, shape: str, cells: Integers) -> tuple[Integers, Integers]:
+        if shape in ("vertex", "line", "triangle", "tetra"):
+            return cells, np.arange(len(cells))
+        if shape == "quad" and self._dimension == 3:
+            return _proper(_halves(cells))
+        if shape in ("quad", "polygon"):
+            return self._flat(cells)
+        faces = [cells[:, face] for face in FACES[shape]]
+        skin = np.concatenate(
+            [_halves(f) if f.shape[1] == 4 else f[:, None] for f in faces], axis=1
+        )
+        return self._cones(cells, skin, [cells.min(axis=1)])
+
+    def _flat(self, cells: Integers) -> tuple[Integers, Integers]:
+        """From any corner that sees all the sides, since in 2D a diagonal is no one else's."""
+        skin = np.stack([cells, np.roll(cells, -1, axis=1)], axis=2)
+        return self._cones(cells, skin, list(np.sort(cells).T))
+
+    def _cones(
+        self, cells: Integers, skin: Integers, apexes: list[Integers]
+    ) -> tuple[Integers, Integers]:
+        """From the first apex that turns no simplex over or flat, or else from the centre."""
+        chosen = np.full(len(cells), -1)
+        for apex in apexes:
+            rows = np.flatnonzero(chosen < 0)
+            corners = self.points[skin[rows], : self._dimension]
+            volumes = np.linalg.det(
+                corners - self.points[apex[rows], None, None, : self._dimension]
+            )
+            total = volumes.sum(axis=1, keepdims=True)
+            is_absent = ~_is_distinct(_cone(skin[rows], apex[rows]))
+            is_sound = (is_absent | (volumes * total > 1e-4 * total**2)).all(axis=1)
+            chosen[rows[is_sound]] = apex[rows[is_sound]]
+        if (left := chosen < 0).any():
+            even = np.full(cells.shape[1], 1 / cells.shape[1])
+            chosen[left] = self._new_nodes(cells[left], even, cells[left], even)
+        return _proper(_cone(skin, chosen))
+
+    def _new_nodes(
+        self, corners: Integers, shares: Floats, nodes: Integers, weights: Floats
+    ) -> Integers:
+        """A node is known by its shares of corners, so that neighbours get the same one."""
+        count, rounded = len(self.points), shares[shares > 0].round(9).tolist()
+        keys = (
+            tuple(sorted(zip(row, rounded, strict=True))) for row in corners[:, shares > 0].tolist()
+        )
+        known = self._known
+        numbers = np.array([known.setdefault(key, self._given + len(known)) for key in keys])
+        values, firsts = np.unique(numbers, return_index=True)
+        sources = nodes[firsts[values >= count]]
+        starts = np.arange(len(sources) + 1) * len(weights)
+        recipe = sparse.csr_array(
+            (np.tile(weights, len(sources)), sources.ravel(), starts), (len(sources), count)
+        )
+        self._recipes.append(recipe)
+        self.points = np.vstack([self.points, recipe @ self.points])
+        return numbers
+
+
+def _halves(quads: Integers) -> Integers:
+    """(quads, 2, 3), turning the same way."""
+    turned = np.take_along_axis(quads, (quads.argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
+    return turned[:, [[0, 1, 2], [0, 2, 3]]]
+
+
+def _cone(skin: Integers, apex: Integers) -> Integers:
+    return np.concatenate(
+        [np.broadcast_to(apex[:, None, None], (*skin.shape[:2], 1)), skin], axis=2
+    )
+
+
+def _is_distinct(simplices: Integers) -> np.ndarray:
+    return np.diff(np.sort(simplices)).all(axis=-1)
+
+
+def _proper(simplices: Integers) -> tuple[Integers, Integers]:
+    """Of (cells, parts, corners), those that have a volume, and their cells."""
+    kept = _is_distinct(simplices)
+    return simplices[kept], np.nonzero(kept)[0]

@@ -1,0 +1,19 @@
+"""Starting PETSc without waiting for other ranks."""
+
+import sys
+
+from mpi4py import MPI
+
+import petsc4py
+
+
+def start_petsc_alone() -> None:
+    """Importing DOLFINx starts PETSc on all ranks together, so a first use on one would hang."""
+    if MPI.COMM_WORLD.size == 1 or "petsc4py.PETSc" in sys.modules:
+        return
+    petsc4py.init(sys.argv, comm=MPI.COMM_SELF)
+    from petsc4py import PETSc
+
+    # The program's own PETSc objects must still span all ranks.
+    PETSc.COMM_WORLD = PETSc.Comm(MPI.COMM_WORLD)
+    PETSc.Sys.setDefaultComm(MPI.COMM_WORLD)
