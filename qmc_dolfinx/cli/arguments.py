@@ -59,8 +59,8 @@ def _problem(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("problem (flags override the study)").add_argument
     add("--cells", metavar="N", help="along a side of the square (63) or the cube (16)")
     add("--epsilon", metavar="E", help="the diffusion coefficient (0.1)")
-    add("--degree", metavar="K", help="of the Lagrange elements: 1, 2 or 3 (1)")
-    add("--stabilization", metavar="S", help="none, supg or supg-paper (none)")
+    add("--degree", metavar="K", help="of the elements: 1, 2 or 3 (1; --total-tol chooses)")
+    add("--stabilization", metavar="S", help="none, supg or supg-paper (none, or chosen)")
     add("--nu", help="the field's smoothness (5)")
     add("--terms", metavar="S", help="of the field's expansion (200)")
     add("--petsc", action="append", metavar="KEY=VALUE", help="a PETSc option; may be repeated")
@@ -92,7 +92,7 @@ def _run(command: argparse.ArgumentParser) -> None:
     add("--basis", metavar="N", help="the reduced model's size (chosen from held-out solves)")
     add("--tol", help="sample until each 95%% half-width is at most this")
     add("--rtol", help="the same, relative to the mean")
-    add("--total-tol", metavar="TOL", help="multilevel QMC to this RMS error, mesh error included")
+    add("--total-tol", metavar="TOL", help="adapt the mesh and sample to this RMS error in all")
     add("--max-solves", metavar="N", help="stop short of a tolerance at this many full solves")
     for flag, text in (
         ("--error-budget", "also estimate the mesh and truncation errors"),

@@ -47,7 +47,8 @@ class Problem:
         cells: Along a side of the square (default 63) or the cube (default 16).
         tags: Other files with tags for the mesh, matched by the positions of their nodes.
         source: By default d π²/ε · Π sin(π x_i).
-        stabilization: "none", "supg" or "supg-paper".
+        degree: 1, 2 or 3. Left out it is 1, but `total_tol` chooses.
+        stabilization: "none", "supg" or "supg-paper". Left out it is the first, or chosen too.
         boundaries: Later entries override earlier ones; elsewhere u = 0.
         functionals: By default the paper's two point values.
     """
