@@ -150,7 +150,9 @@ class ResidualHierarchy(AdaptedHierarchy):
 
     def _refined(self) -> Record:
         mesh, indicators = self._meshes[-1], self._surveys[len(self._meshes) - 1]["indicators"]
-        times = bisections(mesh, indicators, self._degree)
+        sizes = [each["indicators"].sum() for each in self._surveys[: len(self._meshes)]]
+        is_stalled = len(sizes) > 1 and sizes[-1] > 0.6 * sizes[-2]
+        times = bisections(mesh, indicators, self._degree, is_stalled=is_stalled)
         return vars(bisect(mesh, times, 2 * MOST_GROWTH * len(mesh.cells)))
 
     def _survey(self, index: int) -> Record:
@@ -179,7 +181,7 @@ class ResidualHierarchy(AdaptedHierarchy):
                 raise RunError(f"adapting the mesh of {low.grid.label}: {error.cause}") from None
             parts, doubts = found.pop("parts"), found.pop("doubts")
             indicators = np.empty(parts.shape[1])
-            weighed = (parts + doubts / _CANCELLING) / self._scales[:, None]
+            weighed = (parts + found.pop("threats") + doubts / _CANCELLING) / self._scales[:, None]
             indicators[low.domain.node_rows] = weighed.max(axis=0)
             return found | {
                 "size": parts.sum(axis=1),

@@ -12,8 +12,13 @@ _MOST_HALVINGS = 3  # of a cell's size
 _FINEST = 2.0**-42  # of the domain's size; below it the coordinates' rounding would show
 
 
-def bisections(mesh: Triangulation, at_vertices: Floats, degree: int) -> Integers:
-    """Enough to bring the parts of the error down to a common size."""
+def bisections(
+    mesh: Triangulation, at_vertices: Floats, degree: int, *, is_stalled: bool
+) -> Integers:
+    """Enough to bring the parts of the error down to a common size.
+
+    While the error `is_stalled`, something is far from resolved, and theory promises too much.
+    """
     dimension, corners = mesh.dimension, mesh.corners
     parts = (at_vertices / np.bincount(mesh.cells.ravel()))[mesh.cells].sum(axis=1)
     heights = measures(corners) / np.max(
@@ -26,6 +31,6 @@ def bisections(mesh: Triangulation, at_vertices: Floats, degree: int) -> Integer
     for depth in np.arange(0.05, 100, 0.05):
         times = np.ceil(excess + depth).clip(0, _MOST_HALVINGS * dimension)
         growth, left = np.mean(2**times), parts @ 2 ** (-order * times) / parts.sum()
-        if growth >= (MOST_GROWTH - 1 if left > 1 / _GAIN else _LEAST_GROWTH):
+        if growth >= (MOST_GROWTH - 1 if is_stalled or left > 1 / _GAIN else _LEAST_GROWTH):
             break
     return times.astype(int)

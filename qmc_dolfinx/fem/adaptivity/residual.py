@@ -21,6 +21,7 @@ from qmc_dolfinx.problem.functionals import facets_of
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 _AT_JUMP = 0.15  # the share of a facet by which its nodes typically misplace a jump
+_THREATS = 1.5  # their weight in the marking, against the error's own parts
 _DENSE = 10.0  # times the mean, for a source to count as concentrated
 _SMEARED, _SHARPENING = 0.1, 30.0  # a relative difference, and how much more may then be missing
 
@@ -38,7 +39,7 @@ class Comparison:
 
     def at(self, y: Floats) -> dict[str, Floats]:
         """Each functional's two values, and (functionals, vertices) the sizes of their
-        difference's parts, and what unresolved data may add.
+        difference's parts, what unresolved data may add, and where more would be lost next.
         """
         low, high, (inclusion, interpolation) = self._low, self._high, self._transfers
         (values, u, low_matrix, low_load), (better, v, matrix, load) = (
@@ -56,6 +57,7 @@ class Comparison:
             np.bincount(dofs.ravel(), r) for r in (in_cells.ravel(), load - matrix @ v)
         )
         misfit = np.where(high.conditions.is_fixed, v - lifted, 0.0)
+        missed = abs(matrix) @ np.abs(v - inclusion @ (interpolation @ v))
         parts, cells, plumes = [], high.domain.cells, self._plumes(low_load, load)
         for i in range(len(values)):
             row, low_row = (p.rows.on_u[[i]].toarray()[0] for p in (high, low))
@@ -71,18 +73,40 @@ class Comparison:
             by_node = (np.bincount(low_dofs.ravel(), products.ravel()) + own) @ self._hats[0]
             by_cell = np.bincount(cells.ravel(), products.sum(axis=1).repeat(cells.shape[1]))
             by_cell = by_cell / cells.shape[1] + own @ self._hats[0]
-            sizes = min(np.abs(signed + by_node), np.abs(signed + by_cell), key=np.sum)
+            sizes = min(
+                (np.abs(self._evened(signed + each)) for each in (by_node, by_cell)), key=np.sum
+            )
             doubts = self._doubts(i, v, z, own_residual, reaction)
             if plumes and not high.is_flux[i]:
                 doubts += self._smearing(plumes, low_row @ plumes[0], row @ plumes[1], z)
-            parts.append((sizes, doubts))
-        sizes, doubts = np.array(parts).transpose(1, 0, 2)
+            # The residual blames only the first coarse cell on a path along the flow. Every cell
+            # that is too coarse for both u and z would lose as much, once that one is mended.
+            both = missed.reshape(dofs.shape) * np.abs(z - inclusion @ (interpolation @ z))[dofs]
+            threats = np.bincount(cells.ravel(), both.sum(axis=1).repeat(cells.shape[1]))
+            parts.append(
+                (
+                    sizes,
+                    doubts,
+                    threats * _THREATS * sizes.sum() / (threats.sum() + 1e-300),
+                )
+            )
+        sizes, doubts, threats = np.array(parts).transpose(1, 0, 2)
         return {
             "values": values,
             "better": better,
             "parts": sizes,
             "doubts": doubts,
+            "threats": threats,
         }
+
+    def _evened(self, parts: Floats) -> Floats:
+        """In thin cells, large parts of opposite signs stand side by side and mean nothing."""
+        cells = self._high.domain.cells[self._high.domain.stretch > 8]
+        counts = np.bincount(cells.ravel(), minlength=len(parts))
+        for _ in range(4):
+            means = (parts[cells] / counts[cells]).mean(axis=1).repeat(cells.shape[1])
+            parts = np.where(counts, np.bincount(cells.ravel(), means, len(parts)), parts)
+        return parts
 
     def _plumes(self, *loads: Floats) -> list[Floats]:
         """In both spaces, the part of u that concentrated sources make; none if there are none."""
