@@ -4,12 +4,15 @@ ARGS ?=
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: run test lint install
+.PHONY: run test test-all lint install
 
 run: install
 	"$(BIN)/mpirun" -n $(RANKS) "$(BIN)/python" -m qmc_dolfinx.run $(ARGS)
 
 test: lint
+	"$(BIN)/python" -m pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
+
+test-all: lint
 	"$(BIN)/python" -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/.installed-test

@@ -44,20 +44,28 @@ assert 0.3 < chance.mean[0] < 0.7
 }
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in DEMOS.glob("*.py")))
-def test_a_notebook_matches_its_script_and_computes_the_right_numbers(name):
+@pytest.mark.parametrize("name", CHECKS)
+def test_a_notebook_matches_its_script(name):
+    assert CHECKS.keys() == {path.stem for path in DEMOS.glob("*.py")}
     notebook, script = (
         nbformat.read(DEMOS / f"{name}.ipynb", 4),
         jupytext.read(DEMOS / f"{name}.py"),
     )
     assert [cell.source for cell in notebook.cells] == [cell.source for cell in script.cells]
     assert not any(cell.get("outputs") for cell in notebook.cells)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CHECKS)
+def test_a_notebook_computes_the_right_numbers(name):
+    notebook = nbformat.read(DEMOS / f"{name}.ipynb", 4)
     notebook.cells.append(nbformat.v4.new_code_cell(CHECKS[name]))
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": DEMOS}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
+@pytest.mark.slow
 def test_a_demo_also_runs_as_a_script_under_mpi():
     job = python("convergence.py", ranks=2, cwd=DEMOS, env={"MPLBACKEND": "agg"})
     assert job.returncode == 0, job.stderr

@@ -18,6 +18,7 @@ jobs:
         with:
           python-version: "3.12"
       - run: bash .ci/run
+      - run: make test-all ARGS="-m slow"
 
   images:
     runs-on: ubuntu-24.04

@@ -85,7 +85,7 @@ def mesh_picture(mesh: Mesh) -> Figure:
     heights = np.maximum(areas / np.linalg.norm(edges, axis=2).max(axis=1), 1e-300)
     width, depth = np.ptp(points, axis=0)
     ratio = np.clip(width / depth, 1, 2.2)
-    figure = Figure(figsize=(5.6 + 4 * ratio, 4.2), layout="constrained")
+    figure = Figure(figsize=(5.6 + 3.4 * ratio, 4.6), layout="compressed")
     whole, close = figure.subplots(1, 2, width_ratios=[ratio, 1])
     scale = LogNorm(max(heights.min(), 1e-13 * width) / 10, heights.max())
     for axes in (whole, close):
@@ -97,7 +97,8 @@ def mesh_picture(mesh: Mesh) -> Figure:
         axes.set(aspect="equal", xlabel="x", ylabel="y")
     whole.set_title(f"{len(mesh.cells):,} cells{where}")
     whole.margins(0)
-    (x, y), reach = corners[heights.argmin()].mean(axis=0), min(width, depth) / 16
+    reach, centre = min(width, depth) / 16, corners[heights.argmin()].mean(axis=0)
+    x, y = centre.clip(points.min(axis=0) + 0.9 * reach, points.max(axis=0) - 0.9 * reach)
     close.set(
         title="Near the thinnest cell", xlim=(x - reach, x + reach), ylim=(y - reach, y + reach)
     )

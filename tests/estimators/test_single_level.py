@@ -97,7 +97,7 @@ def smooth():
         (kink, {"points": 61}),
         (kink, {"tol": 2e-4}),
         (coarse_pde, {"points": 13}),
-        (coarse_pde, {"tol": 0.05}),
+        pytest.param(coarse_pde, {"tol": 0.05}, marks=pytest.mark.slow),
     ],
 )
 def test_intervals_cover_the_truth_over_200_seeds(case, options):

@@ -27,7 +27,8 @@ def test_a_finished_result_is_neither_solved_nor_written_again(tmp_path, solves,
     assert not solves
     assert numbers_of(again) == numbers_of(first) == numbers_of(load_result(tmp_path / "r.h5"))
     assert (tmp_path / "r.h5").read_bytes() == stored
-    assert [path.name for path in tmp_path.iterdir()] == ["r.h5"]
+    meshes = ["r-mesh.msh", "r-mesh.vtu"] * ("total_tol" in options)
+    assert sorted(path.name for path in tmp_path.iterdir()) == [*meshes, "r.h5"]
 
 
 @pytest.mark.parametrize(
@@ -200,6 +201,7 @@ def test_in_python_an_interrupt_is_raised_after_the_work_is_stored(tmp_path):
     assert "SIGINT" in load_result(tmp_path / "r.h5").stop_reason
 
 
+@pytest.mark.slow
 def test_jobs_killed_at_random_moments_resume_to_the_same_bits():
     job = python(ROOT / "scripts" / "kill_and_resume.py", "--kills", 3)
     assert job.returncode == 0, job.stdout + job.stderr
