@@ -35,7 +35,7 @@ def from_file(path: Path, tags: Sequence[Path] = ()) -> Domain:
         raise InputError(
             f"{path} has no cells of two or three dimensions. If it holds only facets, name it "
             "under the key tags, beside the mesh's file; in gmsh, put the surface or volume in a "
-            "physical group too; from Fluent, export the mesh as CGNS, Nastran or Abaqus"
+            "physical group too; from Fluent, export the mesh as Nastran or Abaqus"
         )
     _check_numbers(path, mesh)
     domain = from_elements(mesh, path, tags)

@@ -15,5 +15,5 @@ def start_petsc_alone() -> None:
     from petsc4py import PETSc
 
     # The program's own PETSc objects must still span all ranks.
-    PETSc.COMM_WORLD = PETSc.Comm(MPI.COMM_WORLD)
     PETSc.Sys.setDefaultComm(MPI.COMM_WORLD)
+    PETSc.COMM_WORLD = PETSc.Sys.getDefaultComm()

@@ -75,3 +75,8 @@ def test_work_is_stored_before_a_long_wait_and_at_once_on_a_signal(tmp_path, ran
         finally:
             job.kill()
     assert is_stored
+
+
+def test_a_job_ends_though_only_one_rank_ever_used_a_model():
+    job = python("-c", DISAGREEING.partition("for each")[0], ranks=2)
+    assert job.returncode == 0, job.stderr
