@@ -59,10 +59,9 @@ class System:
             )
         tabulate = tabulate and self._forms.tensor_size <= MAX_TENSOR_SIZE
         self._tensor = self._tabulate() if tabulate else None
-        # Samples that share one pass over a table too large for the processor's cache. That
-        # changes the last bit, so meshes whose results earlier releases stored do without.
+        # Samples that share one pass over a table too large for the processor's cache
         is_large = self._tensor is not None and self._tensor.nnz > _CACHED_ENTRIES
-        self.batch = 8 if is_large and target.domain.is_adapted else 1
+        self.batch = 8 if is_large else 1
 
     def random(self, features: Floats) -> Floats:
         """The part that is linear in the features."""

@@ -1,5 +1,6 @@
 """Starting PETSc without waiting for other ranks."""
 
+import atexit
 import sys
 
 from mpi4py import MPI
@@ -16,4 +17,5 @@ def start_petsc_alone() -> None:
 
     # The program's own PETSc objects must still span all ranks.
     PETSc.Sys.setDefaultComm(MPI.COMM_WORLD)
+    atexit.register(setattr, PETSc, "COMM_WORLD", PETSc.COMM_WORLD)  # its clean-up is collective
     PETSc.COMM_WORLD = PETSc.Sys.getDefaultComm()

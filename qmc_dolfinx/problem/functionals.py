@@ -144,7 +144,7 @@ def functional_rows(
             row = sparse.csr_array(
                 (_integral if functional.kind else own_form)(target, functional)[None]
             )
-        if not np.isfinite(row.sum() + constant):
+        if not np.isfinite(row.data.sum() + constant):
             raise InputError(f"the functional {functional.name!r} is not finite: check its weight")
         on_u.append(row)
         on_residual.append(sparse.csr_array(weights[None]))
