@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from qmc_dolfinx.estimators.evidence import decays, not_resolved
+from qmc_dolfinx.estimators.evidence import DECAY, decays, not_resolved
 from qmc_dolfinx.estimators.truncation import size_of, truncation_error
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Residual
 from qmc_dolfinx.result.estimates import NOT_RESOLVED, Estimate
@@ -94,7 +94,7 @@ def _confirmed(
     rounding = 1e-9 * np.abs(values["values"]) + 1e-14 * np.abs(values["values"]).max() + 1e-300
     # A claim of nothing may be false, so it must not draw all the cells to itself.
     hierarchy = own.adapted(sampler, np.maximum(claim, 1e-3 * claim.max() + rounding))
-    falls = np.abs(differences[-1]) <= 0.8 * np.abs(differences[0])
+    falls = np.abs(differences[-1]) <= DECAY * np.abs(differences[0])
     for index in range(_MOST_CHECKS):
         if index and hierarchy.level(index).cost > max(meshes[-1].cost, _CHEAP_CHECK):
             break

@@ -8,14 +8,14 @@ from qmc_dolfinx.models.hierarchy import Residual
 from qmc_dolfinx.result.estimates import NOT_RESOLVED, TermEstimate
 from qmc_dolfinx.support.arrays import Floats
 
-_DECAY = 0.8  # the most that one level may keep of the last one's error
+DECAY = 0.8  # the most that one level may keep of the last one's error
 _MOST_GAIN = 8.0  # that one level is believed to bring; more may be luck in the samples
 _SMALL, _NOTHING = 0.1, 1e-3  # of the tolerance
 
 
 def decays(last: Residual, residual: Residual, scale: Floats | float) -> np.ndarray:
     """An error that is small against the scale need only not grow: others take the cells."""
-    allowed = np.where(residual.size <= _SMALL * scale, 1.25, _DECAY) * last.size
+    allowed = np.where(residual.size <= _SMALL * scale, 1.25, DECAY) * last.size
     return (residual.size <= allowed) | (residual.size <= _NOTHING * scale)
 
 
@@ -32,13 +32,13 @@ def mesh_error(
     noise = 2 * np.sqrt(steps[-1].variance_of_mean)
     difference = np.maximum(np.abs(steps[-1].mean) - noise, 0)
     before = np.max([np.abs(s.mean) + np.sqrt(s.variance_of_mean) for s in steps[-3:-1]], axis=0)
-    falls = difference <= _DECAY * before
+    falls = difference <= DECAY * before
     agrees = difference <= 1.5 * (last.error + residual.error)
     is_evident = ((falls & agrees) | (difference <= _SMALL * tolerance)) & decays(
         last, residual, tolerance
     )
 
-    ratio = np.minimum(residual.size / (last.size + 1e-300), _DECAY)
+    ratio = np.minimum(residual.size / (last.size + 1e-300), DECAY)
     error = np.max(
         [residual.error, last.error / _MOST_GAIN, difference * ratio / (1 - ratio)], axis=0
     )

@@ -16,8 +16,8 @@ from qmc_dolfinx.expressions.data import Datum, datum_of
 from qmc_dolfinx.expressions.formula import Formula
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.subcells import project_datum
-from qmc_dolfinx.mesh.domain import Domain, barycentric, format_point, in_space
-from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.mesh.domain import Domain, barycentric, format_point
+from qmc_dolfinx.support.arrays import Floats, Integers, in_space
 from qmc_dolfinx.support.errors import InputError
 
 

@@ -18,8 +18,8 @@ from qmc_dolfinx.expressions import pointwise
 from qmc_dolfinx.expressions.formula import Formula
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.intervals import Range, enclose
-from qmc_dolfinx.mesh.domain import barycentric, in_space, simplex_type
-from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.mesh.domain import barycentric, simplex_type
+from qmc_dolfinx.support.arrays import Floats, in_space
 
 type AtPoints = Callable[[Floats], Floats]  # from (..., d) to (...)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from qmc_dolfinx.expressions.formula import ROUNDING, Formula
 from qmc_dolfinx.expressions.inputs import Selector
-from qmc_dolfinx.mesh.domain import Domain, in_space
-from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.support.arrays import Floats, Integers, in_space
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
 
 

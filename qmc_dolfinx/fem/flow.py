@@ -19,14 +19,14 @@ from qmc_dolfinx.fem import forms
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats, Integers
 
-_MOST_STRETCH = 8 * (1 + 1e-9)  # up to which one size describes a cell
+MOST_STRETCH = 8 * (1 + 1e-9)  # up to which one size describes a cell
 
 
 def stretched_cells(domain: Domain, stabilization: str) -> np.ndarray:
     """Which cells take τ from their metric."""
     if stabilization != "supg":
         return np.zeros(len(domain.cells), dtype=bool)
-    return domain.stretch > _MOST_STRETCH
+    return domain.stretch > MOST_STRETCH
 
 
 def tensor_entries(dimension: int) -> list[tuple[int, int]]:

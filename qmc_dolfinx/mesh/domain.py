@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 from scipy.spatial import ConvexHull
 
-from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
+from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint, in_space
 
 ADAPTED = "qmc_dolfinx adapted"  # a group of all cells, so that the mark survives in a file
 _SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
@@ -195,11 +195,6 @@ def simplex_type(dimension: int) -> basix.CellType:
 
 def barycentric(reference: Floats) -> Floats:
     return np.column_stack([1 - reference.sum(axis=1), reference])
-
-
-def in_space(points: Floats) -> Floats:
-    """Points (n, d) with the three coordinates that DOLFINx expects."""
-    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
 def unit_box(dimension: int, cells: int) -> Domain:

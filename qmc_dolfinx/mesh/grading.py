@@ -14,9 +14,9 @@ import dolfinx.geometry
 import numpy as np
 
 from qmc_dolfinx.mesh.bisection import split_edges
-from qmc_dolfinx.mesh.domain import from_arrays, in_space, positions
+from qmc_dolfinx.mesh.domain import from_arrays, positions
 from qmc_dolfinx.mesh.triangulation import Triangulation, edge_keys, regular_lengths
-from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.arrays import Floats, Integers, in_space, is_distinct
 
 _FARTHEST = 0.55  # of a vertex's distance from the wall, for the last cut on its edges
 _RUNGS = 44  # below L/2^44 the coordinates' rounding would show
@@ -34,7 +34,7 @@ def graded(mesh: Triangulation, walls: Integers, widths: Floats) -> Triangulatio
     cells, sources = cuts.slabs(mesh.cells)
     facets, origins = cuts.slabs(mesh.facets)
     cells = cuts.merged(cells, _is_held(mesh, walls))[cells]
-    kept = _is_proper(cells)
+    kept = is_distinct(cells)
     used, cells = np.unique(cells[kept], return_inverse=True)
     cells = cells.reshape(-1, mesh.dimension + 1)
     return Triangulation(
@@ -69,10 +69,6 @@ def _is_held(mesh: Triangulation, walls: Integers) -> np.ndarray:
     is_held[mesh.facets[positions(mesh.facets, walls) < 0]] = True
     is_held[walls[positions(walls, walls) != np.arange(len(walls))]] = True  # one with two sides
     return is_held
-
-
-def _is_proper(simplices: Integers) -> np.ndarray:
-    return np.diff(np.sort(simplices), axis=1).all(axis=1)
 
 
 def _distances(mesh: Triangulation, walls: Integers, points: Floats) -> Floats:
@@ -129,8 +125,8 @@ class _Cuts:
                 piece = np.column_stack(
                     [self._at(ordered[rows, i], ordered[rows, j], k + up) for i, j, up in stations]
                 )
-                pieces.append(piece[_is_proper(piece)])
-                sources.append(rows[_is_proper(piece)])
+                pieces.append(piece[is_distinct(piece)])
+                sources.append(rows[is_distinct(piece)])
         return np.vstack(pieces), np.concatenate(sources)
 
     def merged(self, cells: Integers, is_held: np.ndarray) -> Integers:
@@ -150,7 +146,7 @@ class _Cuts:
         while True:
             places = own.copy()
             places[self._count :] = np.where(self._steps <= top[w], targets, own[self._count :])
-            kept = _is_proper(places[cells])
+            kept = is_distinct(places[cells])
             shares = self._signed_volumes(places[cells[kept]]) / volumes[kept]
             spoilt = np.unique(cells[kept][shares < _LEAST_VOLUME])
             moved = spoilt[places[spoilt] != spoilt] - self._count

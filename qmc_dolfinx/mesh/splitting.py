@@ -9,7 +9,7 @@ from scipy import sparse
 
 from qmc_dolfinx.mesh.elements import FACES, CellBlock
 from qmc_dolfinx.mesh.subdivision import subdivided
-from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.arrays import Floats, Integers, is_distinct
 
 
 class Splitter:
@@ -65,7 +65,7 @@ class Splitter:
                 corners - self.points[apex[rows], None, None, : self._dimension]
             )
             total = volumes.sum(axis=1, keepdims=True)
-            is_absent = ~_is_distinct(_cone(skin[rows], apex[rows]))
+            is_absent = ~is_distinct(_cone(skin[rows], apex[rows]))
             is_sound = (is_absent | (volumes * total > 1e-4 * total**2)).all(axis=1)
             chosen[rows[is_sound]] = apex[rows[is_sound]]
         if (left := chosen < 0).any():
@@ -106,11 +106,7 @@ def _cone(skin: Integers, apex: Integers) -> Integers:
     )
 
 
-def _is_distinct(simplices: Integers) -> np.ndarray:
-    return np.diff(np.sort(simplices)).all(axis=-1)
-
-
 def _proper(simplices: Integers) -> tuple[Integers, Integers]:
     """Of (cells, parts, corners), those that have a volume, and their cells."""
-    kept = _is_distinct(simplices)
+    kept = is_distinct(simplices)
     return simplices[kept], np.nonzero(kept)[0]

@@ -4,10 +4,8 @@ import tempfile
 from itertools import count
 from pathlib import Path
 
-import numpy as np
-
 from qmc_dolfinx.result.result import Result
-from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.arrays import Floats, Integers, in_space
 from qmc_dolfinx.support.files import write_atomically
 from qmc_dolfinx.support.mesh_record import Mesh
 
@@ -26,16 +24,12 @@ def write_companions(result: Result, beside: Path) -> list[Path]:
     return paths
 
 
-def _in_space(vertices: Floats) -> Floats:
-    return np.pad(vertices, ((0, 0), (0, 3 - vertices.shape[1])))
-
-
 def _as_vtu(vertices: Floats, cells: Integers, data: dict[str, Floats]) -> bytes:
     import meshio  # slow to load, and most runs have no need of it
 
     blocks = [("triangle" if vertices.shape[1] == 2 else "tetra", cells)]
     with tempfile.NamedTemporaryFile(suffix=".vtu") as draft:
-        meshio.vtu.write(draft.name, meshio.Mesh(_in_space(vertices), blocks, point_data=data))
+        meshio.vtu.write(draft.name, meshio.Mesh(in_space(vertices), blocks, point_data=data))
         return draft.read()
 
 
@@ -52,7 +46,7 @@ def _as_gmsh(mesh: Mesh) -> bytes:
         names.append(f'{d} {tag} "{label}"')
         head = f"{(1, 2, 4)[d - 1]} 2 {tag} {tag} "
         elements += [head + " ".join(map(str, row)) for row in (members + 1).tolist()]
-    nodes = [" ".join(map(repr, row)) for row in _in_space(mesh.vertices).tolist()]
+    nodes = [" ".join(map(repr, row)) for row in in_space(mesh.vertices).tolist()]
     lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat"]
     lines += ["$PhysicalNames", str(len(names)), *names, "$EndPhysicalNames"]
     for name, rows in (("Nodes", nodes), ("Elements", elements)):

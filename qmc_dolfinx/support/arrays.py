@@ -28,3 +28,13 @@ def rounded_fingerprint(values: ArrayLike) -> str:
     array = np.asarray(values, dtype=float)
     scale = float(np.abs(array).max(initial=0.0)) or 1.0
     return fingerprint(f"{scale:.9e}", np.round(array / scale, 9))
+
+
+def in_space(points: Floats) -> Floats:
+    """Points (n, d) with the three coordinates that DOLFINx and VTK expect."""
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
+def is_distinct(simplices: Integers) -> np.ndarray:
+    """Which have no vertex twice."""
+    return np.diff(np.sort(simplices)).all(axis=-1)

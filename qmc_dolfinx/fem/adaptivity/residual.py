@@ -17,6 +17,7 @@ from scipy import sparse
 from qmc_dolfinx.expressions.coefficients import Coefficients
 from qmc_dolfinx.fem.adaptivity import data
 from qmc_dolfinx.fem.discretisation import Discretisation
+from qmc_dolfinx.fem.flow import MOST_STRETCH
 from qmc_dolfinx.problem.functionals import facets_of
 from qmc_dolfinx.support.arrays import Floats, Integers
 
@@ -101,7 +102,7 @@ class Comparison:
 
     def _evened(self, parts: Floats) -> Floats:
         """In thin cells, large parts of opposite signs stand side by side and mean nothing."""
-        cells = self._high.domain.cells[self._high.domain.stretch > 8]
+        cells = self._high.domain.cells[self._high.domain.stretch > MOST_STRETCH]
         counts = np.bincount(cells.ravel(), minlength=len(parts))
         for _ in range(4):
             means = (parts[cells] / counts[cells]).mean(axis=1).repeat(cells.shape[1])
