@@ -29,7 +29,7 @@ def errors(study: Path, truth: list[float]) -> None:
     model, products, misses = FiniteElementModel(Study(study).problem()), {}, []
     with Team(MPI.COMM_WORLD) as team:
         # Without randomness every seed gives the same.
-        for seed in range(1 if model.discretisation.is_certain(model.dimension) else 10):
+        for seed in range(1 if model.is_certain() else 10):
             sampling = Study(study, {"seed": seed}).sampling()
             sampler = Sampler(team, sampling, Ledger(products=products), Supervisor())
             run_request(sampler, model)

@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     from qmc_dolfinx.jobs.job import estimate
     from qmc_dolfinx.models.function import FunctionModel
     from qmc_dolfinx.problem.boundaries import Boundary
+    from qmc_dolfinx.problem.darcy import Darcy, DarcyBoundary
     from qmc_dolfinx.problem.functionals import Functional
+    from qmc_dolfinx.problem.parameters import Parameter
     from qmc_dolfinx.problem.statement import Problem
     from qmc_dolfinx.result.result import Result
     from qmc_dolfinx.storage.result_file import load_result
@@ -23,11 +25,14 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Boundary",
+    "Darcy",
+    "DarcyBoundary",
     "Field",
     "FiniteElementModel",
     "FunctionModel",
     "Functional",
     "InputError",
+    "Parameter",
     "Problem",
     "Result",
     "RunError",
@@ -48,6 +53,8 @@ _WITH_DOLFINX = {
     "fem.model": ["FiniteElementModel"],
     "fields.kinds": ["Field"],
     "problem.boundaries": ["Boundary"],
+    "problem.darcy": ["Darcy", "DarcyBoundary"],
+    "problem.parameters": ["Parameter"],
     "problem.functionals": ["Functional"],
     "problem.statement": ["Problem"],
     "study.study_file": ["load_problem"],

@@ -106,7 +106,10 @@ def _run(command: argparse.ArgumentParser) -> None:
 def _solve(command: argparse.ArgumentParser) -> None:
     _problem(command)
     add = command.add_argument
-    add("--parameters", type=Path, required=True, metavar="FILE", help="a row of y for each solve")
+    add(
+        "--parameters", type=Path, metavar="FILE", help="a row for each solve (one, at the medians)"
+    )
+    add("--set", action="append", metavar="NAME=VALUE", help="a parameter's value; may be repeated")
     add("--output", type=Path, metavar="FILE.xdmf", help="also write u, phi and b for ParaView")
 
 

@@ -17,6 +17,7 @@ def print_plan(
     model: FiniteElementModel, sampling: Sampling, output: Path, ranks: int, as_json: bool
 ) -> None:
     settings, problem = settings_of(model, sampling), model.on_mesh.problem
+    settings |= model.on_mesh.describe(files_by_name=True)
     settings["sampling"] |= sampling.request()
     # Files by their names here, where the result file has hashes of their contents
     files = {("mesh", "file"): problem.mesh, ("field", "modes"): problem.field.modes}
@@ -31,7 +32,7 @@ def print_plan(
         sampling.vector.components(model.dimension)
         settings["sampling"]["vector"] = sampling.vector.name
     if not sampling.total_tol:
-        _ = model.discretisation.functionals  # finds an empty region
+        _ = model.discretisation.outputs  # finds an empty region
 
     size, remarks, solves = model.size, remarks_on(model, sampling, Ledger()), None
     time = f"{1e3 * model.cost:.3g} ms a solve; how many are needed shows only during the run"
@@ -56,7 +57,7 @@ def print_plan(
         print_json(plan)
         return
     lines = [
-        f"Size: {size.cells:,} cells, {plan['unknowns']:,} unknowns, {model.dimension} terms",
+        f"Size: {size.cells:,} cells, {plan['unknowns']:,} unknowns, {model.terms} terms",
         f"Cell Péclet number: up to {plan['peclet']:.3g}",
         f"Projected time: {time}",
         f"Projected memory: {format_bytes(size.bytes)} a rank",

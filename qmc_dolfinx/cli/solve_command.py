@@ -7,10 +7,11 @@ import numpy as np
 
 from qmc_dolfinx.cli.from_arguments import model_of, read_study
 from qmc_dolfinx.cli.json_output import print_json
+from qmc_dolfinx.models.base import finite
 from qmc_dolfinx.mpi.dispatch import Supervisor, distribute
 from qmc_dolfinx.mpi.team import Team, world
 from qmc_dolfinx.result.summary import Table, as_text
-from qmc_dolfinx.study.solution_files import check_solution_output, read_parameters, write_solutions
+from qmc_dolfinx.study.solution_files import check_solution_output, read_samples, write_solutions
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import SampleError
 from qmc_dolfinx.support.files import encoding_remarks
@@ -19,7 +20,7 @@ from qmc_dolfinx.support.files import encoding_remarks
 def execute(arguments: Namespace) -> int:
     with Team(world()) as team:
         model = team.on_all(lambda: model_of(read_study(arguments)))
-        y = team.on_root(lambda: read_parameters(arguments.parameters, model.dimension))
+        draw = team.on_root(lambda: read_samples(arguments.parameters, arguments.set or (), model))
         if arguments.output:
             team.on_root(lambda: check_solution_output(arguments.output, model))
         model.prepare(team.on_root)
@@ -29,23 +30,27 @@ def execute(arguments: Namespace) -> int:
 
         def compute(row: int) -> Floats:
             try:
-                return model.checked(y[row : row + 1])[0]
+                return finite(model.values_of(draw[row : row + 1]))[0]
             except SampleError as error:
                 raise SampleError(error.cause, row) from None
 
-        distribute(team, Supervisor(), range(len(y)), len(y), compute, solved.__setitem__)
+        distribute(team, Supervisor(), range(len(draw)), len(draw), compute, solved.__setitem__)
 
         def write() -> None:
             for remark in remarks:
                 logging.getLogger("qmc_dolfinx").warning(remark)
-            values = np.array([solved[row] for row in range(len(y))])
+            values = np.array([solved[row] for row in range(len(draw))])
             if arguments.output:
-                write_solutions(arguments.output, model, y)
+                write_solutions(arguments.output, model, draw)
+            named = dict(zip(model.on_mesh.inputs.names, draw.values.values(), strict=True))
             if arguments.json:
-                print_json({"functionals": model.names, "values": values})
+                content = {"functionals": model.names, "values": values}
+                print_json(content | ({"parameters": named} if named else {}))
             else:
-                rows = [[str(i), *map(repr, row)] for i, row in enumerate(values.tolist(), 1)]
-                print(as_text([Table("Functionals", ["sample", *model.names], rows)]), flush=True)
+                table = np.column_stack([*named.values(), values]).tolist()
+                rows = [[str(i), *map(repr, row)] for i, row in enumerate(table, 1)]
+                header = ["sample", *named, *model.names]
+                print(as_text([Table("Functionals", header, rows)]), flush=True)
 
         team.on_root(write)
     return 0

@@ -38,7 +38,9 @@ def _reduced_model(sampler: Sampler, model: Model) -> Model | None:
     randomisations = sampling.shifts * sampling.repeats
     wanted = sum(sampling.points) * randomisations if sampling.points else float("inf")
     wanted = min(wanted, sampling.max_solves or wanted)
-    if wanted < FEWEST_SOLVES + _FIRST_CORRECTION_POINTS * randomisations and not sampling.basis:
+    if sampler.team.on_root(full.is_certain):
+        why = "no sample changes the solution"
+    elif wanted < FEWEST_SOLVES + _FIRST_CORRECTION_POINTS * randomisations and not sampling.basis:
         why = f"training and correction would take more than the {wanted} solves asked for"
     else:
         reduced, miss = train(sampler, full, GOAL)

@@ -45,10 +45,8 @@ def multilevel(sampler: Sampler, model: MeshModel, tolerance: float) -> None:
     # The reduced model is cheaper still, and needs no help.
     cheaper = hierarchy.cheaper() if sampler.sampling.engine == "direct" else []
     kept, truncation = _choose_terms(sampler, hierarchy, cheaper, tolerance)
-    counted = f"{kept} term{'s' * (kept > 1)}"
-    sampler.remark(
-        f"Multilevel sampling keeps {counted} of the field, and uses {hierarchy.summary}."
-    )
+    keeps = f"keeps {kept} term{'s' * (kept > 1)} of the field, and " if kept else ""
+    sampler.remark(f"Multilevel sampling {keeps}uses {hierarchy.summary}.")
     models = [each.variant(terms=kept) for each in (*cheaper, hierarchy.level(0))]
     terms = within_limits(sampler, first_terms(sampler, models[0], models[0].label))
     base_terms, residuals, finest = len(terms), list[Residual](), models[-1]

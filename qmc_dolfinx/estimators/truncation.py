@@ -42,8 +42,8 @@ def truncation_error(sampler: Sampler, model: MeshModel, embedded: bool = True) 
 
     Points that are not `embedded` in a sequence save building its long vector.
     """
-    terms = min(4 * model.dimension, model.available_terms)
-    if terms <= model.dimension:
+    terms = min(4 * model.terms, model.available_terms)
+    if terms <= model.terms:
         return None
     longer = model.variant(terms=terms, with_field=False)
     sampler.team.on_all(lambda: longer.check_memory("use fewer terms or a coarser mesh"))

@@ -1,7 +1,8 @@
 """Users' coefficients on a mesh: as UFL for forms, or as values at points."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI  # noqa: F401
 
@@ -13,65 +14,113 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from qmc_dolfinx.expressions.compilation import compile_expression
 from qmc_dolfinx.expressions.data import Datum, datum_of
-from qmc_dolfinx.expressions.formula import Formula
+from qmc_dolfinx.expressions.file_data import FileData
+from qmc_dolfinx.expressions.formula import Formula, Values, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
-from qmc_dolfinx.expressions.subcells import project_datum
+from qmc_dolfinx.expressions.projection import Projection, project
 from qmc_dolfinx.mesh.domain import Domain, barycentric, format_point
 from qmc_dolfinx.support.arrays import Floats, Integers, in_space
 from qmc_dolfinx.support.errors import InputError
+
+_ROUGH = 8.0  # above it, the rule for data misses digits
 
 
 class Coefficients:
     """Brings coefficients onto the Lagrange space of a degree on a domain.
 
-    The domain may be a refinement of the mesh on which a user wrote them.
+    The domain may be a refinement of the mesh on which a user wrote them. `typical` are values of
+    the parameters, a row for each of a few samples, with which expressions are examined.
     """
 
-    def __init__(self, domain: Domain, epsilon: float, degree: int) -> None:
-        self.domain, self._epsilon, self.degree = domain, epsilon, degree
+    def __init__(
+        self, domain: Domain, epsilon: float, degree: int, typical: Sequence[Values] = ({},)
+    ) -> None:
+        self.domain, self._epsilon, self.degree, self.typical = domain, epsilon, degree, typical
         self.epsilon = self.constant(epsilon)  # not a literal, so one compilation serves all ε
         self.space = dolfinx.fem.functionspace(domain.mesh, ("Lagrange", degree))
-        self.nodes: Floats = _nodes_of(self.space, domain)
-        # For coefficients that even subdivided cells do not resolve: the mass that each cell may
-        # hide, and the whole mass that was seen
-        self.unseen: list[tuple[Coefficient, Floats, float]] = []
+        self.nodes: Floats = nodes_of(self.space, domain)
+        # For coefficients that even subdivided cells do not resolve: their role, the mass that
+        # each cell may hide, and the whole mass that was seen
+        self.unseen: list[tuple[str, Floats, float]] = []
+        self._projections: dict[tuple[Any, str], Projection | None] = {}
+        self._moving: dict[str, tuple[tuple[float, ...], Projection]] = {}
 
     def constant(self, value: Any) -> dolfinx.fem.Constant:
         return dolfinx.fem.Constant(self.domain.mesh, np.asarray(value, dtype=float))
 
     def to_ufl(self, value: Coefficient) -> ufl.core.expr.Expr:
+        if isinstance(value, FileData):
+            return self.in_integral(value, "flow")
         if isinstance(value, Formula):
             x = ufl.SpatialCoordinate(self.domain.mesh)
             value = value.to_ufl([x[i] for i in range(len(x))], self.epsilon, self.domain.length)
         if not isinstance(value, ufl.core.expr.Expr):
             space = dolfinx.fem.functionspace(self.domain.mesh, ("Lagrange", self.degree + 2))
             function = dolfinx.fem.Function(space)
-            function.x.array[:] = value(in_space(_nodes_of(space, self.domain)).T)
+            function.x.array[:] = value(in_space(nodes_of(space, self.domain)).T)
             return function
         if isinstance(value, ufl.classes.ConstantValue):
             return self.constant(float(value))  # UFL would drop a term with a literal zero
         return self._on_this_mesh(value)
 
-    def in_integral(self, value: Coefficient) -> ufl.core.expr.Expr:
+    def in_integral(self, value: Coefficient, role: str = "weight") -> ufl.core.expr.Expr:
         """For integrals over cells. On an adapted mesh it is the projection onto each cell's
         polynomials, which keeps the moments of a peak or a jump that the cell does not resolve.
         """
-        datum = self.datum(value) if self.domain.is_adapted else None
-        if datum is None:
+        if (projection := self._projection(value, role)) is None:
             return self.to_ufl(value)
-        cell = self.domain.mesh.basix_cell()
-        element = basix.ufl.element("Lagrange", cell, self.degree, discontinuous=True)
-        function = dolfinx.fem.Function(dolfinx.fem.functionspace(self.domain.mesh, element))
-        corners = self.domain.vertices[self.domain.cells]
-        values, unseen = project_datum(datum, corners, element.basix_element)
-        function.x.array[function.function_space.dofmap.list] = values
-        if unseen.any():
-            mass = float(np.abs(values).mean(axis=1) @ self.domain.volumes)
-            self.unseen.append((value, unseen, max(mass, 1e-9 * unseen.sum())))
+        space = dolfinx.fem.functionspace(self.domain.mesh, projection.element)
+        function = dolfinx.fem.Function(space)
+        function.x.array[space.dofmap.list] = projection.values
         return function
 
-    def datum(self, value: Coefficient) -> Datum | None:
+    def integrand_at(self, value: Coefficient, reference: Floats, role: str) -> Floats:
+        """The values of `in_integral`, as `at_cells` gives them."""
+        projection = None if _is_uniform(value) else self._projection(value, role)
+        return self.at_cells(value, reference) if projection is None else projection.at(reference)
+
+    def moving_integrand_at(
+        self, value: Formula, numbers: tuple[float, ...], reference: Floats, role: str
+    ) -> Floats:
+        """The same for one sample's numbers in place of the names."""
+        if self._moving.get(role, (None,))[0] != numbers:
+            datum = self.datum(value, dict(zip(value.names, numbers, strict=True)))
+            self._moving[role] = (
+                numbers,
+                project(cast(Datum, datum), self.domain, self._degree_for(role)),
+            )
+        return self._moving[role][1].at(reference)
+
+    def needs_subcells(self, value: Formula) -> bool:
+        """Whether on an adapted mesh it has, in some typical sample, a peak or a jump in a cell."""
+        corners = self.domain.vertices[self.domain.cells]
+        for values in self.typical if self.domain.is_adapted else ():
+            variation, roughness = cast(Datum, self.datum(value, values)).examine(corners)
+            if ((roughness > _ROUGH) & (variation > 1e-4 * variation.max())).any():
+                return True
+        return False
+
+    def datum(self, value: Coefficient, values: Values | None = None) -> Datum | None:
+        if varies(value):
+            value = value.given(values or self.typical[0])
         return datum_of(value, self.domain.dimension, self._epsilon, self.domain.length)
+
+    def _degree_for(self, role: str) -> int:
+        """A diffusivity needs the moments of ∇u·∇v, or its matrix might not be positive."""
+        return max(self.degree, (2 * self.degree - 2) * (role == "diffusivity"))
+
+    def _projection(self, value: Coefficient, role: str) -> Projection | None:
+        key = str(value) if isinstance(value, Formula) else value, role
+        if key not in self._projections:
+            data: Any = self.datum(value) if self.domain.is_adapted else None
+            data = value if isinstance(value, FileData) else data
+            found = self._projections[key] = data and project(
+                data, self.domain, self._degree_for(role)
+            )
+            if found and found.unseen.any() and role not in ("flow", "diffusivity"):
+                mass = float(np.abs(found.values).mean(axis=1) @ self.domain.volumes)
+                self.unseen.append((role, found.unseen, max(mass, 1e-9 * found.unseen.sum())))
+        return self._projections[key]
 
     @cached_property
     def shares(self) -> Floats:
@@ -88,24 +137,47 @@ class Coefficients:
         """The finite values at the given degrees of freedom, or at all."""
         chosen = slice(None) if dofs is None else dofs
         points = self.nodes[chosen]
-        if isinstance(value, Formula):
-            values = value.at(points, self._epsilon, self.domain.length)
-        elif isinstance(value, ufl.core.expr.Expr):
+        if isinstance(value, ufl.core.expr.Expr):
             values = np.empty(len(self.nodes))
             reference = self.space.element.interpolation_points
-            values[self.space.dofmap.list] = self.in_cells(self.to_ufl(value), reference)
+            values[self.space.dofmap.list] = self.at_cells(value, reference).T
             values = values[chosen]
         else:
-            values = np.zeros(len(points)) + value(in_space(points).T)
+            values = self.at_points(value, points)
         if not np.isfinite(values).all():
             place = format_point(points[np.argmin(np.isfinite(values))])
             raise InputError(f"{key} is not finite at {place}: correct its expression", key)
         return values
 
-    def in_cells(self, expression: ufl.core.expr.Expr, reference: Floats) -> Floats:
-        """The values at the same reference points of every cell, (cells, points, ...)."""
-        cells = np.arange(len(self.domain.cells), dtype=np.int32)
-        return compile_expression(expression, reference).eval(self.domain.mesh, cells)
+    def at_points(self, value: Coefficient, points: Floats) -> Floats:
+        """At any points (..., d) of the domain."""
+        if isinstance(value, Formula):
+            return value.at(points, self._epsilon, self.domain.length)
+        if isinstance(value, FileData):
+            return value.at(points)
+        if datum := self.datum(value):
+            return np.array(datum.at(points))
+        cells, reference = self.domain.locate(points.reshape(-1, points.shape[-1]))
+        element = self.space.element
+        local = self.at_cells(value, element.interpolation_points, cells)
+        basis = element.basix_element.tabulate(0, reference)[0, :, :, 0]
+        return (basis * local.T).sum(axis=1).reshape(points.shape[:-1])
+
+    def at_cells(
+        self, value: Coefficient, reference: Floats, cells: Integers | None = None
+    ) -> Floats:
+        """At the same reference points of some cells, or of all: (points, cells), or (1, 1) for an
+        expression without coordinates.
+        """
+        if _is_uniform(value):
+            return self.at_points(value, np.zeros((1, 1, self.domain.dimension)))
+        if isinstance(value, ufl.core.expr.Expr):
+            chosen = np.arange(len(self.domain.cells)) if cells is None else cells
+            expression = compile_expression(self.to_ufl(value), np.ascontiguousarray(reference))
+            values = expression.eval(self.domain.mesh, chosen.astype(np.int32))
+        else:
+            values = self.at_points(value, self.domain.points_in(reference, cells))
+        return np.ascontiguousarray(values.T)
 
     def _on_this_mesh(self, expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         mesh = self.domain.mesh
@@ -139,13 +211,17 @@ class Coefficients:
         return twin
 
 
+def _is_uniform(value: Coefficient) -> bool:
+    return isinstance(value, Formula) and value.is_uniform
+
+
 def _shares_of(space: dolfinx.fem.FunctionSpace) -> Floats:
     shares = barycentric(space.element.interpolation_points)
     shares[np.abs(shares) < 1e-14] = 0.0
     return shares
 
 
-def _nodes_of(space: dolfinx.fem.FunctionSpace, domain: Domain) -> Floats:
+def nodes_of(space: dolfinx.fem.FunctionSpace, domain: Domain) -> Floats:
     """Exact on the side x = 0, where DOLFINx's own may be −1e-17 and sqrt(x) would fail."""
     nodes = np.empty((space.dofmap.index_map.size_local, domain.dimension))
     nodes[space.dofmap.list] = _shares_of(space) @ domain.vertices[domain.cells]

@@ -25,8 +25,10 @@ def cache_folder() -> Path:
     return Path(dolfinx.jit.get_options()["cache_dir"]) / "qmc_dolfinx"
 
 
-def compile_form(form: ufl.Form) -> dolfinx.fem.Form:
-    return _compile(form, lambda options: dolfinx.fem.form(form, jit_options=options))
+def compile_form(form: ufl.Form, entity_maps: list[Any] | None = None) -> dolfinx.fem.Form:
+    return _compile(
+        form, lambda options: dolfinx.fem.form(form, jit_options=options, entity_maps=entity_maps)
+    )
 
 
 def compile_expression(expression: ufl.core.expr.Expr, points: Floats) -> dolfinx.fem.Expression:

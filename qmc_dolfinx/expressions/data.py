@@ -15,6 +15,7 @@ from ufl.algorithms.expand_indices import expand_indices
 from ufl.corealg.traversal import unique_post_traversal
 
 from qmc_dolfinx.expressions import pointwise
+from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.expressions.formula import Formula
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.intervals import Range, enclose
@@ -102,7 +103,9 @@ def _samples(dimension: int) -> tuple[Floats, Floats]:
 
 
 def datum_of(value: Coefficient, dimension: int, epsilon: float, length: float) -> Datum | None:
-    """None for UFL that holds finite element functions, which have a mesh of their own."""
+    """None for files, and for UFL with finite element functions: they have meshes of their own."""
+    if isinstance(value, FileData):
+        return None
     *coordinates, symbol = pointwise.symbols(dimension + 1)
     if isinstance(value, Formula):
         expression = value.to_ufl(coordinates, symbol, length)

@@ -1,13 +1,16 @@
 """Users' expressions, parsed into UFL through a whitelist. Nothing is ever executed."""
 
 import ast
+import keyword
 import math
 import operator
 import re
+import unicodedata
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from functools import reduce
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import ufl
@@ -23,6 +26,8 @@ _COORDINATES = ("x", "y", "z")
 _SPELLINGS = str.maketrans({"^": "**", "−": "-", "×": "*", "·": "*", "π": "pi", "ε": "epsilon"})
 
 type Expr = Any
+type Values = Mapping[str, Any]  # of parameters: a number or an array (samples,) for each
+type Evaluation = Callable[[Iterable[Floats], Values], Floats]
 
 
 def _truth(value: Expr) -> Expr:
@@ -69,41 +74,87 @@ _COMPARISONS: dict[type, Callable[[Expr, Expr, float], Expr]] = {
 }
 
 
+RESERVED = frozenset({*_COORDINATES, "pi", "epsilon"})
+
+
+def plain(text: str) -> str:
+    """As an expression is read: in lower case, and with one spelling of each sign.
+
+    Python's parser would take lambda, a common name for a rate, as a keyword.
+    """
+    return re.sub(r"\blambda\b", "λ", " ".join(text.lower().translate(_SPELLINGS).split()))
+
+
+def symbol_of(name: str) -> str:
+    """What a name is in an expression."""
+    return unicodedata.normalize("NFKC", plain(name))
+
+
+def is_taken(symbol: str) -> bool:
+    return symbol in RESERVED or symbol in _FUNCTIONS or keyword.iskeyword(symbol)
+
+
+def names_in(tree: ast.expr) -> set[str]:
+    """All but those of the functions that it calls."""
+    called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    return {n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in called}
+
+
 class Formula:
-    """An expression in x, y, z, pi and epsilon, for the setting `key`.
+    """An expression in x, y, z, pi, epsilon and other `names`, for the setting `key`.
 
     >>> Formula("source", "2^3 * max(x, 1/2)").at(np.array([[0.0], [1.0]]), epsilon=0.1)
     array([4., 8.])
     """
 
     def __init__(self, key: str, text: str) -> None:
-        self.key, self._typed = key, text
-        self._tree = self._parse(" ".join(text.lower().translate(_SPELLINGS).split()))
-        *coordinates, epsilon = pointwise.symbols(4)
-        names = _names(coordinates, epsilon)
-        self.is_condition = isinstance(self._build(self._tree, names, 0.0), ufl.classes.Condition)
+        self.key, self._typed, self._numbers = key, text, dict[str, Expr]()
+        self.tree = self._parse(plain(text))
+        used = names_in(self.tree)
+        self.names, self.is_uniform = tuple(sorted(used - RESERVED)), used.isdisjoint(_COORDINATES)
+        known = (*_COORDINATES, "epsilon", *self.names)
+        symbols = dict(zip(known, pointwise.symbols(len(known)), strict=True)) | {"pi": math.pi}
+        self.is_condition = isinstance(self._build(self.tree, symbols, 0.0), ufl.classes.Condition)
 
     def __str__(self) -> str:
         """The text with its spacing, letter case and numbers made uniform."""
-        for node in ast.walk(self._tree):
+        for node in ast.walk(self.tree):
             if isinstance(node, ast.Constant) and isinstance(value := node.value, float):
                 node.value = int(value) if value.is_integer() and value < 1e15 else value
-        return ast.unparse(self._tree)
+        return ast.unparse(self.tree)
 
     def __repr__(self) -> str:
         return repr(self._typed)
 
+    def check_names(self, known: Iterable[str], advice: str = "") -> None:
+        allowed = [*_COORDINATES, "pi", "epsilon", *known]
+        for name in set(self.names).difference(allowed):
+            raise self._error(f"unknown name {quoted(name)}; {suggestion(name, allowed)}{advice}")
+
+    def given(self, values: Mapping[str, Any]) -> "Formula":
+        """With a number, or a UFL symbol, for each of its names."""
+        other = copy(self)
+        other._numbers, other.names = self._numbers | {n: values[n] for n in self.names}, ()
+        return other
+
     def to_ufl(self, coordinates: Sequence[Expr], epsilon: Expr, length: float = 1.0) -> Expr:
         """`length` is the size of the domain, to which the slack in ==, <= and >= is relative."""
-        return _numeric(self._build(self._tree, _names(coordinates, epsilon), ROUNDING * length))
+        names = _names(coordinates, epsilon) | self._numbers
+        return _numeric(self._build(self.tree, names, ROUNDING * length))
+
+    def function(self, dimension: int, epsilon: float, length: float = 1.0) -> Evaluation:
+        """Of the coordinates and of its names' values, which are broadcast together."""
+        symbols = pointwise.symbols(dimension + 1 + len(self.names))
+        closed = self.given(dict(zip(self.names, symbols[dimension + 1 :], strict=True)))
+        expression = closed.to_ufl(symbols[:dimension], symbols[dimension], length)
+        vectorized = pointwise.vectorize(expression, symbols)
+        return lambda x, values: vectorized(*x, epsilon, *(values[name] for name in self.names))
 
     def at(self, points: Floats, epsilon: float, length: float = 1.0) -> Floats:
-        """The values at points (n, d); with d = 0, of a constant expression."""
-        *coordinates, symbol = pointwise.symbols(points.shape[1] + 1)
-        function = pointwise.vectorize(
-            self.to_ufl(coordinates, symbol, length), [*coordinates, symbol]
-        )
-        return np.broadcast_to(function(*points.T, epsilon), len(points)).copy()
+        """The values at points (..., d); with d = 0, of a constant expression."""
+        self.check_names(())
+        values = self.function(points.shape[-1], epsilon, length)(np.moveaxis(points, -1, 0), {})
+        return np.broadcast_to(values, points.shape[:-1]).copy()
 
     def _error(self, cause: str) -> InputError:
         return InputError(f"{self.key} = {quoted(self._typed)}: {cause}", self.key)
@@ -184,7 +235,7 @@ class Formula:
             case ast.Tuple() if re.search(r"\d,\d", self._typed):
                 raise self._error("write decimals with a point, not a comma")
         raise self._error(
-            "only numbers, x, y, z, pi, epsilon, + - * / ^, functions such as sin(x), "
+            "only numbers, x, y, z, pi, epsilon, parameters, + - * / ^, functions such as sin(x), "
             "comparisons, and, or, not and conditional(test, a, b) are allowed"
         )
 
@@ -200,3 +251,8 @@ def _on_numbers(function: Callable[..., Expr]) -> Callable[..., Expr]:
 def _chain(ops: Sequence[ast.cmpop], sides: Sequence[Expr], slack: float) -> Expr:
     tests = [_COMPARISONS[type(op)](sides[i], sides[i + 1], slack) for i, op in enumerate(ops)]
     return reduce(ufl.And, tests)
+
+
+def varies(value: object) -> TypeGuard[Formula]:
+    """Whether a coefficient names a parameter."""
+    return isinstance(value, Formula) and bool(value.names)

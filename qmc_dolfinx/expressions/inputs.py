@@ -1,19 +1,24 @@
 """Coefficients and selections as users give them, checked and brought into one form."""
 
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import ufl
 
+from qmc_dolfinx.expressions.file_data import DataFile, FileData
 from qmc_dolfinx.expressions.formula import Formula
 from qmc_dolfinx.support.errors import InputError, quoted
 from qmc_dolfinx.support.values import number
 
-# A number, an expression as text, a UFL expression, or a NumPy function of points (3, n)
+# A number, an expression as text, a file's array, a UFL expression, or a NumPy function of points
+# (3, n)
 type Coefficient = Any
 # A physical name, a tag, a condition as text or as a NumPy function, or a list of these
 type Selector = Any
+
+MAX_ITEMS = 1_000
 
 
 def as_coefficient(key: str, value: Any) -> Coefficient:
@@ -21,12 +26,18 @@ def as_coefficient(key: str, value: Any) -> Coefficient:
         return Formula(key, value)
     if isinstance(value, ufl.core.expr.Expr) and value.ufl_shape:
         raise InputError(f"{key} must be scalar, but has the shape {value.ufl_shape}", key)
-    if isinstance(value, Formula) or callable(value):  # UFL expressions are callable
+    if isinstance(value, Mapping):
+        return FileData(DataFile(key, value))
+    if isinstance(value, Formula | FileData) or callable(value):  # UFL expressions are callable
         return value
     return Formula(key, repr(number(key, value)))
 
 
 def as_components(key: str, value: Any) -> tuple[Coefficient, ...]:
+    """A file's vector has three until the mesh says otherwise."""
+    if isinstance(value, Mapping):
+        source = DataFile(key, value)
+        return tuple(FileData(source, component) for component in range(3))
     if isinstance(value, ufl.core.expr.Expr) and len(value.ufl_shape) == 1:
         value = [value[i] for i in range(value.ufl_shape[0])]
     if not isinstance(value, list | tuple | np.ndarray) or len(value) not in (2, 3):
@@ -52,3 +63,11 @@ def as_selector(key: str, value: Any) -> tuple[Selector, ...]:
 def set_frozen(instance: object, **values: Any) -> None:
     for name, value in values.items():
         object.__setattr__(instance, name, value)
+
+
+def as_list(key: str, items: Any, kind: type) -> tuple[Any, ...]:
+    if not isinstance(items, list | tuple) or not all(isinstance(item, kind) for item in items):
+        raise InputError(f"{key} must be a list of {kind.__name__}(...)", key)
+    if len(items) > MAX_ITEMS:
+        raise InputError(f"more than {MAX_ITEMS:,} {key}: split the study", key)
+    return tuple(items)

@@ -88,6 +88,7 @@ def _resolve(
             key,
         )
     condition = Formula(key, part)
+    condition.check_names((), ". A selection cannot name a parameter")
     if not condition.is_condition:
         raise InputError(f'{key} = {quoted(part)} must be a condition such as "x <= 0.5"', key)
     return condition

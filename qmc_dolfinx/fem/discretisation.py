@@ -1,7 +1,7 @@
 """A problem on one mesh: its flow, its linear system, its solver and its outputs."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,33 +9,39 @@ import numpy as np
 from scipy import sparse
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
-from qmc_dolfinx.fem.flow import Flow, Velocity, stretched_cells
-from qmc_dolfinx.fem.sizing import Size
+from qmc_dolfinx.expressions.sampled import at_nodes, in_integral
+from qmc_dolfinx.fem.element_forms import ElementForms
+from qmc_dolfinx.fem.exponential import stream_function
+from qmc_dolfinx.fem.features import CellFeatures, Features
+from qmc_dolfinx.fem.flows import Flows
+from qmc_dolfinx.fem.layout import Layout, centre_of
+from qmc_dolfinx.fem.medium import stretched_cells
+from qmc_dolfinx.fem.sizing import Size, size_for
 from qmc_dolfinx.fem.solver import Solver
 from qmc_dolfinx.fem.system import System
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.problem.boundaries import Conditions
-from qmc_dolfinx.problem.functionals import (
-    Rows,
-    evaluation_matrix,
-    functional_rows,
-)
+from qmc_dolfinx.problem.checks import check_posed
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
+from qmc_dolfinx.problem.random_inputs import Draw
+from qmc_dolfinx.problem.readout import Readout
+from qmc_dolfinx.problem.rows import Rows, evaluation_matrix
 from qmc_dolfinx.support.arrays import Floats, Integers
-from qmc_dolfinx.support.errors import InputError, RunError, SampleError
+from qmc_dolfinx.support.errors import RunError, SampleError
 
-_BATCH_VALUES = 1 << 18  # values of φ made at a time
+_BATCH_VALUES = 1 << 18  # values of the flow made at a time
 
 
 @dataclass(frozen=True, eq=False)
 class Realization:
-    """One sample's fields: u and φ at the vertices of a mesh, and b in its cells."""
+    """One sample: u and φ = exp(a) at a mesh's vertices, b in its cells, and its parameters."""
 
     vertices: Floats
     cells: Integers
     u: Floats
     phi: Floats
     b: Floats
+    parameters: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -63,14 +69,14 @@ class Discretisation:
         self.problem = on_mesh.problem
         self.is_flux = np.array([functional.kind == "flux" for functional in on_mesh.functionals])
         self._has_flux = bool(self.is_flux.any())
-        self._tabulated_modes: dict[int, Floats] = {}
+        self._features: dict[int, Features] = {}
 
     def on(self, grid: Grid) -> "Discretisation":
         return Discretisation(self.on_mesh, grid, self.options)
 
     def size(self, terms: int) -> Size:
         grid, dimension = self.grid, self.on_mesh.domain.dimension
-        return Size(dimension, grid.cells, grid.degree, terms, grid.stabilization != "none")
+        return size_for(self.problem, dimension, grid.cells, grid.degree, terms, grid.stabilization)
 
     @cached_property
     def revisions(self) -> list[str]:
@@ -87,31 +93,44 @@ class Discretisation:
 
     @cached_property
     def target(self) -> Coefficients:
-        return Coefficients(self.domain, self.problem.epsilon, self.grid.degree)
+        return self.on_mesh.target(self.domain, self.grid.degree)
 
     @cached_property
     def conditions(self) -> Conditions:
         return Conditions(self.target, self.problem.boundaries)
 
     @cached_property
+    def flows(self) -> Flows:
+        return Flows(self.on_mesh, self.target, self.options)
+
+    @cached_property
+    def readout(self) -> Readout:
+        return Readout(self.target, self.conditions, self.on_mesh.functionals)
+
+    @cached_property
     def rows(self) -> Rows:
-        return functional_rows(self.target, self.conditions, self.on_mesh.functionals)
+        """One for each functional, which tells where it looks."""
+        return self.readout.linearised(None, self.target.typical[0])
 
     @cached_property
     def watched(self) -> Integers:
-        return np.unique(self.rows.on_residual.indices) if self._has_flux else np.zeros(0, int)
+        return np.unique(self.readout.rows.on_residual.indices)
 
     @cached_property
     def system(self) -> System:
+        steady = self._steady.of(self.on_mesh.inputs.central())[:, 0] if self._steady else None
         return System(
             self.target,
-            self.problem,
-            self.grid.stabilization,
-            self.on_mesh.source,
+            self._forms,
             self.conditions,
             self.watched,
+            (steady, self._central_features),
             tabulate=self.grid.has_many_samples,
         )
+
+    @property
+    def central_system(self) -> Floats:
+        return self.system.random(self._central_features) + self.system.fixed
 
     @cached_property
     def rest(self) -> Floats:
@@ -121,14 +140,12 @@ class Discretisation:
 
     @cached_property
     def solver(self) -> Solver:
-        flow = self._flow_of(np.zeros((1, len(self._mean))))
-        matrix, _ = self.system.split(self.assemble(flow, np.exp(self._mean)))
-        return Solver(matrix, self.domain, self.options)
+        return Solver(self.system.split(self.central_system)[0], self.domain, self.options)
 
     @cached_property
-    def functionals(self) -> sparse.csr_array:
-        """From a state to the functionals."""
-        rows = self.rows
+    def outputs(self) -> sparse.csr_array:
+        """From a state to the readout's outputs."""
+        rows = self.readout.rows
         if not self._has_flux:
             return rows.on_u
         constant = sparse.csr_array(rows.constant[:, None])
@@ -136,54 +153,57 @@ class Discretisation:
 
     @cached_property
     def on_watched(self) -> sparse.csr_array:
-        """From the residuals of the watched nodes to the functionals."""
-        return self.rows.on_residual[:, self.watched]
+        """From the residuals of the watched nodes to the outputs."""
+        return self.readout.rows.on_residual[:, self.watched]
 
     @cached_property
-    def functionals_and_field(self) -> sparse.csr_array:
+    def outputs_and_field(self) -> sparse.csr_array:
         field = self._at_vertices.copy()
         field.resize(field.shape[0], len(self.rest))
-        return sparse.vstack([self.functionals, field], format="csr")
+        return sparse.vstack([self.outputs, field], format="csr")
 
-    def flow(self, terms: int) -> Flow:
-        return self._flow_of(self._modes(terms))
+    def features(self, terms: int) -> Features:
+        if terms not in self._features:
+            values = [
+                at_nodes(self.target, "value", v, dofs) for dofs, v in self.conditions.varying
+            ]
+            layout, data = self._layout, [*self._forms.data, *values]
+            flow = None if layout.is_steady else self.flows.random(terms)
+            self._features[terms] = Features(flow, layout.potentials > 0, self._in_cells, data)
+        return self._features[terms]
 
-    def _modes(self, terms: int) -> Floats:
-        if terms not in self._tabulated_modes:
-            modes = self.on_mesh.field.expansion().modes(self.target, terms)
-            self._tabulated_modes[terms] = modes
-        return self._tabulated_modes[terms]
+    def solutions(self, draw: Draw) -> Iterator[Floats]:
+        """The state of each sample."""
+        if self.is_certain(draw.factors.shape[1]):
+            return iter([self._certain_state] * len(draw))
+        return (state for state, _ in self.solutions_with_flows(draw))
 
-    def assemble(self, flow: Flow, phi: Floats) -> Floats:
-        with np.errstate(invalid="ignore", over="ignore"):  # the solver reports an overflow
-            system = self.system.random(flow.features(phi[:, None])[:, 0])
-        system += self.system.fixed
-        return system
-
-    def solutions(self, y: Floats) -> Iterator[Floats]:
-        """The state for each row of y."""
-        flow, batch = self.flow(y.shape[1]), max(_BATCH_VALUES // len(self._mean), 1)
-        if self.is_certain(y.shape[1]):
-            yield from [self._certain_state] * len(y)
-            return
-        for start in range(0, len(y), batch):
-            phi = flow.stream_function(y[start : start + batch])
-            for first in range(0, len(phi), step := self.system.batch):
+    def solutions_with_flows(self, draw: Draw) -> Iterator[tuple[Floats, Floats | None]]:
+        features, step = self.features(draw.factors.shape[1]), self.system.batch
+        batch = max(_BATCH_VALUES // (features.flow.size if features.flow else 1), 1)
+        for start in range(0, len(draw), batch):
+            own = draw[start : start + batch]
+            try:
+                whole = features.flows(own)
+            except SampleError as error:
+                raise SampleError(error.cause, start + error.row) from None
+            for first in range(0, len(own), step):
+                rows = [slice(i, i + 1) for i in range(first, min(first + step, len(own)))]
+                flows = [None if whole is None else whole[:, row] for row in rows]
+                found = [features.of(own[r], f)[:, 0] for r, f in zip(rows, flows, strict=True)]
                 with np.errstate(invalid="ignore", over="ignore"):  # the solver reports an overflow
-                    features = [
-                        flow.features(each[:, None])[:, 0] for each in phi[first : first + step]
-                    ]
-                    systems = self.system.random_batch(features)
-                for row, system in enumerate(systems, start + first):
-                    yield self.solve(system + self.system.fixed, row)
+                    systems = [each + self.system.fixed for each in self.system.random_batch(found)]
+                for row, system, flow in zip(rows, systems, flows, strict=True):
+                    yield self.solve(system, start + row.start), flow
 
     def is_certain(self, terms: int) -> bool:
-        """Whether no sample changes the flow."""
-        return not self._modes(terms)[0].any() and not self._modes(terms).any()
+        """Whether all samples are the same."""
+        modes = self.flows.exponential(terms).modes if terms else np.zeros((1, 1))
+        return not (self.problem.parameters or modes[0].any() or modes.any())
 
     @cached_property
     def _certain_state(self) -> Floats:
-        return self.solve(self.assemble(self.flow(1), np.exp(self._mean)))
+        return self.solve(self.central_system)
 
     def solve(self, system: Floats, row: int = 0) -> Floats:
         state, solver = self.rest.copy(), self.solver
@@ -193,49 +213,55 @@ class Discretisation:
             raise SampleError(str(error), row) from None
         if len(self.watched):
             matrix, rhs = self.system.split_watched(system)
-            state[len(self._mean) : -1] = rhs - matrix @ unknowns
+            state[len(self.target.nodes) : -1] = rhs - matrix @ unknowns
         return state
 
-    def adjoint_loads(self, system: Floats) -> sparse.csr_array:
-        """The derivatives of the functionals by the unknowns."""
-        loads = self.rows.on_u[:, self.system.free]
-        return loads - self.on_watched @ self.system.split_watched(system)[0]
+    def solve_again(self, load: Floats, *, transposed: bool = False) -> Floats:
+        """With the last matrix, for a load at the nodes and zero Dirichlet values."""
+        free, is_fixed, solver = self.system.free, self.conditions.is_fixed, self.solver
+        solve = solver.solve_transposed if transposed else solver.solve_again
+        solution = np.zeros(len(load))
+        solution[free] = solve(np.where(is_fixed, 0.0, load)[free])
+        return np.where(is_fixed, 0.0, solution)
 
-    def velocity_at(self, points: Floats) -> Velocity:
-        return Velocity.on(self.target, self.problem.velocity, self.grid.stabilization, points)
-
-    def typical_flows(self, terms: int) -> Floats:
-        """φ for eight fixed samples, two of them extreme."""
-        y = np.random.default_rng(0).random((8, terms)) - 0.5
-        y[:2, 0] = 0.5, -0.5
-        # Not through `flow`, which under SUPG would compile the forms
-        modes = self._modes(terms)
-        return Flow(modes, self._mean, None, "none", self.problem.epsilon).stream_function(y)
+    def adjoint_loads(self, system: Floats, rows: Rows) -> sparse.csr_array:
+        """The derivatives of some functionals by the unknowns."""
+        watched = rows.on_residual[:, self.watched] @ self.system.split_watched(system)[0]
+        return rows.on_u[:, self.system.free] - watched
 
     def peclet(self, terms: int) -> Floats:
-        """Each cell's largest Péclet number |b| h/(2ε) in the typical flows."""
-        dimension = self.domain.dimension
-        midpoint = np.full((1, dimension), 1 / (dimension + 1))
-        velocity = self.velocity_at(midpoint)
+        """Each cell's largest Péclet number |b| h/(2ε) in the typical samples."""
+        medium = self.flows.medium(centre_of(self.domain.dimension))
+        (draw, flows), largest = self.flows.typical(terms), np.zeros(len(self.domain.cells))
         with np.errstate(all="ignore"):
-            speeds = [
-                np.linalg.norm(velocity.at(phi[:, None]), axis=0).ravel()
-                for phi in self.typical_flows(terms)
-            ]
-        return np.max(speeds * velocity.sizes, axis=0) / (2 * self.problem.epsilon)
+            for i in range(len(draw)):
+                b = medium.velocity(None if flows is None else flows[:, [i]], draw.row(i))
+                speeds = np.sqrt(sum(part * part for part in b))
+                ratios = speeds / medium.diffusivity_along(None, b, draw.row(i))
+                largest = np.maximum(largest, ratios.ravel() * medium.shapes.sizes / 2)
+        return largest
 
-    def realization(self, y: Floats) -> Realization:
-        picture = self.on_mesh.picture
-        phi = self.flow(len(y)).stream_function(y[None])[0]
+    def realization(self, draw: Draw) -> Realization:
+        picture, terms, values = self.on_mesh.picture, draw.factors.shape[1], draw.row(0)
+        flow, count = self.flows.random(terms), len(self.target.nodes)
         cells, reference = self.domain.locate(picture.midpoints())
         points, point_of = np.unique(reference.round(10), axis=0, return_inverse=True)
-        b = np.array(self.velocity_at(points).at(phi[:, None]))
+        b = self.flows.medium(points).velocity(flow.at(draw) if flow else None, values)
+        b = [np.broadcast_to(part, (len(points), len(self.domain.cells), 1)) for part in b]
+        is_nodal = not self.problem.darcy
+        nodal = (
+            self.flows.exponential(terms)
+            if is_nodal
+            else stream_function(self.on_mesh, self.target, terms, self.options)
+        )
+        phi = self._at_vertices @ nodal.at(draw).reshape(-1, count).T
         return Realization(
             picture.vertices.copy(),
             picture.cells.copy(),
-            self._at_vertices @ next(self.solutions(y[None]))[: len(phi)],
-            self._at_vertices @ phi,
-            b[:, point_of.ravel(), cells, 0].T,
+            self._at_vertices @ next(self.solutions(draw))[:count],
+            phi[:, 0] if phi.shape[1] == 1 else phi,
+            np.column_stack([part[point_of.ravel(), cells, 0] for part in b]),
+            dict(zip(self.on_mesh.inputs.names, values.values(), strict=True)),
         )
 
     @cached_property
@@ -243,19 +269,55 @@ class Discretisation:
         return evaluation_matrix(self.target, self.on_mesh.picture.vertices)
 
     @cached_property
-    def _mean(self) -> Floats:
-        mean = self.target.at_nodes("mean", self.problem.field.mean)
-        if mean.max() > 300:
-            raise InputError("the mean is the logarithm of φ: keep it below 300", "mean")
-        return mean
+    def _layout(self) -> Layout:
+        return Layout.of(self.on_mesh, self.grid.degree, self.grid.stabilization)
 
-    def _flow_of(self, modes: Floats) -> Flow:
-        return Flow(
-            modes, self._mean, self._velocity, self.grid.stabilization, self.problem.epsilon
+    @cached_property
+    def _forms(self) -> ElementForms:
+        check_posed(self.target, self.problem, self.conditions)
+        return ElementForms(self.on_mesh, self.target, self._layout, self.conditions)
+
+    @cached_property
+    def _central_features(self) -> Floats:
+        return self.features(0).of(self.on_mesh.inputs.central())[:, 0]
+
+    @cached_property
+    def _of_medium(self) -> CellFeatures | None:
+        layout, stabilization = self._layout, self.grid.stabilization
+        if not layout.of_medium:
+            return None
+        table = self.target.space.element.basix_element.tabulate(1, layout.points)[..., 0]
+        return CellFeatures(
+            layout.of_medium,
+            (len(layout.points), len(self.domain.cells)),
+            self.flows.medium(layout.points, stabilization),
+            stabilization,
+            table[1:] @ np.linalg.pinv(table[0]),
+            {},
         )
 
     @cached_property
-    def _velocity(self) -> Velocity | None:
-        if self.grid.stabilization == "none" or self.system.points is None:
+    def _steady(self) -> Features | None:
+        if not self._layout.is_steady:
             return None
-        return self.velocity_at(self.system.points)
+        return Features(self.flows.random(0), self._layout.potentials > 0, self._of_medium, [])
+
+    @cached_property
+    def _in_cells(self) -> CellFeatures | None:
+        """Those that vary."""
+        layout, own = self._layout, self._of_medium
+        if own is None or not layout.of_data:
+            return None if layout.is_steady else own
+        given = {
+            "tau b c": ("reaction", self.problem.reaction),
+            "tau b f": ("source", self.problem.source),
+        }
+        data = {
+            n: in_integral(self.target, given[n][1], layout.points, given[n][0])
+            for n in layout.of_data
+        }
+        if not self._steady:
+            return replace(own, groups=own.groups | layout.of_data, data=data)
+        first = self._steady.groups()[layout.potentials > 0]
+        tau_b = self._steady.of(self.on_mesh.inputs.central())[first].reshape(-1, *own.shape, 1)
+        return replace(own, groups=layout.of_data, medium=None, data=data, steady_tau_b=tau_b)

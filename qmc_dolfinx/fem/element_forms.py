@@ -1,6 +1,7 @@
-"""The UFL forms compiled on a broken space, where assembly gives each cell's own matrix."""
+"""A problem's forms on one mesh, sorted into a fixed part and pieces that samples change."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
+from math import prod
 
 from mpi4py import MPI  # noqa: F401
 
@@ -8,135 +9,165 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy import sparse
 
-from qmc_dolfinx.expressions.coefficients import Coefficients
-from qmc_dolfinx.expressions.compilation import compile_form
+from qmc_dolfinx.expressions import sampled
+from qmc_dolfinx.expressions.coefficients import Coefficients, nodes_of
+from qmc_dolfinx.expressions.formula import Formula, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.measures import boundary_measure, data_quadrature
+from qmc_dolfinx.expressions.sampled import Sampled
 from qmc_dolfinx.fem import forms
-from qmc_dolfinx.fem.flow import tensor_entries
-from qmc_dolfinx.problem.statement import Problem
-from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.fem.layout import Layout
+from qmc_dolfinx.fem.pieces import BrokenSpace, FormPiece, Input, Piece, Products, cell_function
+from qmc_dolfinx.mesh.domain import barycentric
+from qmc_dolfinx.problem.boundaries import BoundaryTerm, Conditions
+from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
+from qmc_dolfinx.support.arrays import Floats
 
 
 class ElementForms:
-    """Entries are those of all element matrices, followed by those of all element vectors."""
+    """`pieces` take the features in their order: the medium's unless it is steady, the products
+    with data, and then `data`, the coefficients that parameters change.
+    """
 
     def __init__(
-        self,
-        target: Coefficients,
-        problem: Problem,
-        stabilization: str,
-        source: Coefficient,
-        fluxes: list[tuple[Integers, Coefficient]],
+        self, on_mesh: ProblemOnMesh, target: Coefficients, layout: Layout, conditions: Conditions
     ) -> None:
-        mesh, degree = target.domain.mesh, target.degree
-        element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, discontinuous=True)
-        broken = fem.functionspace(mesh, element)
-        u, v, phi = ufl.TrialFunction(broken), ufl.TestFunction(broken), fem.Function(broken)
-        velocity = problem.velocity and ufl.as_vector(list(map(target.to_ufl, problem.velocity)))
-        equation = forms.Equation(
-            target.epsilon,
-            target.in_integral(source),
-            velocity,
-            None if problem.reaction is None else target.in_integral(problem.reaction),
-            ufl.dx(mesh, metadata=data_quadrature(degree)),
+        self._target, self._layout, self._mesh = target, layout, target.domain.mesh
+        self.broken = BrokenSpace(target)
+        self._data_dx = ufl.dx(self._mesh, metadata=data_quadrature(target.degree))
+        self.data, self._of_data = list[Sampled](), list[Piece]()
+        problem = on_mesh.problem
+        given = {
+            "diffusivity": problem.diffusivity,
+            "reaction": problem.reaction,
+            "source": on_mesh.source,
+        }
+        certain = {
+            key: target.in_integral(value, key)
+            for key, value in given.items()
+            if value is not None and not varies(value)
+        }
+        fixed = [self._term(key, value) * self._data_dx for key, value in certain.items()]
+        epsilon = target.epsilon if problem.diffusivity is None else None
+        if epsilon is not None:
+            fixed.insert(0, self._term("diffusivity", epsilon) * ufl.dx)
+        for key, value in given.items():
+            if varies(value):
+                self._add_in_cells(key, value)
+        fixed += self._velocity_terms(on_mesh.velocity or ())
+        fixed += self._boundary_terms(conditions.terms)
+        self._fixed = self.broken.compiled(fixed)
+
+        known = forms.Certain(epsilon, certain.get("reaction"), certain.get("source"))
+        self.of_medium = self._in_medium(layout.potentials, layout.of_medium, known)
+        leading = [
+            None if layout.is_steady else self.of_medium,
+            self._in_medium(0, layout.of_data, known),
+        ]
+        self.pieces = [*filter(None, leading), *self._of_data]
+
+    def fixed(self, steady: Floats | None) -> Floats:
+        """With the features of a steady medium."""
+        entries = self.broken.assemble(self._fixed)
+        return (
+            entries + self.of_medium.entries(steady)
+            if self.of_medium and steady is not None
+            else entries
         )
-        a, load = forms.fixed_terms(equation, u, v)
-        ds = boundary_measure(target.domain, [facets for facets, _ in fluxes], degree)
-        for i, (_, flux) in enumerate(fluxes):
-            load += target.to_ufl(flux) * v * ds(i)
-        self._fixed = compile_form(a), compile_form(load)
 
-        # For each coefficient: its array, and (slots, cells) tables of places and of features
-        self._inputs = [(phi.x.array, broken.dofmap.list.T, target.space.dofmap.list.T)]
-        self.points: Floats | None = None  # where SUPG's features stand on the reference cell
-        a, load = forms.random_convection(phi, u, v), None
-        if stabilization != "none":
-            streamline, load = self._streamline_terms(target, equation, u, v)
-            a += streamline
-        self._random = compile_form(a), None if load is None else compile_form(load)
-        self._matrix = fem.create_matrix(self._fixed[0])
+    def _term(self, key: str, coefficient: forms.Expr) -> forms.Expr:
+        return forms.TERMS[key](coefficient, self.broken.u, self.broken.v)
 
-        node_of = np.empty(broken.dofmap.list.size, dtype=np.int32)
-        node_of[broken.dofmap.list] = target.space.dofmap.list
-        self._cell_of = np.empty_like(node_of)
-        self._cell_of[broken.dofmap.list] = np.arange(len(broken.dofmap.list))[:, None]
-        self._broken_dofs = broken.dofmap.list
-        self._node_of, self._local = node_of, broken.dofmap.list.shape[1]
+    def _velocity_terms(self, velocity: Sequence[Coefficient]) -> list[ufl.Form]:
+        for axis, part in enumerate(velocity):
+            if varies(part):
+                self._add_in_cells("velocity", part, ufl.unit_vector(axis, len(velocity)))
+        certain = [0 if varies(part) else self._target.to_ufl(part) for part in velocity]
+        if all(map(varies, velocity)):
+            return []
+        return [self._term("velocity", ufl.as_vector(certain)) * self._data_dx]
 
-    def nodes(self) -> tuple[Integers, Integers]:
-        """The row of each entry, and the column of each matrix entry, in the continuous space."""
-        return self._by_entry(self._node_of), self._node_of[self._matrix.indices]
+    def _boundary_terms(self, terms: list[BoundaryTerm]) -> list[ufl.Form]:
+        target, certain = self._target, [term for term in terms if not term.varying]
+        for term in terms:
+            if term.varying:
+                self._add_on_facets(term, term.varying)
+        ds = boundary_measure(target.domain, [term.facets for term in certain], target.degree)
+        return [
+            self._term(term.kind, prod(map(target.to_ufl, term.certain))) * ds(i)
+            for i, term in enumerate(certain)
+        ]
 
-    def by_cell(self, entries: Floats) -> tuple[sparse.csr_array, Floats]:
-        """The cells' own equations, one below the other, in the values at the nodes."""
-        count, order = len(self._matrix.indices), self._broken_dofs.ravel()
-        rows, columns = (
-            a.reshape(-1, self._local)[order] for a in (entries[:count], self._matrix.indices)
+    def _add_in_cells(self, key: str, value: Formula, direction: forms.Expr = 1) -> None:
+        """By its values at the quadrature points, so one compiled form serves all expressions."""
+        cell, degree = self._mesh.basix_cell(), self._data_dx.metadata()["quadrature_degree"]
+        function, places = cell_function(
+            self._mesh, basix.ufl.quadrature_element(cell, degree=degree)
         )
-        starts = np.arange(len(order) + 1) * self._local
-        matrix = sparse.csr_array((rows.ravel(), self._node_of[columns.ravel()], starts))
-        return matrix, entries[count:][order]
-
-    @property
-    def tensor_size(self) -> int:
-        """The numbers that tabulating the forms would take."""
-        return sum(places.size for _, places, _ in self._inputs) * self._local**2
-
-    def fixed(self) -> Floats:
-        return self._assemble(*self._fixed)
-
-    def random(self, features: Floats) -> Floats:
-        for array, places, sources in self._inputs:
-            array[places] = features[sources]
-        return self._assemble(*self._random)
-
-    def derivatives(self) -> Iterator[tuple[Floats, Integers]]:
-        """For each local slot: each entry's derivative, and the feature it is taken by."""
-        cells = self._by_entry(self._cell_of)
-        for array, _, _ in self._inputs:
-            array[:] = 0.0
-        for array, places, sources in self._inputs:
-            for slot, features in zip(places, sources, strict=True):
-                array[slot] = 1.0
-                yield self._assemble(*self._random), features[cells]
-                array[slot] = 0.0
-
-    def _by_entry(self, by_row: Integers) -> Integers:
-        return np.concatenate([np.repeat(by_row, self._local), by_row])
-
-    def _assemble(self, a: fem.Form, load: fem.Form | None) -> Floats:
-        self._matrix.data[:] = 0.0
-        fem.assemble_matrix(self._matrix, a)
-        vector = np.zeros(len(self._node_of))
-        if load is not None:
-            fem.assemble_vector(vector, load)
-        return np.concatenate([self._matrix.data, vector])
-
-    def _streamline_terms(
-        self, target: Coefficients, equation: forms.Equation, u: forms.Expr, v: forms.Expr
-    ) -> tuple[ufl.Form, ufl.Form]:
-        mesh, dimension = target.domain.mesh, target.domain.dimension
-        pairs, degree = tensor_entries(dimension), u.ufl_element().degree
-        count, cell = dimension + len(pairs), mesh.basix_cell()
-        if degree == 1 and equation.velocity is None:  # b is constant in each cell
-            element, measure = basix.ufl.element("DG", cell, 0, shape=(count,)), equation.data_dx
-            self.points = np.full((1, dimension), 1 / (dimension + 1))
+        piece = FormPiece(
+            self.broken, [self._term(key, function * direction) * self._data_dx], [places]
+        )
+        points = np.asarray(basix.make_quadrature(cell, degree)[0])
+        if key == "velocity":
+            self._add(piece, sampled.in_cells(self._target, value, points))
         else:
-            element = basix.ufl.quadrature_element(cell, (count,), degree=2 * degree)
-            measure = ufl.dx(mesh, metadata={"quadrature_degree": 2 * degree})
-            self.points = np.asarray(basix.make_quadrature(cell, 2 * degree)[0])
-        space = fem.functionspace(mesh, element)
-        values = fem.Function(space)
-        places = count * space.dofmap.list.T + np.arange(count)[:, None, None]
-        places = places.reshape(-1, len(target.domain.cells))
-        sources = len(target.nodes) + np.arange(places.size).reshape(places.shape)
-        self._inputs.append((values.x.array, places, sources))
-        axes = range(dimension)
-        tau_b = ufl.as_vector([values[i] for i in axes])
-        tau_bb = ufl.as_matrix(
-            [[values[dimension + pairs.index((min(i, j), max(i, j)))] for j in axes] for i in axes]
+            self._add(piece, sampled.in_integral(self._target, value, points, key))
+
+    def _add_on_facets(self, term: BoundaryTerm, value: Formula) -> None:
+        """By its interpolant of two degrees more, on the facets alone."""
+        target, degree = self._target, self._target.degree
+        element = basix.ufl.element(
+            "Lagrange", self._mesh.basix_cell(), degree + 2, discontinuous=True
         )
-        return forms.streamline_terms(equation, tau_b, tau_bb, u, v, measure)
+        function = fem.Function(space := fem.functionspace(self._mesh, element))
+        cells, opposite = target.domain.cells_at(term.facets)
+        is_on = np.abs(barycentric(space.element.interpolation_points).T[opposite]) < 1e-12
+        places = np.unique(space.dofmap.list[cells][is_on])
+        coefficient = prod(map(target.to_ufl, term.certain), start=function)
+        form = self._term(term.kind, coefficient) * boundary_measure(
+            target.domain, [term.facets], degree
+        )(0)
+        piece = FormPiece(self.broken, [form], [(function.x.array, places, np.arange(len(places)))])
+        self._add(piece, sampled.at_points(target, value, nodes_of(space, target.domain)[places]))
+
+    def _add(self, piece: Piece, values: Sampled) -> None:
+        if len(values.tables):
+            self._of_data.append(Products(piece, values.tables))
+            self.data.append(values.only_factors())
+        if values.rest:
+            self._of_data.append(piece)
+            self.data.append(values.only_rest().flat())
+
+    def _in_medium(
+        self, potentials: int, groups: dict[str, int], certain: forms.Certain
+    ) -> Piece | None:
+        broken, nodes, terms = self.broken, len(self._target.nodes), []
+        phi = [fem.Function(broken.space) for _ in range(potentials)]
+        inputs: list[Input] = [
+            (part.x.array, broken.dofs.T, self._target.space.dofmap.list.T + i * nodes)
+            for i, part in enumerate(phi)
+        ]
+        if phi:
+            terms.append(forms.random_convection(phi, broken.u, broken.v))
+        if groups:
+            cell, shape, degree = (
+                self._mesh.basix_cell(),
+                (sum(groups.values()),),
+                2 * self._target.degree,
+            )
+            if len(self._layout.points) == 1:
+                element, measures = (
+                    basix.ufl.element("DG", cell, 0, shape=shape),
+                    (ufl.dx, self._data_dx),
+                )
+            else:
+                element = basix.ufl.quadrature_element(cell, shape, degree=degree)
+                measures = (ufl.dx(self._mesh, metadata={"quadrature_degree": degree}),) * 2
+            function, places = cell_function(self._mesh, element, potentials * nodes)
+            inputs.append(places)
+            parts = iter(function)
+            features = {name: [next(parts) for _ in range(count)] for name, count in groups.items()}
+            found = forms.feature_terms(features, certain, broken.u, broken.v)
+            terms += [integrand * measures[holds_data] for integrand, holds_data in found]
+        return FormPiece(broken, terms, inputs) if terms else None

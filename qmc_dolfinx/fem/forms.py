@@ -1,36 +1,55 @@
 """The discretisation, in UFL: its only definition.
 
-With b = curl φ + b₀, find u such that for all v
+With the flow b and the diffusion tensor K, find u such that for all v
 
-    (ε ∇u, ∇v) + (b·∇u + c u, v) + (−ε Δu + b·∇u + c u − f, τ b·∇v) = (f, v) + (g, v)_flux.
+    (K ∇u, ∇v) + (b·∇u + c u − f, v) + (α u − g, v)_∂ + (−∇·K∇u + b·∇u + c u − f, τ b·∇v) = 0.
 
-The forms are grouped by what they depend on. Each is linear in φ, in τ b or in τ b⊗b, so the
-direct engine can tabulate them and the reduced engine can project them.
+The forms are grouped by what they depend on. Each is linear in one coefficient, in φ or in a
+product such as τ b⊗b, so the direct engine can tabulate them and the reduced one can project them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any
 
 import ufl
-from ufl import div, dot, dx, grad
+from ufl import div, dot, dx, elem_mult, grad, inner
 
 type Expr = Any
 
 
+# The terms that hold one of the user's coefficients
+TERMS: dict[str, Callable[[Expr, Expr, Expr], Expr]] = {
+    "diffusivity": lambda k, u, v: k * dot(grad(u), grad(v)),
+    "velocity": lambda b, u, v: dot(b, grad(u)) * v,
+    "reaction": lambda c, u, v: c * u * v,
+    "source": lambda f, u, v: f * v,
+    "transfer": lambda alpha, u, v: alpha * u * v,
+    "flux": lambda g, u, v: g * v,
+}
+
+
 @dataclass(frozen=True)
-class Equation:
-    epsilon: Expr
-    source: Expr
-    velocity: Expr | None  # b₀
+class Certain:
+    """The coefficients that SUPG's terms take as they are; None if the features hold them."""
+
+    epsilon: Expr | None
     reaction: Expr | None
-    data_dx: ufl.Measure  # for the terms that hold a user's expression
+    source: Expr | None
 
 
-def curl(gradient: Sequence[Expr]) -> list[Expr]:
-    """From ∇φ: (−∂₂φ, ∂₁φ) in 2D and ∇×(φ, φ, φ) in 3D."""
-    g = gradient
-    return [-g[1], g[0]] if len(g) == 2 else [g[1] - g[2], g[2] - g[0], g[0] - g[1]]
+def curl(gradients: Sequence[Sequence[Expr]]) -> list[Expr]:
+    """From each component's gradient: (−∂₂φ, ∂₁φ) in 2D, and in 3D ∇×φ or ∇×(φ, φ, φ)."""
+    if len(gradients[0]) == 2:
+        return [-gradients[0][1], gradients[0][0]]
+    f, g, h = [*gradients] * (3 // len(gradients))
+    return [h[1] - g[2], f[2] - h[0], g[0] - f[1]]
+
+
+def tensor_entries(dimension: int) -> list[tuple[int, int]]:
+    """Those of a symmetric tensor that are kept."""
+    return list(combinations_with_replacement(range(dimension), 2))
 
 
 def tau(stabilization: str, b: Sequence[Expr], h: Expr, epsilon: Expr) -> Expr:
@@ -60,28 +79,64 @@ def stretched_tau(rates: Sequence[Expr], diffusion: Expr) -> Expr:
     return 1 / ufl.sqrt(sum(rate * rate for rate in rates) + diffusion)
 
 
-def fixed_terms(equation: Equation, u: Expr, v: Expr) -> tuple[ufl.Form, ufl.Form]:
-    """The bilinear and the linear form that no sample changes."""
-    a = equation.epsilon * dot(grad(u), grad(v)) * dx
-    if equation.velocity is not None:
-        a += dot(equation.velocity, grad(u)) * v * equation.data_dx
-    if equation.reaction is not None:
-        a += equation.reaction * u * v * equation.data_dx
-    return a, equation.source * v * equation.data_dx
+def random_convection(phi: Sequence[Expr], u: Expr, v: Expr) -> ufl.Form:
+    return TERMS["velocity"](ufl.as_vector(curl(list(map(grad, phi)))), u, v) * dx
 
 
-def random_convection(phi: Expr, u: Expr, v: Expr) -> ufl.Form:
-    return dot(ufl.as_vector(curl(grad(phi))), grad(u)) * v * dx
+def feature_terms(
+    features: Mapping[str, Sequence[Expr]], certain: Certain, u: Expr, v: Expr
+) -> Iterator[tuple[Expr, bool]]:
+    """The integrands for some groups of features, and whether each holds a user's expression."""
+    d = u.ufl_function_space().mesh.geometry.dim
+
+    def upwind(components: Sequence[Expr]) -> Expr:
+        return dot(ufl.as_vector(components), grad(v))
+
+    def symmetric(entries: Sequence[Expr]) -> Expr:
+        if len(entries) == 1:
+            return entries[0] * ufl.Identity(d)
+        entry = dict(zip(tensor_entries(d), entries, strict=True))
+        return ufl.as_matrix([[entry[min(i, j), max(i, j)] for j in range(d)] for i in range(d)])
+
+    for name, parts in features.items():
+        rows = [parts[i * len(parts) // d : (i + 1) * len(parts) // d] for i in range(d)]
+        match name:
+            case "b":
+                yield TERMS["velocity"](ufl.as_vector(parts), u, v), False
+            case "tensor":  # τ b⊗b and the dispersion
+                yield dot(symmetric(parts) * grad(u), grad(v)), False
+            case "tau b":
+                if certain.epsilon is not None and u.ufl_element().degree > 1:
+                    yield -certain.epsilon * div(grad(u)) * upwind(parts), False
+                if certain.reaction is not None:
+                    yield certain.reaction * u * upwind(parts), True
+                if certain.source is not None:
+                    yield certain.source * upwind(parts), True
+            case "tau b div K":
+                yield -upwind([dot(ufl.as_vector(row), grad(u)) for row in rows]), False
+            case "tau b K":
+                yield -upwind([inner(symmetric(row), grad(grad(u))) for row in rows]), False
+            case "tau b c":
+                yield u * upwind(parts), False
+            case "tau b f":
+                yield upwind(parts), False
 
 
-def streamline_terms(
-    equation: Equation, tau_b: Expr, tau_bb: Expr, u: Expr, v: Expr, measure: ufl.Measure
-) -> tuple[ufl.Form, ufl.Form]:
-    """SUPG's bilinear and linear form, given τ b and τ b⊗b."""
-    upwind = dot(tau_b, grad(v))
-    integrand = dot(tau_bb * grad(u), grad(v))
-    if u.ufl_element().degree > 1:
-        integrand -= equation.epsilon * div(grad(u)) * upwind
-    if equation.reaction is not None:
-        integrand += equation.reaction * u * upwind
-    return integrand * measure, equation.source * upwind * measure
+def wall_extension(reach: Expr, u: Expr, v: Expr) -> ufl.Form:
+    """Its solutions fade from their values on the walls over the distances `reach`."""
+    return (dot(elem_mult(reach, grad(u)), elem_mult(reach, grad(v))) + u * v) * dx
+
+
+def darcy_friction(resistance: Expr, q: Expr, w: Expr) -> Expr:
+    """Darcy's law in hybrid mixed form. With q and w free of divergence in each cell T, and the
+    head h on the facets,
+
+        (exp(−a) q, w)_T + (h, w·n)_∂T = 0,    Σ_T (μ, q·n)_∂T = −(μ, inflow).
+
+    This is the first term, for one component. The flow is that of Raviart and Thomas's elements.
+    """
+    return resistance * q * w
+
+
+def darcy_coupling(q: Expr, mu: Expr) -> Expr:
+    return mu * dot(q, ufl.FacetNormal(q.ufl_function_space().mesh))

@@ -15,16 +15,20 @@ from scipy import sparse
 from qmc_dolfinx.fem.adaptivity.hierarchy import ResidualHierarchy
 from qmc_dolfinx.fem.adaptivity.warnings import mesh_warnings
 from qmc_dolfinx.fem.discretisation import Discretisation, Grid, Realization
-from qmc_dolfinx.fem.sizing import Size
+from qmc_dolfinx.fem.flow_warnings import flow_warnings
+from qmc_dolfinx.fem.sizing import Size, size_for
 from qmc_dolfinx.fields.kinds import DEFAULT_TERMS
 from qmc_dolfinx.lattice.points import RULES
 from qmc_dolfinx.lattice.weights import PaperTheory, Weights, product_weights
 from qmc_dolfinx.models.base import Share
+from qmc_dolfinx.models.effects import measured_effects
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, Hierarchy, MeshModel, Workshop
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
+from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.statement import Problem, is_named
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, RunError, quoted
+from qmc_dolfinx.support.values import number
 
 
 class FiniteElementModel(MeshModel):
@@ -44,29 +48,34 @@ class FiniteElementModel(MeshModel):
         self._options = _solver_options(petsc_options or {})
 
         def check_size(dimension: int, cells: int) -> None:
-            terms, stabilized = (
-                problem.field.terms or DEFAULT_TERMS,
-                problem.stabilization != "none",
-            )
-            size = Size(dimension, cells, problem.degree, terms, stabilized)
+            terms = problem.field.terms or DEFAULT_TERMS * (problem.field.kind != "none")
+            size = size_for(problem, dimension, cells, problem.degree, terms, problem.stabilization)
             size.check("use fewer cells or terms, or a lower degree")
 
         self.on_mesh = ProblemOnMesh(problem, check_size)
         self.names = tuple(functional.name for functional in self.on_mesh.functionals)
-        self.dimension, self.with_field = self.on_mesh.field.terms, False
+        self.terms, self.with_field = self.on_mesh.field.terms, False
         self.discretisation = Discretisation(self.on_mesh, _grid(self.on_mesh, 0), self._options)
         self._refined = [self.discretisation]  # shared with the variants
 
-    def solve(self, y: ArrayLike) -> Realization:
-        """The fields u, φ and b for one vector of parameters. Not collective."""
-        parameters = np.asarray(y, dtype=float)
-        if parameters.shape != (self.dimension,):
-            raise InputError(f"solve takes {self.dimension} parameters, not {parameters.shape}")
-        return self.discretisation.realization(parameters)
+    def solve(self, y: ArrayLike | None = None, **parameters: float) -> Realization:
+        """The fields u, φ and b of one sample. Not collective.
+
+        Parameters that are named take those values; without y, all else is at its median.
+        """
+        point = np.zeros(self.dimension) if y is None else np.asarray(y, dtype=float)
+        if point.shape not in ((self.dimension,), (self.terms + len(self.on_mesh.inputs.names),)):
+            raise InputError(f"solve takes {self.dimension} parameters, not {point.shape}")
+        named = {name: np.array([number(name, value)]) for name, value in parameters.items()}
+        return self.discretisation.realization(self.on_mesh.inputs.draw(point[None], named))
+
+    @property
+    def dimension(self) -> int:  # type: ignore[override]
+        return self.on_mesh.inputs.dimension(self.terms)
 
     def variant(self, *, terms: int = 0, with_field: bool | None = None) -> Self:
         other = copy(self)
-        other.dimension = terms or self.dimension
+        other.terms = terms or self.terms
         other.with_field = self.with_field if with_field is None else with_field
         return other
 
@@ -76,7 +85,7 @@ class FiniteElementModel(MeshModel):
     def adapted(self, workshop: Workshop, scales: Floats) -> AdaptedHierarchy:
         return ResidualHierarchy(
             self.discretisation,
-            self.dimension,
+            self.terms,
             self._on,
             workshop,
             scales=scales,
@@ -96,7 +105,7 @@ class FiniteElementModel(MeshModel):
 
     @property
     def key(self) -> str:  # type: ignore[override]
-        parts = [f"mesh {self.discretisation.grid.name}", f"{self.dimension} terms"]
+        parts = [f"mesh {self.discretisation.grid.name}", f"{self.terms} terms"]
         return ", ".join(parts + ["field"] * self.with_field + self.revisions())
 
     @property
@@ -113,15 +122,15 @@ class FiniteElementModel(MeshModel):
 
     @property
     def available_terms(self) -> int:  # type: ignore[override]
-        return self.on_mesh.field.expansion().available
+        return self.on_mesh.field.available
 
     @property
     def has_more_variance(self) -> bool:  # type: ignore[override]
-        return (self.on_mesh.field.expansion().variance_captured(self.dimension) or 1.0) < 1 - 1e-9
+        return (self.on_mesh.field.variance_captured(self.terms) or 1.0) < 1 - 1e-9
 
     @property
     def size(self) -> Size:
-        return self.discretisation.size(self.dimension)
+        return self.discretisation.size(self.terms)
 
     @property
     def cost(self) -> float:  # type: ignore[override]
@@ -129,21 +138,24 @@ class FiniteElementModel(MeshModel):
 
     @property
     def outputs(self) -> sparse.csr_array:
-        """The matrix from the nodal values of u to the model's values."""
+        """The matrix from a state to the readout's outputs, and then the field's values."""
         parts = self.discretisation
-        return parts.functionals_and_field if self.with_field else parts.functionals
+        return parts.outputs_and_field if self.with_field else parts.outputs
 
     def evaluate(self, y: Floats) -> Floats:
-        outputs = self.outputs
-        values = [outputs @ u for u in self.discretisation.solutions(y)]
-        return np.array(values).reshape(len(y), outputs.shape[0])
+        return self.values_of(self.on_mesh.inputs.draw(y))
+
+    def values_of(self, draw: Draw) -> Floats:
+        parts, matrix = self.discretisation, self.outputs
+        outputs = np.array([matrix @ state for state in parts.solutions(draw)])
+        return parts.readout.values(outputs.reshape(len(draw), matrix.shape[0]).T, draw.values).T
 
     def prepare(self, share: Share) -> None:
         self.on_mesh.field.expansion(share)
 
     def build(self) -> None:
         _ = self.outputs, self.discretisation.solver
-        self.discretisation.flow(self.dimension)
+        self.discretisation.features(self.terms)
 
     def describe(self) -> dict[str, Any]:
         return self.on_mesh.describe() | ({"petsc": self._options} if self._options else {})
@@ -154,13 +166,17 @@ class FiniteElementModel(MeshModel):
         return self.describe() | {"named": named}, np.zeros(0)
 
     def peclet(self) -> float:
-        return float(self.discretisation.peclet(self.dimension).max())
+        return float(self.discretisation.peclet(self.terms).max())
 
     def revisions(self) -> list[str]:
         return self.discretisation.revisions
 
+    def is_certain(self) -> bool:
+        parts = self.discretisation
+        return parts.is_certain(self.terms) or not parts.features(self.terms).size
+
     def mesh_warnings(self) -> list[str]:
-        return mesh_warnings(self.discretisation, self.dimension)
+        return mesh_warnings(self.discretisation, self.terms)
 
     def remarks(self) -> list[str]:
         remarks = list(self.on_mesh.domain.remarks)
@@ -172,21 +188,36 @@ class FiniteElementModel(MeshModel):
             )
         if self._options and (unused := self.discretisation.solver.unused):
             remarks.append(f"Warning: PETSc did not use {', '.join(unused)}: check the spelling.")
-        captured = self.on_mesh.field.expansion().variance_captured(self.dimension)
+        captured = self.on_mesh.field.variance_captured(self.terms)
         if captured is not None:
-            remarks.append(f"The {self.dimension} terms capture {captured:.2%} of the variance.")
-        return remarks
+            remarks.append(f"The {self.terms} terms capture {captured:.2%} of the variance.")
+        return remarks + flow_warnings(self.discretisation, self.terms)
 
     def theory(self) -> PaperTheory:
-        on_mesh = self.on_mesh
-        _, bounds = on_mesh.field.expansion().bounds(on_mesh.linear, self.dimension)
-        return PaperTheory(bounds, on_mesh.problem.epsilon, on_mesh.domain.diameter)
+        """Each parameter counts as a mode that moves the functionals as much."""
+        heights, slopes = self.on_mesh.field.bounds(self.on_mesh.linear, self.terms)
+        bounds = self._with_parameters(heights, slopes)
+        return PaperTheory(bounds, self.on_mesh.problem.epsilon, self.on_mesh.domain.diameter)
 
     def weights(self, rule: str) -> Weights:
         if rule == "lattice":
             return self.theory().weights()
-        heights, _ = self.on_mesh.field.expansion().bounds(self.on_mesh.linear, self.dimension)
-        return product_weights(heights, RULES[rule].smoothness)
+        heights, _ = self.on_mesh.field.bounds(self.on_mesh.linear, self.terms)
+        # The quantile function of an unbounded law is singular, which the fold does not mend.
+        smoothness = 1 if self.on_mesh.inputs.is_unbounded else RULES[rule].smoothness
+        return product_weights(self._with_parameters(heights, heights), smoothness)
+
+    def _with_parameters(self, heights: Floats, sizes: Floats) -> Floats:
+        if not (count := len(self.on_mesh.inputs.names)):
+            return sizes if self.terms else np.ones(1)
+        leading = np.argsort(-heights, kind="stable")[:3]
+        effects = measured_effects(
+            self.variant(with_field=False), [*range(count), *(count + leading)]
+        )
+        if not self.terms or not sizes.any():
+            return np.concatenate([effects[:count], sizes])
+        scale = np.linalg.norm(sizes[leading]) / np.linalg.norm(effects[count:])
+        return np.concatenate([scale * effects[:count], sizes])
 
 
 class _UniformHierarchy(Hierarchy):

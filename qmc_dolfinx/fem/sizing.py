@@ -7,8 +7,10 @@ work against another, the same on every machine.
 from dataclasses import dataclass
 from math import comb, factorial, log2
 
+from qmc_dolfinx.expressions.formula import varies
 from qmc_dolfinx.mpi.launcher import ranks_on_node
 from qmc_dolfinx.mpi.memory import format_bytes, memory_per_rank
+from qmc_dolfinx.problem.statement import Problem, coefficients_of
 from qmc_dolfinx.support.errors import InputError
 
 _LIBRARIES, _SHARED_CODE = 170e6, 90e6  # bytes; a node's ranks share the second part of the first
@@ -21,7 +23,9 @@ class Size:
     cells: int
     degree: int
     terms: int
-    stabilized: bool
+    stabilized: bool  # or has other features in the cells
+    has_darcy: bool = False
+    is_factorised_once: bool = False
 
     @property
     def unknowns(self) -> float:
@@ -37,7 +41,14 @@ class Size:
         scale, power = (2.4e-3, 1.4) if self.dimension == 2 else (1.5e-2, 1.8)
         factorisation = scale * (self.unknowns / 4096) ** power
         assembly = self.entries * (1e-8 if self.stabilized else 2e-9)
-        return 8e-5 + factorisation + assembly + self.unknowns * self.terms * 5e-11
+        factorisation *= 0.15 if self.is_factorised_once else 1
+        flow = self.has_darcy * (5e-4 + self._darcy_share * factorisation + 6e-6 * self.cells)
+        return 8e-5 + factorisation + assembly + flow + self.unknowns * self.terms * 5e-11
+
+    @property
+    def _darcy_share(self) -> float:
+        """The heads' system, against that of u."""
+        return {2: (3.0, 2.0), 3: (12.0, 5.0)}[self.dimension][self.degree > 1]
 
     @property
     def bytes(self) -> float:
@@ -45,7 +56,8 @@ class Size:
         n = self.unknowns
         fill = 8 * log2(n) if self.dimension == 2 else 22 * n ** (1 / 3)
         assembly = self.entries * (160 if self.stabilized else 110) + self.cells * 300
-        return _LIBRARIES + 14 * n * fill + assembly + 8 * n * self.terms
+        own = 14 * n * fill + assembly + 8 * n * self.terms
+        return _LIBRARIES + own * (1 + self.has_darcy * self._darcy_share / 2)
 
     @property
     def own_bytes(self) -> float:
@@ -65,3 +77,20 @@ class Size:
             )
         if self.entries > _MAX_ENTRIES / 2:
             raise InputError(f"{self.cells:,} cells are more than one rank can index: {remedy}")
+
+
+def size_for(
+    problem: Problem, dimension: int, cells: int, degree: int, terms: int, stabilization: str
+) -> Size:
+    changing = {key for key, value in coefficients_of(problem) if varies(value)}
+    is_fixed = not terms and changing <= {"source", "value", "flux", "weight"}
+    in_cells = stabilization != "none" or bool(problem.darcy or problem.dispersivity)
+    return Size(
+        dimension,
+        cells,
+        degree,
+        terms,
+        in_cells and not is_fixed,
+        bool(problem.darcy) and not is_fixed,
+        is_fixed,
+    )

@@ -12,7 +12,6 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from qmc_dolfinx.expressions.coefficients import Coefficients
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, RunError
@@ -30,14 +29,13 @@ def is_small(domain: Domain, unknowns: int) -> bool:
     return unknowns <= (_SMALL_ADAPTED if domain.is_adapted else _SMALL)[domain.dimension]
 
 
-def elimination_order(target: Coefficients, free: Integers) -> Integers:
+def elimination_order(domain: Domain, dofs: Integers, free: Integers) -> Integers:
     """The free nodes in multiple minimum degree order, where PETSc's own LU will be used.
 
     It leaves less fill than any ordering that every PETSc build has. MUMPS orders by itself.
     """
-    if not len(free) or not is_small(target.domain, len(free)):
+    if not len(free) or not is_small(domain, len(free)):
         return free
-    dofs = target.space.dofmap.list
     starts = np.arange(len(dofs) + 1) * dofs.shape[1]
     incidence = sparse.csr_array((np.ones(dofs.size), dofs.ravel(), starts))[:, free]
     graph = sparse.csc_array(incidence.T @ incidence + sparse.eye_array(len(free)))
@@ -78,8 +76,11 @@ class Solver:
         if not len(rhs):  # every node has a value
             return rhs
         scale = max(self._entries.max(), -self._entries.min())
-        if not np.isfinite(scale):
-            raise RunError("exp(a) overflows; lower the field's mean or variance")
+        if not np.isfinite(scale + rhs.sum()):
+            raise RunError(
+                "exp(a) overflows, or a coefficient is not finite; lower the field's mean or "
+                "variance, or bound the parameters"
+            )
         solution = self._apply(rhs)
         for attempt in count():
             self._mat.mult(self._x, self._b)

@@ -2,16 +2,17 @@
 
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
-from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.fem.element_forms import ElementForms
+from qmc_dolfinx.fem.pieces import Piece
 from qmc_dolfinx.fem.solver import elimination_order
 from qmc_dolfinx.problem.boundaries import Conditions
-from qmc_dolfinx.problem.statement import Problem
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
 
@@ -25,52 +26,61 @@ _CACHED_ENTRIES = 1_000_000
 class System:
     """A system is one array: the matrix's entries in CSR order, then the right-hand side.
 
-    Dirichlet values are eliminated; `free` lists the other nodes in the solver's order. The
+    Dirichlet values are eliminated; `free` lists the other nodes in the solver's order. A value
+    that parameters change stays as an equation of its own, and is one of the last features. The
     equations of the `watched` Dirichlet nodes follow in the same form: their residuals are fluxes.
+
+    `steady` are the features of a medium that no sample changes, and `central` those of any sample.
     """
 
     def __init__(
         self,
         target: Coefficients,
-        problem: Problem,
-        stabilization: str,
-        source: Coefficient,
+        forms: ElementForms,
         conditions: Conditions,
         watched: Integers,
+        features: tuple[Floats | None, Floats],
         *,
         tabulate: bool,
     ) -> None:
-        _check_posed(target, problem, conditions)
-        self.boundary_values, self._is_fixed = conditions.values, conditions.is_fixed
-        self.free = elimination_order(target, np.flatnonzero(~conditions.is_fixed))
-        self._forms = ElementForms(target, problem, stabilization, source, conditions.fluxes)
-        self.points = self._forms.points
-        self._scatter, self._pattern = self._build_scatter(self.free)
+        self._forms, (self._steady, central) = forms, features
+        self._values, self._is_fixed = conditions.values, conditions.is_fixed
+        free = np.union1d(np.flatnonzero(~conditions.is_fixed), conditions.varying_nodes)
+        self.free = elimination_order(target.domain, target.space.dofmap.list, free)
+        self._scatter, self._pattern = self._build_scatter(self.free, ~self._is_fixed[self.free])
         self.solved = slice(self._scatter.shape[0])  # the part that the solver takes
         self._watched_pattern: tuple[Integers, Integers] = np.zeros(0, int), np.zeros(1, int)
         if len(watched):
-            more, self._watched_pattern = self._build_scatter(watched)
+            more, self._watched_pattern = self._build_scatter(watched, True)
             self._scatter = sparse.vstack([self._scatter, more], format="csc")
-        self.fixed: Floats = self._scatter @ self._forms.fixed()
+        self.fixed: Floats = self._scatter @ forms.fixed(self._steady)
         if not np.isfinite(self.fixed).all():
             raise InputError(
-                "the source, a flux, the velocity or the reaction is not finite somewhere in the "
-                "domain: look for a division by zero, or a root or logarithm of a negative number"
+                "a coefficient is not finite somewhere in the domain: look for a division by "
+                "zero, or a root or logarithm of a negative number"
             )
-        tabulate = tabulate and self._forms.tensor_size <= MAX_TENSOR_SIZE
-        self._tensor = self._tabulate() if tabulate else None
+        ends = np.cumsum([0, *(piece.count for piece in forms.pieces)])
+        self._pieces = [
+            (p, slice(*pair)) for p, pair in zip(forms.pieces, pairwise(ends), strict=True)
+        ]
+        most = MAX_TENSOR_SIZE if tabulate else 0
+        self._assembled = [(piece, own) for piece, own in self._pieces if piece.tensor_size > most]
+        self._tensor = self._tabulate(len(central))
         # Samples that share one pass over a table too large for the processor's cache
-        is_large = self._tensor is not None and self._tensor.nnz > _CACHED_ENTRIES
-        self.batch = 8 if is_large else 1
+        self.batch = 8 if self._tensor.nnz > _CACHED_ENTRIES and not self._assembled else 1
+        self._of_values: Any = None
+        if len(conditions.varying_nodes):
+            self._add_values(conditions.varying_nodes, central)
 
     def random(self, features: Floats) -> Floats:
         """The part that is linear in the features."""
-        if self._tensor is None:
-            return np.asarray(self._scatter @ self._forms.random(features))
-        return np.asarray(self._tensor @ features)
+        if not self._assembled:
+            return np.asarray(self._tensor @ features)
+        system = self._scatter @ _entries(self._assembled, features)
+        return np.asarray(system + self._tensor @ features if self._tensor.nnz else system)
 
     def random_batch(self, features: list[Floats]) -> Iterable[Floats]:
-        if self._tensor is None or len(features) < 4:
+        if self._assembled or len(features) < 4:
             return list(map(self.random, features))
         return np.asarray(self._tensor @ np.column_stack(features)).T
 
@@ -83,12 +93,28 @@ class System:
 
     def with_cells(self, features: Floats) -> tuple[Floats, sparse.csr_array, Floats]:
         """A whole system, with the cells' own matrices and loads that it is the sum of."""
-        entries = self._forms.random(features) + self._fixed_entries
-        return self._scatter @ entries, *self._forms.by_cell(entries)
+        entries = _entries(self._pieces, features) + self._fixed_entries
+        system = self._scatter @ entries
+        if self._of_values is not None:
+            system += self._of_values @ features + self._of_diagonal
+        return system, *self._forms.broken.by_cell(entries)
 
     @cached_property
     def _fixed_entries(self) -> Floats:
-        return self._forms.fixed()
+        return self._forms.fixed(self._steady)
+
+    def _add_values(self, nodes: Integers, central: Floats) -> None:
+        """The equations s u = s g. With s as large as the other rows, a projection keeps them."""
+        (columns, starts), order = self._pattern, np.argsort(self.free)
+        rows = order[np.searchsorted(self.free, nodes, sorter=order)]
+        scale = np.abs((self.random(central) + self.fixed)[: len(columns)]).max() or 1.0
+        places = len(columns) + rows, np.arange(len(central) - len(nodes), len(central))
+        self._of_values = sparse.csr_array((np.full(len(nodes), scale), places), self._tensor.shape)
+        self._of_diagonal = scale * np.bincount(starts[rows], minlength=len(self.fixed))
+        self._tensor, self.fixed = (
+            self._tensor + self._of_values,
+            self.fixed + self._of_diagonal,
+        )
 
     def _view(
         self, part: Floats, columns: Integers, starts: Integers
@@ -98,53 +124,58 @@ class System:
             len(columns) :
         ]
 
-    def _build_scatter(self, nodes: Integers) -> tuple[sparse.csc_array, tuple[Integers, Integers]]:
+    def _build_scatter(
+        self, nodes: Integers, is_assembled: np.ndarray | bool
+    ) -> tuple[sparse.csc_array, tuple[Integers, Integers]]:
         """The sum of element entries into the equations of some nodes, with Dirichlet columns
-        moved to the right; and the columns and row starts of their matrix.
+        moved to the right; and the columns and row starts of their matrix. An equation that is
+        not assembled has only a place on the diagonal.
         """
-        size, is_fixed = len(self.free), self._is_fixed
-        equation_of, unknown_of = np.full((2, len(is_fixed)), -1)
-        equation_of[nodes], unknown_of[self.free] = np.arange(len(nodes)), np.arange(size)
-        row_nodes, column_nodes = self._forms.nodes()
+        size, numbers = len(self.free), np.arange(len(nodes))
+        equation_of, unknown_of = np.full((2, len(self._is_fixed)), -1)
+        equation_of[nodes], unknown_of[self.free] = (
+            np.where(is_assembled, numbers, -1),
+            np.arange(size),
+        )
+        row_nodes, column_nodes = self._forms.broken.nodes()
         rows, columns = equation_of[row_nodes], unknown_of[column_nodes]
         inner = np.flatnonzero((rows[: len(columns)] >= 0) & (columns >= 0))
-        keys, places = np.unique(rows[inner] * size + columns[inner], return_inverse=True)
+        diagonal = numbers[equation_of[nodes] < 0] * (size + 1)
+        keys, places = np.unique(
+            np.append(rows[inner] * size + columns[inner], diagonal), return_inverse=True
+        )
         row_starts = np.searchsorted(keys, np.arange(len(nodes) + 1) * size)
         targets = (len(keys) + rows).astype(np.int32)
-        targets[inner] = places
+        targets[inner] = places[: len(inner)]
         weights = np.ones(len(rows))
-        weights[: len(columns)] = np.where(is_fixed, -self.boundary_values, 1.0)[column_nodes]
+        weights[: len(columns)] = np.where(unknown_of < 0, -self._values, 1.0)[column_nodes]
         kept = (rows >= 0) & (weights != 0)
         starts = np.append(0, np.cumsum(kept)).astype(np.int32)
         shape = (len(keys) + len(nodes), len(rows))
         scatter = sparse.csc_array((weights[kept], targets[kept], starts), shape)
         return scatter, ((keys % size).astype(np.int32), row_starts.astype(np.int32))
 
-    def _tabulate(self) -> sparse.csr_array:
-        scatter = self._scatter.tocoo()
-        rows, columns, values, count = [], [], [], 0
-        for derivative, features in self._forms.derivatives():
-            products = scatter.data * derivative[scatter.col]
-            kept = np.flatnonzero(products)
-            rows.append(scatter.row[kept])
-            columns.append(features[scatter.col[kept]].astype(np.int32))
-            values.append(products[kept])
-            count = max(count, int(features.max()) + 1)
+    def _tabulate(self, count: int) -> sparse.csr_array:
+        shape, tabulated = (
+            (len(self.fixed), count),
+            [p for p in self._pieces if p not in self._assembled],
+        )
+        if not tabulated:
+            return sparse.csr_array(shape)
+        scatter, rows, columns, values = self._scatter.tocoo(), [], [], []
+        for piece, own in tabulated:
+            for derivative, features in piece.derivatives():
+                products = scatter.data * derivative[scatter.col]
+                kept = np.flatnonzero(products)
+                rows.append(scatter.row[kept])
+                columns.append((own.start + features[scatter.col[kept]]).astype(np.int32))
+                values.append(products[kept])
         places = np.concatenate(rows), np.concatenate(columns)
-        tensor = sparse.csr_array((np.concatenate(values), places), (len(self.fixed), count))
+        tensor = sparse.csr_array((np.concatenate(values), places), shape)
         tensor.eliminate_zeros()
         return tensor
 
 
-def _check_posed(target: Coefficients, problem: Problem, conditions: Conditions) -> None:
-    is_fixed = conditions.is_fixed
-    if is_fixed.all() and np.isin(conditions.fixed_facets, target.domain.boundary).all():
-        raise InputError("every node lies on a Dirichlet boundary: use more cells", "cells")
-    if not is_fixed.any() and (
-        problem.reaction is None or not target.at_nodes("reaction", problem.reaction).any()
-    ):
-        raise InputError(
-            "with a flux on the whole boundary and no reaction, u is not unique: "
-            "give a value on some part of the boundary",
-            "flux",
-        )
+def _entries(pieces: list[tuple[Piece, slice]], features: Floats) -> Any:
+    found = [piece.entries(features[own]) for piece, own in pieces]
+    return sum(found[1:], found[0]) if found else 0.0

@@ -26,11 +26,14 @@ _BLOCK = 2048
 class Correlation:
     """exp(−r²/(2ℓ²)) if ν is None; else Matérn's 2^(1−ν)/Γ(ν) t^ν K_ν(t), t = √(2ν) r/ℓ."""
 
-    length: float
+    length: Floats  # one, or one for each axis
     nu: float | None
 
     def __call__(self, first: Floats, second: Floats) -> Floats:
-        r = cdist(first, second) / self.length
+        if self.length.ndim:
+            r = cdist(first / self.length, second / self.length)
+        else:
+            r = cdist(first, second) / self.length
         if self.nu is None:
             return np.exp(-(r**2) / 2)
         t = np.sqrt(2 * self.nu) * r
@@ -50,7 +53,7 @@ class Correlation:
 
 @dataclass(frozen=True)
 class CovarianceModes(Expansion):
-    """ψ_j = √(12 λ_j) e_j, so that Σ y_j ψ_j has the covariance although Var y_j = 1/12."""
+    """ψ_j = √(λ_j / Var y_j) e_j, so that Σ y_j ψ_j has the covariance."""
 
     correlation: Correlation
     landmarks: Floats
@@ -71,7 +74,7 @@ class CovarianceModes(Expansion):
 
 
 def expand_covariance(
-    domain: Domain, correlation: Correlation, variance: float, terms: int
+    domain: Domain, correlation: Correlation, scale: float, terms: int
 ) -> CovarianceModes:
     wanted = min(max(4 * terms, 800), 3000)
     points, weights = _quadrature(domain, 8 * wanted)
@@ -96,7 +99,7 @@ def expand_covariance(
     return CovarianceModes(
         correlation,
         landmarks,
-        np.sqrt(12 * variance) * combinations,
+        np.sqrt(scale) * combinations,
         eigenvalues / weights.sum(),
         available=max(terms, len(landmarks)),
     )

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.expressions.formula import Formula
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats, Integers
 
@@ -20,6 +21,17 @@ class Expansion(ABC):
     @abstractmethod
     def modes(self, target: Coefficients, count: int) -> Floats:
         """The first modes at the nodes of a space, (count, nodes)."""
+
+    def in_cells(self, target: Coefficients, count: int, reference: Floats) -> Floats:
+        """The first modes at the same points of each cell, (count, points, cells)."""
+        basis = target.space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
+        return np.array(
+            [basis @ mode[target.space.dofmap.list.T] for mode in self.modes(target, count)]
+        )
+
+    def amplitudes(self) -> dict[int, Formula]:
+        """For the modes that parameters scale, by how much."""
+        return {}
 
     def bounds(self, linear: Coefficients, count: int) -> tuple[Floats, Floats]:
         """‖ψ_j‖∞ and g_j = max(‖ψ_j‖∞, max_i ‖∂_i ψ_j‖∞), from the piecewise linear modes."""

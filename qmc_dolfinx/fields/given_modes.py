@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.expressions.formula import Formula, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
+from qmc_dolfinx.expressions.separation import separate
 from qmc_dolfinx.fields.expansion import Expansion
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats
@@ -18,7 +20,25 @@ from qmc_dolfinx.support.tables import read_table
 
 class CoefficientModes(Expansion):
     def __init__(self, modes: Sequence[Coefficient]) -> None:
-        self._modes, self.available = modes, len(modes)
+        self._modes, self.available, self._amplitudes = list(modes), len(modes), {}
+        for j, mode in enumerate(modes):
+            if varies(mode):
+                parts = separate(mode)
+                if parts.rest or len(parts.factors) > 1:
+                    raise InputError(
+                        f"parameters can only scale a mode, as in sigma * sin(x), but not enter as "
+                        f"in {mode!r}: put that into the field's mean",
+                        "modes",
+                    )
+                self._amplitudes[j], self._modes[j] = parts.factors[0], parts.shapes[0]
+
+    def amplitudes(self) -> dict[int, Formula]:
+        return self._amplitudes
+
+    def in_cells(self, target: Coefficients, count: int, reference: Floats) -> Floats:
+        """Not through the nodes, which would smear a zone into its neighbours."""
+        zeros = np.zeros((len(reference), len(target.domain.cells)))
+        return np.array([zeros + target.at_cells(mode, reference) for mode in self._modes[:count]])
 
     def modes(self, target: Coefficients, count: int) -> Floats:
         return np.array([target.at_nodes("modes", mode) for mode in self._modes[:count]])

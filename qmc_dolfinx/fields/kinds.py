@@ -7,15 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from qmc_dolfinx.expressions.inputs import Coefficient, as_coefficient, set_frozen
+from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.expressions.inputs import (
+    Coefficient,
+    Selector,
+    as_coefficient,
+    as_selector,
+    set_frozen,
+)
 from qmc_dolfinx.fields import covariance
 from qmc_dolfinx.fields.expansion import MAX_TERMS, Expansion, SineModes
 from qmc_dolfinx.fields.given_modes import CoefficientModes, NodalModes
 from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.values import choice, number, whole
 
 DEFAULT_TERMS = 200
+_CHOICES = {"distribution": ("uniform", "normal"), "potential": ("scalar", "vector")}
 
 
 @dataclass(frozen=True)
@@ -26,8 +35,11 @@ class Kind:
 
 
 def _of_covariance(domain: Domain, keys: dict[str, Any]) -> Expansion:
-    correlation = covariance.Correlation(keys["correlation_length"], keys["nu"])
-    return covariance.expand_covariance(domain, correlation, keys["variance"], keys["terms"])
+    correlation = covariance.Correlation(np.array(keys["correlation_length"]), keys["nu"])
+    # The squared height of the modes, over the variance of their factors
+    scale = keys["variance"] * (1 if keys["distribution"] == "normal" else 12)
+    count = -(-keys["terms"] // (3 if keys["potential"] == "vector" else 1))
+    return covariance.expand_covariance(domain, correlation, scale, count)
 
 
 def _given(domain: Domain, keys: dict[str, Any]) -> Expansion:
@@ -41,21 +53,27 @@ KINDS = {
     "matern": Kind({"nu": 2.5, **_COVARIANCE}, _of_covariance, is_dear=True),
     "gaussian": Kind(_COVARIANCE, _of_covariance, is_dear=True),
     "file": Kind({"modes": None}, _given),
+    "none": Kind({}, lambda domain, keys: CoefficientModes(())),
 }
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Field:
-    """The random field a = mean + Σ_{j ≤ terms} y_j ψ_j; the stream function is exp(a).
+    """The random field a = mean + Σ_{j ≤ terms} y_j ψ_j; exp(a) is the stream function,
+    or with a Darcy flow the conductivity.
 
     Attributes:
-        kind: "sine", "matern", "gaussian" or "file".
+        kind: "sine", "matern", "gaussian", "file" or "none".
         nu: The decay of sine modes (default 5), or the Matérn smoothness (default 2.5).
         terms: The number of modes: by default 200, or all of `modes`.
         mean: The mean of a.
         variance: Of a at a point, for the two covariances (default 1).
-        correlation_length: For the two covariances (default: a quarter of the diameter).
+        correlation_length: For the two covariances, one or one for each axis (default: a quarter
+            of the diameter).
         modes: For "file": a path, an array (nodes, terms), or a list of coefficients.
+        distribution: Of the y_j: "uniform" on [−½, ½], the default, or standard "normal".
+        walls: Facets that the random flow does not cross.
+        potential: "scalar", the default, or in 3D "vector" for three independent components.
     """
 
     kind: str | None = None
@@ -63,8 +81,11 @@ class Field:
     terms: int | None = None
     mean: Coefficient = 0.0
     variance: float | None = None
-    correlation_length: float | None = None
+    correlation_length: Any = None
     modes: Any = None
+    distribution: str | None = None
+    walls: Selector = None
+    potential: str | None = None
 
     def __post_init__(self) -> None:
         implied = "sine" if self.modes is None else "file"
@@ -76,7 +97,17 @@ class Field:
         if kind == "file" and self.modes is None:
             raise InputError('a field of kind "file" needs modes = "FILE"', "kind")
         set_frozen(self, kind=kind, mean=as_coefficient("mean", self.mean))
-        for key, most in (("nu", 100), ("variance", 1e4), ("correlation_length", 1e100)):
+        for key in ("terms", "distribution", "potential") if kind == "none" else ():
+            if getattr(self, key) is not None:
+                raise InputError(f'a field of kind "none" has no {key}: remove it', key)
+        for key, options in _CHOICES.items():
+            if getattr(self, key) is not None:
+                set_frozen(self, **{key: choice(key, getattr(self, key), options)})
+        if self.walls is not None:
+            set_frozen(self, walls=as_selector("walls", self.walls))
+        if self.correlation_length is not None:
+            set_frozen(self, correlation_length=_lengths(self.correlation_length))
+        for key, most in (("nu", 100), ("variance", 1e4)):
             if getattr(self, key) is not None:
                 set_frozen(self, **{key: number(key, getattr(self, key), above=0, most=most)})
         if self.terms is not None:
@@ -87,24 +118,73 @@ class Field:
             raise InputError("modes must be a file, an array or a list of expressions", "modes")
 
 
+def _lengths(value: Any) -> float | tuple[float, ...]:
+    def read(length: Any) -> float:
+        return number("correlation_length", length, above=0, most=1e100)
+
+    return tuple(map(read, value)) if isinstance(value, list | tuple | np.ndarray) else read(value)
+
+
 class RandomField:
-    """A field on a domain: its keys with the defaults filled in, and its modes."""
+    """A field on a domain: its keys with the defaults filled in, and its modes.
+
+    The terms of a vector potential take each mode for its three components in turn.
+    """
 
     def __init__(self, field: Field, domain: Domain) -> None:
         self._kind, self._domain = KINDS[str(field.kind)], domain
         given = {key: value for key, value in vars(field).items() if value is not None}
         self.keys = vars(field) | self._kind.defaults | given
+        self.keys |= {
+            key: None for key, options in _CHOICES.items() if self.keys[key] == options[0]
+        }
+        self.is_normal = field.distribution == "normal"
+        self.components = 3 if field.potential == "vector" else 1
+        if self.components > domain.dimension:
+            raise InputError(
+                'in 2D the stream function is a scalar: remove potential = "vector"', "potential"
+            )
         if "correlation_length" in self._kind.defaults and not field.correlation_length:
             self.keys["correlation_length"] = float(f"{domain.diameter / 4:.3g}")
+        if np.shape(field.correlation_length) not in ((), (domain.dimension,)):
+            raise InputError(
+                f"the mesh is {domain.dimension}D: give one correlation_length, or "
+                f"{domain.dimension}",
+                "correlation_length",
+            )
         self._expansion = None if self._kind.is_dear else self._expand()
-        most = self._expansion.available if self._expansion else covariance.MAX_TERMS
-        self.terms = self.keys["terms"] = field.terms or (
-            DEFAULT_TERMS if field.modes is None else most
-        )
-        if not 0 < self.terms <= most:
+        most = self.available if self._expansion else self.components * covariance.MAX_TERMS
+        usual = self.components * self.modes_for(DEFAULT_TERMS)
+        self.terms = field.terms or (most if field.kind in ("file", "none") else usual)
+        self.keys["terms"] = self.terms or None
+        if not (field.kind == "none" or 0 < self.terms <= most):
             raise InputError(
                 f"this field has {most} modes, so terms cannot be {self.terms}", "terms"
             )
+
+    @property
+    def available(self) -> int:
+        return self.components * self.expansion().available
+
+    @property
+    def reach(self) -> Floats:
+        """Along each axis, the distance over which a wall calms the field."""
+        lengths, sides = self.keys["correlation_length"], self._domain.upper - self._domain.lower
+        return np.zeros_like(sides) + (np.array(lengths) / 2 if lengths else sides.min() / 8)
+
+    def modes_for(self, terms: int) -> int:
+        return -(-terms // self.components)
+
+    def variance_captured(self, terms: int) -> float | None:
+        return self.expansion().variance_captured(terms // self.components)
+
+    def bounds(self, linear: Coefficients, terms: int) -> tuple[Floats, Floats]:
+        """As `Expansion.bounds`, for each term."""
+        found = (
+            self.expansion().bounds(linear, self.modes_for(terms)) if terms else [np.zeros(0)] * 2
+        )
+        heights, slopes = (each.repeat(self.components)[:terms] for each in found)
+        return heights, slopes
 
     def expansion(self, share: Callable[[Callable[[], Any]], Any] | None = None) -> Expansion:
         """The modes. `share` runs a function on one rank and gives its result to all."""

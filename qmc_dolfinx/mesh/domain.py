@@ -75,6 +75,13 @@ class Domain:
         others = np.linalg.inv(self.edges(cells)).mT
         return np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1)
 
+    @cached_property
+    def cell_facets(self) -> Integers:
+        """(cells, d + 1)."""
+        self.mesh.topology.create_connectivity(self.dimension, self.dimension - 1)
+        links = self.mesh.topology.connectivity(self.dimension, self.dimension - 1)
+        return np.asarray(links.array).reshape(self.cells.shape)
+
     def cells_at(self, facets: Integers) -> tuple[Integers, Integers]:
         """A cell of each facet, and which of its vertices is opposite."""
         _, cells, opposite = self.sides(facets)
@@ -116,6 +123,11 @@ class Domain:
         corners = self.cells if facets is None else self.facet_vertices(facets)
         return self.vertices[corners].mean(axis=1)
 
+    def points_in(self, reference: Floats, cells: Integers | None = None) -> Floats:
+        """The same reference points in some cells, or in all: (cells, points, d)."""
+        corners = self.vertices[self.cells if cells is None else self.cells[cells]]
+        return np.clip(barycentric(reference) @ corners, self.lower, self.upper)
+
     def facet_vertices(self, facets: Integers) -> Integers:
         return dolfinx.mesh.entities_to_geometry(self.mesh, self.dimension - 1, facets)
 
@@ -138,9 +150,7 @@ class Domain:
 
     def locate(self, points: Floats) -> tuple[Integers, Floats]:
         """The cell of each point, −1 outside the mesh, and its reference coordinates there."""
-        padding = _ROUNDING * float(self.cell_sizes.max()) + self.rounding
-        tree = dolfinx.geometry.bb_tree(self.mesh, self.dimension, padding=padding)
-        boxes = dolfinx.geometry.compute_collisions_points(tree, in_space(points))
+        boxes = dolfinx.geometry.compute_collisions_points(self._tree, in_space(points))
         owners = np.repeat(np.arange(len(points)), np.diff(boxes.offsets))
         candidates = boxes.array
         offsets = points[owners] - self.vertices[self.cells[candidates, 0]]
@@ -155,6 +165,11 @@ class Domain:
         cells, reference = np.full(len(points), -1), np.zeros(points.shape)
         cells[owners[best]], reference[owners[best]] = candidates[best], local[best]
         return cells, reference
+
+    @cached_property
+    def _tree(self) -> dolfinx.geometry.BoundingBoxTree:
+        padding = _ROUNDING * float(self.cell_sizes.max()) + self.rounding
+        return dolfinx.geometry.bb_tree(self.mesh, self.dimension, padding=padding)
 
     def interpolate(self, vertex_values: Floats, points: Floats) -> Floats:
         """Piecewise linear functions (k, vertices) at points of the domain, as (k, points)."""

@@ -47,6 +47,7 @@ class CellBlock:
     groups: dict[str, Integers] = field(default_factory=dict)  # the rows in each
     tags: dict[str, Integers] = field(default_factory=dict)  # by the name of their set
     is_only_tags: bool = False  # whether it just marks cells that other blocks have
+    data: dict[str, np.ndarray] = field(default_factory=dict)  # of the last time step
 
     @property
     def dimension(self) -> int:

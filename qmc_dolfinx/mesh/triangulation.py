@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from qmc_dolfinx.mesh.domain import ADAPTED, Domain, from_arrays
 from qmc_dolfinx.support.arrays import Floats, Integers
@@ -72,3 +74,11 @@ def edge_keys(simplices: Integers, vertices: int) -> Integers:
 def diameters(corners: Floats) -> Floats:
     first, second = np.triu_indices(corners.shape[1], 1)
     return np.linalg.norm(corners[:, first] - corners[:, second], axis=2).max(axis=1)
+
+
+def patches(simplices: Integers) -> Integers:
+    """A number for each simplex, shared by those that are linked through vertices."""
+    size, count = simplices.shape[1], simplices.max(initial=0) + 1
+    links = np.ones(simplices.size), (simplices[:, 0].repeat(size), simplices.ravel())
+    graph = sparse.coo_array(links, (count, count))
+    return np.asarray(connected_components(graph, directed=False)[1][simplices[:, 0]])

@@ -36,11 +36,7 @@ class Model(ABC):
         return values.reshape(*parameters.shape[:-1], values.shape[1])
 
     def checked(self, y: Floats) -> Floats:
-        values = self.evaluate(y)
-        if not np.isfinite(values).all():
-            row = int(np.argmin(np.isfinite(values).all(axis=1)))
-            raise SampleError("the model's value is not finite; check the model there", row)
-        return values
+        return finite(self.evaluate(y))
 
     @abstractmethod
     def evaluate(self, y: Floats) -> Floats: ...
@@ -70,3 +66,10 @@ class Model(ABC):
     def weights(self, rule: str) -> Weights:
         """The weights to build a generating vector with."""
         return product_weights(1 / np.arange(1, self.dimension + 1), RULES[rule].smoothness)
+
+
+def finite(values: Floats) -> Floats:
+    if not np.isfinite(values).all():
+        row = int(np.argmin(np.isfinite(values).all(axis=1)))
+        raise SampleError("the model's value is not finite; check the model there", row)
+    return values

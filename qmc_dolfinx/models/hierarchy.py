@@ -19,6 +19,7 @@ class MeshModel(Model):
     label: str  # names the mesh for the user, and a level's random shifts
     unknowns: float  # roughly
     order: int  # at best, the error falls as the mesh size to this power
+    terms: int  # of the field; their y are the last
     available_terms: int
     has_more_variance: bool  # whether the field is known to vary beyond these terms
 
@@ -33,6 +34,10 @@ class MeshModel(Model):
     @abstractmethod
     def check_memory(self, remedy: str, *, factor: float = 1.0, extra: float = 0.0) -> None:
         """Refuse it if a rank cannot hold `factor` such meshes and `extra` bytes."""
+
+    @abstractmethod
+    def is_certain(self) -> bool:
+        """Whether all samples have the same solution."""
 
     @abstractmethod
     def mesh_warnings(self) -> list[str]:

@@ -1,15 +1,13 @@
 """Boundary conditions: as users state them, and on the facets and nodes of a mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from dataclasses import field as default
 
-from mpi4py import MPI  # noqa: F401
-
-import dolfinx.fem
 import numpy as np
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.expressions.formula import Formula, varies
 from qmc_dolfinx.expressions.inputs import (
     Coefficient,
     Selector,
@@ -25,13 +23,20 @@ from qmc_dolfinx.support.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Boundary:
-    """On the facets `where`, either u = value or ε ∂u/∂n = flux (positive into the domain)."""
+    """On the facets `where`, either u = value, or a diffusive flux into the domain: `flux`, or
+    with a value `transfer` · (value − u).
+    """
 
     where: Selector
     value: Coefficient = default(default=None, kw_only=True)
     flux: Coefficient = default(default=None, kw_only=True)
+    transfer: Coefficient = default(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        if self.transfer is not None:
+            if self.value is None:
+                raise InputError("transfer needs a value, that of the surroundings", "transfer")
+            set_frozen(self, transfer=as_coefficient("transfer", self.transfer))
         if (self.value is None) == (self.flux is None):
             raise InputError("give a boundary exactly one of value and flux", "where")
         key = "flux" if self.value is None else "value"
@@ -39,15 +44,11 @@ class Boundary:
         set_frozen(self, **{key: as_coefficient(key, getattr(self, key))})
 
 
-def facets_by_condition(
-    domain: Domain, boundaries: Sequence[Boundary], epsilon: float
-) -> list[tuple[Integers, Boundary]]:
-    """The facets that each condition holds on in the end, after those with the default u = 0."""
-    conditions = [Boundary("all", value=0), *boundaries]
-    selections = [
-        domain.boundary,
-        *(select_facets(domain, "where", b.where, epsilon) for b in boundaries),
-    ]
+def by_last_selection[T](
+    domain: Domain, conditions: Sequence[T], wheres: Iterable[Selector], epsilon: float
+) -> list[tuple[Integers, T]]:
+    """The facets that each condition holds on in the end, since later ones override."""
+    selections = [select_facets(domain, "where", where, epsilon) for where in wheres]
     facets = np.unique(np.concatenate(selections))
     owner = np.zeros(len(facets), dtype=int)
     for i, selected in enumerate(selections):
@@ -55,24 +56,65 @@ def facets_by_condition(
     return [(facets[owner == i], conditions[i]) for i in np.unique(owner)]
 
 
+def facets_by_condition(
+    domain: Domain, boundaries: Sequence[Boundary], epsilon: float
+) -> list[tuple[Integers, Boundary]]:
+    """After those with the default u = 0."""
+    conditions = [Boundary(lambda x: np.ones(x.shape[1]), value=0), *boundaries]
+    return by_last_selection(domain, conditions, (c.where for c in conditions), epsilon)
+
+
+@dataclass(frozen=True)
+class BoundaryTerm:
+    """∫ c u v for a "transfer", or ∫ c v for a "flux", where c is a product."""
+
+    kind: str
+    facets: Integers
+    certain: tuple[Coefficient, ...]
+    varying: Formula | None
+
+    @classmethod
+    def of(cls, kind: str, facets: Integers, *factors: Coefficient) -> "BoundaryTerm":
+        if not any(map(varies, factors)):
+            return cls(kind, facets, factors, None)
+        text = " * ".join(f"({factor})" for factor in factors if isinstance(factor, Formula))
+        others = tuple(factor for factor in factors if not isinstance(factor, Formula))
+        return cls(kind, facets, others, Formula(kind, text))
+
+
 class Conditions:
-    """The Dirichlet values, the nodes and facets that have one, and the given fluxes."""
+    """The nodes and facets with a Dirichlet value, and the terms that the others add.
+
+    `values` holds those that no parameter changes; the others are `varying`, with their nodes.
+    """
 
     def __init__(self, target: Coefficients, boundaries: Sequence[Boundary]) -> None:
-        self.values = np.zeros(len(target.nodes))
-        self.is_fixed = np.zeros(len(target.nodes), dtype=bool)
+        self.values, owners = np.zeros(len(target.nodes)), np.full(len(target.nodes), -1)
         self.fixed_facets: Integers = np.zeros(0, dtype=np.int32)
-        self.fluxes: list[tuple[Integers, Coefficient]] = []
-        epsilon = float(target.epsilon.value)
-        for facets, given in facets_by_condition(target.domain, boundaries, epsilon):
-            if given.flux is not None:
-                self.fluxes.append((facets, given.flux))
+        self.natural: list[tuple[Integers, Boundary]] = []
+        self.terms: list[BoundaryTerm] = []
+        conditions = facets_by_condition(target.domain, boundaries, float(target.epsilon.value))
+        for i, (facets, given) in enumerate(conditions):
+            if given.transfer is not None:
+                self.terms.append(BoundaryTerm.of("transfer", facets, given.transfer))
+                self.terms.append(BoundaryTerm.of("flux", facets, given.transfer, given.value))
+            elif given.flux is not None:
+                self.terms.append(BoundaryTerm.of("flux", facets, given.flux))
+            else:
+                owners[target.on_facets(facets)] = i
+                self.fixed_facets = np.union1d(self.fixed_facets, facets)
                 continue
-            dofs = dolfinx.fem.locate_dofs_topological(
-                target.space, target.domain.dimension - 1, facets
-            )
-            self.is_fixed[dofs], self.values[dofs] = (
-                True,
-                target.at_nodes("value", given.value, dofs),
-            )
-            self.fixed_facets = np.union1d(self.fixed_facets, facets)
+            self.natural.append((facets, given))
+        self.is_fixed, self.varying = owners >= 0, list[tuple[Integers, Formula]]()
+        for i in np.unique(owners[self.is_fixed]):
+            dofs, value = np.flatnonzero(owners == i), conditions[i][1].value
+            if varies(value):
+                self.varying.append((dofs, value))
+            else:
+                self.values[dofs] = target.at_nodes("value", value, dofs)
+        self.varying_nodes = np.concatenate([np.zeros(0, int), *(dofs for dofs, _ in self.varying)])
+
+    @property
+    def facets(self) -> Integers:
+        """All that have a condition."""
+        return np.concatenate([self.fixed_facets, *(facets for facets, _ in self.natural)])

@@ -4,29 +4,33 @@ At a node with a value, L(φ_i) − a(u, φ_i) is the outflow weighted by φ_i. 
 sources exactly, and are right even where the mesh does not resolve the layer at an outflow.
 """
 
+from collections.abc import Iterator
+from math import prod
+
 from mpi4py import MPI  # noqa: F401
 
 import dolfinx.fem
 import numpy as np
 import ufl
+from scipy import sparse
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
 from qmc_dolfinx.expressions.compilation import assemble
 from qmc_dolfinx.expressions.inputs import Coefficient
-from qmc_dolfinx.expressions.measures import boundary_measure
-from qmc_dolfinx.problem.boundaries import Conditions
+from qmc_dolfinx.expressions.measures import boundary_measure, data_quadrature
+from qmc_dolfinx.expressions.sampled import Sampled, at_points
+from qmc_dolfinx.expressions.subcells import quadrature
+from qmc_dolfinx.problem.boundaries import BoundaryTerm, Conditions
+from qmc_dolfinx.problem.rows import Rows, evaluation_matrix
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
 
 
 def outflow(
     target: Coefficients, conditions: Conditions, facets: Integers, weight: Coefficient | None
-) -> tuple[Floats, Floats, float]:
-    """Its weights on the nodal values of u and on the nodes' residuals, and the part that the
-    given fluxes make.
-    """
-    given_on = np.concatenate([conditions.fixed_facets, *(each for each, _ in conditions.fluxes)])
-    if not np.isin(facets, given_on).all():
+) -> Iterator[tuple[Rows, list[Sampled]]]:
+    """Rows that add up to it, each with the coefficients that it is to be multiplied by."""
+    if not np.isin(facets, conditions.facets).all():
         raise InputError(
             "a flux through facets inside the mesh has no direction, unless they have a value: "
             'give them one, or take an "integral" there',
@@ -45,13 +49,39 @@ def outflow(
     on_u = _gradient_flux(target, own, shared)
     on_u -= _gradient_flux(target, conditions.fixed_facets, shared * shares)
 
-    given, degree = 0.0, target.degree
-    for others, flux in conditions.fluxes:
-        if len(common := np.intersect1d(facets, others)):
-            inflow = target.to_ufl(flux) * (1 if weight is None else target.to_ufl(weight))
-            measure = boundary_measure(target.domain, [common], degree)(0)
-            given -= assemble(inflow * ufl.TestFunction(target.space) * measure).sum()
-    return on_u, weights * shares, given
+    given, v = 0.0, ufl.TestFunction(target.space)
+    for term in conditions.terms:
+        factors = [*term.certain, *([] if weight is None else [weight])]
+        if not len(common := np.intersect1d(facets, term.facets)):
+            continue
+        if term.varying:
+            yield _at_points(target, term, common, factors)
+            continue
+        measure = boundary_measure(target.domain, [common], target.degree)(0)
+        row = assemble(prod(map(target.to_ufl, factors)) * v * measure)
+        if term.kind == "transfer":
+            on_u += row
+        else:
+            given -= row.sum()
+    rows = (sparse.csr_array(each[None]) for each in (on_u, weights * shares))
+    yield Rows(next(rows), next(rows), np.array([given])), []
+
+
+def _at_points(
+    target: Coefficients, term: BoundaryTerm, facets: Integers, factors: list[Coefficient]
+) -> tuple[Rows, list[Sampled]]:
+    """A row for each quadrature point, since each sample weighs them anew."""
+    domain, degree = target.domain, data_quadrature(target.degree)["quadrature_degree"]
+    shares, weights = quadrature(domain.dimension - 1, degree)
+    points = shares @ domain.vertices[domain.facet_vertices(facets)]
+    weights = np.outer(domain.facet_areas(facets), weights)
+    weights = (weights * prod(target.at_points(factor, points) for factor in factors)).ravel()
+    values = evaluation_matrix(target, points.reshape(len(weights), -1))
+    if term.kind == "transfer":
+        rows = Rows.of(sparse.diags_array(weights) @ values)
+    else:
+        rows = Rows.of(sparse.csr_array(values.shape), -weights)
+    return rows, [at_points(target, term.varying, points).flat()]
 
 
 def _conductances(target: Coefficients, facets: Integers) -> Floats:

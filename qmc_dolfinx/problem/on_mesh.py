@@ -11,6 +11,7 @@ import ufl
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.expressions.formula import Formula
 from qmc_dolfinx.expressions.inputs import Coefficient, Selector
 from qmc_dolfinx.expressions.selection import select_facets, select_region
@@ -18,9 +19,13 @@ from qmc_dolfinx.fields.kinds import RandomField
 from qmc_dolfinx.mesh import domain
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.mesh.from_dolfinx import from_dolfinx
-from qmc_dolfinx.problem.functionals import Functional, own_form, point_of
-from qmc_dolfinx.problem.statement import SHAPES, Problem, functionals_of, source_of
-from qmc_dolfinx.support.arrays import fingerprint, rounded_fingerprint
+from qmc_dolfinx.problem.checks import check_coefficients
+from qmc_dolfinx.problem.darcy import check_heads
+from qmc_dolfinx.problem.functionals import Functional, point_of
+from qmc_dolfinx.problem.random_inputs import TYPICAL, RandomInputs
+from qmc_dolfinx.problem.rows import own_form
+from qmc_dolfinx.problem.statement import SHAPES, Problem, functionals_of, selections_of, source_of
+from qmc_dolfinx.support.arrays import fingerprint, in_space, rounded_fingerprint
 from qmc_dolfinx.support.errors import InputError
 
 
@@ -43,9 +48,22 @@ class ProblemOnMesh:
             check_size(self.domain.dimension, len(self.domain.cells))
         self.source = source_of(problem, self.domain.dimension)
         self.functionals = functionals_of(problem, self.domain.dimension)
-        self.linear = Coefficients(self.domain, problem.epsilon, 1)
+        self.velocity = _velocity_of(problem, self.domain.dimension)
         self.field = RandomField(problem.field, self.domain)
+        self.inputs = RandomInputs(problem.parameters, self.field)
+        self._typical = list(map(self.inputs.typical(0).row, range(TYPICAL)))
+        self.linear = self.target(self.domain, 1)
         self._check()
+
+    @property
+    def has_random_flow(self) -> bool:
+        """Or at least one from the field's mean."""
+        mean = self.problem.field.mean
+        is_level = isinstance(mean, Formula) and mean.is_uniform
+        return bool(self.field.terms or self.problem.darcy or not is_level)
+
+    def target(self, domain: Domain, degree: int) -> Coefficients:
+        return Coefficients(domain, self.problem.epsilon, degree, self._typical)
 
     def domain_at(self, resolution: int) -> Domain:
         if resolution == self.resolution:
@@ -59,12 +77,14 @@ class ProblemOnMesh:
         """The mesh on whose vertices fields are given; finer where the degree resolves more."""
         return self.domain_at(self.resolution * min(self.problem.degree, 2))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self, *, files_by_name: bool = False) -> dict[str, Any]:
         """The settings that decide the answer, as plain data; bulky inputs by their hashes."""
         problem, modes = self.problem, self.problem.field.modes
         box = {"shape": problem.mesh, "cells": self.resolution}
         if modes is not None and not isinstance(modes, tuple):
-            values = self.field.expansion().modes(self.linear, self.field.terms)
+            values = self.field.expansion().modes(
+                self.linear, self.field.modes_for(self.field.terms)
+            )
             modes = f"data {rounded_fingerprint(values)}"
         settings = {
             "mesh": box if self.is_box else self._mesh_hashes(),
@@ -75,12 +95,20 @@ class ProblemOnMesh:
                 "stabilization": problem.stabilization,
                 "velocity": problem.velocity,
                 "reaction": problem.reaction,
+                "diffusivity": problem.diffusivity,
+                "dispersivity": problem.dispersivity,
             },
             "field": {**self.field.keys, "modes": modes},
+            "parameter": [parameter.describe() for parameter in problem.parameters] or None,
+            "darcy": problem.darcy
+            and {
+                "porosity": problem.darcy.porosity,
+                "boundary": list(map(vars, problem.darcy.boundaries)),
+            },
             "boundary": [vars(boundary) for boundary in problem.boundaries],
             "functional": [{**vars(f), "form": self._form_hash(f)} for f in self.functionals],
         }
-        return dict(self._plain(settings))
+        return dict(self._plain(settings, files_by_name))
 
     def _mesh_hashes(self) -> dict[str, str]:
         """With one of the selections, where they hold what the mesh's own leaves out."""
@@ -90,9 +118,7 @@ class ProblemOnMesh:
         def is_later(where: Selector) -> bool:
             return any(isinstance(part, str) and part.casefold() in later for part in where)
 
-        for where in [b.where for b in self.problem.boundaries] + [
-            f.boundary for f in self.functionals if f.boundary
-        ]:
+        for _, where in selections_of(self.problem):
             facets = select_facets(domain, "where", where, epsilon)
             plain = select_facets(domain, "where", where, epsilon, exactly=True)
             if is_later(where) or not np.array_equal(
@@ -106,13 +132,9 @@ class ProblemOnMesh:
 
     def _check(self) -> None:
         """Find now, with nothing compiled, what would fail later."""
-        problem, dimension = self.problem, self.domain.dimension
-        if problem.velocity is not None and len(problem.velocity) != dimension:
-            raise InputError(
-                f"the mesh is {dimension}D: give velocity {dimension} parts", "velocity"
-            )
-        for boundary in problem.boundaries:
-            select_facets(self.domain, "where", boundary.where, problem.epsilon)
+        problem = self.problem
+        for key, where in selections_of(problem):
+            select_facets(self.domain, key, where, problem.epsilon)
         for functional in self.functionals:
             if functional.point is not None:
                 try:
@@ -123,28 +145,28 @@ class ProblemOnMesh:
                     raise InputError(
                         f"give this mesh a [[functional]]; by default {error}"
                     ) from None
-            if functional.boundary is not None:
-                select_facets(self.domain, "boundary", functional.boundary, problem.epsilon)
             if functional.region is not None:
                 select_region(self.domain, functional.region)
-        midpoints = self.domain.midpoints()
-        for value in (self.source, problem.reaction, problem.field.mean, *(problem.velocity or ())):
-            if isinstance(value, Formula):
-                finite = np.isfinite(value.at(midpoints, problem.epsilon, self.domain.length))
-                if not finite.all():
-                    place = domain.format_point(midpoints[finite.argmin()])
-                    raise InputError(f"{value.key} is not finite at {place}: correct it", value.key)
+        check_coefficients(problem, self.linear)
+        if problem.darcy:
+            check_heads(problem.darcy, self.domain, problem.epsilon)
 
     def _form_hash(self, functional: Functional) -> str | None:
         if functional.form is None:
             return None
         return rounded_fingerprint(own_form(self.linear, functional)[None])
 
-    def _plain(self, value: Any) -> Any:
+    def _plain(self, value: Any, files_by_name: bool) -> Any:
         if isinstance(value, dict):
-            return {key: self._plain(item) for key, item in value.items() if item is not None}
+            return {k: self._plain(v, files_by_name) for k, v in value.items() if v is not None}
+        if isinstance(value, tuple) and value and getattr(value[0], "component", None) is not None:
+            value = value[0]  # a file's whole vector
         if isinstance(value, list | tuple):
-            return [self._plain(item) for item in value]
+            return [self._plain(item, files_by_name) for item in value]
+        if isinstance(value, FileData):
+            array = value.source.array
+            file = str(value.source.path) if files_by_name else f"contents {array.fingerprint}"
+            return {"file": file, "name": array.name}
         if isinstance(value, Formula):
             return str(value)
         return self._coefficient_hash(value) if callable(value) else value
@@ -156,9 +178,18 @@ class ProblemOnMesh:
             data += [f.x.array for f in extract_coefficients(form)]
             return f"UFL {fingerprint(form.signature(), *map(rounded_fingerprint, data))}"
         facets = self.domain.midpoints(self.domain.boundary)
-        points = domain.in_space(np.vstack([self.domain.vertices, self.domain.midpoints(), facets]))
+        points = in_space(np.vstack([self.domain.vertices, self.domain.midpoints(), facets]))
         with np.errstate(all="ignore"):
             return f"function {rounded_fingerprint(np.nan_to_num(value(points.T), posinf=0.0))}"
+
+
+def _velocity_of(problem: Problem, dimension: int) -> tuple[Coefficient, ...] | None:
+    velocity = problem.velocity
+    if velocity and isinstance(velocity[0], FileData) and velocity[0].component is not None:
+        return tuple(velocity[:dimension])
+    if velocity and len(velocity) != dimension:
+        raise InputError(f"the mesh is {dimension}D: give velocity {dimension} parts", "velocity")
+    return velocity
 
 
 def _load(problem: Problem) -> Domain:

@@ -1,28 +1,34 @@
 """A problem as its user states it, apart from any discretisation. A study file has these keys."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from dataclasses import field as default
 from pathlib import Path
 from typing import Any
 
-from qmc_dolfinx.expressions.formula import Formula
+import numpy as np
+
+from qmc_dolfinx.expressions.formula import Formula, symbol_of
 from qmc_dolfinx.expressions.inputs import (
     Coefficient,
+    Selector,
     as_coefficient,
     as_components,
+    as_list,
     set_frozen,
 )
 from qmc_dolfinx.fields.kinds import Field
 from qmc_dolfinx.problem.boundaries import Boundary
+from qmc_dolfinx.problem.darcy import Darcy
 from qmc_dolfinx.problem.functionals import Functional
+from qmc_dolfinx.problem.parameters import Parameter
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.values import choice, number, whole
 
 SHAPES = {"square": 2, "cube": 3}
 STABILIZATIONS = ("none", "supg", "supg-paper")
-MAX_FUNCTIONALS = 1_000
 
 
 class _DefaultDegree(int):
@@ -40,7 +46,9 @@ def is_named(setting: int | str) -> bool:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
-    """−ε Δu + (curl φ + velocity)·∇u + reaction u = source. The defaults are the paper's.
+    """−∇·(diffusivity ∇u) + (random flow + velocity)·∇u + reaction u = source.
+
+    The defaults are the paper's.
 
     Attributes:
         mesh: "square", "cube", a mesh file, or a DOLFINx mesh on COMM_SELF.
@@ -49,6 +57,10 @@ class Problem:
         source: By default d π²/ε · Π sin(π x_i).
         degree: 1, 2 or 3. Left out it is 1, but `total_tol` chooses.
         stabilization: "none", "supg" or "supg-paper". Left out it is the first, or chosen too.
+        diffusivity: By default epsilon.
+        dispersivity: (α_L, α_T), which add α_T |b| I + (α_L − α_T) b⊗b/|b| to it.
+        darcy: Makes exp(a) a conductivity, in place of a stream function.
+        parameters: Uncertain scalars, which expressions may name.
         boundaries: Later entries override earlier ones; elsewhere u = 0.
         functionals: By default the paper's two point values.
     """
@@ -62,6 +74,10 @@ class Problem:
     stabilization: str = _DefaultStabilization("none")
     velocity: Any = None
     reaction: Coefficient = None
+    diffusivity: Coefficient = None
+    dispersivity: Any = None
+    darcy: Darcy | None = None
+    parameters: Sequence[Parameter] = ()
     field: Field = default(default_factory=Field)
     boundaries: Sequence[Boundary] = ()
     functionals: Sequence[Functional] = ()
@@ -93,22 +109,87 @@ class Problem:
             ("source", as_coefficient),
             ("reaction", as_coefficient),
             ("velocity", as_components),
+            ("diffusivity", as_coefficient),
+            ("dispersivity", _as_dispersivities),
         )
         for key, read in readers:
             if getattr(self, key) is not None:
                 set_frozen(self, **{key: read(key, getattr(self, key))})
         if not isinstance(self.field, Field):
             raise InputError("field must be a Field(...)", "field")
-        for key, kind in (("boundaries", Boundary), ("functionals", Functional)):
-            items = getattr(self, key)
-            if not isinstance(items, list | tuple) or not all(isinstance(i, kind) for i in items):
-                raise InputError(f"{key} must be a list of {kind.__name__}(...)", key)
-            if len(items) > MAX_FUNCTIONALS:
-                raise InputError(f"more than {MAX_FUNCTIONALS:,} {key}: split the study", key)
-            set_frozen(self, **{key: tuple(items)})
+        if not isinstance(self.darcy, Darcy | None):
+            raise InputError("darcy must be a Darcy(...)", "darcy")
+        if self.darcy and (self.field.walls or self.field.potential == "vector"):
+            key = "walls" if self.field.walls else "potential"
+            raise InputError(
+                f"{key} shapes a stream function, and a Darcy flow has none: remove it. "
+                "Boundaries without a [[darcy.boundary]] are closed",
+                key,
+            )
+        lists = {"boundaries": Boundary, "functionals": Functional, "parameters": Parameter}
+        for key, kind in lists.items():
+            set_frozen(self, **{key: as_list(key, getattr(self, key), kind)})
+        self._check_parameters()
         names = [functional.name for functional in self.functionals]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"two functionals are named {repeated[0]!r}: rename one")
+
+    def _check_parameters(self) -> None:
+        symbols = [parameter.symbol for parameter in self.parameters]
+        formulas = [value for _, value in coefficients_of(self) if isinstance(value, Formula)]
+        for formula in formulas:
+            formula.check_names(symbols, ". An uncertain scalar needs a [[parameter]]")
+        used = {name for formula in formulas for name in formula.names}
+        functionals = {symbol_of(functional.name) for functional in self.functionals}
+        for name, symbol in ((parameter.name, parameter.symbol) for parameter in self.parameters):
+            if symbols.count(symbol) > 1:
+                raise InputError(
+                    f"two parameters are named {name!r}, in any letter case: rename one"
+                )
+            if symbol in functionals:
+                raise InputError(f"the name {name!r} is taken by a functional: rename one of them")
+            if re.fullmatch(r"y_?\d+", symbol) and self.field.kind != "none":
+                raise InputError(
+                    f"the name {name!r} is taken by a term of the field: rename the parameter, or "
+                    'give the field kind = "none"'
+                )
+            if symbol not in used:
+                raise InputError(f"no expression uses the parameter {name!r}: use it, or remove it")
+
+
+def _as_dispersivities(key: str, value: Any) -> tuple[Coefficient, ...]:
+    if not isinstance(value, list | tuple | np.ndarray) or len(value) != 2:
+        raise InputError(f"{key} must be a list [along the flow, across it], as [0.1, 0.01]", key)
+    return tuple(as_coefficient(key, part) for part in value)
+
+
+def coefficients_of(problem: Problem) -> list[tuple[str, Coefficient]]:
+    """All that the user gave, each with its key."""
+    field, darcy = problem.field, problem.darcy
+    owners: list[tuple[Any, tuple[str, ...]]] = [
+        (problem, ("source", "velocity", "reaction", "diffusivity", "dispersivity")),
+        (field, ("mean", "modes") if isinstance(field.modes, tuple) else ("mean",)),
+        *((boundary, ("value", "flux", "transfer")) for boundary in problem.boundaries),
+        *((functional, ("weight",)) for functional in problem.functionals),
+    ]
+    if darcy:
+        owners += [(darcy, ("porosity",)), *((b, ("head", "inflow")) for b in darcy.boundaries)]
+    given = [(key, getattr(owner, key)) for owner, keys in owners for key in keys]
+    parts = [(key, value if isinstance(value, tuple) else (value,)) for key, value in given]
+    return [(key, part) for key, values in parts for part in values if part is not None]
+
+
+def flow_selections(problem: Problem) -> list[tuple[str, Selector]]:
+    """The selections of facets that shape the flow, each with its key."""
+    darcy = [("where", b.where) for b in problem.darcy.boundaries] if problem.darcy else []
+    return darcy + ([("walls", problem.field.walls)] if problem.field.walls else [])
+
+
+def selections_of(problem: Problem) -> list[tuple[str, Selector]]:
+    """All selections of facets, each with its key."""
+    conditions = [("where", boundary.where) for boundary in problem.boundaries]
+    functionals = [("boundary", f.boundary) for f in problem.functionals if f.boundary]
+    return conditions + functionals + flow_selections(problem)
 
 
 def source_of(problem: Problem, dimension: int) -> Coefficient:

@@ -4,12 +4,14 @@ The few are chosen for what they tell of the functionals. Choosing by variance, 
 spends them on the cells where τ b is most erratic, which hardly matter.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import linalg
 
-from qmc_dolfinx.fem.model import FiniteElementModel
+from qmc_dolfinx.fem.discretisation import Discretisation
+from qmc_dolfinx.fem.features import Features
+from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 MAX_FEATURES = 160
@@ -18,16 +20,14 @@ _SECOND_ORDER = 0.1
 
 
 def interpolate_features(
-    model: FiniteElementModel, y: Floats, basis: Floats, u: Floats
+    parts: Discretisation, features: Features, draw: Draw, basis: Floats, u: Floats
 ) -> tuple[Integers, Floats, Floats, Floats]:
     """The chosen features, their means, the map from them to θ, and the field of each θ_m.
 
     u is the mean solution, and θ_0 = 1 has the mean of the features as its field.
     """
-    source, flow = np.random.default_rng(0), model.discretisation.flow(model.dimension)
-    members = [source.permutation(np.arange(g.start, g.stop))[:_POOL] for g in flow.groups()]
-    pool = np.sort(np.concatenate(members))
-    samples, effects = _observe(model, y, basis, u, pool)
+    pool = _pool(features, draw)
+    samples, effects = _observe(parts, _batches(features, draw), basis, u, pool)
     centre = samples.mean(axis=0)
     samples -= centre
     samples[:, np.ptp(samples, axis=0) <= 1e-12 * np.abs(centre)] = 0.0  # only rounding
@@ -35,33 +35,47 @@ def interpolate_features(
     if len(chosen):
         mixing = linalg.solve_triangular(r, np.eye(len(r)), trans="T")
     else:  # nothing varies
-        chosen, theta, mixing = np.zeros(1, dtype=int), np.zeros((len(y), 1)), np.zeros((1, 1))
+        chosen, theta, mixing = np.zeros(1, dtype=int), np.zeros((len(draw), 1)), np.zeros((1, 1))
 
     # Least squares is a product here, since the θ_m are orthonormal over the samples.
-    regressors = np.column_stack([np.full(len(y), 1 / len(y)), theta])
-    origin = flow.features(np.exp(flow.mean)[:, None])  # taken out against cancellation
+    regressors = np.column_stack([np.full(len(draw), 1 / len(draw)), theta])
+    origin = features.of(parts.on_mesh.inputs.central())  # taken out against cancellation
     fields = np.zeros((regressors.shape[1], len(origin)))
-    for rows, features in _features(model, y):
-        fields += regressors[rows].T @ (features - origin).T
+    for rows, values in _batches(features, draw):
+        fields += regressors[rows].T @ (values - origin).T
     fields[0] += origin[:, 0]
     return pool[chosen], centre[chosen], mixing, fields
 
 
-def _features(model: FiniteElementModel, y: Floats) -> Iterator[tuple[slice, Floats]]:
-    flow = model.discretisation.flow(model.dimension)
-    batch = max(1, (1 << 21) // flow.groups()[-1].stop)
-    for start in range(0, len(y), batch):
+def _pool(features: Features, draw: Draw) -> Integers:
+    """Some of each group, at random among those that vary: a source may reach few cells."""
+    source, members = np.random.default_rng(0), []
+    spread = np.ptp(next(_batches(features, draw[:64]))[1], axis=1)
+    for group in features.groups():
+        order = source.permutation(np.arange(group.start, group.stop))
+        is_still = spread[order] < 1e-4 * spread[group].max()
+        members.append(order[np.argsort(is_still, kind="stable")][:_POOL])
+    return np.sort(np.concatenate(members))
+
+
+def _batches(features: Features, draw: Draw) -> Iterator[tuple[slice, Floats]]:
+    batch = max(2, (1 << 21) // features.size)
+    for start in range(0, len(draw), batch):
         rows = slice(start, start + batch)
-        yield rows, flow.features(flow.stream_function(y[rows]).T)
+        yield rows, features.of(draw[rows])
 
 
 def _observe(
-    model: FiniteElementModel, y: Floats, basis: Floats, u: Floats, pool: Integers
+    parts: Discretisation,
+    batches: Iterable[tuple[slice, Floats]],
+    basis: Floats,
+    u: Floats,
+    pool: Integers,
 ) -> tuple[Floats, Floats]:
-    """The pool's features at each y, and to first order what all features do to the answer."""
-    parts = model.discretisation
+    """The pool's features in each sample, and to first order what all features do to the answer."""
     system, samples, residuals, outflows = parts.system, [], [], []
-    for _, features in _features(model, y):
+    on_watched = parts.rows.on_residual[:, parts.watched]
+    for _, features in batches:
         samples.append(features[pool].T)
         batch = []
         for entries in map(system.random, features.T):
@@ -69,15 +83,14 @@ def _observe(
             batch.append(rhs - matrix @ u)
             if len(parts.watched):
                 matrix, rhs = system.split_watched(entries)
-                outflows.append(parts.on_watched @ (rhs - matrix @ u))
+                outflows.append(on_watched @ (rhs - matrix @ u))
         residuals.append(np.array(batch) @ basis)
-    flow = parts.flow(model.dimension)
-    mean_system = parts.assemble(flow, np.exp(flow.mean))
+    mean_system = parts.central_system
     at_mean, _ = system.split(mean_system)
     changes = np.vstack(residuals)
     changes -= changes.mean(axis=0)
     coordinates = np.linalg.lstsq(basis.T @ (at_mean @ basis), changes.T)[0].T
-    values = coordinates @ (parts.adjoint_loads(mean_system) @ basis).T
+    values = coordinates @ (parts.adjoint_loads(mean_system, parts.rows) @ basis).T
     if outflows:
         values += np.subtract(outflows, np.mean(outflows, axis=0))
     effects = [

@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from qmc_dolfinx.fem.flow import Flow
+from qmc_dolfinx.fem.darcy import DarcyFlow
+from qmc_dolfinx.fem.features import Features
 from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.lattice.weights import Weights
 from qmc_dolfinx.models.base import Model
+from qmc_dolfinx.reduced.darcy import FlowReduction, ReducedFlow
 from qmc_dolfinx.reduced.small_solves import LANES, kernel, solve_small
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
-
-_NEGLIGIBLE = 1e-8  # trailing modes this far below the largest are left to the correction
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Reduction:
     limits: Floats  # (2, q): far outside all values seen in training
     # (functionals, n + 1, m + 1): like rows of the operators, whose residuals add to the values
     fluxes: Floats | None = None
+    darcy: dict[str, Any] | None = None  # the arrays of a FlowReduction
 
     def truncated(self, vectors: int, features: int) -> "Reduction":
         columns = [*range(vectors), len(self.operators)]
@@ -73,6 +75,18 @@ def nominal_cost(full: FiniteElementModel, vectors: int, features: int, outputs:
     return 2e-9 * size.terms + 5e-11 * products + flow
 
 
+def with_reduced_flow(features: Features, darcy: dict[str, Any] | None) -> Features:
+    if darcy is None or not isinstance(features.flow, DarcyFlow):
+        return features
+    return replace(features, flow=ReducedFlow.of(features.flow, FlowReduction(**darcy)))
+
+
+def features_for(full: FiniteElementModel, reduction: Reduction) -> tuple[Features, Integers]:
+    """Just enough of them, and where the reduction's own stand among those."""
+    whole = with_reduced_flow(full.discretisation.features(full.terms), reduction.darcy)
+    return whole.restricted(reduction.features)
+
+
 class ReducedModel(Model):
     solves = 0
 
@@ -82,28 +96,28 @@ class ReducedModel(Model):
         self.vectors, features = len(reduction.operators), len(reduction.features)
         self.key = f"reduced {fingerprint(reduction.operators, reduction.outputs)}"
         self.cost = nominal_cost(full, self.vectors, features, len(reduction.offset))
+        if reduction.darcy:
+            self.cost += getattr(self._features[0].flow, "cost", 0.0)
 
     def evaluate(self, y: Floats) -> Floats:
-        reduction, (flow, positions) = self.reduction, self._flow
-        chosen = flow.features(flow.stream_function(y[:, : len(flow.modes)]).T)[positions]
+        reduction, (features, positions) = self.reduction, self._features
+        draw = self._full.on_mesh.inputs.draw(y)
+        chosen = features.of(draw)[positions]
         theta = reduction.coefficients(chosen)
         n, width, terms = reduction.operators.shape
         systems = (reduction.operators.reshape(-1, terms) @ theta).reshape(n, width, -1)
         values = reduction.values(solve_small(systems)[:, : len(y)], theta)
         # A nearly singular small system would give the correction a tail too heavy to estimate.
         low, high = reduction.limits[..., None]
-        return np.fmin(np.fmax(values, low, out=values), high, out=values).T
+        np.fmin(np.fmax(values, low, out=values), high, out=values)
+        return self._full.discretisation.readout.values(values, draw.values).T
 
     def build(self) -> None:
-        _ = self._flow, kernel()
+        _ = self._features, self._full.discretisation.readout, kernel()
 
     def weights(self, rule: str) -> Weights:
         return self._full.weights(rule)
 
     @cached_property
-    def _flow(self) -> tuple[Flow, Integers]:
-        whole = self._full.discretisation.flow(self.dimension)
-        flow, positions = whole.restricted(self.reduction.features)
-        heights = np.abs(flow.modes).max(axis=1)
-        terms = 1 + int(np.flatnonzero(heights >= _NEGLIGIBLE * heights.max()).max())
-        return replace(flow, modes=flow.modes[:terms]), positions
+    def _features(self) -> tuple[Features, Integers]:
+        return features_for(self._full, self.reduction)

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from qmc_dolfinx.fem.darcy import DarcyFlow
 from qmc_dolfinx.fem.model import FiniteElementModel
+from qmc_dolfinx.reduced.darcy import reduce_flow
 from qmc_dolfinx.reduced.interpolation import interpolate_features
-from qmc_dolfinx.reduced.model import Reduction, nominal_cost
+from qmc_dolfinx.reduced.model import Reduction, features_for, nominal_cost, with_reduced_flow
+from qmc_dolfinx.reduced.pod import principal_directions
 from qmc_dolfinx.support.arrays import Floats
 
 _LADDER = (1, 2, 4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 128, 160)
@@ -34,14 +37,25 @@ def training_points(model: FiniteElementModel, source: np.random.Generator, coun
     if is_rough(model):
         # τ b is a direction, which swings round in the thin layer where the leading mode
         # vanishes. Uniform samples would hardly see that layer.
-        y[::2, 0] *= 10 ** (-3 * source.random(len(y[::2])))
+        y[::2, -max(model.terms, 1)] *= 10 ** (-3 * source.random(len(y[::2])))
     return y
 
 
-def project(model: FiniteElementModel, solutions: Floats, y: Floats) -> Reduction:
-    """The largest reduction that the states in `solutions` support; features are sampled at y."""
-    parts = model.discretisation
-    system = parts.system
+def project(
+    model: FiniteElementModel, solutions: Floats, y: Floats, flows: Floats | None = None
+) -> Reduction:
+    """The largest reduction that some states, with their Darcy flows, support.
+
+    Features are sampled at y.
+    """
+    parts, draw = model.discretisation, model.on_mesh.inputs.draw(y)
+    system, features, darcy = parts.system, parts.features(model.terms), None
+    if isinstance(features.flow, DarcyFlow) and flows is not None:
+        darcy = vars(reduce_flow(features.flow, flows, draw))
+    features = with_reduced_flow(features, darcy)
+    on_watched = parts.on_watched[
+        : np.flatnonzero(np.diff(parts.on_watched.indptr)).max(initial=-1) + 1
+    ]
     basis, mean_solution = _basis(model, solutions[:, system.free])
 
     def projected(entries: Floats) -> Floats:
@@ -49,10 +63,12 @@ def project(model: FiniteElementModel, solutions: Floats, y: Floats) -> Reductio
         (matrix, rhs), (rows, loads) = system.split(entries), system.split_watched(entries)
         return np.vstack([
             basis.T @ np.column_stack([matrix @ basis, rhs]),
-            parts.on_watched @ np.column_stack([rows @ basis, loads]),
+            on_watched @ np.column_stack([rows @ basis, loads]),
         ])  # fmt: skip
 
-    chosen, centre, mixing, fields = interpolate_features(model, y, basis, mean_solution)
+    chosen, centre, mixing, fields = interpolate_features(
+        parts, features, draw, basis, mean_solution
+    )
     operators = np.stack([projected(system.random(field)) for field in fields], axis=-1)
     operators[..., 0] += projected(system.fixed)
     operators, fluxes = np.split(operators, [basis.shape[1]])
@@ -70,6 +86,7 @@ def project(model: FiniteElementModel, solutions: Floats, y: Floats) -> Reductio
         offset,
         limits,
         fluxes if len(parts.watched) else None,
+        darcy,
     )
 
 
@@ -77,11 +94,19 @@ def candidates(
     model: FiniteElementModel, reduction: Reduction, y: Floats, solutions: Floats, vectors: int
 ) -> Iterator[Candidate]:
     """Leading parts of a reduction, judged on held-out solutions; `vectors` fixes their size."""
-    count, largest = len(model.names), len(reduction.operators)
-    truth = model.discretisation.functionals @ solutions.T
+    parts, draw, largest = (
+        model.discretisation,
+        model.on_mesh.inputs.draw(y),
+        len(reduction.operators),
+    )
+    count, truth = (
+        len(parts.readout.rows),
+        parts.readout.values(parts.outputs @ solutions.T, draw.values),
+    )
     spread = np.maximum(truth.std(axis=1), 1e-9 * np.abs(truth).max(axis=1) + 1e-300)
-    flow, positions = model.discretisation.flow(model.dimension).restricted(reduction.features)
-    theta = reduction.coefficients(flow.features(flow.stream_function(y).T)[positions])
+    features, positions = features_for(model, reduction)
+    theta = reduction.coefficients(features.of(draw)[positions])
+    flow_cost = getattr(features.flow, "cost", 0.0)
     for m in _rungs(len(reduction.features)):
         systems = (reduction.operators[..., : m + 1] @ theta[: m + 1, : len(y)]).transpose(2, 0, 1)
         for n in [min(vectors, largest)] if vectors else _rungs(largest):
@@ -89,18 +114,19 @@ def candidates(
                 coordinates = np.linalg.solve(systems[:, :n, :n], systems[:, :n, -1:])[..., 0]
             except np.linalg.LinAlgError:
                 continue
-            values = reduction.values(coordinates.T, theta[: m + 1], slice(count))
+            outputs = reduction.values(coordinates.T, theta[: m + 1], slice(count))
+            values = parts.readout.values(outputs, draw.values)
             miss = float((np.sqrt(np.mean((values - truth) ** 2, axis=1)) / spread).max())
-            yield Candidate(n, m, miss, nominal_cost(model, n, m, len(reduction.offset)))
+            yield Candidate(
+                n,
+                m,
+                np.nan_to_num(miss, nan=np.inf),
+                flow_cost + nominal_cost(model, n, m, len(reduction.offset)),
+            )
 
 
 def _rungs(largest: int) -> list[int]:
     return [size for size in _LADDER if size < largest] + [largest]
-
-
-def _principal_directions(rows: Floats, most: int) -> Floats:
-    _, strengths, directions = linalg.svd(rows, full_matrices=False)
-    return np.asarray(directions[strengths > 1e-11 * strengths[0]][:most])
 
 
 def _basis(model: FiniteElementModel, snapshots: Floats) -> tuple[Floats, Floats]:
@@ -110,10 +136,9 @@ def _basis(model: FiniteElementModel, snapshots: Floats) -> tuple[Floats, Floats
     gain a digit or two for one vector each.
     """
     parts, mean = model.discretisation, snapshots.mean(axis=0)
-    flow = parts.flow(model.dimension)
-    parts.solve(at_mean := parts.assemble(flow, np.exp(flow.mean)))
-    loads = parts.adjoint_loads(at_mean).toarray()
+    parts.solve(at_mean := parts.central_system)
+    loads = parts.adjoint_loads(at_mean, parts.rows).toarray()
     loads /= np.maximum(np.linalg.norm(loads, axis=1, keepdims=True), 1e-300)
-    adjoints = map(parts.solver.solve_transposed, _principal_directions(loads, _MAX_ADJOINTS))
-    vectors = [mean, *adjoints, *_principal_directions(snapshots - mean, MAX_VECTORS)]
+    adjoints = map(parts.solver.solve_transposed, principal_directions(loads, _MAX_ADJOINTS))
+    vectors = [mean, *adjoints, *principal_directions(snapshots - mean, MAX_VECTORS)]
     return linalg.qr(np.array(vectors[:MAX_VECTORS]).T, mode="economic")[0], mean

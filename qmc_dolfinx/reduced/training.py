@@ -72,12 +72,15 @@ class _Training:
 
         def compute(pair: int) -> dict[str, Floats]:
             try:
-                return {
-                    "solutions": np.array(list(model.discretisation.solutions(self._points(pair))))
-                }
+                draw = model.on_mesh.inputs.draw(self._points(pair))
+                states, flows = zip(*model.discretisation.solutions_with_flows(draw), strict=True)
             except SampleError as error:
                 number = _PAIR * pair + error.row + 1
                 raise RunError(f"training sample {number}: {error.cause}") from None
+            is_kept = model.on_mesh.problem.darcy and flows[0] is not None
+            return {"solutions": np.array(states)} | (
+                {"flows": np.hstack(flows).T} if is_kept else {}
+            )
 
         keys = [f"{self._prefix}{i}" for i in range(solves // _PAIR)]
         self._sampler.gather("training", keys, model, _PAIR, compute)
@@ -85,11 +88,17 @@ class _Training:
     def _reduce(self, solves: int, goal: float, vectors: int) -> dict[str, Any]:
         model, pairs, held_out = self._model, range(solves // _PAIR), solves // 3
         y = np.vstack([self._points(pair) for pair in pairs])
-        solutions = np.vstack([self._products[f"{self._prefix}{i}"]["solutions"] for i in pairs])
+        stored = [self._products[f"{self._prefix}{i}"] for i in pairs]
+        solutions = np.vstack([pair["solutions"] for pair in stored])
+        flows = (
+            np.vstack([pair["flows"] for pair in stored])[held_out:]
+            if "flows" in stored[0]
+            else None
+        )
         # Features need no solve, so their interpolation is trained on many more samples.
         count = 4096 if is_rough(model) else 4 * solves
         feature_points = training_points(model, self._stream.uniform(1, 0), count)
-        largest = project(model, solutions[held_out:], feature_points)
+        largest = project(model, solutions[held_out:], feature_points, flows)
         options = list(candidates(model, largest, y[:held_out], solutions[:held_out], vectors))
         good_enough = max(goal, 1.25 * min(option.miss for option in options))
         chosen = min((o for o in options if o.miss <= good_enough), key=lambda o: o.cost)

@@ -20,6 +20,7 @@ from qmc_dolfinx.support.errors import InputError, quoted
 from qmc_dolfinx.support.files import check_writable, locked, write_atomically
 
 _REMEDY = "choose another --output, or pass --overwrite to replace it"
+_LISTS = ("boundary", "functional", "parameter", "darcy.boundary")
 _DYING = 1.0  # seconds for which the ranks of a killed mpirun may still hold the lock
 
 
@@ -141,7 +142,7 @@ def _supersedes(new: Estimate, old: Estimate) -> bool:
 
 def differences(stored: Any, wanted: Any, name: str = "") -> Iterator[tuple[str, str, str]]:
     """Each key of two settings that differs, with its two values."""
-    if isinstance(stored, list) and isinstance(wanted, list) and name in ("boundary", "functional"):
+    if isinstance(stored, list) and isinstance(wanted, list) and name in _LISTS:
         stored, wanted = ({str(i): x for i, x in enumerate(side, 1)} for side in (stored, wanted))
     if isinstance(stored, dict) and isinstance(wanted, dict):
         for key in {**stored, **wanted}:

@@ -1,5 +1,6 @@
 """Single realizations: the file of their parameters, and their fields for ParaView."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
@@ -9,28 +10,56 @@ import dolfinx.io
 import h5py
 import numpy as np
 
+from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.fem.model import FiniteElementModel
+from qmc_dolfinx.problem.random_inputs import Draw
+from qmc_dolfinx.problem.statement import coefficients_of
 from qmc_dolfinx.storage.result_file import FORMAT
 from qmc_dolfinx.support.arrays import Floats
-from qmc_dolfinx.support.errors import InputError
+from qmc_dolfinx.support.errors import InputError, quoted
 from qmc_dolfinx.support.files import check_writable
 from qmc_dolfinx.support.tables import read_table
+from qmc_dolfinx.support.values import number
 
 
-def read_parameters(path: Path, terms: int) -> Floats:
-    y, lines = read_table(path, "parameter file")
-    if y.shape[1] != terms:
+def read_samples(path: Path | None, settings: Sequence[str], model: FiniteElementModel) -> Draw:
+    """The samples in a file, or the median one; `settings` are NAME=VALUE for them all.
+
+    Columns that parameters' names head hold their values, and y1, y2, … are then the field's.
+    """
+    inputs, named = model.on_mesh.inputs, {}
+    y = np.zeros((1, model.dimension))
+    if path:
+        table, lines, names = read_table(path, "parameter file", inputs.names)
+        named, y = dict(zip(names, table.T, strict=False)), table[:, len(names) :]
+        wanted = model.terms if names else model.dimension
+        if names and not y.size:
+            y = np.zeros((len(table), wanted))
+        _check_coordinates(path, y, lines, wanted, () if names else inputs.names)
+        y = np.pad(y, ((0, 0), (model.dimension - wanted, 0)))
+    for name, is_whole, value in (setting.partition("=") for setting in settings):
+        if not is_whole:
+            raise InputError(f"--set takes NAME=VALUE, not {quoted(name)}")
+        named[name.strip()] = np.array([number(name.strip(), value)])
+    return inputs.draw(y, named)
+
+
+def _check_coordinates(
+    path: Path, y: Floats, lines: list[int], wanted: int, names: Sequence[str]
+) -> None:
+    by_name = f"; or head the columns with the parameters' names, {', '.join(names)}" * bool(names)
+    if y.shape[1] != wanted:
+        owner = f"the model has {wanted} inputs" if names else f"the field has {wanted} terms"
         raise InputError(
-            f"{path}, line {lines[0]}: {y.shape[1]} values, but the field has {terms} terms. "
-            f"Give each sample one row of {terms} values with no index column, or set --terms"
+            f"{path}, line {lines[0]}: {y.shape[1]} values, but {owner}. Give each sample one row "
+            f"of {wanted} values with no index column, or set --terms{by_name}"
         )
     if (outside := np.argwhere(np.abs(y) > 0.5)).size:
         row, column = outside[0]
         raise InputError(
             f"{path}, line {lines[row]}: value {column + 1} is {y[row, column]:g}, but each y "
-            "lies in [-0.5, 0.5]; from points in [0, 1], subtract 0.5"
+            f"lies in [-0.5, 0.5]; from points in [0, 1], subtract 0.5{by_name}"
         )
-    return y
 
 
 def check_solution_output(path: Path, model: FiniteElementModel) -> None:
@@ -38,7 +67,10 @@ def check_solution_output(path: Path, model: FiniteElementModel) -> None:
     if path.suffix.lower() != ".xdmf":
         raise InputError(f"the output {path} must end in .xdmf")
     check_writable(path)
-    mesh, data = model.on_mesh.problem.mesh, path.with_suffix(".h5")
+    problem, data = model.on_mesh.problem, path.with_suffix(".h5")
+    mesh, files = problem.mesh, [v for _, v in coefficients_of(problem) if isinstance(v, FileData)]
+    if any(each.source.path.resolve() == path.resolve() for each in files):
+        raise InputError(f"the output {path} holds the study's own data: choose another name")
     if isinstance(mesh, Path) and mesh.resolve() == path.resolve():
         raise InputError(f"the output {path} is the study's mesh: choose another name")
     if data.exists():
@@ -51,22 +83,28 @@ def check_solution_output(path: Path, model: FiniteElementModel) -> None:
         )
 
 
-def write_solutions(path: Path, model: FiniteElementModel, y: Floats) -> None:
-    """u, φ and b, with each row of y as one time step."""
+def write_solutions(path: Path, model: FiniteElementModel, draw: Draw) -> None:
+    """u, φ and b, with each sample as one time step."""
     picture = model.on_mesh.picture
     nodal = dolfinx.fem.functionspace(picture.mesh, ("Lagrange", 1))
     cellwise = dolfinx.fem.functionspace(picture.mesh, ("DG", 0, (picture.dimension,)))
-    solution, stream = (
-        dolfinx.fem.Function(nodal, name="u"),
-        dolfinx.fem.Function(nodal, name="phi"),
+    potentials = (3,) if model.on_mesh.field.components > 1 else ()
+    solution = dolfinx.fem.Function(nodal, name="u")
+    stream = dolfinx.fem.Function(
+        dolfinx.fem.functionspace(
+            picture.mesh, ("Lagrange", 1, potentials) if potentials else ("Lagrange", 1)
+        ),
+        name="phi",
     )
     velocity = dolfinx.fem.Function(cellwise, name="b")
     with dolfinx.io.XDMFFile(MPI.COMM_SELF, path, "w") as file:
         file.write_mesh(picture.mesh)
-        for row, parameters in enumerate(y):
-            sample = model.solve(parameters)
+        for row in range(len(draw)):
+            sample = model.discretisation.realization(draw[row : row + 1])
             solution.x.array[nodal.dofmap.list] = sample.u[picture.cells]
-            stream.x.array[nodal.dofmap.list] = sample.phi[picture.cells]
+            stream.x.array.reshape(sample.phi.shape)[stream.function_space.dofmap.list] = (
+                sample.phi[picture.cells]
+            )
             velocity.x.array.reshape(sample.b.shape)[cellwise.dofmap.list[:, 0]] = sample.b
             for function in (solution, stream, velocity):
                 file.write_function(function, float(row))

@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
@@ -11,7 +11,9 @@ from typing import Any
 
 from qmc_dolfinx.fields.kinds import Field
 from qmc_dolfinx.problem.boundaries import Boundary
+from qmc_dolfinx.problem.darcy import Darcy, DarcyBoundary
 from qmc_dolfinx.problem.functionals import Functional
+from qmc_dolfinx.problem.parameters import LAWS, Parameter
 from qmc_dolfinx.problem.statement import SHAPES, Problem
 from qmc_dolfinx.sampling.options import TARGETS, Sampling
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
@@ -22,14 +24,26 @@ MAX_BYTES = 1 << 20
 
 KEYS = {
     "mesh": ["shape", "cells", "file", "tags"],
-    "equation": ["epsilon", "source", "degree", "stabilization", "velocity", "reaction"],
+    "equation": [
+        "epsilon",
+        "source",
+        "degree",
+        "stabilization",
+        "velocity",
+        "reaction",
+        "diffusivity",
+        "dispersivity",
+    ],
     "field": [entry.name for entry in fields(Field)],
     "boundary": [entry.name for entry in fields(Boundary)],
     "functional": [entry.name for entry in fields(Functional) if entry.name != "form"],
     "sampling": [entry.name for entry in fields(Sampling)],
+    "parameter": [entry.name for entry in fields(Parameter)],
+    "darcy": ["porosity", "boundary"],
+    "darcy.boundary": [entry.name for entry in fields(DarcyBoundary)],
     "petsc": [],  # any
 }
-_REPEATED = ("boundary", "functional")
+_REPEATED = ("boundary", "functional", "parameter", "darcy.boundary")
 _FILES = (("mesh", "file"), ("mesh", "tags"), ("field", "modes"), ("sampling", "vector"))
 _HINTS = {
     r"=\s*[-+]?\d+,\d": "write decimals with a point, and no thousands separator",
@@ -57,6 +71,10 @@ class Study:
         with self.locating():
             for name, content in _normalised(self._parse()).items():
                 self._tables[name] = self._checked(name, content)
+            if "boundary" in (darcy := self._tables.get("darcy", [{}])[0]):
+                self._tables["darcy.boundary"] = self._checked(
+                    "darcy.boundary", darcy.pop("boundary")
+                )
             self._resolve_files()
 
     def problem(self) -> Problem:
@@ -67,12 +85,18 @@ class Study:
             where = mesh.get("file") or choice("shape", mesh.get("shape", "square"), tuple(SHAPES))
         with self.locating("field"):
             field = Field(**self._table("field"))
-        boundaries, functionals = [], []
-        for i, table in enumerate(self._tables.get("boundary", [])):
-            with self.locating("boundary", i):
-                if "where" not in table:
-                    raise InputError('a boundary needs where = "a name, a tag or a condition"')
-                boundaries.append(Boundary(**table))
+        needs_where = {"where": '"a name, a tag or a condition"'}
+        boundaries = self._entries("boundary", Boundary, needs_where)
+        parameters = self._entries(
+            "parameter",
+            Parameter,
+            {"name": '"a name"', "distribution": f"one of {', '.join(LAWS)}"},
+        )
+        darcy, functionals = None, []
+        if "darcy" in self._tables:
+            heads = self._entries("darcy.boundary", DarcyBoundary, needs_where)
+            with self.locating():
+                darcy = Darcy(boundaries=heads, **self._table("darcy"))
         for i, table in enumerate(self._tables.get("functional", [])):
             with self.locating("functional", i):
                 functionals.append(Functional(**{"name": f"G{i + 1}", **table}))
@@ -82,6 +106,8 @@ class Study:
                 cells=mesh.get("cells"),
                 tags=mesh.get("tags", ()),
                 field=field,
+                darcy=darcy,
+                parameters=parameters,
                 boundaries=boundaries,
                 functionals=functionals,
                 **self._table("equation"),
@@ -110,11 +136,20 @@ class Study:
                 raise
             raise InputError(f"{self._path}, line {lines[0]}: {error}") from None
 
+    def _entries[T](self, name: str, kind: Callable[..., T], needed: dict[str, str]) -> list[T]:
+        entries = []
+        for i, table in enumerate(self._tables.get(name, [])):
+            with self.locating(name, i):
+                for key in needed.keys() - table.keys():
+                    raise InputError(f"a [[{name}]] needs {key} = {needed[key]}")
+                entries.append(kind(**table))
+        return entries
+
     def _lines(self, key: str | None, table: str | None, index: int) -> list[int]:
         """Where the key stands, or else the head of its table."""
         found, heads, inside = [], [], table is None
         for number, line in enumerate(self._text.split("\n"), start=1):
-            head = re.match(r"\s*\[+\s*\"?([\w -]+?)\"?\s*\]+\s*(#|$)", line)
+            head = re.match(r"\s*\[+\s*\"?([\w .-]+?)\"?\s*\]+\s*(#|$)", line)
             if head and table:
                 heads += [number] * (_plain(head[1]) == table)
                 inside = _plain(head[1]) == table and len(heads) == index + 1
@@ -157,12 +192,23 @@ class Study:
         return tables
 
     def _resolve_files(self) -> None:
+        for name, tables in self._tables.items():
+            for table in tables if name != "petsc" else ():
+                table.update({key: self._with_paths(key, value) for key, value in table.items()})
         for name, key in _FILES:
             for table in self._tables.get(name, []):
                 if key == "tags" and isinstance(table.get(key), list):
                     table[key] = [self._beside(key, each) for each in table[key]]
                 elif key in table and not (key == "modes" and isinstance(table[key], list)):
                     table[key] = self._beside(key, table[key])
+
+    def _with_paths(self, key: str, value: Any) -> Any:
+        """A coefficient's file is beside the study too."""
+        if isinstance(value, list):
+            return [self._with_paths(key, item) for item in value]
+        if isinstance(value, dict) and "file" in (value := _normalised(value)):
+            value["file"] = self._beside(key, value["file"])
+        return value
 
     def _beside(self, key: str, name: Any) -> Path:
         if not isinstance(name, str) or "\0" in name or not self._path:
@@ -190,4 +236,5 @@ def _normalised(table: Mapping[str, Any]) -> dict[str, Any]:
 
 def _home_of(key: str) -> str | None:
     homes = [name for name, keys in KEYS.items() if key in keys]
+    homes = [f"[{name}]" if name in _REPEATED and "." in name else name for name in homes]
     return f"it belongs under [{homes[0]}]" if homes else None

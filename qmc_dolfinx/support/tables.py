@@ -2,7 +2,10 @@
 
 import csv
 import re
+from collections.abc import Sequence
+from difflib import get_close_matches
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,22 +18,29 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)",
 # A spreadsheet's #N/A or #DIV/0! is a bad value, not a comment.
 _COMMENT = re.compile(r"#(?!N/[AV]\b|[A-Z/0]+[!?]|#+\s*[,;\t]).*")
 _Y = re.compile(r"y[_ \[(]?(\d{1,9})[\])]?\s*([\[(].*[\])]|\W*)", re.IGNORECASE)
+_UNIT = re.compile(r"\s*([\[(/].*|[*:]+)$")
 _NOT_A_UNIT = re.compile(r"#|(?!1/)[+-]?[.,]?\d|.*\d[.,]\d|[+-]?(nan|inf)", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
 
 
-def read_table(path: Path, what: str) -> tuple[Floats, list[int]]:
-    """The finite numbers of a .npy or text table, and the line on which each row stands.
+class Numbers(NamedTuple):
+    values: Floats
+    lines: list[int]  # on which each row stands
+    named: list[str]  # the names that head the first columns
+
+
+def read_table(path: Path, what: str, names: Sequence[str] = ()) -> Numbers:
+    """The finite numbers of a .npy or text table.
 
     Fields are split by blanks, tabs, commas, semicolons or bars. Comments start with "#".
-    Leading lines of words are titles or headers; under one with y1, y2, …, other columns and a
-    row of units are passed over.
+    Leading lines of words are titles or headers; under one with some of `names` or with y1, y2, …,
+    other columns and a row of units are passed over.
     """
     if path.suffix.lower() == ".npy":
         table = _read_npy(path, what)
-        lines = list(range(1, len(table) + 1))
+        lines, named = list(range(1, len(table) + 1)), list[str]()
     else:
-        table, lines = _read_rows(path, what)
+        table, lines, named = _read_rows(path, what, names)
     if table.size == 0:
         raise InputError(f"the {what} {path} holds no numbers: give it at least one row")
     if not np.isfinite(table).all():
@@ -39,7 +49,7 @@ def read_table(path: Path, what: str) -> tuple[Floats, list[int]]:
             f"{path}, line {lines[row]}: value {column + 1} is {table[row, column]}; "
             "give a finite number"
         )
-    return table, lines
+    return Numbers(table, lines, named)
 
 
 def _read_npy(path: Path, what: str) -> Floats:
@@ -54,27 +64,41 @@ def _read_npy(path: Path, what: str) -> Floats:
 
 
 class _Header:
-    """A line with columns y1, y2, …, which are then the only ones read."""
+    """A line with named columns or y1, y2, …, which are then the only ones read."""
 
-    def __init__(self, columns: list[int], width: int, delimiter: str | None) -> None:
+    def __init__(
+        self, columns: list[int], width: int, delimiter: str | None, named: list[str]
+    ) -> None:
         self._columns, self._width, self._delimiter = columns, width, delimiter
-        self._has_units = False
+        self.named, self._has_units = named, False
 
     @classmethod
-    def of(cls, text: str, fields: list[str], place: str) -> "_Header | None":
+    def of(
+        cls, text: str, fields: list[str], place: str, wanted: Sequence[str]
+    ) -> "_Header | None":
         delimiter = next((mark for mark in ";|\t," if mark in text), None)
         if delimiter == "\t" and "," in text:
             delimiter = ","
         names = _cells(text, delimiter) if delimiter else fields
-        found = sorted((int(m[1]), i) for i, name in enumerate(names) if (m := _Y.fullmatch(name)))
-        if not found or found[0][0] > 1:
-            return None
-        if len({number for number, _ in found}) < len(found):
-            raise InputError(f"{place}: two columns have the same heading; rename one")
         if not delimiter:  # a unit in brackets is no column of its own
             names = [name for name in names if name[0] not in "[("]
-            found = sorted((int(m[1]), i) for i, n in enumerate(names) if (m := _Y.fullmatch(n)))
-        return cls([column for _, column in found], len(names), delimiter)
+        bare = [_UNIT.sub("", name).casefold() for name in names]
+        named = [
+            (name, i) for name in wanted for i, own in enumerate(bare) if own == name.casefold()
+        ]
+        others = {i: name for i, name in enumerate(names) if i not in dict(named).values()}
+        found = sorted((int(m[1]), i) for i, name in others.items() if (m := _Y.fullmatch(name)))
+        if not named and (not found or found[0][0] > 1):
+            return None
+        if len(dict(found)) < len(found) or len(dict(named)) < len(named):
+            raise InputError(f"{place}: two columns have the same heading; rename one")
+        missing = [name.casefold() for name in wanted if name not in dict(named)]
+        for i in others.keys() - dict(found).values() if named else ():
+            if close := get_close_matches(bare[i], missing, n=1, cutoff=0.75):
+                raise InputError(
+                    f"{place}: unknown column {quoted(names[i])}; did you mean {close[0]!r}?"
+                )
+        return cls([i for _, i in (*named, *found)], len(names), delimiter, list(dict(named)))
 
     def pick(self, text: str, place: str, *, may_be_units: bool) -> list[str]:
         if not _COMMENT.sub("", text.strip('"')).strip(' \t,;|"'):
@@ -105,7 +129,7 @@ def _cells(text: str, delimiter: str) -> list[str]:
     return [c.strip() for c in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))]
 
 
-def _read_rows(path: Path, what: str) -> tuple[Floats, list[int]]:
+def _read_rows(path: Path, what: str, names: Sequence[str]) -> Numbers:
     rows: list[Floats] = []
     lines: list[int] = []
     headings: list[list[str]] = []
@@ -117,7 +141,7 @@ def _read_rows(path: Path, what: str) -> tuple[Floats, list[int]]:
                 fields = header.pick(text, f"{path}, line {line}", may_be_units=not rows)
             else:
                 fields = _split(text := _COMMENT.sub("", text).strip(" "))
-                if not rows and (header := _Header.of(text, fields, f"{path}, line {line}")):
+                if not rows and (header := _Header.of(text, fields, f"{path}, line {line}", names)):
                     headings = []
                     continue
         except csv.Error as error:
@@ -141,7 +165,7 @@ def _read_rows(path: Path, what: str) -> tuple[Floats, list[int]]:
             )
         rows.append(np.array([float(field.lower().replace("d", "e")) for field in fields]))
         lines.append(line)
-    return _in_named_order(np.array(rows), headings), lines
+    return Numbers(_in_named_order(np.array(rows), headings), lines, header.named if header else [])
 
 
 def _in_named_order(table: Floats, headings: list[list[str]]) -> Floats:

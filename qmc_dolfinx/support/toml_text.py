@@ -10,7 +10,14 @@ def as_toml(settings: Mapping[str, Any]) -> str:
     for name, content in settings.items():
         head = f"[[{name}]]" if isinstance(content, list) else f"[{name}]"
         for table in content if isinstance(content, list) else [content]:
-            # JSON's strings, numbers, booleans and lists are TOML's too.
-            lines = [f"{key} = {json.dumps(v, ensure_ascii=False)}" for key, v in table.items()]
+            lines = [f"{key} = {_value(value)}" for key, value in table.items()]
             blocks.append("\n".join([head, *lines]))
     return "\n\n".join(blocks)
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{key} = {_value(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
+    return json.dumps(value, ensure_ascii=False)  # JSON's strings, numbers and booleans are TOML's

@@ -16,7 +16,7 @@ from qmc_dolfinx.expressions.formula import Formula
 def l2_error(model, y, exact):
     parts = model.discretisation
     u = dolfinx.fem.Function(parts.target.space)
-    u.x.array[:] = next(parts.solutions(np.array([y])))
+    u.x.array[:] = next(parts.solutions(model.on_mesh.inputs.draw(np.array([y]))))
     exact = parts.target.to_ufl(Formula("u", exact) if isinstance(exact, str) else exact)
     return dolfinx.fem.assemble_scalar(compile_form((u - exact) ** 2 * ufl.dx(degree=10))) ** 0.5
 

@@ -54,7 +54,13 @@ CHANNEL = {
 )
 def test_a_reduced_model_follows_the_full_one_on_new_samples(problem, miss):
     full, source = small_model(**problem), np.random.default_rng(0)
-    solutions = np.array(list(full.discretisation.solutions(training_points(full, source, 64))))
+    solutions = np.array(
+        list(
+            full.discretisation.solutions(
+                full.on_mesh.inputs.draw(training_points(full, source, 64))
+            )
+        )
+    )
     reduced = ReducedModel(full, project(full, solutions, training_points(full, source, 1024)))
     y = source.random((50, full.dimension)) - 0.5
     truth = full(y)

@@ -8,8 +8,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from qmc_dolfinx.expressions.intervals import JUMP
 from qmc_dolfinx.fem.adaptivity import data
@@ -19,7 +17,7 @@ from qmc_dolfinx.fem.discretisation import Discretisation
 from qmc_dolfinx.mesh.bisection import bisect
 from qmc_dolfinx.mesh.domain import Domain, positions
 from qmc_dolfinx.mesh.grading import graded
-from qmc_dolfinx.mesh.triangulation import Triangulation, diameters
+from qmc_dolfinx.mesh.triangulation import Triangulation, diameters, patches
 from qmc_dolfinx.problem.functionals import point_of
 from qmc_dolfinx.support.arrays import Floats, Integers
 
@@ -66,16 +64,19 @@ def _lighter(
     mesh: Triangulation, parts: Discretisation, walls: Layers, terms: int
 ) -> Triangulation | None:
     """With strips only on those separate walls at which most error is made without them."""
-    patches = np.unique(_patches(_vertices(parts, walls)), return_inverse=True)[1]
+    walls_of = np.unique(patches(_vertices(parts, walls)), return_inverse=True)[1]
     weights = abs(parts.rows.on_u) + abs(parts.rows.on_residual)
-    if not patches.any() or lie_in(parts, weights, walls.cells[~walls.is_weak]).any():
+    if not walls_of.any() or lie_in(parts, weights, walls.cells[~walls.is_weak]).any():
         return None
     grid = replace(parts.grid, make=lambda: parts.domain, stabilization="supg")
     comparison = Comparison(parts.on(grid), parts.on(replace(grid, degree=2)), terms)
-    errors = sum(comparison.at(y)["parts"].max(axis=0) for y in paired_samples(0, 4, terms))
+    errors = sum(
+        comparison.at(y)["parts"].max(axis=0)
+        for y in paired_samples(0, 4, parts.on_mesh.inputs.dimension(terms))
+    )
     at_cells = np.asarray(errors)[parts.domain.cells[walls.cells]].sum(axis=1)
-    typical = np.bincount(patches, at_cells) / np.bincount(patches)
-    kept = walls[(typical > 0.2 * typical.max())[patches]]
+    typical = np.bincount(walls_of, at_cells) / np.bincount(walls_of)
+    kept = walls[(typical > 0.2 * typical.max())[walls_of]]
     return graded(mesh, _vertices(parts, kept), kept.widths)
 
 
@@ -88,7 +89,7 @@ def _at_spots(mesh: Triangulation, parts: Discretisation) -> np.ndarray:
     marked, corners = np.zeros(len(domain.cells), dtype=bool), domain.vertices[domain.cells]
     is_large = diameters(corners) > _SMALLEST * domain.length
     for value in [value for _, value in data.in_cells(parts)] + data.of_flow(parts):
-        if datum := parts.target.datum(value):
+        if not data.moves(value) and (datum := parts.target.datum(value)):
             variation, roughness = datum.examine(corners)
             rough = np.flatnonzero((roughness > 4) & (variation > 1e-9 * variation.max()))
             marked[rough[_in_spots(domain.cells[rough])]] = True
@@ -103,23 +104,15 @@ def _at_spots(mesh: Triangulation, parts: Discretisation) -> np.ndarray:
 
 
 def _in_spots(simplices: Integers) -> np.ndarray:
-    patches = _patches(simplices)
-    return np.bincount(patches)[patches] <= _SPOT[simplices.shape[1] - 1]
-
-
-def _patches(simplices: Integers) -> Integers:
-    """A number for each simplex, shared by those that are linked through vertices."""
-    size, count = simplices.shape[1], simplices.max(initial=0) + 1
-    links = np.ones(simplices.size), (simplices[:, 0].repeat(size), simplices.ravel())
-    graph = sparse.coo_array(links, (count, count))
-    return np.asarray(connected_components(graph, directed=False)[1][simplices[:, 0]])
+    numbers = patches(simplices)
+    return np.bincount(numbers)[numbers] <= _SPOT[simplices.shape[1] - 1]
 
 
 def _walls(parts: Discretisation, terms: int) -> Layers:
     """The layers to grade towards."""
     layers = unresolved_layers(parts, terms)
     is_wanted = ~layers.is_weak
-    for facets, _ in parts.conditions.fluxes:  # a weak layer matters only to what lies in it
+    for facets, _ in parts.conditions.natural:  # a weak layer matters only to what lies in it
         own = np.isin(layers.facets, facets) & layers.is_weak
         if own.any() and lie_in(parts, parts.rows.on_u, layers.cells[own]).any():
             is_wanted |= own

@@ -9,7 +9,9 @@ from functools import partial
 
 import numpy as np
 
+from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.expressions.selection import select_facets
+from qmc_dolfinx.fem.adaptivity import data
 from qmc_dolfinx.fem.adaptivity.first_mesh import first_mesh
 from qmc_dolfinx.fem.adaptivity.marking import MOST_GROWTH, bisections
 from qmc_dolfinx.fem.adaptivity.residual import Comparison, paired_samples
@@ -18,14 +20,14 @@ from qmc_dolfinx.mesh.bisection import bisect
 from qmc_dolfinx.mesh.domain import Domain, rough_point
 from qmc_dolfinx.mesh.triangulation import Triangulation
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Record, Residual, Workshop
-from qmc_dolfinx.problem.statement import is_named
+from qmc_dolfinx.problem.statement import coefficients_of, is_named, selections_of
 from qmc_dolfinx.support.arrays import Floats, fingerprint
 from qmc_dolfinx.support.errors import InputError, RunError, SampleError
 from qmc_dolfinx.support.mesh_record import Mesh
 
 _COARSEST_BOX = {2: 12, 3: 5}  # cells a side, at most, for degree 2
 _DEAR = 10.0  # nominal seconds of a solve with degree 3, above which the degree chosen is 1
-_FIRST_SAMPLES = 4
+_FIRST_SAMPLES, _MOVING_SAMPLES = 4, 12  # the second where parameters move the data about
 _SAFETY, _CANCELLING = 1.5, 0.1  # for the signed error, and for the sum of its parts' sizes
 _EXTRAPOLATED_FROM = 20_000  # cells; on fewer, the error may still fall faster than theory says
 
@@ -163,7 +165,9 @@ class ResidualHierarchy(AdaptedHierarchy):
             count = (1, 2, 4, 6)[np.searchsorted([1 + 1e-6, 1.15, 1.9], disagreement)]
         elif low.is_certain(self._terms):
             count = 1
-        y = paired_samples(index, count, self._terms)
+        if any(data.moves(value) for _, value in coefficients_of(low.problem)):
+            count = _MOVING_SAMPLES
+        y = paired_samples(index, count, low.on_mesh.inputs.dimension(self._terms))
         stabilization = "supg" if self._stabilization == "supg-paper" else self._stabilization
         twin = replace(
             low.grid,
@@ -203,15 +207,15 @@ class ResidualHierarchy(AdaptedHierarchy):
 def _coarsened(own: Discretisation) -> Domain:
     """A user's own mesh, or a coarse box if nothing in the problem is tied to the fine one."""
     on_mesh, problem = own.on_mesh, own.problem
-    if not on_mesh.is_box or not isinstance(problem.field.modes, tuple | None):
+    has_file = any(isinstance(value, FileData) for _, value in coefficients_of(problem))
+    if not on_mesh.is_box or has_file or not isinstance(problem.field.modes, tuple | None):
         return on_mesh.domain
     cells = on_mesh.resolution
     while cells > _COARSEST_BOX[on_mesh.domain.dimension]:
         cells = -(-cells // 2)
     coarse = on_mesh.domain_at(cells)
-    selections = [b.where for b in problem.boundaries] + [f.boundary for f in on_mesh.functionals]
     try:
-        for where in filter(None, selections):
+        for _, where in selections_of(problem):
             select_facets(coarse, "where", where, problem.epsilon)
     except InputError:  # a selection falls between the coarse facets' midpoints
         return on_mesh.domain

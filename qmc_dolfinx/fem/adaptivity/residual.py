@@ -17,9 +17,12 @@ from scipy import sparse
 from qmc_dolfinx.expressions.coefficients import Coefficients
 from qmc_dolfinx.fem.adaptivity import data
 from qmc_dolfinx.fem.discretisation import Discretisation
-from qmc_dolfinx.fem.flow import MOST_STRETCH
+from qmc_dolfinx.fem.medium import MOST_STRETCH
 from qmc_dolfinx.problem.functionals import facets_of
+from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.support.arrays import Floats, Integers
+
+type Pair = tuple[Floats, Floats]
 
 _AT_JUMP = 0.15  # the share of a facet by which its nodes typically misplace a jump
 _THREATS = 1.5  # their weight in the marking, against the error's own parts
@@ -36,16 +39,22 @@ class Comparison:
 
     def build(self) -> None:
         for parts in (self._low, self._high):
-            _ = parts.solver, parts.flow(self._terms)
+            _ = parts.solver, parts.features(self._terms)
 
     def at(self, y: Floats) -> dict[str, Floats]:
         """Each functional's two values, and (functionals, vertices) the sizes of their
         difference's parts, what unresolved data may add, and where more would be lost next.
         """
         low, high, (inclusion, interpolation) = self._low, self._high, self._transfers
-        (values, u, low_matrix, low_load), (better, v, matrix, load) = (
-            _solve(parts, y) for parts in (low, high)
+        draw = low.on_mesh.inputs.draw(y[None])
+        (values, _, u, low_matrix, low_load), (better, outputs, v, matrix, load) = (
+            _solve(parts, draw) for parts in (low, high)
         )
+        rows, low_rows = (
+            each.readout.linearised(outputs if each is high else None, draw.row(0))
+            for each in (high, low)
+        )
+        rough = list(data.on_facets(high, draw.row(0))) if draw.values else self._rough_facets
         lifted, dofs, low_dofs = (
             inclusion @ u,
             high.target.space.dofmap.list,
@@ -61,12 +70,10 @@ class Comparison:
         missed = abs(matrix) @ np.abs(v - inclusion @ (interpolation @ v))
         parts, cells, plumes = [], high.domain.cells, self._plumes(low_load, load)
         for i in range(len(values)):
-            row, low_row = (p.rows.on_u[[i]].toarray()[0] for p in (high, low))
-            z, low_z = (p.rows.on_residual[[i]].toarray()[0] for p in (high, low))
-            z[high.system.free] = high.solver.solve_transposed(
-                (row - z[dofs.ravel()] @ matrix)[high.system.free]
-            )
-            low_z[low.system.free] = (interpolation @ z)[low.system.free]
+            row, low_row = (each.on_u[[i]].toarray()[0] for each in (rows, low_rows))
+            weights, low_z = (each.on_residual[[i]].toarray()[0] for each in (rows, low_rows))
+            z = weights + high.solve_again(row - weights[dofs.ravel()] @ matrix, transposed=True)
+            low_z = np.where(low.conditions.is_fixed, low_z, interpolation @ z)
             reaction = row - z[dofs.ravel()] @ matrix
             signed = (residual * (z - inclusion @ low_z) + reaction * misfit) @ self._hats[1]
             # What τ changes cancels within a cell, and what the flow does around a node.
@@ -77,7 +84,12 @@ class Comparison:
             sizes = min(
                 (np.abs(self._evened(signed + each)) for each in (by_node, by_cell)), key=np.sum
             )
-            doubts = self._doubts(i, v, z, own_residual, reaction)
+            doubts = self._unseen(row, v, z)
+            for found in rough:
+                if found.functional in (None, i) and found.role != "flow":
+                    doubts += self._on_facets(
+                        found, (row, weights), (v, own_residual), (z, reaction)
+                    )
             if plumes and not high.is_flux[i]:
                 doubts += self._smearing(plumes, low_row @ plumes[0], row @ plumes[1], z)
             # The residual blames only the first coarse cell on a path along the flow. Every cell
@@ -119,10 +131,10 @@ class Comparison:
         for parts, load in (
             zip((self._low, self._high), loads, strict=True) if is_dense.any() else ()
         ):
-            dofs, free = parts.target.space.dofmap.list, parts.system.free
-            plume = np.bincount(dofs.ravel(), load * is_dense.repeat(dofs.shape[1]))
-            plume[free], plume[parts.conditions.is_fixed] = parts.solver.solve_again(plume[free]), 0
-            plumes.append(plume)
+            dofs = parts.target.space.dofmap.list
+            plumes.append(
+                parts.solve_again(np.bincount(dofs.ravel(), load * is_dense.repeat(dofs.shape[1])))
+            )
         return plumes
 
     def _smearing(self, plumes: list[Floats], value: float, better: float, z: Floats) -> Floats:
@@ -139,40 +151,44 @@ class Comparison:
         blame *= _SHARPENING * abs(better - value) / (blame.sum() + 1e-300) / domain.cells.shape[1]
         return np.bincount(domain.cells.ravel(), blame.repeat(domain.cells.shape[1]))
 
-    def _doubts(self, i: int, u: Floats, z: Floats, residual: Floats, reaction: Floats) -> Floats:
-        """At the vertices, what data that neither degree resolves may add to functional i."""
-        high, doubts = self._high, np.zeros(len(self._high.domain.vertices))
-        domain, dofs = high.domain, high.target.space.dofmap.list
-        row, weights = (rows[[i]].toarray()[0] for rows in (high.rows.on_u, high.rows.on_residual))
-        for value, unseen, mass in high.target.unseen:
+    def _unseen(self, row: Floats, u: Floats, z: Floats) -> Floats:
+        """At the vertices, what data in the cells that neither degree resolves may add."""
+        domain, dofs = self._high.domain, self._high.target.space.dofmap.list
+        doubts = np.zeros(len(domain.vertices))
+        for role, unseen, mass in self._high.target.unseen:
             effect = unseen * np.abs(z[dofs]).max(axis=1)
-            if value is high.problem.reaction:
+            if role == "reaction":
                 effect *= np.abs(u[dofs]).max(axis=1)
-            elif value is not high.on_mesh.source:  # a weight or a region
-                scale = np.abs(row).sum() / mass if row.any() else 0.0
-                effect = unseen * np.abs(u[dofs]).max(axis=1) * max(scale, 1)
+            elif role == "weight":  # or a region
+                effect = unseen * np.abs(u[dofs]).max(axis=1) * max(np.abs(row).sum() / mass, 1)
             doubts += np.bincount(domain.cells[:, 0], effect, len(doubts))
-        for found in self._rough_facets:
-            if found.functional not in (None, i):
-                continue
-            nodes, areas = high.target.on_facets(found.facets), domain.facet_areas(found.facets)
-            around = dofs[domain.cells_at(found.facets)[0]]
-            pull, flow = (np.abs(each[nodes]).sum(axis=1) for each in (reaction, residual))
-            if found.role == "value":
-                effect = pull
-            elif found.role == "flux":
-                effect = areas * np.abs(z[nodes]).max(axis=1)
-            elif found.role == "where":
-                effect = pull * np.ptp(u[around], axis=1) + flow * np.abs(z[around]).max(axis=1)
-                effect += pull * np.abs(u[nodes]).max(axis=1)
-            elif weights.any():
-                effect = flow * (np.abs(weights).max() if found.role == "boundary" else 1)
-            else:
-                density = np.abs(row).sum() / self._selected_area(i)
-                effect = areas * np.abs(u[nodes]).max(axis=1) * max(density, found.role == "weight")
-            corner = domain.facet_vertices(found.facets)[:, 0]
-            doubts += np.bincount(corner, _AT_JUMP * found.variation * effect, len(doubts))
         return doubts
+
+    def _on_facets(
+        self, found: data.RoughFacets, functional: Pair, primal: Pair, dual: Pair
+    ) -> Floats:
+        """The same for data on facets. The pairs are the functional's weights on u and on the
+        residual, and u and z with their own residuals.
+        """
+        (row, weights), (u, residual), (z, reaction) = functional, primal, dual
+        target, domain = self._high.target, self._high.domain
+        nodes, areas = target.on_facets(found.facets), domain.facet_areas(found.facets)
+        around = target.space.dofmap.list[domain.cells_at(found.facets)[0]]
+        pull, flow = (np.abs(each[nodes]).sum(axis=1) for each in (reaction, residual))
+        if found.role == "value":
+            effect = pull
+        elif found.role == "flux":
+            effect = areas * np.abs(z[nodes]).max(axis=1)
+        elif found.role == "where":
+            effect = pull * np.ptp(u[around], axis=1) + flow * np.abs(z[around]).max(axis=1)
+            effect += pull * np.abs(u[nodes]).max(axis=1)
+        elif weights.any():
+            effect = flow * (np.abs(weights).max() if found.role == "boundary" else 1)
+        else:
+            density = np.abs(row).sum() / self._selected_area(found.functional or 0)
+            effect = areas * np.abs(u[nodes]).max(axis=1) * max(density, found.role == "weight")
+        corner = domain.facet_vertices(found.facets)[:, 0]
+        return np.bincount(corner, _AT_JUMP * found.variation * effect, len(domain.vertices))
 
     def _selected_area(self, i: int) -> float:
         high = self._high
@@ -195,14 +211,16 @@ class Comparison:
         return [_by_cells(target, target.shares, target.domain.cells) for target in targets]
 
 
-def _solve(parts: Discretisation, y: Floats) -> tuple[Floats, Floats, sparse.csr_array, Floats]:
-    """The functionals, u, and the cells' matrices and loads."""
-    flow = parts.flow(len(y))
+def _solve(
+    parts: Discretisation, draw: Draw
+) -> tuple[Floats, Floats, Floats, sparse.csr_array, Floats]:
+    """The functionals, the readout's outputs, u, and the cells' matrices and loads."""
+    features = parts.features(draw.factors.shape[1]).of(draw)[:, 0]
     with np.errstate(invalid="ignore", over="ignore"):  # the solver reports an overflow
-        features = flow.features(flow.stream_function(y[None]).T)[:, 0]
         system, matrix, load = parts.system.with_cells(features)
-    state = parts.solve(system)
-    return parts.functionals @ state, state[: matrix.shape[1]], matrix, load
+    outputs = parts.outputs @ (state := parts.solve(system))
+    values = parts.readout.values(outputs[:, None], draw.values)[:, 0]
+    return values, outputs, state[: matrix.shape[1]], matrix, load
 
 
 def _basis_at(source: Coefficients, target: Coefficients) -> Floats:

@@ -6,7 +6,9 @@ from contextlib import suppress
 import basix.ufl
 import numpy as np
 
+from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.expressions.measures import data_quadrature
+from qmc_dolfinx.expressions.projection import project
 from qmc_dolfinx.expressions.subcells import project_datum, quadrature
 from qmc_dolfinx.fem.adaptivity import data
 from qmc_dolfinx.fem.adaptivity.layers import lie_in, unresolved_layers
@@ -36,14 +38,21 @@ def mesh_warnings(parts: Discretisation, terms: int) -> list[str]:
 
 def _unseen_data(parts: Discretisation) -> Iterator[str]:
     domain = parts.domain
-    corners = domain.vertices[domain.cells]
     shares, weights = quadrature(
         domain.dimension, data_quadrature(parts.grid.degree)["quadrature_degree"]
     )
     linear = basix.ufl.element("Lagrange", domain.mesh.basix_cell(), 1).basix_element
     for name, value in data.in_cells(parts):
-        datum = parts.target.datum(value)
-        if domain.is_adapted or datum is None or not (datum.examine(corners)[1] > 4).any():
+        if isinstance(value, FileData):
+            fit = project(value, domain, parts.grid.degree)
+            mass = np.abs(fit.values).mean(axis=1) @ domain.volumes
+            if fit.unseen.sum() > 4 * _MISSED * mass:
+                place = rough_point(domain.midpoints()[fit.unseen.argmax()])
+                yield f"the mesh is too coarse to see {name} near {place}"
+        if domain.is_adapted or (datum := parts.target.datum(value)) is None:
+            continue
+        corners = domain.vertices[domain.cells]
+        if not (datum.examine(corners)[1] > 4).any():
             continue
         true = project_datum(datum, corners, linear)[0].mean(axis=1) * domain.volumes
         missed = true - datum.at(shares @ corners) @ weights * domain.volumes
@@ -73,7 +82,7 @@ def _functionals_in_layers(parts: Discretisation, terms: int, peclet: Floats) ->
     at_front = np.zeros_like(at_wall)
     if peclet.max() > 2:
         with suppress(RunError):  # the run itself will name the sample
-            state = next(parts.solutions(np.zeros((1, terms))))
+            state = next(parts.solutions(parts.on_mesh.inputs.central()))
             u = state[parts.target.space.dofmap.list]
             is_steep = np.ptp(u, axis=1) > _STEEP * np.ptp(u) + 1e-9 * np.abs(u).max()
             at_front = lie_in(parts, rows.on_u, np.flatnonzero(is_steep & (peclet > 2))) & ~is_flux

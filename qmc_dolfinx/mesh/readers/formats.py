@@ -14,7 +14,7 @@ from qmc_dolfinx.mesh.readers.complaints import EXPORT, damaged
 from qmc_dolfinx.mesh.readers.dolfin_xml import read_dolfin_xml
 from qmc_dolfinx.mesh.readers.gmsh import read_gmsh
 from qmc_dolfinx.mesh.readers.through_meshio import read_exodus, read_nastran, read_with_meshio
-from qmc_dolfinx.mesh.readers.vtk import read_pvd, read_pvtu, read_vtkhdf, read_vtu
+from qmc_dolfinx.mesh.readers.vtk import read_pvd, read_pvtu, read_vtkhdf, read_vtm, read_vtu
 from qmc_dolfinx.mesh.readers.xdmf import read_xdmf
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import check_readable
@@ -28,6 +28,7 @@ _READERS: dict[str, Callable[[Path], Elements]] = {
     "vtu": read_vtu,
     "pvtu": read_pvtu,
     "pvd": read_pvd,
+    "vtm": read_vtm,
     "vtkhdf": read_vtkhdf,
     "abaqus": read_abaqus,
     "dolfin-xml": read_dolfin_xml,
@@ -38,13 +39,14 @@ _SUFFIXES = {
     suffix: names[-1] for suffix, names in meshio.extension_to_filetypes.items() if suffix != ".svg"
 }
 _SUFFIXES |= {".pvtu": "pvtu", ".pvd": "pvd", ".vtkhdf": "vtkhdf", ".g": "exodus", ".gen": "exodus"}
-_SUFFIXES |= {".rmed": "med", ".xml.gz": "dolfin-xml"}
+_SUFFIXES |= {".vtm": "vtm", ".rmed": "med", ".xml.gz": "dolfin-xml"}
 _SIGNS = {
     r"\$MeshFormat": "gmsh",
     r"<Xdmf": "xdmf",
     r'<VTKFile[^>]*"UnstructuredGrid"': "vtu",
     r'<VTKFile[^>]*"PUnstructuredGrid"': "pvtu",
     r'<VTKFile[^>]*"Collection"': "pvd",
+    r"<VTKFile[^>]*vtkMultiBlockDataSet": "vtm",
     r"^# vtk DataFile": "vtk",
     r"<dolfin": "dolfin-xml",
     r"MeshVersionFormatted": "medit",
@@ -68,6 +70,7 @@ _OTHERS = {
 _BY_SUFFIX = {
     ".geo": ("gmsh's geometry", "mesh it with gmsh -2 (or -3), and name the .msh file"),
     ".h5": ("HDF5 data", "name the .xdmf file that describes it"),
+    ".foam": ("an OpenFOAM case", "run foamToVTK -latestTime, and name its internal.vtu"),
     ".bp": ("ADIOS2 output", "write the mesh with DOLFINx's XDMFFile or VTKFile"),
 }
 

@@ -47,9 +47,8 @@ def from_meshio(path: Path, mesh: meshio.Mesh) -> Elements:
     for i, cells in enumerate(mesh.cells):
         block = CellBlock(shape_of(path, cells.type), np.asarray(cells.data, dtype=np.int64))
         for name, arrays in mesh.cell_data.items():
-            if is_tags(array := np.asarray(arrays[i])) and not name.lower().startswith(
-                _BOOKKEEPING
-            ):
+            block.data[name] = array = np.asarray(arrays[i])
+            if is_tags(array) and not name.lower().startswith(_BOOKKEEPING):
                 block.tags[name] = array.ravel()
         for name, members in mesh.cell_sets.items():
             if i < len(members) and members[i] is not None and not name.startswith("gmsh:"):

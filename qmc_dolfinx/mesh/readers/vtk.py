@@ -59,7 +59,17 @@ def read_pvd(path: Path) -> Elements:
             mesh.point_data |= {
                 n + f" {i}" * (n in mesh.point_data): a for n, a in step.point_data.items()
             }
+            for block, twin in zip(mesh.blocks, step.blocks, strict=False):
+                block.data |= twin.data if np.array_equal(block.nodes, twin.nodes) else {}
     return mesh
+
+
+def read_vtm(path: Path) -> Elements:
+    """The unstructured grids of a multiblock file, as foamToVTK writes it; not its patches."""
+    names = [entry.get("file", "") for entry in ElementTree.parse(path).iter("DataSet")]
+    if not (grids := [companion(path, name) for name in names if name.endswith(".vtu")]):
+        raise InputError(f"{path} lists no .vtu file: {EXPORT}")
+    return _joined(list(map(read_vtu, grids)))
 
 
 def read_vtkhdf(path: Path) -> Elements:

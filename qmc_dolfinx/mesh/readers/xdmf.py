@@ -35,6 +35,7 @@ def read_xdmf(path: Path) -> Elements:
             f"{path} holds no mesh: write the mesh into it too, or name the file that has it"
         )
     mesh = Elements(_points(path, geometry), [])
+    first = blocks = list[tuple[CellBlock, Any]]()
     for grid in grids:
         own = grid.find("Geometry")
         if (
@@ -51,16 +52,29 @@ def read_xdmf(path: Path) -> Elements:
             name, values = array.get("Name", ""), _array(path, array.find("DataItem"))
             step = f" {len(mesh.point_data)}" * (name in mesh.point_data)  # of a time series
             mesh.point_data[name + step] = values
+        in_cells = {
+            a.get("Name", ""): _array(path, a.find("DataItem"))
+            for a in arrays
+            if a.get("Center") == "Cell"
+        }
         if (topology := grid.find("Topology")) is not None:
-            tags = {
-                a.get("Name", ""): _array(path, a.find("DataItem"))
-                for a in arrays
-                if a.get("Center") == "Cell"
-            }
-            for block, rows in _blocks(path, topology):
-                block.tags = {n: t.ravel()[rows] for n, t in tags.items() if is_tags(t)}
+            for block, rows in (blocks := list(_blocks(path, topology))):
+                block.tags = {n: t.ravel()[rows] for n, t in in_cells.items() if is_tags(t)}
+                block.data = {n: values[rows] for n, values in in_cells.items()}
                 mesh.blocks.append(block)
+            first = first or blocks
+        # A function's grid refers to the first one's cells, or a time step's repeats them.
+        count = sum(len(block.nodes) for block, _ in first)
+        for block, rows in first if topology is None or _are_same(first, blocks) else ():
+            block.data |= {
+                n: values[rows] for n, values in in_cells.items() if len(values) == count
+            }
     return mesh
+
+
+def _are_same(first: list[tuple[CellBlock, Any]], other: list[tuple[CellBlock, Any]]) -> bool:
+    pairs = zip(first, other, strict=False)
+    return all(np.array_equal(a.nodes, b.nodes) for (a, _), (b, _) in pairs)
 
 
 def _points(path: Path, geometry: ElementTree.Element) -> Floats:

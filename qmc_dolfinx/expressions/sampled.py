@@ -1,0 +1,137 @@
+"""A coefficient at fixed places, for many values of the parameters at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.expressions.formula import Evaluation, Formula, Values, varies
+from qmc_dolfinx.expressions.inputs import Coefficient
+from qmc_dolfinx.expressions.separation import separate
+from qmc_dolfinx.support.arrays import Floats, Integers
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """Σ θ_k tables[k] + rest. Values have the places' axes and then one for the samples; an axis
+    along which they do not vary may have length 1.
+    """
+
+    tables: Floats  # (k, ...)
+    factors: tuple[Evaluation, ...] | None = None  # None for one table that no parameter changes
+    rest: Callable[[Floats, Values], Floats] | None = None
+    coordinates: Floats | None = None  # (d, ...), which only the rest needs
+    # Takes the rest's place on the whole mesh, where values at points would miss a narrow peak
+    projected_rest: Callable[[Values], Floats] | None = None
+
+    @property
+    def size(self) -> int:
+        return prod((self.tables if self.coordinates is None else self.coordinates).shape[1:])
+
+    def at(self, values: Values) -> Floats:
+        if self.factors is None:
+            return self.tables[0][..., None]
+        total: Any = None
+        if self.factors:
+            theta = np.array(
+                np.broadcast_arrays(*(np.atleast_1d(f((), values)) for f in self.factors))
+            )
+            total = np.tensordot(self.tables, theta, axes=(0, 0))
+        if self.rest is None or self.coordinates is None:
+            return total
+        if self.projected_rest:
+            rest = self.projected_rest(values)
+        else:
+            rest = self.rest(self.coordinates[..., None], values)
+        return rest if total is None else total + rest
+
+    def take(self, chosen: Integers | slice) -> "Sampled":
+        """At some places along the last axis."""
+        return self.mapped(lambda array: array if array.shape[-1] == 1 else array[..., chosen])
+
+    def mapped(self, function: Callable[[Floats], Floats]) -> "Sampled":
+        """With the places rearranged by a function that keeps its argument's first axis."""
+        coordinates = None if self.coordinates is None else function(self.coordinates)
+        return replace(
+            self, tables=function(self.tables), coordinates=coordinates, projected_rest=None
+        )
+
+    def flat(self) -> "Sampled":
+        flat = self.mapped(lambda array: array.reshape(len(array), prod(array.shape[1:])))
+        if whole := self.projected_rest:
+            return replace(flat, projected_rest=lambda v: whole(v).reshape(flat.size, -1))
+        return flat
+
+    def only_factors(self) -> "Sampled":
+        """The θ_k themselves."""
+        return Sampled(np.eye(len(self.tables)), self.factors)
+
+    def only_rest(self) -> "Sampled":
+        return replace(self, tables=self.tables[:0], factors=())
+
+
+def sampled(
+    target: Coefficients,
+    value: Coefficient,
+    tabulate: Callable[[Coefficient], Floats],
+    points: Callable[[], Floats],
+) -> Sampled:
+    """`tabulate` gives a coefficient without parameters at the places, which are `points`."""
+    if not varies(value):
+        return Sampled(tabulate(value)[None])
+    parts, epsilon, domain = separate(value), float(target.epsilon.value), target.domain
+    factors = tuple(factor.function(0, epsilon, domain.length) for factor in parts.factors)
+    tables = np.array(np.broadcast_arrays(*map(tabulate, parts.shapes)))
+    if parts.rest is None:
+        return Sampled(tables, factors)
+    coordinates = np.ascontiguousarray(np.moveaxis(points(), -1, 0))
+    rest = parts.rest.function(domain.dimension, epsilon, domain.length)
+    return Sampled(tables if factors else coordinates[:0], factors, rest, coordinates)
+
+
+def at_nodes(
+    target: Coefficients, key: str, value: Coefficient, dofs: Integers | None = None
+) -> Sampled:
+    nodes = target.nodes if dofs is None else target.nodes[dofs]
+    return sampled(target, value, lambda shape: target.at_nodes(key, shape, dofs), lambda: nodes)
+
+
+def at_points(target: Coefficients, value: Coefficient, points: Floats) -> Sampled:
+    return sampled(target, value, lambda shape: target.at_points(shape, points), lambda: points)
+
+
+def in_cells(
+    target: Coefficients, value: Coefficient, reference: Floats, cells: Integers | None = None
+) -> Sampled:
+    """At the same reference points of some cells, or of all: (points, cells)."""
+    return sampled(
+        target,
+        value,
+        lambda shape: target.at_cells(shape, reference, cells),
+        lambda: target.domain.points_in(reference, cells).swapaxes(0, 1),
+    )
+
+
+def in_integral(target: Coefficients, value: Formula, reference: Floats, role: str) -> Sampled:
+    """Like `in_cells`, but with the moments of a peak or a jump, as `Coefficients.in_integral`."""
+    found = sampled(
+        target,
+        value,
+        lambda shape: target.integrand_at(shape, reference, role),
+        lambda: target.domain.points_in(reference).swapaxes(0, 1),
+    )
+    rest = separate(value).rest
+    if rest is None or not target.needs_subcells(rest):
+        return found
+
+    def projected(values: Values) -> Floats:
+        columns = np.broadcast_arrays(*(np.atleast_1d(values[name]) for name in rest.names))
+        rows = np.column_stack(columns).tolist()
+        return np.stack(
+            [target.moving_integrand_at(rest, tuple(row), reference, role) for row in rows], axis=-1
+        )
+
+    return replace(found, projected_rest=projected)

@@ -1,0 +1,115 @@
+"""An expression as Σ θ_k(parameters) g_k(x), plus a rest in which the two are entangled.
+
+Each g_k is integrated once, so a sample only adds up stored matrices.
+"""
+
+import ast
+from dataclasses import dataclass
+
+from qmc_dolfinx.expressions.formula import RESERVED, Formula, names_in
+from qmc_dolfinx.support.errors import InputError
+
+type _Products = list[tuple[str, str]]  # the texts of θ_k and g_k
+
+_MOST_PRODUCTS = 128
+
+
+@dataclass(frozen=True)
+class Separated:
+    factors: list[Formula]
+    shapes: list[Formula]
+    rest: Formula | None
+
+
+def separate(formula: Formula) -> Separated:
+    """
+    >>> found = separate(Formula("source", "2*k*(x - m) + sin(k*x)"))
+    >>> list(map(str, found.factors)), list(map(str, found.shapes)), str(found.rest)
+    (['2 * k', '2 * k * m'], ['x', '-1'], 'sin(k * x)')
+    """
+    products, rest = list[tuple[str, str]](), list[str]()
+    for summand in _summands(formula.tree):
+        if (found := _products(summand)) is None:
+            rest.append(ast.unparse(summand))
+        else:
+            products += found
+    products = _merged(products)
+    try:
+        return Separated(
+            [Formula(formula.key, factor) for factor, _ in products],
+            [Formula(formula.key, shape) for _, shape in products],
+            Formula(formula.key, " + ".join(f"({part})" for part in rest)) if rest else None,
+        )
+    except InputError:  # a part has outgrown the limits on an expression
+        return Separated([], [], formula)
+
+
+def _summands(node: ast.expr) -> list[ast.expr]:
+    match node:
+        case ast.BinOp(left, ast.Add(), right):
+            return _summands(left) + _summands(right)
+        case ast.BinOp(left, ast.Sub(), right):
+            return _summands(left) + [ast.UnaryOp(ast.USub(), part) for part in _summands(right)]
+    return [node]
+
+
+def _products(node: ast.expr) -> _Products | None:
+    names, text = names_in(node), ast.unparse(node)
+    if names.isdisjoint("xyz"):
+        return [(text, "1")]
+    if names <= RESERVED:
+        return [("1", text)]
+    match node:
+        case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+            found = _products(operand)
+            return _negated(found) if found and isinstance(sign, ast.USub) else found
+        case ast.BinOp(left, op, right) if (a := _products(left)) and (b := _products(right)):
+            found = _combined(a, op, b, right)
+            return _merged(found) if found and len(found) <= _MOST_PRODUCTS else None
+        case ast.IfExp(test, then, otherwise) | ast.Call(
+            ast.Name(id="where" | "conditional"), [test, then, otherwise]
+        ):
+            return _chosen(test, _products(then), _products(otherwise))
+    return None
+
+
+def _combined(a: _Products, op: ast.operator, b: _Products, right: ast.expr) -> _Products | None:
+    match op, right:
+        case ast.Add(), _:
+            return a + b
+        case ast.Sub(), _:
+            return a + _negated(b)
+        case ast.Mult(), _:
+            return [(_times(f, h), _times(g, k)) for f, g in a for h, k in b]
+        case ast.Div(), _ if len(b) == 1:
+            return [(f"({f}) / ({b[0][0]})", f"({g}) / ({b[0][1]})") for f, g in a]
+        case ast.Pow(), ast.Constant(value=2):
+            return _combined(a, ast.Mult(), a, right) if len(a) == 1 else None
+    return None
+
+
+def _chosen(test: ast.expr, a: _Products | None, b: _Products | None) -> _Products | None:
+    names, text = names_in(test), ast.unparse(test)
+    if a is None or b is None:
+        return None
+    cases = [(f"where({text}, {{}}, 0)", a), (f"where({text}, 0, {{}})", b)]
+    if names <= RESERVED:
+        return _merged([(f, case.format(g)) for case, products in cases for f, g in products])
+    if names.isdisjoint("xyz"):
+        return [(case.format(f), g) for case, products in cases for f, g in products]
+    return None
+
+
+def _negated(products: _Products) -> _Products:
+    return [(factor, f"-({shape})") for factor, shape in products]
+
+
+def _times(a: str, b: str) -> str:
+    return b if a == "1" else a if b == "1" else f"({a}) * ({b})"
+
+
+def _merged(products: _Products) -> _Products:
+    shapes: dict[str, list[str]] = {}
+    for factor, shape in products:
+        shapes.setdefault(factor, []).append(f"({shape})")
+    return [(f, " + ".join(g) if len(g) > 1 else g[0][1:-1]) for f, g in shapes.items()]

@@ -1,0 +1,170 @@
+"""From the inputs to the features that the forms are linear in: φ, products such as τ b⊗b in the
+cells, and the data that parameters change. Arrays hold one sample in each column.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Protocol, Self, cast
+
+import numpy as np
+
+from qmc_dolfinx.expressions.formula import Values
+from qmc_dolfinx.expressions.sampled import Sampled
+from qmc_dolfinx.fem.forms import tensor_entries
+from qmc_dolfinx.fem.medium import Medium
+from qmc_dolfinx.problem.random_inputs import Draw
+from qmc_dolfinx.support.arrays import Floats, Integers
+
+
+class RandomFlow(Protocol):
+    """φ at the nodes, or a Darcy flow."""
+
+    @property
+    def size(self) -> int: ...
+
+    def at(self, draw: Draw) -> Floats: ...
+
+    def take(self, places: Integers) -> Self: ...
+
+
+@dataclass(frozen=True)
+class CellFeatures:
+    """The groups of a `Layout`, as one array (components, points, cells)."""
+
+    groups: dict[str, int]
+    shape: tuple[int, int]
+    medium: Medium | None
+    stabilization: str
+    slopes: Floats  # (d, points, points): of the polynomial that fits values at the points
+    data: dict[str, Sampled]  # what τ b is multiplied by, for the groups that hold data
+    steady_tau_b: Floats | None = None  # in place of a medium
+
+    @property
+    def size(self) -> int:
+        return sum(self.groups.values()) * self.shape[0] * self.shape[1]
+
+    def fill(self, out: Floats, flow: Floats | None, parameters: Values) -> None:
+        found = self._of_medium(self.medium, flow, parameters) if self.medium else {}
+        tau_b = found.get("tau b", self.steady_tau_b)
+        for name, data in self.data.items():
+            values = data.at(parameters)
+            found[name] = [part * values for part in cast(list[Floats], tau_b)]
+        parts = (part for name in self.groups for part in found[name])
+        for place, part in zip(out.reshape(-1, *self.shape, out.shape[1]), parts, strict=True):
+            place[:] = part
+
+    def take(self, cells: Integers) -> "CellFeatures":
+        return replace(
+            self,
+            shape=(self.shape[0], len(cells)),
+            medium=self.medium and self.medium.take(cells),
+            data={name: data.take(cells) for name, data in self.data.items()},
+            steady_tau_b=None if self.steady_tau_b is None else self.steady_tau_b[:, :, cells],
+        )
+
+    def _of_medium(
+        self, medium: Medium, flow: Floats | None, parameters: Values
+    ) -> dict[str, list[Floats]]:
+        found = {"b": medium.random_velocity(flow, parameters)} if "b" in self.groups else {}
+        if "tensor" not in self.groups:
+            return found
+        b = medium.velocity(flow, parameters)
+        pairs = tensor_entries(len(b))
+        dispersion = medium.dispersion(b, parameters) if medium.dispersivity else []
+        if "tau b" not in self.groups:
+            return found | {"tensor": dispersion}
+        # The cell's largest, so that a jump in it cannot outweigh the streamline diffusion
+        largest = medium.diffusivity_along(None, b, parameters).max(axis=0, keepdims=True)
+        tau = medium.shapes.tau(b, self.stabilization, largest)
+        found["tau b"] = tau_b = [tau * part for part in b]
+        found["tensor"] = [tau_b[i] * b[j] for i, j in pairs]
+        whole = [medium.diffusivity.at(parameters)]
+        if dispersion:
+            found["tensor"] = [a + c for a, c in zip(found["tensor"], dispersion, strict=True)]
+            whole = [c + whole[0] * (i == j) for c, (i, j) in zip(dispersion, pairs, strict=True)]
+        if "tau b K" in self.groups:
+            found["tau b K"] = [part * entry for part in tau_b for entry in whole]
+        if "tau b div K" in self.groups:
+            divergence = self._divergence(medium, whole)
+            found["tau b div K"] = [part * entry for part in tau_b for entry in divergence]
+        return found
+
+    def _divergence(self, medium: Medium, entries: list[Floats]) -> list[Floats]:
+        full = (np.broadcast_to(entry, (*self.shape, entry.shape[-1])) for entry in entries)
+        gradients, axes = (
+            [medium.shapes.gradient(self.slopes, e) for e in full],
+            range(len(self.slopes)),
+        )
+        if len(entries) == 1:
+            return list(gradients[0])
+        of = dict(zip(tensor_entries(len(axes)), gradients, strict=True))
+        return [np.sum([of[min(i, j), max(i, j)][j] for j in axes], axis=0) for i in axes]
+
+
+@dataclass(frozen=True)
+class Features:
+    flow: RandomFlow | None
+    has_phi: bool  # whether the flow's own values are features
+    cells: CellFeatures | None
+    data: list[Sampled]
+
+    @cached_property
+    def _ends(self) -> list[int]:
+        nodal = self.flow.size if self.flow and self.has_phi else 0
+        sizes = [nodal, self.cells.size if self.cells else 0, *(data.size for data in self.data)]
+        return np.cumsum([0, *sizes]).tolist()
+
+    @property
+    def size(self) -> int:
+        return self._ends[-1]
+
+    def flows(self, draw: Draw) -> Floats | None:
+        return self.flow.at(draw) if self.flow else None
+
+    def of(self, draw: Draw, flows: Floats | None = None) -> Floats:
+        """(features, samples). `flows` are the draw's, if they are at hand."""
+        flows, ends = self.flows(draw) if flows is None else flows, self._ends
+        if flows is not None and ends[1] == ends[-1] > 0:
+            return flows
+        features = np.empty((ends[-1], len(draw)))
+        with np.errstate(invalid="ignore", over="ignore"):  # the solver reports an overflow
+            if ends[1]:
+                features[: ends[1]] = flows
+            if self.cells:
+                self.cells.fill(features[ends[1] : ends[2]], flows, draw.values)
+            for data, (start, stop) in zip(self.data, pairwise(ends[2:]), strict=True):
+                features[start:stop] = data.at(draw.values)
+        return features
+
+    def groups(self) -> list[slice]:
+        """Where the features of each kind stand."""
+        ends = self._ends
+        if self.cells:
+            sizes = np.prod(self.cells.shape) * np.cumsum(list(self.cells.groups.values()))
+            ends = [*ends[:2], *(ends[1] + sizes).tolist(), *ends[3:]]
+        return [slice(start, stop) for start, stop in pairwise(ends) if stop > start]
+
+    def restricted(self, wanted: Integers) -> tuple["Features", Integers]:
+        """On just the nodes, cells and places of some features; and where they stand in those."""
+        ends, positions = self._ends, np.empty_like(wanted)
+        kinds = np.searchsorted(ends, wanted, side="right") - 1
+        own = [wanted[kinds == kind] - start for kind, start in enumerate(ends[:-1])]
+        nodes, cells, flow = np.unique(own[0]), None, None
+        if self.cells and len(own[1]):
+            layer, cell = np.divmod(own[1], self.cells.shape[1])
+            chosen, local = np.unique(cell, return_inverse=True)
+            cells, own[1] = self.cells.take(chosen), layer * len(chosen) + local
+            if cells.medium and (random := cells.medium.random):
+                nodes = np.union1d(nodes, random.dofs)
+                random = replace(random, dofs=np.searchsorted(nodes, random.dofs))
+                cells = replace(cells, medium=replace(cells.medium, random=random))
+        if self.flow and len(nodes):
+            flow, own[0] = self.flow.take(nodes), np.searchsorted(nodes, own[0])
+        used = [kind for kind in range(2, len(own)) if len(own[kind])]
+        part = Features(flow, self.has_phi, cells, [self.data[k - 2].take(own[k]) for k in used])
+        for kind, start in zip([0, 1, *used], part._ends, strict=False):
+            positions[kinds == kind] = start + (
+                own[kind] if kind < 2 else np.arange(len(own[kind]))
+            )
+        return part, positions

@@ -1,0 +1,88 @@
+"""A problem's flow on one mesh: what makes it, and its medium at any points."""
+
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any, cast
+
+import numpy as np
+
+from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.expressions.formula import Formula
+from qmc_dolfinx.expressions.sampled import in_cells
+from qmc_dolfinx.fem.darcy import DarcyFlow, DarcySolver
+from qmc_dolfinx.fem.exponential import Exponential, conductivity, stream_function
+from qmc_dolfinx.fem.features import RandomFlow
+from qmc_dolfinx.fem.medium import Curl, Medium, Seepage, Shapes
+from qmc_dolfinx.problem.darcy import Darcy
+from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
+from qmc_dolfinx.problem.random_inputs import Draw
+from qmc_dolfinx.support.arrays import Floats, Integers
+
+
+class Flows:
+    def __init__(
+        self, on_mesh: ProblemOnMesh, target: Coefficients, options: Mapping[str, Any]
+    ) -> None:
+        self._on_mesh, self._target, self._options = on_mesh, target, options
+        self._problem = on_mesh.problem
+        self._exponentials: dict[int, Exponential] = {}
+        self._typical: dict[int, tuple[Draw, Floats | None]] = {}
+
+    def exponential(self, terms: int) -> Exponential:
+        if terms not in self._exponentials:
+            on_mesh, target = self._on_mesh, self._target
+            self._exponentials[terms] = (
+                conductivity(on_mesh, target, terms, self._darcy.points)
+                if self._problem.darcy
+                else stream_function(on_mesh, target, terms, self._options)
+            )
+        return self._exponentials[terms]
+
+    def random(self, terms: int) -> RandomFlow | None:
+        if not self._on_mesh.has_random_flow:
+            return None
+        exponential = self.exponential(terms)
+        return DarcyFlow(self._darcy, exponential) if self._problem.darcy else exponential
+
+    def typical(self, terms: int) -> tuple[Draw, Floats | None]:
+        """A few fixed samples, and their flows."""
+        if terms not in self._typical:
+            draw, flow = self._on_mesh.inputs.typical(terms), self.random(terms)
+            draw = draw if terms or draw.values else draw[:1]
+            self._typical[terms] = draw, flow.at(draw) if flow else None
+        return self._typical[terms]
+
+    def medium(
+        self, reference: Floats, stabilization: str = "none", cells: Integers | None = None
+    ) -> Medium:
+        problem, target = self._problem, self._target
+        chosen = np.arange(len(target.domain.cells)) if cells is None else cells
+        at = partial(in_cells, target, reference=reference, cells=cells)
+        diffusivity = (
+            Formula("diffusivity", "epsilon")
+            if problem.diffusivity is None
+            else problem.diffusivity
+        )
+        return Medium(
+            Shapes.of(target, stabilization, chosen),
+            self._velocity(reference, chosen) if self._on_mesh.has_random_flow else None,
+            at(problem.darcy.porosity) if problem.darcy else None,
+            list(map(at, self._on_mesh.velocity or ())),
+            at(diffusivity),
+            list(map(at, problem.dispersivity or ())),
+        )
+
+    def _velocity(self, reference: Floats, cells: Integers) -> Curl | Seepage:
+        if self._problem.darcy:
+            _, nodes, d = self._darcy.shape
+            basis = self._darcy.element.basix_element.tabulate(0, reference)[0, :, :, 0]
+            local = np.arange(nodes * d).reshape(nodes, d).T
+            return Seepage(local[..., None] + nodes * d * cells.astype(np.intp), basis)
+        space = self._target.space
+        offsets = len(self._target.nodes) * np.arange(self._on_mesh.field.components)
+        dofs = np.ascontiguousarray(space.dofmap.list[cells].T + offsets[:, None, None])
+        return Curl(dofs, space.element.basix_element.tabulate(1, reference)[1:, :, 1:, 0])
+
+    @cached_property
+    def _darcy(self) -> DarcySolver:
+        return DarcySolver(self._target, cast(Darcy, self._problem.darcy), self._options)

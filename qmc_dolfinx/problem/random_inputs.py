@@ -1,0 +1,83 @@
+"""From y in [−½, ½]^s to the inputs: the parameters first, then the field's factors."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from qmc_dolfinx.expressions.formula import Values, symbol_of
+from qmc_dolfinx.fields.kinds import RandomField
+from qmc_dolfinx.problem.parameters import Parameter, probability
+from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.errors import InputError, quoted, suggestion
+
+TYPICAL = 8
+_NEARLY_EXTREME = 0.48  # two standard deviations
+
+
+@dataclass(frozen=True)
+class Draw:
+    """The inputs of some samples."""
+
+    values: dict[str, Floats]  # of each parameter, by its symbol
+    factors: Floats  # (samples, terms)
+
+    def __len__(self) -> int:
+        return len(self.factors)
+
+    def __getitem__(self, rows: slice) -> "Draw":
+        return Draw({name: each[rows] for name, each in self.values.items()}, self.factors[rows])
+
+    def row(self, index: int) -> Values:
+        return {name: float(each[index]) for name, each in self.values.items()}
+
+
+class RandomInputs:
+    def __init__(self, parameters: Sequence[Parameter], field: RandomField) -> None:
+        self.parameters, self._field = parameters, field
+        self.names = tuple(parameter.name for parameter in parameters)
+        self.is_unbounded = field.is_normal or any(
+            not np.isfinite(p.support).all() for p in parameters
+        )
+
+    def dimension(self, terms: int) -> int:
+        """With nothing random there is one coordinate, which changes nothing."""
+        return max(len(self.parameters) + terms, 1)
+
+    def draw(self, y: Floats, named: Mapping[str, Floats] | None = None) -> Draw:
+        """`named` are values for some parameters, in place of those that y gives."""
+        values = {p.symbol: p.at(column) for p, column in zip(self.parameters, y.T, strict=False)}
+        for name, given in (named or {}).items():
+            values[symbol_of(name)] = self._checked(name, np.zeros(len(y)) + given)
+        factors = y[:, len(values) :] if self._field.terms else y[:, :0]
+        return Draw(values, ndtri(probability(factors)) if self._field.is_normal else factors)
+
+    def typical(self, terms: int) -> Draw:
+        """A few fixed samples. Two are extreme in the first mode, and some in each parameter."""
+        source, count = np.random.default_rng(0), len(self.parameters)
+        field = source.random((TYPICAL, terms)) - 0.5
+        field[:2, :1] = np.array([[1], [-1]]) * (_NEARLY_EXTREME if self._field.is_normal else 0.5)
+        spread = np.linspace(-_NEARLY_EXTREME, _NEARLY_EXTREME, TYPICAL - 1) + 0.01
+        own = np.random.default_rng(1).permuted(np.tile(spread, (count, 1)), axis=1).T
+        # Off the median, where a symmetric parameter would switch its term off
+        return self.draw(np.hstack([np.vstack([np.full(count, 0.12), own]), field]))
+
+    def central(self) -> Draw:
+        """One sample with no random field, and parameters near their medians."""
+        return Draw(self.typical(0)[:1].values, np.zeros((1, 0)))
+
+    def _checked(self, name: str, values: Floats) -> Floats:
+        parameter = next((p for p in self.parameters if p.symbol == symbol_of(name)), None)
+        if parameter is None:
+            hint = suggestion(name, self.names) if self.names else "this problem has none"
+            raise InputError(f"unknown parameter {quoted(name)}: {hint}")
+        low, high = parameter.support
+        is_inside = ((values > low) & (values < high)) | np.isin(values, parameter.reached())
+        is_inside |= np.isin(values, [parameter.lower or np.nan, parameter.upper or np.nan])
+        if not is_inside.all():
+            raise InputError(
+                f"{name} = {values[is_inside.argmin()]:g} is not a value that its law takes: "
+                f"give one between {low:g} and {high:g}, or widen the law"
+            )
+        return values
