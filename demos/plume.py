@@ -12,7 +12,8 @@
 # # A pollutant plume past a pier
 #
 # `plume.toml` describes a river on the gmsh mesh `channel.msh`: a steady flow round a pier, random
-# eddies from a Matérn field, and a release upstream. Diffusion is weak, $\varepsilon = 10^{-4}$.
+# eddies from a Matérn field that keep off the pier and the banks, and a release of uncertain size
+# and place. Diffusion is weak, $\varepsilon = 10^{-4}$.
 # How much of the pollutant reaches a water intake downstream?
 
 # %%
@@ -47,7 +48,7 @@ def draw(mesh, maps):
 
 # %%
 y = np.random.default_rng(3).uniform(-0.5, 0.5, supg.dimension)
-stable, wiggly = supg.solve(y), galerkin.solve(y)
+stable, wiggly = supg.solve(y, load=5, place=0.08), galerkin.solve(y, load=5, place=0.08)
 style = {"cmap": "RdBu_r", "vmin": -1.6, "vmax": 1.6}
 draw(
     stable,

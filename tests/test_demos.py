@@ -26,6 +26,10 @@ assert (result.standard_error < 0.02 * result.mean).all()
 released = 5 * np.pi * 0.12**2
 assert 0.6 * released < 1.5 * result.mean[1] < released
 """,
+    "groundwater": """
+# The well cannot get more than all of the leak, which is 20 · π 50² · porosity a year.
+assert 0.05 < result.mean[0] * 1200 / (20 * np.pi * 50**2 * 0.25) < 1 and result.converged
+""",
     "error_budget": f"""
 assert 0.5 < one_level.error_budget["mesh"][0] / 0.029 < 2
 assert multilevel.converged and abs(multilevel.mean - {CONTINUUM.tolist()}).max() < 2e-4

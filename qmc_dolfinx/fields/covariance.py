@@ -64,7 +64,7 @@ class CovarianceModes(Expansion):
     def modes(self, target: Coefficients, count: int) -> Floats:
         modes = np.zeros((count, len(target.nodes)))  # zero beyond the kernel's numerical rank
         combinations = self.combinations[:count]
-        for block in _blocks(len(target.nodes)):
+        for block in _blocks(len(target.nodes) if count else 0):
             values = self.correlation(self.landmarks, target.nodes[block])
             modes[: len(combinations), block] = combinations @ values
         return modes

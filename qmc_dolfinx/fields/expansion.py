@@ -60,7 +60,7 @@ class SineModes(Expansion):
     def modes(self, target: Coefficients, count: int) -> Floats:
         numbers, heights = self._terms(count)
         unit = (target.nodes - self._lower) / self._sides
-        sines = [np.sin(np.pi * np.outer(np.arange(numbers.max() + 1), x)) for x in unit.T]
+        sines = [np.sin(np.pi * np.outer(np.arange(numbers.max(initial=0) + 1), x)) for x in unit.T]
         modes = np.empty((count, len(unit)))
         for mode, k, height in zip(modes, numbers, heights, strict=True):
             mode[:] = height * np.prod([s[i] for s, i in zip(sines, k, strict=True)], axis=0)

@@ -69,6 +69,8 @@ class NodalModes(Expansion):
         self.available = len(self._values)
 
     def modes(self, target: Coefficients, count: int) -> Floats:
+        if not count:
+            return np.zeros((0, len(target.nodes)))
         return self._domain.interpolate(self._values[:count], target.nodes)
 
 

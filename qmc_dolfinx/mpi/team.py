@@ -132,7 +132,8 @@ class Team:
         """End the whole job, when some ranks are too busy to be told. Not collective."""
         print(f"error: {error}", file=sys.stderr, flush=True)
         time.sleep(0.05)  # lets the launcher pass the message on
-        self.comm.Abort(exit_status(error))
+        # On any other communicator, MPICH now and then ends only this rank.
+        MPI.COMM_WORLD.Abort(exit_status(error))
 
 
 def attempt(work: Callable[[], Any]) -> tuple[Any, InputError | RunError | None]:

@@ -85,6 +85,7 @@ def test_the_exact_answers_agree_with_independent_ones():
     assert spill(0.004, 0.0003, (0.583, 0.039), 0.03) == pytest.approx(4.892268279796076, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_with_no_help_a_run_resolves_a_layer_and_its_mesh_serves_again(cli, tmp_path):
     (tmp_path / "a.toml").write_text(OUTFLOW.format(mesh="cells = 16", method=""))
     run = cli("run", "a.toml", "--total-tol", 2e-3, "--output", "a.h5", "--json")
@@ -161,6 +162,7 @@ def test_a_run_that_is_cut_short_claims_nothing(cli, tmp_path):
     assert "not resolved: 'layer' near" in run.err
 
 
+@pytest.mark.slow
 def test_telemacs_point_discharge_from_250_cells():
     discs = [f"(x - 20)^2 + (y - {y})^2 < 0.25" for y in (5, 7.5)]
     problem = Problem(
@@ -185,6 +187,7 @@ def test_generated_problems_get_no_false_claim(tmp_path, seed):
     assert abs(result.mean[0] - case.truth) < 2 * case.tolerance
 
 
+@pytest.mark.slow
 def test_a_layer_in_three_dimensions():
     problem = Problem(
         mesh="cube",

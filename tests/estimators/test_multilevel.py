@@ -15,6 +15,7 @@ def paper(degree=1):
     return FiniteElementModel(Problem(degree=degree))
 
 
+@pytest.mark.slow
 def test_the_budget_finds_the_papers_mesh_error():
     result = estimate(paper(), points=13, error_budget=True)
     ratio = result.error_budget["mesh"] / (CONTINUUM - EXPECTATION)
@@ -32,6 +33,7 @@ def test_the_budget_finds_a_known_truncation_error():
     assert not estimate(whole, points=13, error_budget=True).error_budget["truncation"].any()
 
 
+@pytest.mark.slow
 def test_the_bias_estimate_survives_irregular_point_values():
     points = 0.1 + 0.8 * np.random.default_rng(0).random((300, 2))
     model = without_randomness(

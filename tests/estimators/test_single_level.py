@@ -19,6 +19,7 @@ from qmc_dolfinx import (
 )
 
 
+@pytest.mark.slow
 def test_the_default_run_agrees_with_the_reference():
     result = estimate(FiniteElementModel(Problem()))
     assert result.solves == 251 * 16
@@ -34,6 +35,7 @@ def test_the_reduced_engine_reaches_a_millionth_with_few_solves():
     assert (np.abs(result.mean - EXPECTATION) < 4 * result.standard_error).all()
 
 
+@pytest.mark.slow
 def test_the_reduced_engine_agrees_at_a_smaller_epsilon():
     result = estimate(FiniteElementModel(Problem(epsilon=0.025)), engine="reduced", points=4001)
     assert (np.abs(result.mean - EXPECTATION_SMALL_EPSILON) < 4 * result.standard_error).all()
@@ -110,6 +112,7 @@ def test_intervals_cover_the_truth_over_200_seeds(case, options):
     assert (coverage < 1).any()  # nor are they needlessly wide
 
 
+@pytest.mark.slow
 def test_a_basis_far_too_small_is_still_unbiased():
     model, truth = coarse_pde()
     results = [estimate(model, engine="reduced", basis=1, points=31, seed=s) for s in range(100)]

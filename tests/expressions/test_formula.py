@@ -8,6 +8,7 @@ from scipy.special import erf
 
 from qmc_dolfinx import InputError
 from qmc_dolfinx.expressions.formula import Formula
+from qmc_dolfinx.expressions.separation import separate
 
 POINTS = np.random.default_rng(0).random((20, 3))
 X, Y, Z = POINTS.T
@@ -43,7 +44,7 @@ def test_formulas_mean_what_they_say(text, expected):
         ("open('ran', 'w')", "unknown function"),
         ("x.__class__", "only numbers"),
         ("[x for x in (1, 2)]", "only numbers"),
-        ("lambda: 1", "only numbers"),
+        ("lambda: 1", "not a mathematical expression"),
         ("import os", "not a mathematical expression"),
         ("9**9**9", "not a finite real number"),
         ("1e999", "not a finite real number"),
@@ -63,7 +64,7 @@ def test_formulas_mean_what_they_say(text, expected):
 def test_anything_else_is_refused_and_never_run(text, message, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(InputError, match=message):
-        Formula("source", text)
+        Formula("source", text).check_names(())
     assert not list(tmp_path.iterdir())
 
 
@@ -74,3 +75,27 @@ def test_anything_else_is_refused_and_never_run(text, message, tmp_path, monkeyp
 def test_any_text_is_either_a_formula_or_an_input_error(tokens):
     with suppress(InputError):
         assert Formula("source", "".join(tokens)).at(POINTS, 0.1).shape == (20,)
+
+
+LEAVES = st.sampled_from(["x", "y", "k", "lambda", "2", "epsilon", "(x + 2)", "(k + 3)"])
+JOINS = ["({} + {})", "({} - {})", "{} * {}", "-{} / (2 + cos({}))", "where(x < 0.5, {}, {})"]
+JOINS += ["({} if k > 0 else {})", "({} * {})^2", "max({}, {})"]
+
+
+@settings(max_examples=150)
+@given(
+    st.recursive(
+        LEAVES,
+        lambda inner: st.builds(str.format, st.sampled_from(JOINS), inner, inner),
+        max_leaves=8,
+    )
+)
+def test_the_separated_parts_add_up_to_the_expression(text):
+    def value(formula):
+        return formula.given({"k": 0.7, "λ": -1.3}).at(POINTS, 0.1)
+
+    parts = separate(Formula("source", text))
+    assert all(f.is_uniform for f in parts.factors) and not any(g.names for g in parts.shapes)
+    total = sum(value(f) * value(g) for f, g in zip(parts.factors, parts.shapes, strict=True))
+    total += value(parts.rest) if parts.rest else 0
+    np.testing.assert_allclose(total, value(Formula("source", text)), atol=1e-9, rtol=1e-9)

@@ -39,6 +39,7 @@ def test_results_are_the_same_to_the_last_bit_on_any_number_of_ranks(tmp_path):
     assert outcomes[1:] == outcomes[:1] * 3
 
 
+@pytest.mark.slow
 def test_eight_ranks_compile_each_form_once_and_speak_once(tmp_path):
     compiler = tmp_path / "cc"
     real = shutil.which(sysconfig.get_config_var("CC").split()[0])

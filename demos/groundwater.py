@@ -1,0 +1,50 @@
+# ---
+# jupyter:
+#   jupytext:
+#     formats: py:percent,ipynb
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # From a landfill to a well
+#
+# `groundwater.toml` describes an aquifer on the gmsh mesh `aquifer.msh`. Water runs from the hills
+# to a river, through a lognormal conductivity, and a well pumps some of it. Five parameters are
+# uncertain too: the leak, its decay, the dispersivity, the head and the pumping.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+
+import qmc_dolfinx as qmc
+
+model = qmc.FiniteElementModel(qmc.load_problem("groundwater.toml"))
+
+# %% [markdown]
+# ## One possible aquifer
+#
+# Each sample solves for the water first. It gathers where the conductivity is high.
+
+# %%
+y = np.random.default_rng(1).uniform(-0.5, 0.5, model.dimension)
+sample = model.solve(y, leak=20)
+figure, panels = plt.subplots(2, figsize=(8, 7), layout="constrained")
+maps = {"log₁₀ of the conductivity, and the flow": np.log10(sample.phi), "mg/l": sample.u}
+for axes, (title, values) in zip(panels, maps.items(), strict=True):
+    figure.colorbar(axes.tripcolor(*sample.vertices.T, sample.cells, values, shading="gouraud"))
+    axes.set(title=title, aspect="equal")
+    axes.margins(0)
+centres = sample.vertices[sample.cells].mean(axis=1)
+panels[0].quiver(*centres[::6].T, *sample.b[::6].T, color="white")
+plt.show()
+sample.parameters
+
+# %% [markdown]
+# ## The concentration at the well
+
+# %%
+result = qmc.estimate(model, rtol=1e-2)
+result
