@@ -6,9 +6,9 @@ import numpy as np
 from plain_loop import PlainLoop
 
 import qmc_dolfinx as qmc
-from qmc_dolfinx.estimators.first_terms import GOAL as ENGINE_GOAL
 from qmc_dolfinx.mpi.dispatch import Supervisor
 from qmc_dolfinx.mpi.team import Team, world
+from qmc_dolfinx.paper.tables import GOAL as ENGINE_GOAL
 from qmc_dolfinx.paper.tables import GOAL as PAPER_GOAL
 from qmc_dolfinx.reduced.training import train
 from qmc_dolfinx.sampling.ledger import Ledger

@@ -43,8 +43,18 @@ plt.show()
 sample.parameters
 
 # %% [markdown]
-# ## The concentration at the well
+# ## Will the well pass its limit?
+#
+# The study asks for the chance of more than 10 mg/l. `engine="auto"` trains a reduced model, and
+# spends its full solves on the samples near that limit.
 
 # %%
-result = qmc.estimate(model, rtol=1e-2)
+result = qmc.estimate(model, engine="auto", points=2048, sensitivity=True)
 result
+
+# %%
+chance, indices = result.probabilities[0], result.sensitivity
+print(
+    f"The well passes 10 mg/l with a chance of {chance.probability:.1%} ± {chance.half_width:.1%}."
+)
+print(f"The input that matters most is {indices.inputs[indices.total[0].argmax()]!r}.")

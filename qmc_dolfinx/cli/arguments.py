@@ -46,9 +46,11 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         flags = [word.strip(",") for word in command.format_help().split() if word.startswith("--")]
         hint = suggestion(unknown[0].partition("=")[0], dict.fromkeys(flags))
         command.error(f"unknown argument {unknown[0]!r}" + f": {hint}" * hint.startswith("did"))
-    points = getattr(arguments, "points", None) or [""]
-    if arguments.command == "run" and not arguments.study and points[-1].endswith(".toml"):
-        arguments.study = Path(points.pop())  # as in `run --points 251 study.toml`
+    for words in filter(
+        None, [arguments.points, arguments.field_exceed] if arguments.command == "run" else []
+    ):
+        if not arguments.study and words[-1].endswith(".toml"):
+            arguments.study = Path(words.pop())  # as in `run --points 251 study.toml`
     return arguments
 
 
@@ -88,7 +90,7 @@ def _run(command: argparse.ArgumentParser) -> None:
     add("--rule", help="tent, lattice (the paper's) or mc (tent)")
     _points(add, "251", 16, 1)
     add("--vector", type=Path, metavar="FILE", help="a generating vector to use")
-    add("--engine", help="direct, or reduced with a correction (direct)")
+    add("--engine", help="direct, reduced with a correction, or auto (direct)")
     add("--basis", metavar="N", help="the reduced model's size (chosen from held-out solves)")
     add("--tol", help="sample until each 95%% half-width is at most this")
     add("--rtol", help="the same, relative to the mean")
@@ -96,9 +98,17 @@ def _run(command: argparse.ArgumentParser) -> None:
     add("--max-solves", metavar="N", help="stop short of a tolerance at this many full solves")
     for flag, text in (
         ("--error-budget", "also estimate the mesh and truncation errors"),
+        ("--sensitivity", "also estimate which inputs matter, by Sobol' indices"),
         ("--fields", "also estimate the mean and standard deviation of u, for ParaView"),
     ):
         add(flag, action="store_true", default=None, help=text)
+    add(
+        "--field-exceed",
+        nargs="+",
+        metavar="U",
+        help="with fields, map the chance that u exceeds it",
+    )
+    add("--samples", type=Path, metavar="FILE.csv", help="write each sample's inputs and values")
     _job(command, "FILE.h5", "the result and checkpoint (results/STUDY-HASH.h5)")
     command.add_argument("--dry-run", action="store_true", help="print the study and its cost only")
 

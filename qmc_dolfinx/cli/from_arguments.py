@@ -24,6 +24,7 @@ def job_options(arguments: Namespace, output: Path | None) -> JobOptions:
     arguments.stop.listen()  # again, since MPI may have installed its own handlers
     return JobOptions(
         output=output,
+        samples=getattr(arguments, "samples", None),
         overwrite=arguments.overwrite,
         checkpoint_seconds=arguments.checkpoint_seconds,
         time_limit=arguments.time_limit,

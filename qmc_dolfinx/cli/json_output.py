@@ -8,6 +8,7 @@ import numpy as np
 
 from qmc_dolfinx.result.estimates import Estimate
 from qmc_dolfinx.result.result import Result
+from qmc_dolfinx.result.risk import Probability, Quantile
 
 
 def print_json(content: dict[str, Any]) -> None:
@@ -24,8 +25,20 @@ def result_content(result: Result) -> dict[str, Any]:
     }
     if result.rates is not None:
         content |= {"rate": result.rates[:, 0], "rate_interval": result.rates[:, 1:]}
+    asked: dict[str, list[Any]] = {
+        "probabilities": result.probabilities,
+        "quantiles": result.quantiles,
+    }
+    content |= {key: list(map(_statistic_content, items)) for key, items in asked.items() if items}
+    if result.sensitivity:
+        content["sensitivity"] = vars(result.sensitivity) | {"covers_mesh_error": False}
     optional = {"stop_reason": result.stop_reason, "error_budget": result.error_budget}
     return content | {key: value for key, value in optional.items() if value}
+
+
+def _statistic_content(item: Probability | Quantile) -> dict[str, Any]:
+    own = {key: value for key, value in vars(item).items() if key not in ("low", "high")}
+    return own | {"interval": item.interval, "covers_mesh_error": item.covers_mesh_error}
 
 
 def _estimate_content(estimate: Estimate) -> dict[str, Any]:

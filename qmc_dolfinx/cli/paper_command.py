@@ -13,7 +13,7 @@ from qmc_dolfinx.paper import tables as paper
 from qmc_dolfinx.paper.printed_tables import COLUMNS, POINTS, REPEATS, SHIFTS, Column
 from qmc_dolfinx.report.exports import as_latex
 from qmc_dolfinx.result.result import Result
-from qmc_dolfinx.result.summary import Section, as_text
+from qmc_dolfinx.result.tables import Section, as_text
 from qmc_dolfinx.sampling.options import Sampling
 from qmc_dolfinx.storage.checkpoint import default_output
 from qmc_dolfinx.support.files import write_atomically
@@ -57,7 +57,7 @@ def _compute(team: Team, arguments: Namespace, column: Column, folder: Path) -> 
 
 def _present(computed: Computed, folder: Path, as_json: bool) -> None:
     from qmc_dolfinx.paper.figure import paper_figure  # only rank 0 loads matplotlib
-    from qmc_dolfinx.report.figures import render
+    from qmc_dolfinx.result.drawing import render
 
     parts: list[Section] = []
     for column, result in computed:

@@ -10,7 +10,7 @@ from qmc_dolfinx.cli.json_output import print_json
 from qmc_dolfinx.models.base import finite
 from qmc_dolfinx.mpi.dispatch import Supervisor, distribute
 from qmc_dolfinx.mpi.team import Team, world
-from qmc_dolfinx.result.summary import Table, as_text
+from qmc_dolfinx.result.tables import Table, as_text
 from qmc_dolfinx.study.solution_files import check_solution_output, read_samples, write_solutions
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import SampleError

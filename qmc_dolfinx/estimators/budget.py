@@ -6,7 +6,9 @@ from functools import partial
 import numpy as np
 
 from qmc_dolfinx.estimators.evidence import DECAY, decays, not_resolved
-from qmc_dolfinx.estimators.truncation import size_of, truncation_error
+from qmc_dolfinx.estimators.near_threshold import NearThreshold, Question
+from qmc_dolfinx.estimators.risk import RiskEstimator
+from qmc_dolfinx.estimators.truncation import size_of, tail_widening, truncation_error
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Residual
 from qmc_dolfinx.result.estimates import NOT_RESOLVED, Estimate
 from qmc_dolfinx.sampling.rounds import Sampler
@@ -59,8 +61,10 @@ def refinements(model: MeshModel) -> list[MeshModel]:
     return meshes
 
 
-def error_budget(sampler: Sampler, model: MeshModel, answer: Estimate) -> dict[str, Floats]:
-    """Collective."""
+def error_budget(
+    sampler: Sampler, model: MeshModel, terms: list[Term], risk: RiskEstimator
+) -> None:
+    """Collective: of the answer by these terms, and of its probabilities and quantiles."""
     meshes, differences = sampler.team.on_all(lambda: refinements(model)), []
     for k in range(1, len(meshes)):
         term = Term(f"refinement {k}", meshes[k], meshes[k - 1], 2, 4, auxiliary=True)
@@ -71,13 +75,22 @@ def error_budget(sampler: Sampler, model: MeshModel, answer: Estimate) -> dict[s
         differences.append(step.mean)
     bias = remaining_bias(differences, model.order)
     tail = truncation_error(sampler, model)
-    return {
+    mesh = _confirmed(sampler, meshes, np.abs(np.sum(differences, axis=0)) + bias, differences)
+    truncation, answer = size_of(tail) if tail else np.zeros_like(bias), sampler.answer(terms)
+    sampler.error_budget = {
         "sampling": sampling_error(answer),
-        "mesh": _confirmed(
-            sampler, meshes, np.abs(np.sum(differences, axis=0)) + bias, differences
-        ),
-        "truncation": size_of(tail) if tail else np.zeros_like(bias),
+        "mesh": mesh,
+        "truncation": truncation,
     }
+    widening = tail_widening(sampler, model)[0] if risk.questions else np.zeros_like(bias)
+
+    def error_near(near: NearThreshold, question: Question) -> float:
+        steps = np.diff(near.pilot(question, meshes, is_counted=False)[1][1:], axis=0)
+        local = np.abs(steps.sum(axis=0)) + remaining_bias(list(steps), model.order)
+        i = question.index
+        return float(np.maximum(np.sqrt(np.mean(local**2)), mesh[i]) + truncation[i] + widening[i])
+
+    risk.set_mesh_errors(terms, error_near)
 
 
 def _confirmed(

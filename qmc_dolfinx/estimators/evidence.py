@@ -20,7 +20,7 @@ def decays(last: Residual, residual: Residual, scale: Floats | float) -> np.ndar
 
 
 def mesh_error(
-    steps: Sequence[TermEstimate], residuals: Sequence[Residual], tolerance: float
+    steps: Sequence[TermEstimate], residuals: Sequence[Residual], tolerance: Floats | float
 ) -> Floats:
     """Of the finest level, from the differences between levels and each level's residual.
 

@@ -13,16 +13,19 @@ from itertools import chain, count, pairwise
 import numpy as np
 
 from qmc_dolfinx.estimators import budget
-from qmc_dolfinx.estimators.evidence import mesh_error, not_resolved
-from qmc_dolfinx.estimators.first_terms import first_terms
+from qmc_dolfinx.estimators.engines import first_terms, with_auto
+from qmc_dolfinx.estimators.evidence import DECAY, mesh_error, not_resolved
+from qmc_dolfinx.estimators.near_threshold import NearThreshold, Question
+from qmc_dolfinx.estimators.risk import RiskEstimator
 from qmc_dolfinx.estimators.single_level import (
     check_affordable,
     doubled_where_it_pays,
+    shortfall_of,
     within_limits,
 )
-from qmc_dolfinx.estimators.truncation import size_of, truncation_error
+from qmc_dolfinx.estimators.truncation import size_of, tail_widening, truncation_error
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, Hierarchy, MeshModel, Residual
-from qmc_dolfinx.result.estimates import Estimate
+from qmc_dolfinx.result.estimates import Estimate, TermEstimate
 from qmc_dolfinx.sampling.rounds import Sampler, Stopped
 from qmc_dolfinx.sampling.terms import Term
 from qmc_dolfinx.support.arrays import Floats
@@ -37,52 +40,114 @@ _MOST_LEVELS = 40
 # more points gain more than more shifts.
 _FIRST_SHIFTS, _MOST_SHIFTS = 4, 8
 _TRUSTED_SAMPLES = 32
+_TOO_ROUGH = "the field is too rough for this tolerance. Raise --terms or --total-tol."
 
 
-def multilevel(sampler: Sampler, model: MeshModel, tolerance: float) -> None:
-    hierarchy = model.adapted(sampler, np.ones(len(model.names)))
-    _check_fits(sampler, hierarchy, 0)
-    # The reduced model is cheaper still, and needs no help.
-    cheaper = hierarchy.cheaper() if sampler.sampling.engine == "direct" else []
-    kept, truncation = _choose_terms(sampler, hierarchy, cheaper, tolerance)
-    keeps = f"keeps {kept} term{'s' * (kept > 1)} of the field, and " if kept else ""
-    sampler.remark(f"Multilevel sampling {keeps}uses {hierarchy.summary}.")
-    models = [each.variant(terms=kept) for each in (*cheaper, hierarchy.level(0))]
-    terms = within_limits(sampler, first_terms(sampler, models[0], models[0].label))
-    base_terms, residuals, finest = len(terms), list[Residual](), models[-1]
-    terms += [_difference(sampler, fine, coarse) for coarse, fine in pairwise(models)]
-    allowed_bias = np.maximum(_BIAS * tolerance - truncation, 0.2 * tolerance)
-    bias = np.full_like(truncation, np.nan)
+def multilevel(sampler: Sampler, model: MeshModel, tolerance: float) -> list[Term]:
+    run = _Multilevel(sampler, model, tolerance)
     try:
         while True:
-            if not (bias <= allowed_bias).all():
-                index = len(residuals)
-                _check_progress(sampler, hierarchy, residuals, allowed_bias)
-                coarse, finest = finest, hierarchy.level(index).variant(terms=kept)
-                _check_fits(sampler, hierarchy, index)
-                if index:
-                    terms = [*terms, _difference(sampler, finest, coarse)]
-                check_affordable(sampler, terms)
-                residuals.append(hierarchy.residual(index))
-                sampler.finest_mesh = partial(hierarchy.mesh, index)
-            estimate = sampler.answer(terms)
-            bias = mesh_error(estimate.terms[base_terms:], residuals, tolerance)
-            sampling = budget.sampling_error(estimate)
-            sampler.error_budget = {"sampling": sampling, "mesh": bias, "truncation": truncation}
-            if (bias <= allowed_bias).all():
-                left = (_TOTAL * tolerance) ** 2 - (bias + truncation) ** 2
+            run.meet_for_means()
+            if run.meet_for_probabilities():
+                return run.terms
+    except Stopped:
+        if run.residuals and np.isnan(run.bias).any():
+            why = "The levels so far do not show the error decaying there."
+            sampler.remark(not_resolved(model.names, run.bias, run.residuals[-1], why))
+        raise
+
+
+class _Multilevel:
+    def __init__(self, sampler: Sampler, model: MeshModel, tolerance: float) -> None:
+        self._sampler, self._tolerance, self._risk = sampler, tolerance, RiskEstimator(sampler)
+        self._hierarchy = hierarchy = model.adapted(sampler, np.ones(len(model.names)))
+        _check_fits(sampler, hierarchy, 0)
+        # The reduced model is cheaper still, and needs no help.
+        cheaper = hierarchy.cheaper() if sampler.sampling.engine != "reduced" else []
+        self._kept, self._truncation, self._widening = _choose_terms(
+            sampler, hierarchy, cheaper, tolerance
+        )
+        keeps = f"keeps {self._kept} term{'s' * (self._kept > 1)} of the field, and "
+        sampler.remark(f"Multilevel sampling {keeps * bool(self._kept)}uses {hierarchy.summary}.")
+        self._models = [each.variant(terms=self._kept) for each in (*cheaper, hierarchy.level(0))]
+        first = self._models[0]
+        self.terms = within_limits(sampler, first_terms(sampler, first, first.label))
+        self.terms += [
+            _difference(sampler, fine, coarse) for coarse, fine in pairwise(self._models)
+        ]
+        self.residuals, self._steps = list[Residual](), dict[str, TermEstimate]()
+        self.bias = np.full_like(self._truncation, np.nan)
+        # Tighter for a functional whose probabilities its error would move by more
+        self._tolerances = np.full_like(self.bias, tolerance)
+
+    def meet_for_means(self) -> None:
+        sampler, tolerance, truncation = self._sampler, self._tolerance, self._truncation
+        allowed = np.maximum(_BIAS * self._tolerances - truncation, 0.2 * self._tolerances)
+        while True:
+            if not (self.bias <= allowed).all():
+                self._add_level(allowed)
+            estimate = sampler.answer(self.terms)
+            # A difference stays as evidence after a reduced model has taken its place in the sum.
+            pairs = zip(self.terms, estimate.terms, strict=True)
+            self._steps |= {t.fine.key: own for t, own in pairs if t.coarse and t.coarse.solves}
+            self.bias = mesh_error(list(self._steps.values()), self.residuals, self._tolerances)
+            self._publish(estimate)
+            if (self.bias <= allowed).all():
+                left = (_TOTAL * tolerance) ** 2 - (self.bias + truncation) ** 2
                 target = np.sqrt(left.clip(*(np.array(_SAMPLING) * tolerance) ** 2))
                 cautious = _with_caution(estimate)
                 if ((error := budget.sampling_error(cautious)) <= target).all():
                     break
-                terms = doubled_where_it_pays(sampler, terms, cautious, error, target, _MOST_SHIFTS)
-    except Stopped:
-        if residuals and np.isnan(bias).any():
-            why = "The levels so far do not show the error decaying there."
-            sampler.remark(not_resolved(model.names, bias, residuals[-1], why))
-        raise
-    if (bias + truncation > _BIAS * tolerance).any():
-        raise Stopped("the field is too rough for this tolerance. Raise --terms or --total-tol.")
+                grown = doubled_where_it_pays(
+                    sampler, self.terms, cautious, error, target, _MOST_SHIFTS
+                )
+                self.terms, _ = with_auto(sampler, grown, self.terms, shortfall_of(error, target))
+        if (self.bias + truncation > _BIAS * tolerance).any():
+            raise Stopped(_TOO_ROUGH)
+
+    def meet_for_probabilities(self) -> bool:
+        """False if the means must be looked at again, with finer meshes or other terms."""
+        risk, allowed = self._risk, _BIAS * self._tolerance
+        risk.set_mesh_errors(self.terms, self._error_near)
+        pairs = zip(risk.questions, risk.mesh_errors, strict=True)
+        if excesses := [
+            (q.index, e / allowed) for q, e in pairs if q.level is None and e and e > allowed
+        ]:
+            for i, excess in excesses:
+                if self._truncation[i] + self._widening[i] > self.bias[i] * excess:
+                    raise Stopped(_TOO_ROUGH)
+                self._tolerances[i] = min(
+                    self._tolerances[i], self.bias[i] / (_BIAS * max(excess, 1.1))
+                )
+            return False
+        before = self.terms
+        self.terms = risk.settle(before, lambda _: 2 * _SAMPLING[0] * self._tolerance)
+        return self.terms == before
+
+    def _add_level(self, allowed: Floats) -> None:
+        sampler, hierarchy, index = self._sampler, self._hierarchy, len(self.residuals)
+        _check_progress(sampler, hierarchy, self.residuals, allowed)
+        if index:
+            self._models.append(hierarchy.level(index).variant(terms=self._kept))
+            _check_fits(sampler, hierarchy, index)
+            self.terms = [*self.terms, _difference(sampler, *self._models[:-3:-1])]
+        check_affordable(sampler, self.terms)
+        self.residuals.append(hierarchy.residual(index))
+        sampler.finest_mesh = partial(hierarchy.mesh, index)
+
+    def _error_near(self, near: NearThreshold, question: Question) -> float:
+        """A mean's error may cancel between samples, which does not help at a threshold."""
+        i, (_, coarse, fine) = question.index, near.pilot(question, self._models[-2:])[1]
+        last, residual = self.residuals[-2:]
+        ratio = np.clip(residual.size[i] / (last.size[i] + 1e-300), 1 / 8, DECAY)
+        local = np.sqrt(np.mean((fine - coarse) ** 2)) * ratio / (1 - ratio)
+        return float(max(local, self.bias[i]) + self._truncation[i] + self._widening[i])
+
+    def _publish(self, estimate: Estimate) -> None:
+        errors = budget.sampling_error(estimate), self.bias, self._truncation
+        self._sampler.error_budget = dict(
+            zip(("sampling", "mesh", "truncation"), errors, strict=True)
+        )
 
 
 def _difference(sampler: Sampler, fine: MeshModel, coarse: MeshModel) -> Term:
@@ -111,10 +176,13 @@ def _with_caution(estimate: Estimate) -> Estimate:
 
 def _choose_terms(
     sampler: Sampler, hierarchy: Hierarchy, cheaper: list[MeshModel], tolerance: float
-) -> tuple[int, Floats]:
-    """The terms to keep, doubled until the rest is negligible, and the error left."""
+) -> tuple[int, Floats, Floats]:
+    """The terms to keep, doubled until the rest is negligible; the error left in the means, and
+    beyond that in the quantiles.
+    """
     coarsest = hierarchy.level(0)
     terms, error = min(_FIRST_TERMS, coarsest.available_terms), np.zeros(len(coarsest.names))
+    widening, asked = error, [index for index, _ in sampler.questions.exceed]
     while True:
         # A coarser mesh would not see the modes in question.
         fine_enough = next(
@@ -122,13 +190,16 @@ def _choose_terms(
         )
         model = fine_enough.variant(terms=terms)
         if (tail := truncation_error(sampler, model, embedded=False)) is None:
-            return terms, error * model.has_more_variance
+            return terms, error * model.has_more_variance, widening * model.has_more_variance
         sampler.other_solves += tail.solves
         sampler.other_seconds += tail.seconds
-        error = size_of(tail)
-        if (error <= _TRUNCATION * tolerance).all() or terms >= _MOST_TERMS:
-            return terms, error
-        is_far = (error > 8 * _TRUNCATION * tolerance).any() and 4 * terms <= _MOST_TERMS
+        error = worst = size_of(tail)
+        if sampler.questions:
+            widening, deviations = tail_widening(sampler, model)
+            worst = np.append(error, 0.5 * ((error + widening) / deviations)[asked])
+        if (worst <= _TRUNCATION * tolerance).all() or terms >= _MOST_TERMS:
+            return terms, error, widening
+        is_far = (worst > 8 * _TRUNCATION * tolerance).any() and 4 * terms <= _MOST_TERMS
         terms = min((4 if is_far else 2) * terms, coarsest.available_terms)
 
 

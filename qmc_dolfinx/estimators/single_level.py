@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmc_dolfinx.estimators.first_terms import first_terms
+from qmc_dolfinx.estimators.engines import first_terms, with_auto
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.result.estimates import Estimate
 from qmc_dolfinx.sampling.rounds import Sampler, Stopped
@@ -15,22 +15,21 @@ from qmc_dolfinx.support.errors import InputError
 _CHEAP_CORRECTION_POINTS = 32
 
 
-def fixed_points(sampler: Sampler, model: Model) -> Estimate:
+def fixed_points(sampler: Sampler, model: Model) -> list[Term]:
     main, *correction = first_terms(sampler, model, "model")
     mains = [replace(main, points=n, embedded=False) for n in sampler.sampling.points]
     if not correction:
         if not _affordable(sampler, mains):
             raise InputError("the points take more solves than max_solves: lower them, or drop it")
-        return sampler.answer(*([term] for term in mains))
-    for term in mains:
-        estimate = _with_correction(sampler, term, correction[0])
-    return estimate
+        sampler.answer(*([term] for term in mains))
+        return mains[-1:]
+    return [_with_correction(sampler, term, correction[0]) for term in mains][-1]
 
 
-def _with_correction(sampler: Sampler, main: Term, correction: Term) -> Estimate:
+def _with_correction(sampler: Sampler, main: Term, correction: Term) -> list[Term]:
     """The correction grows while it dominates the error, up to about the reduced samples' work."""
     while True:
-        estimate = sampler.answer([main, correction])
+        estimate = sampler.answer(terms := [main, correction])
         own, of_correction = (term.variance_of_mean for term in estimate.terms)
         correction = correction.doubled(main.shifts)
         balanced = correction.points * correction.sample_cost <= main.points * main.sample_cost
@@ -40,17 +39,21 @@ def _with_correction(sampler: Sampler, main: Term, correction: Term) -> Estimate
             or not (balanced or correction.points <= _CHEAP_CORRECTION_POINTS)
             or not _affordable(sampler, [correction])
         ):
-            return estimate
+            return terms
 
 
-def to_tolerance(sampler: Sampler, model: Model) -> Estimate:
-    terms = within_limits(sampler, first_terms(sampler, model, "model"))
+def to_tolerance(sampler: Sampler, terms: list[Term]) -> list[Term]:
     while True:
         estimate = sampler.answer(terms)
         target = sampler.sampling.target(estimate.mean)
         if (estimate.half_width <= target).all():
-            return estimate
-        terms = doubled_where_it_pays(sampler, terms, estimate, estimate.half_width, target)
+            return terms
+        grown = doubled_where_it_pays(sampler, terms, estimate, estimate.half_width, target)
+        terms, _ = with_auto(sampler, grown, terms, shortfall_of(estimate.half_width, target))
+
+
+def shortfall_of(errors: Floats, targets: Floats) -> float:
+    return float(np.max(errors / np.maximum(targets, 1e-100)))
 
 
 def within_limits(sampler: Sampler, terms: list[Term]) -> list[Term]:
@@ -81,6 +84,13 @@ def doubled_where_it_pays(
     variances = np.array([term.variance_of_mean[wide] for term in estimate.terms])
     shares = (variances / variances.sum(axis=0)).max(axis=1)
     best = int(np.argmax(shares / [term.samples * term.sample_cost for term in terms]))
+    return with_term_doubled(sampler, terms, best, most_shifts)
+
+
+def with_term_doubled(
+    sampler: Sampler, terms: list[Term], best: int, most_shifts: float = np.inf, more: int = 0
+) -> list[Term]:
+    """`more` are solves that count towards the cap beside those of the terms."""
     full_shifts = int(min(sampler.sampling.shifts, most_shifts))
     grown = [*terms[:best], terms[best].doubled(full_shifts), *terms[best + 1 :]]
     if grown[best].points > sampler.point_sets.limits(grown[best])[1]:
@@ -88,15 +98,15 @@ def doubled_where_it_pays(
             f"the tolerance is not met at the end of the sequence, {terms[best].points} points. "
             "Run it again with more --shifts."
         )
-    check_affordable(sampler, grown)
+    check_affordable(sampler, grown, more)
     return grown
 
 
-def check_affordable(sampler: Sampler, terms: list[Term]) -> None:
-    if not _affordable(sampler, terms):
+def check_affordable(sampler: Sampler, terms: list[Term], more: int = 0) -> None:
+    if not _affordable(sampler, terms, more):
         raise Stopped(
             f"the tolerance is not met within {sampler.sampling.max_solves} solves. "
-            f"To go on, raise --max-solves to {_solves(sampler, terms)} or more."
+            f"To go on, raise --max-solves to {_solves(sampler, terms) + more} or more."
         )
 
 
@@ -104,5 +114,5 @@ def _solves(sampler: Sampler, terms: list[Term]) -> int:
     return sampler.other_solves + sum(term.solves for term in terms)
 
 
-def _affordable(sampler: Sampler, terms: list[Term]) -> bool:
-    return _solves(sampler, terms) <= (sampler.sampling.max_solves or np.inf)
+def _affordable(sampler: Sampler, terms: list[Term], more: int = 0) -> bool:
+    return _solves(sampler, terms) + more <= (sampler.sampling.max_solves or np.inf)

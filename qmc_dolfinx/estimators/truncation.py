@@ -7,6 +7,7 @@ from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import MeshModel
 from qmc_dolfinx.result.estimates import Estimate
 from qmc_dolfinx.sampling.rounds import Sampler
+from qmc_dolfinx.sampling.samples import kept_samples
 from qmc_dolfinx.sampling.terms import Term
 from qmc_dolfinx.support.arrays import Floats
 
@@ -55,3 +56,26 @@ def truncation_error(sampler: Sampler, model: MeshModel, embedded: bool = True) 
 
 def size_of(difference: Estimate) -> Floats:
     return np.hypot(difference.mean, difference.standard_error)
+
+
+def tail_widening(sampler: Sampler, model: MeshModel) -> tuple[Floats, Floats]:
+    """Collective: about how far the omitted terms move a quantile, and the standard deviation σ.
+
+    The variance s² that they add leaves the mean alone, but adds 3 s²/(2σ) at three σ.
+    """
+    terms, head = min(4 * model.terms, model.available_terms), model.variant(with_field=False)
+    if terms <= model.terms:
+        return np.zeros(len(model.names)), np.ones(len(model.names))
+    term = Term(
+        "variance of the tail",
+        head.variant(terms=terms),
+        head,
+        4,
+        8,
+        embedded=False,
+        auxiliary=True,
+    )
+    sampler.measure([term])
+    values = sampler.team.on_root(lambda: kept_samples(sampler.ledger, term)[0])
+    deviation = values[:, 0].std(axis=(0, 1)) + 1e-9 * np.abs(values).max(axis=(0, 1, 2)) + 1e-300
+    return 1.5 * (values[:, 0] - values[:, 1]).var(axis=(0, 1)) / deviation, deviation

@@ -176,9 +176,10 @@ class Discretisation:
         """The state of each sample."""
         if self.is_certain(draw.factors.shape[1]):
             return iter([self._certain_state] * len(draw))
-        return (state for state, _ in self.solutions_with_flows(draw))
+        return (state for state, _, _ in self.solved(draw))
 
-    def solutions_with_flows(self, draw: Draw) -> Iterator[tuple[Floats, Floats | None]]:
+    def solved(self, draw: Draw) -> Iterator[tuple[Floats, Floats, Floats | None]]:
+        """Each sample's state, system and flow, while the solver still has its factors."""
         features, step = self.features(draw.factors.shape[1]), self.system.batch
         batch = max(_BATCH_VALUES // (features.flow.size if features.flow else 1), 1)
         for start in range(0, len(draw), batch):
@@ -194,7 +195,7 @@ class Discretisation:
                 with np.errstate(invalid="ignore", over="ignore"):  # the solver reports an overflow
                     systems = [each + self.system.fixed for each in self.system.random_batch(found)]
                 for row, system, flow in zip(rows, systems, flows, strict=True):
-                    yield self.solve(system, start + row.start), flow
+                    yield self.solve(system, start + row.start), system, flow
 
     def is_certain(self, terms: int) -> bool:
         """Whether all samples are the same."""

@@ -23,12 +23,16 @@ from qmc_dolfinx.lattice.weights import PaperTheory, Weights, product_weights
 from qmc_dolfinx.models.base import Share
 from qmc_dolfinx.models.effects import measured_effects
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, Hierarchy, MeshModel, Workshop
+from qmc_dolfinx.problem.functionals import EXTREMES
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.statement import Problem, is_named
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, RunError, quoted
+from qmc_dolfinx.support.questions import Questions
 from qmc_dolfinx.support.values import number
+
+_MOST_MAPS = 3
 
 
 class FiniteElementModel(MeshModel):
@@ -54,6 +58,12 @@ class FiniteElementModel(MeshModel):
 
         self.on_mesh = ProblemOnMesh(problem, check_size)
         self.names = tuple(functional.name for functional in self.on_mesh.functionals)
+        functionals, self.parameters = self.on_mesh.functionals, self.on_mesh.inputs.names
+        self.questions = Questions.of(
+            (f.exceed for f in functionals), (f.quantiles for f in functionals)
+        )
+        of_u = [f for f in functionals if f.point or f.kind in ("average", *EXTREMES)]
+        self.field_levels = tuple(dict.fromkeys(t for f in of_u for t in f.exceed))[:_MOST_MAPS]
         self.terms, self.with_field = self.on_mesh.field.terms, False
         self.discretisation = Discretisation(self.on_mesh, _grid(self.on_mesh, 0), self._options)
         self._refined = [self.discretisation]  # shared with the variants
@@ -163,7 +173,7 @@ class FiniteElementModel(MeshModel):
     def identity(self) -> tuple[dict[str, Any], Floats]:
         problem = self.on_mesh.problem
         named = [key for key in ("degree", "stabilization") if is_named(getattr(problem, key))]
-        return self.describe() | {"named": named}, np.zeros(0)
+        return self.describe() | {"named": named, "asked": vars(self.questions)}, np.zeros(0)
 
     def peclet(self) -> float:
         return float(self.discretisation.peclet(self.terms).max())
@@ -192,6 +202,14 @@ class FiniteElementModel(MeshModel):
         if captured is not None:
             remarks.append(f"The {self.terms} terms capture {captured:.2%} of the variance.")
         return remarks + flow_warnings(self.discretisation, self.terms)
+
+    def inputs(self, y: Floats) -> Floats:
+        values = self.on_mesh.inputs.draw(y).values.values()
+        return np.column_stack([*values, y[:, len(values) :]])
+
+    def importance(self) -> Floats:
+        heights = self.on_mesh.field.bounds(self.on_mesh.linear, self.terms)[0]
+        return np.concatenate([np.ones(self.dimension - self.terms), heights])
 
     def theory(self) -> PaperTheory:
         """Each parameter counts as a mode that moves the functionals as much."""

@@ -84,6 +84,19 @@ class System:
             return list(map(self.random, features))
         return np.asarray(self._tensor @ np.column_stack(features)).T
 
+    def random_columns(self, features: Floats) -> Floats:
+        """`random` of each column, as the rows of one array."""
+        if self._assembled:
+            return np.array(list(map(self.random, features.T)))
+        return np.asarray(self._tensor @ np.ascontiguousarray(features)).T
+
+    def probe(self, u: Floats, z: Floats, on_watched: Floats) -> Floats:
+        """Its product with a system is that system's residuals at u, weighed by these two."""
+        parts = []
+        for weights, (columns, starts) in ((z, self._pattern), (on_watched, self._watched_pattern)):
+            parts += [-weights.repeat(np.diff(starts)) * u[columns], weights]
+        return np.concatenate(parts)
+
     def split(self, system: Floats) -> tuple[sparse.csr_array, Floats]:
         """The matrix and the right-hand side, as views."""
         return self._view(system[self.solved], *self._pattern)

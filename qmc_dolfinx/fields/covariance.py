@@ -30,7 +30,7 @@ class Correlation:
     nu: float | None
 
     def __call__(self, first: Floats, second: Floats) -> Floats:
-        if self.length.ndim:
+        if np.ndim(self.length):
             r = cdist(first / self.length, second / self.length)
         else:
             r = cdist(first, second) / self.length

@@ -28,6 +28,7 @@ from qmc_dolfinx.sampling.options import Sampling
 from qmc_dolfinx.sampling.rounds import Sampler, Stopped
 from qmc_dolfinx.storage.checkpoint import Store
 from qmc_dolfinx.storage.companions import write_companions
+from qmc_dolfinx.storage.sample_file import check_sample_output, write_samples
 from qmc_dolfinx.support.errors import InputError, RunError, suggestion
 from qmc_dolfinx.support.stack import library_versions
 from qmc_dolfinx.support.values import duration
@@ -40,6 +41,7 @@ _log = logging.getLogger("qmc_dolfinx")
 @dataclass(kw_only=True)
 class JobOptions:
     output: Path | None = None
+    samples: Path | None = None
     overwrite: bool = False
     checkpoint_seconds: float = 60.0
     time_limit: float | None = None
@@ -48,6 +50,11 @@ class JobOptions:
 
     def __post_init__(self) -> None:
         self.checkpoint_seconds = duration("checkpoint_seconds", self.checkpoint_seconds)
+        if not isinstance(self.samples, str | os.PathLike | None):
+            raise InputError(
+                "samples names the CSV file to write them to; points sets their number"
+            )
+        self.samples = Path(self.samples) if self.samples else None
         if self.time_limit is not None:
             self.time_limit = duration("time_limit", self.time_limit)
 
@@ -66,10 +73,11 @@ def estimate(
         output: An HDF5 file for the result and its checkpoints. The same call resumes from it.
         comm: The ranks that share the work; by default all.
         **options: The keys of a study's [sampling] table (rule, points, shifts, repeats, seed,
-            vector, engine, basis, tol, rtol, total_tol, max_solves, error_budget, fields), and
-            overwrite, checkpoint_seconds, time_limit and progress.
+            vector, engine, basis, tol, rtol, total_tol, max_solves, error_budget, fields,
+            field_exceed, sensitivity), and samples, overwrite,
+            checkpoint_seconds, time_limit and progress.
     """
-    job_keys = ("overwrite", "checkpoint_seconds", "time_limit", "progress")
+    job_keys = ("samples", "overwrite", "checkpoint_seconds", "time_limit", "progress")
 
     def read_options() -> tuple[Sampling, JobOptions]:
         if not isinstance(model, Model):
@@ -114,6 +122,7 @@ class Job(Supervisor):
             team.on_root(lambda: self._open(cleanup))
             ledger = self._store.ledger if self._store else Ledger()
             self._sampler = Sampler(team, self._sampling, ledger, self)
+            self._sampler.needs_samples = bool(team.broadcast(self._options.samples))
             team.while_waiting, self._stop.at_once = self._save_while_waiting, self._save_at_signal
             cleanup.callback(setattr, team, "while_waiting", lambda seconds: None)
             try:
@@ -183,6 +192,8 @@ class Job(Supervisor):
             self._cannot_save = attempt(self.save)[1] is not None
 
     def _open(self, cleanup: ExitStack) -> None:
+        if self._options.samples:
+            check_sample_output(self._options.samples)
         if self._options.output is None and not isinstance(self._model, MeshModel):
             return  # describing a function means calling it
         self._settings = settings_of(self._model, self._sampling)
@@ -202,6 +213,8 @@ class Job(Supervisor):
         result = self._write(stop_reason)
         if result.output:
             write_companions(result, result.output)
+        if self._options.samples and result.estimates:
+            write_samples(self._options.samples, self._model, self._sampler.kept_samples())
         return result
 
     def _write(self, stop_reason: str | None) -> Result:

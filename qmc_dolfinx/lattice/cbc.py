@@ -49,11 +49,12 @@ class _Search:
         self._fixed = [0, points // 2] if points % 2 == 0 else [0]  # k that no candidate moves
         self._kernels = [kernel(cycle / points, weights.smoothness) for cycle in cycles]
         self._spectra = [fft.rfft(values) for values in self._kernels]
+        self._twice = [np.tile(values, 2) for values in self._kernels]  # so that a slice rotates
         self._fixed_kernel = kernel(np.array(self._fixed) / points, weights.smoothness)
         self._sums = start_sums(weights, len(self._fixed) + sum(map(len, cycles)))
 
     def choose(self, candidate: int) -> None:
-        rotated = [np.roll(values, -candidate) for values in self._kernels]
+        rotated = [v[candidate % (len(v) // 2) :][: len(v) // 2] for v in self._twice]
         self._sums.append(np.concatenate([self._fixed_kernel, *rotated]))
 
     def regret(self, sizes: Sequence[int]) -> Floats:
@@ -67,8 +68,8 @@ class _Search:
             part = factor[start : start + length]
             start += length
             correlation = fft.irfft(np.conj(fft.rfft(part)) * spectrum, length)
-            moving = np.tile(moving, length // len(moving)) + 2 * correlation
-            regret = np.tile(regret, length // len(regret))
+            moving = (2 * correlation.reshape(-1, len(moving)) + moving).ravel()
+            regret = regret[None].repeat(length // len(regret), axis=0).ravel()
             noise += _ROUNDING * np.abs(part).sum()
             size = 4 * length if self._points % 2 == 0 else self._points
             if size in sizes:

@@ -39,6 +39,13 @@ def product_weights(importance: Floats, smoothness: int) -> Weights:
     return Weights(log(2.5) + 2 * relative, smoothness=smoothness)
 
 
+def for_jumps(weights: Weights) -> Weights:
+    """An indicator's Fourier series falls slowly, so minor coordinates matter more to it."""
+    if weights.log_order is not None:
+        return weights
+    return Weights((weights.log_product + log(2.5)) / 2)
+
+
 def rho(lam: float) -> float:
     """ρ(λ) = 2 ζ(2λ) / (2π²)^λ.
 

@@ -11,6 +11,7 @@ from qmc_dolfinx.lattice.points import RULES
 from qmc_dolfinx.lattice.weights import Weights, product_weights
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, SampleError
+from qmc_dolfinx.support.questions import Questions
 
 type Share = Callable[[Callable[[], Any]], Any]  # runs a function on one rank, for all ranks
 
@@ -23,6 +24,9 @@ class Model(ABC):
     key: str  # tells this model's stored work from that of others in the same study
     cost: float  # nominal seconds a sample: counted, never timed, so that runs repeat exactly
     solves = 1  # full solves a sample
+    questions = Questions()
+    parameters: tuple[str, ...] = ()  # the names of the first inputs
+    field_levels: tuple[float, ...] = ()  # the thresholds that are in the units of a field
 
     def __call__(self, y: ArrayLike) -> Floats:
         """The values (..., q) at parameters (..., s) in [−½, ½]. Not collective."""
@@ -63,13 +67,23 @@ class Model(ABC):
         """Warnings for the user."""
         return []
 
+    def inputs(self, y: Floats) -> Floats:
+        """The parameters' own values, and then the rest of y."""
+        return y
+
+    def importance(self) -> Floats:
+        """About how far each y_j moves the values, as far as that is known without a sample."""
+        return 1 / np.arange(1, self.dimension + 1)
+
     def weights(self, rule: str) -> Weights:
         """The weights to build a generating vector with."""
-        return product_weights(1 / np.arange(1, self.dimension + 1), RULES[rule].smoothness)
+        return product_weights(self.importance(), RULES[rule].smoothness)
 
 
 def finite(values: Floats) -> Floats:
     if not np.isfinite(values).all():
         row = int(np.argmin(np.isfinite(values).all(axis=1)))
-        raise SampleError("the model's value is not finite; check the model there", row)
+        raise SampleError(
+            "the model's value is not finite; check the model there, or any expression", row
+        )
     return values

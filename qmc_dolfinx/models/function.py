@@ -1,17 +1,16 @@
 """Any function of y as a model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmc_dolfinx.lattice.points import RULES
-from qmc_dolfinx.lattice.weights import Weights, product_weights
 from qmc_dolfinx.models.base import Model, Share
 from qmc_dolfinx.support.arrays import Floats, fingerprint, rounded_fingerprint
-from qmc_dolfinx.support.errors import InputError
+from qmc_dolfinx.support.errors import InputError, quoted, suggestion
+from qmc_dolfinx.support.questions import Questions, as_levels, as_thresholds
 from qmc_dolfinx.support.values import number, whole
 
 
@@ -22,6 +21,7 @@ class FunctionModel(Model):
         names: Of the q values; by default G1, G2, ….
         importance: About how far each y_j moves the values, to any scale; by default 1/j.
         cost: About the seconds that a sample takes. It only sizes the blocks of work.
+        exceed, quantiles: Thresholds, and levels: a list for all values, or a dict by their names.
     """
 
     key = "function"
@@ -34,12 +34,18 @@ class FunctionModel(Model):
         names: Sequence[str] = (),
         importance: ArrayLike | None = None,
         cost: float = 3e-3,
+        exceed: Any = (),
+        quantiles: Any = (),
     ) -> None:
         if not callable(function):
             raise InputError("a FunctionModel needs a function of an array (n, dimension)")
         self._function, self.dimension = function, whole("dimension", dimension, 1, 100_000)
         self.names = (names,) if isinstance(names, str) else tuple(map(str, names))
         self.cost = number("cost", cost, above=0)
+        self._asked = (
+            _by_name("exceed", exceed, as_thresholds),
+            _by_name("quantiles", quantiles, as_levels),
+        )
         self._importance = None if importance is None else np.asarray(importance, dtype=float)
         if self._importance is not None and not (
             self._importance.shape == (self.dimension,)
@@ -60,6 +66,14 @@ class FunctionModel(Model):
     def prepare(self, share: Share) -> None:
         if not self.names:
             self.names = tuple(f"G{i + 1}" for i in range(share(lambda: self._probe.shape[1])))
+        for name in {name for asked in self._asked for name in asked} - {None, *self.names}:
+            raise InputError(
+                f"no value is named {quoted(name)}: {suggestion(str(name), self.names)}"
+            )
+        exceed, quantiles = (
+            [asked.get(name, asked.get(None, ())) for name in self.names] for asked in self._asked
+        )
+        self.questions = Questions.of(exceed, quantiles)
 
     def describe(self) -> dict[str, Any]:
         settings = {
@@ -74,12 +88,13 @@ class FunctionModel(Model):
     def identity(self) -> tuple[dict[str, Any], Floats]:
         importance = None if self._importance is None else fingerprint(self._importance)
         settings = {"dimension": self.dimension, "names": self.names, "cost": self.cost}
-        return settings | {"importance": importance}, self._at_two_points()
+        return settings | {
+            "importance": importance,
+            "asked": repr(self._asked),
+        }, self._at_two_points()
 
-    def weights(self, rule: str) -> Weights:
-        if self._importance is None:
-            return super().weights(rule)
-        return product_weights(self._importance, RULES[rule].smoothness)
+    def importance(self) -> Floats:
+        return super().importance() if self._importance is None else self._importance
 
     @cached_property
     def _probe(self) -> Floats:
@@ -88,3 +103,12 @@ class FunctionModel(Model):
 
     def _at_two_points(self) -> Floats:
         return self.evaluate(np.random.default_rng(0).random((2, self.dimension)) - 0.5)
+
+
+def _by_name(
+    key: str, given: Any, read: Callable[[str, Any], tuple[float, ...]]
+) -> dict[str | None, tuple[float, ...]]:
+    """None stands for every name."""
+    if isinstance(given, Mapping):
+        return {str(name): read(key, value) for name, value in given.items()}
+    return {None: read(key, given)}

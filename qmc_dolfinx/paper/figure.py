@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from qmc_dolfinx.paper.printed_tables import POINTS, Column
-from qmc_dolfinx.report.figures import MARKERS, draw_convergence, new_figure
+from qmc_dolfinx.report.figures import MARKERS, draw_convergence
+from qmc_dolfinx.result.drawing import new_figure
 from qmc_dolfinx.result.result import Result
 
 

@@ -7,9 +7,10 @@ from qmc_dolfinx.fields.kinds import Field
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.paper.printed_tables import POINTS, Column
 from qmc_dolfinx.problem.statement import Problem
-from qmc_dolfinx.reduced.training import train
+from qmc_dolfinx.reduced.training import Aim, train
 from qmc_dolfinx.result.result import Result
-from qmc_dolfinx.result.summary import Table, format_rate
+from qmc_dolfinx.result.summary import format_rate
+from qmc_dolfinx.result.tables import Table
 from qmc_dolfinx.sampling.rounds import Sampler
 from qmc_dolfinx.sampling.terms import Term
 
@@ -28,13 +29,20 @@ def model_of(column: Column) -> FiniteElementModel:
 def reduced_model_alone(sampler: Sampler, model: Model) -> None:
     """An estimator whose standard errors stand in for the full model's. Its means are biased."""
     sampling = sampler.sampling
-    reduced, miss = train(sampler, model, GOAL)
+    reduced, miss, _ = train(sampler, model, Aim(f"goal {GOAL:g}", miss=GOAL))
     sampler.remark(
         f"These figures are the reduced model's alone, without a correction: {reduced.vectors} "
         f"vectors, missing {100 * miss:.2g}% of the standard deviation."
     )
     term = Term(
-        "reduced model", reduced, None, 0, sampling.shifts, sampling.repeats, embedded=False
+        "reduced model",
+        reduced,
+        None,
+        0,
+        sampling.shifts,
+        sampling.repeats,
+        embedded=False,
+        keeps_samples=False,
     )
     sampler.answer(*([replace(term, points=points)] for points in sampling.points))
 

@@ -1,13 +1,15 @@
 """Functionals as users state them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from dataclasses import field as default
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 from unicodedata import category
 
 import numpy as np
 
-from qmc_dolfinx.expressions.formula import Formula, varies
+from qmc_dolfinx.expressions.formula import Formula, symbol_of, varies
 from qmc_dolfinx.expressions.inputs import (
     Coefficient,
     Selector,
@@ -21,21 +23,27 @@ from qmc_dolfinx.expressions.separation import separate
 from qmc_dolfinx.mesh.domain import Domain, format_point
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, quoted
+from qmc_dolfinx.support.questions import as_levels, as_thresholds
 from qmc_dolfinx.support.values import choice
 
-KINDS = ("average", "integral", "flux")
+EXTREMES = ("max", "min")
+KINDS = ("average", "integral", "flux", *EXTREMES)
 
 
 @dataclass(frozen=True, eq=False)
 class Functional:
-    """A linear functional of u: give it a `point`, a `kind` or a `form`.
+    """A functional of u: give it a `point`, a `kind`, an `expression` or a `form`.
 
     Attributes:
         point: The value of u there.
         kind: "integral" is ∫ w u and "average" is ∫ w u / ∫ w, over a `region` (by default the
-            domain) or a `boundary`. "flux" is the diffusive outflow −∫ w ε ∂u/∂n.
+            domain) or a `boundary`. "flux" is the diffusive outflow −∫ w K∇u·n.
+            "max" and "min" are the extremes of u there.
         weight: w, by default 1.
         form: A UFL linear form, or a function that makes one from a test function.
+        expression: Of the other functionals and the parameters.
+        exceed: Thresholds t, for P(G > t).
+        quantiles: Their levels, between 0 and 1.
     """
 
     name: str
@@ -45,18 +53,37 @@ class Functional:
     boundary: Selector = default(default=None, kw_only=True)
     weight: Coefficient = default(default=None, kw_only=True)
     form: Any = default(default=None, kw_only=True)
+    expression: Any = default(default=None, kw_only=True)
+    exceed: Any = default(default=(), kw_only=True)
+    quantiles: Any = default(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         name = str(self.name).strip()
         if not 0 < len(name) <= 200 or any(category(c) in ("Cc", "Cs", "Zl") for c in name):
             raise InputError(f"name {quoted(name)} must be 1 to 200 characters on a line", "name")
         set_frozen(self, name=name)
-        if sum(value is not None for value in (self.point, self.kind, self.form)) != 1:
+        if (
+            sum(value is not None for value in (self.point, self.kind, self.form, self.expression))
+            != 1
+        ):
             raise InputError(
-                f"give the functional {name!r} either a point, or a kind (average, integral or "
-                "flux)",
+                f"give the functional {name!r} either a point, or a kind ({', '.join(KINDS)}), "
+                "or an expression",
                 "name",
             )
+        set_frozen(
+            self,
+            exceed=as_thresholds("exceed", self.exceed),
+            quantiles=as_levels("quantiles", self.quantiles),
+        )
+        if self.expression is not None:
+            set_frozen(self, expression=as_coefficient("expression", self.expression))
+            if not isinstance(self.expression, Formula) or not self.expression.is_uniform:
+                raise InputError(
+                    f"the expression of {name!r} must be text that names other functionals and "
+                    "parameters, but not x, y or z",
+                    "expression",
+                )
         if self.kind is not None:
             set_frozen(self, kind=choice("kind", self.kind, KINDS))
         if self.point is not None:
@@ -72,8 +99,10 @@ class Functional:
         ):
             if getattr(self, key) is not None:
                 if self.kind is None:
-                    raise InputError(f"{key} goes with a kind, not a point or a form", key)
+                    raise InputError(f"{key} goes with a kind, not a point or an expression", key)
                 set_frozen(self, **{key: read(key, getattr(self, key))})
+        if self.kind in EXTREMES and self.weight is not None:
+            raise InputError(f"a {self.kind} takes no weight: remove it", "weight")
         if varies(self.weight) and separate(self.weight).rest:
             raise InputError(
                 f"parameters may scale the parts of a weight, as in speed * (1 - y^2), but not "
@@ -108,3 +137,20 @@ def point_of(functional: Functional, domain: Domain, epsilon: float) -> Floats:
 
 def facets_of(functional: Functional, domain: Domain, epsilon: float) -> Integers:
     return select_facets(domain, "boundary", functional.boundary or ["all"], epsilon)
+
+
+def evaluation_order(functionals: Sequence[Functional]) -> list[int]:
+    """With each expression after the functionals that it names."""
+    symbols, needs = [symbol_of(functional.name) for functional in functionals], {}
+    for i, functional in enumerate(functionals):
+        names = functional.expression.names if functional.expression else ()
+        needs[i] = [symbols.index(name) for name in names if name in symbols]
+        for name in (name for name in names if symbols.count(name) > 1):
+            raise InputError(f"two functionals are named {name!r} but for letter case: rename one")
+    try:
+        return list(TopologicalSorter(needs).static_order())
+    except CycleError as error:
+        circle = " → ".join(functionals[i].name for i in error.args[1])
+        raise InputError(
+            f"expressions depend on themselves ({circle}): break that circle"
+        ) from None

@@ -106,7 +106,10 @@ class ProblemOnMesh:
                 "boundary": list(map(vars, problem.darcy.boundaries)),
             },
             "boundary": [vars(boundary) for boundary in problem.boundaries],
-            "functional": [{**vars(f), "form": self._form_hash(f)} for f in self.functionals],
+            "functional": [
+                {**vars(f), "form": self._form_hash(f), "exceed": None, "quantiles": None}
+                for f in self.functionals
+            ],
         }
         return dict(self._plain(settings, files_by_name))
 

@@ -3,7 +3,6 @@
 So the reduced model projects the outputs, and adaptation linearises the functionals in them.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from math import prod
@@ -12,30 +11,24 @@ import numpy as np
 from scipy import sparse
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
-from qmc_dolfinx.expressions.formula import Values, varies
+from qmc_dolfinx.expressions.formula import Formula, Values, symbol_of, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.sampled import Sampled, at_points
 from qmc_dolfinx.expressions.separation import separate
 from qmc_dolfinx.problem.boundaries import Conditions
+from qmc_dolfinx.problem.extremes import Extreme
 from qmc_dolfinx.problem.flux import outflow
-from qmc_dolfinx.problem.functionals import Functional, facets_of, point_of
+from qmc_dolfinx.problem.functionals import (
+    EXTREMES,
+    Functional,
+    evaluation_order,
+    facets_of,
+    point_of,
+)
+from qmc_dolfinx.problem.reading import Reading
 from qmc_dolfinx.problem.rows import Rows, evaluation_matrix, integral_row, own_form
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
-
-
-class Reading(ABC):
-    """One functional of some outputs."""
-
-    rows: Rows
-
-    @abstractmethod
-    def values(self, outputs: Floats, parameters: Values) -> Floats:
-        """(samples,), from outputs (rows, samples)."""
-
-    @abstractmethod
-    def slope(self, outputs: Floats | None, parameters: Values) -> Floats:
-        """The derivative by the outputs of one sample; without them, a typical one."""
 
 
 class _Sum(Reading):
@@ -61,38 +54,81 @@ class _Sum(Reading):
             return found if self._masses is None else found / (self._masses @ found)
 
 
+class _Expression(Reading):
+    """Its one output is nothing; the readout gives it the other functionals as parameters."""
+
+    is_linear = False
+
+    def __init__(self, target: Coefficients, formula: Formula) -> None:
+        self.names, self._function = formula.names, formula.function(0, float(target.epsilon.value))
+        self.rows = Rows.of(np.zeros(len(target.nodes)))
+
+    def values(self, outputs: Floats, parameters: Values) -> Floats:
+        return np.broadcast_to(self._function((), parameters), outputs.shape[1])
+
+    def slope(self, outputs: Floats | None, parameters: Values) -> Floats:
+        return np.zeros(1)
+
+    def derivative(self, name: str, parameters: Values) -> float:
+        step = 1e-6 * np.abs(parameters[name]) + 1e-150
+        ends = [
+            self._function((), {**parameters, name: parameters[name] + s}) for s in (step, -step)
+        ]
+        return float(np.nan_to_num((ends[0] - ends[1]) / (2 * step), posinf=0.0, neginf=0.0).item())
+
+
 class Readout:
     def __init__(
         self, target: Coefficients, conditions: Conditions, functionals: Sequence[Functional]
     ) -> None:
         self._readings = [_reading(target, conditions, functional) for functional in functionals]
-        self.rows = Rows.stacked([reading.rows for reading in self._readings])
-        ends = np.cumsum([0, *(len(reading.rows) for reading in self._readings)])
-        self._places = [slice(*pair) for pair in pairwise(ends)]
-        self._is_plain = all(getattr(reading, "is_plain", False) for reading in self._readings)
+        self._order, self._symbols = (
+            evaluation_order(functionals),
+            [symbol_of(f.name) for f in functionals],
+        )
+        self.is_linear = [reading.is_linear for reading in self._readings]
+        self._is_plain = all(reading.is_plain for reading in self._readings)
+        # An extreme's many rows come last, so that those which take from the residual are few.
+        stacked = sorted(self._readings, key=lambda reading: isinstance(reading, Extreme))
+        self.rows = Rows.stacked([reading.rows for reading in stacked])
+        ends = pairwise(np.cumsum([0, *(len(reading.rows) for reading in stacked)]))
+        self._places = {reading: slice(*pair) for reading, pair in zip(stacked, ends, strict=True)}
 
     def values(self, outputs: Floats, parameters: Values) -> Floats:
         """(functionals, samples). Any outputs beyond the rows' own are a field's, and follow."""
         if self._is_plain:
             return outputs
-        pairs = zip(self._readings, self._places, strict=True)
-        values = [reading.values(outputs[own], parameters) for reading, own in pairs]
-        return np.vstack([*values, outputs[len(self.rows) :]])
-
-    def slopes(self, outputs: Floats | None, parameters: Values) -> sparse.csr_array:
-        """(functionals, rows), as `Reading.slope`."""
-        slopes = [
-            reading.slope(None if outputs is None else outputs[own], parameters)[None]
-            for reading, own in zip(self._readings, self._places, strict=True)
-        ]
-        return sparse.csr_array(sparse.block_diag(slopes))
+        known, values = dict(parameters), np.empty((len(self._readings), outputs.shape[1]))
+        for i in self._order:
+            reading = self._readings[i]
+            values[i] = reading.values(outputs[self._places[reading]], known)
+            known[self._symbols[i]] = values[i]
+        return np.vstack([values, outputs[len(self.rows) :]])
 
     def linearised(self, outputs: Floats | None, parameters: Values) -> Rows:
-        """A row for each functional."""
-        return self.rows if self._is_plain else self.rows.combined(self.slopes(outputs, parameters))
+        """A row for each functional: at one sample's outputs, or else a typical one."""
+        if self._is_plain:
+            return self.rows
+        known, slopes = dict(parameters), np.zeros((len(self._readings), len(self.rows)))
+        if outputs is not None:
+            known |= zip(
+                self._symbols, self.values(outputs[:, None], parameters)[:, 0], strict=False
+            )
+        for i in self._order:
+            own = self._places[reading := self._readings[i]]
+            slopes[i, own] = reading.slope(None if outputs is None else outputs[own], parameters)
+            if isinstance(reading, _Expression):
+                for name in sorted(set(reading.names) & set(self._symbols)):
+                    factor = 1.0 if outputs is None else reading.derivative(name, known)
+                    slopes[i] += factor * slopes[self._symbols.index(name)]
+        return self.rows.combined(sparse.csr_array(slopes))
 
 
 def _reading(target: Coefficients, conditions: Conditions, functional: Functional) -> Reading:
+    if functional.expression is not None:
+        return _Expression(target, functional.expression)
+    if functional.kind in EXTREMES:
+        return Extreme(target, functional)
     parts = [
         (rows, factors + own)
         for weight, factors in _weights(target, functional)

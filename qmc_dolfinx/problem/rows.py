@@ -15,6 +15,7 @@ from qmc_dolfinx.expressions.compilation import assemble
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.measures import boundary_measure, data_quadrature
 from qmc_dolfinx.expressions.selection import extent_of, select_region
+from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.problem.functionals import Functional, facets_of
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, quoted
@@ -74,12 +75,7 @@ def integral_row(target: Coefficients, functional: Functional, given: Coefficien
         if functional.region is not None:
             inside = _indicator(target, functional)
             if not assemble(inside * v * measure).any():
-                raise InputError(
-                    f"the region {quoted(functional.region[0])} of {functional.name!r} is empty, "
-                    f"or too small for the mesh to see: enlarge it, or use --total-tol; "
-                    f"{extent_of(domain)}",
-                    "region",
-                )
+                raise empty_region(functional, domain)
             weight = weight * inside
     return assemble(weight * v * measure)
 
@@ -109,3 +105,11 @@ def own_form(target: Coefficients, functional: Functional) -> Floats:
             "form",
         )
     return assemble(ufl.replace(form, {form.arguments()[0]: v}))
+
+
+def empty_region(functional: Functional, domain: Domain) -> InputError:
+    return InputError(
+        f"the region {quoted(functional.region[0])} of {functional.name!r} is empty, or too small "
+        f"for the mesh to see: enlarge it, or use --total-tol; {extent_of(domain)}",
+        "region",
+    )

@@ -22,7 +22,7 @@ from qmc_dolfinx.expressions.inputs import (
 from qmc_dolfinx.fields.kinds import Field
 from qmc_dolfinx.problem.boundaries import Boundary
 from qmc_dolfinx.problem.darcy import Darcy
-from qmc_dolfinx.problem.functionals import Functional
+from qmc_dolfinx.problem.functionals import Functional, evaluation_order
 from qmc_dolfinx.problem.parameters import Parameter
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.values import choice, number, whole
@@ -139,8 +139,13 @@ class Problem:
         formulas = [value for _, value in coefficients_of(self) if isinstance(value, Formula)]
         for formula in formulas:
             formula.check_names(symbols, ". An uncertain scalar needs a [[parameter]]")
-        used = {name for formula in formulas for name in formula.names}
         functionals = {symbol_of(functional.name) for functional in self.functionals}
+        for functional in self.functionals:
+            if functional.expression:
+                functional.expression.check_names([*sorted(functionals), *symbols])
+                formulas.append(functional.expression)
+        evaluation_order(self.functionals)
+        used = {name for formula in formulas for name in formula.names}
         for name, symbol in ((parameter.name, parameter.symbol) for parameter in self.parameters):
             if symbols.count(symbol) > 1:
                 raise InputError(

@@ -12,7 +12,7 @@ from scipy import linalg
 from qmc_dolfinx.fem.darcy import DarcyFlow, FacetData, boundary_data
 from qmc_dolfinx.fem.exponential import Exponential
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.reduced.pod import principal_directions
+from qmc_dolfinx.reduced.pod import normalised, principal_directions
 from qmc_dolfinx.reduced.small_solves import LANES, solve_small
 from qmc_dolfinx.support.arrays import Floats, Integers
 
@@ -35,8 +35,8 @@ class FlowReduction:
 def reduce_flow(flow: DarcyFlow, snapshots: Floats, draw: Draw) -> FlowReduction:
     """From flows (samples, size); the draw only shows how the resistance varies."""
     solver = flow.solver
-    basis = principal_directions(_normalised(snapshots), _MOST_FLOWS).T.copy()
-    fields = principal_directions(_normalised(1 / flow.conductivity.at(draw).T), _MOST_RESISTANCES)
+    basis = principal_directions(normalised(snapshots), _MOST_FLOWS).T.copy()
+    fields = principal_directions(normalised(1 / flow.conductivity.at(draw).T), _MOST_RESISTANCES)
     # The best places for interpolation, and random ones that steady the fit
     best = linalg.qr(fields, mode="r", pivoting=True)[1][: len(fields)]
     places = np.union1d(best, np.random.default_rng(0).permutation(fields.shape[1])[:_PLACES])
@@ -104,7 +104,3 @@ class ReducedFlow:
 
     def take(self, places: Integers) -> Self:
         return replace(self, reduction=replace(self.reduction, basis=self.reduction.basis[places]))
-
-
-def _normalised(rows: Floats) -> Floats:
-    return np.asarray(rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300))

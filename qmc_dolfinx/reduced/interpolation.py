@@ -4,7 +4,8 @@ The few are chosen for what they tell of the functionals. Choosing by variance, 
 spends them on the cells where τ b is most erratic, which hardly matter.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -12,93 +13,101 @@ from scipy import linalg
 from qmc_dolfinx.fem.discretisation import Discretisation
 from qmc_dolfinx.fem.features import Features
 from qmc_dolfinx.problem.random_inputs import Draw
+from qmc_dolfinx.reduced.snapshots import Snapshots
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 MAX_FEATURES = 160
-_POOL = 1024  # of each group of features, to choose from
-_SECOND_ORDER = 0.1
+_POOL = 2048  # features to choose from
+_PROBED = 12  # snapshots, whose solutions and adjoints tell a feature's effect
+
+
+class Interpolation(NamedTuple):
+    chosen: Integers
+    centre: Floats  # their means
+    mixing: Floats  # from them to θ
+    systems: Iterator[Floats]  # the random part that each θ_m stands for; θ_0 = 1 for the mean
 
 
 def interpolate_features(
-    parts: Discretisation, features: Features, draw: Draw, basis: Floats, u: Floats
-) -> tuple[Integers, Floats, Floats, Floats]:
-    """The chosen features, their means, the map from them to θ, and the field of each θ_m.
-
-    u is the mean solution, and θ_0 = 1 has the mean of the features as its field.
+    parts: Discretisation,
+    features: Features,
+    draw: Draw,
+    snapshots: Snapshots,
+    scales: Floats,
+    odd: float,
+) -> Interpolation:
+    """`scales` weigh the functionals' errors against each other. The draw is of pairs ±y, whose
+    differences weigh `odd` times as much as their sums.
     """
-    pool = _pool(features, draw)
-    samples, effects = _observe(parts, _batches(features, draw), basis, u, pool)
-    centre = samples.mean(axis=0)
+    system, pool, probes = (
+        parts.system,
+        _pool(features, draw),
+        _probes(parts, snapshots[:_PROBED], scales),
+    )
+    is_short = features.size <= len(system.fixed)  # then features are kept, and otherwise systems
+    kept = np.empty((len(draw), min(features.size, len(system.fixed))))
+    samples, effects = np.empty((len(draw), len(pool))), np.empty((len(draw), len(probes)))
+    for rows, values in _batches(features, draw):
+        systems = system.random_columns(values)
+        kept[rows], samples[rows], effects[rows] = (
+            values.T if is_short else systems,
+            values[pool].T,
+            systems @ probes.T,
+        )
+    centre, mean = samples.mean(axis=0), kept.mean(axis=0)
     samples -= centre
     samples[:, np.ptp(samples, axis=0) <= 1e-12 * np.abs(centre)] = 0.0  # only rounding
-    chosen, theta, r = _select(samples, effects)
+    chosen, theta, r = _select(
+        _weighed(samples, odd), _weighed(effects - effects.mean(axis=0), odd)
+    )
     if len(chosen):
         mixing = linalg.solve_triangular(r, np.eye(len(r)), trans="T")
     else:  # nothing varies
         chosen, theta, mixing = np.zeros(1, dtype=int), np.zeros((len(draw), 1)), np.zeros((1, 1))
-
+    kept -= mean
     # Least squares is a product here, since the θ_m are orthonormal over the samples.
-    regressors = np.column_stack([np.full(len(draw), 1 / len(draw)), theta])
-    origin = features.of(parts.on_mesh.inputs.central())  # taken out against cancellation
-    fields = np.zeros((regressors.shape[1], len(origin)))
-    for rows, values in _batches(features, draw):
-        fields += regressors[rows].T @ (values - origin).T
-    fields[0] += origin[:, 0]
-    return pool[chosen], centre[chosen], mixing, fields
+    fits = iter([mean, *(_weighed(theta, odd).T @ kept)])
+    return Interpolation(
+        pool[chosen], centre[chosen], mixing, map(system.random, fits) if is_short else fits
+    )
+
+
+def _weighed(rows: Floats, odd: float) -> Floats:
+    mixing = np.array([[1 + odd, 1 - odd], [1 - odd, 1 + odd]]) / 2
+    return (mixing @ rows.reshape(-1, 2, rows.shape[1])).reshape(rows.shape)
+
+
+def _probes(parts: Discretisation, snapshots: Snapshots, scales: Floats) -> Floats:
+    """Rows that give, to first order, what a change of the system does to a functional."""
+    draw, probes = parts.on_mesh.inputs.draw(snapshots.y), []
+    for i, state in enumerate(snapshots.states):
+        rows = parts.readout.linearised(parts.outputs @ state, draw.row(i))
+        on_watched = rows.on_residual[:, parts.watched].toarray()
+        for z, k in zip(snapshots.adjoints[i], snapshots.functionals[i], strict=True):
+            probes.append(
+                parts.system.probe(state[parts.system.free], z, on_watched[k]) / scales[k]
+            )
+    return np.array(probes)
 
 
 def _pool(features: Features, draw: Draw) -> Integers:
     """Some of each group, at random among those that vary: a source may reach few cells."""
     source, members = np.random.default_rng(0), []
-    spread = np.ptp(next(_batches(features, draw[:64]))[1], axis=1)
+    spread = np.ptp(next(_batches(features, draw[:32]))[1], axis=1)
     for group in features.groups():
         order = source.permutation(np.arange(group.start, group.stop))
         is_still = spread[order] < 1e-4 * spread[group].max()
-        members.append(order[np.argsort(is_still, kind="stable")][:_POOL])
+        members.append(
+            order[np.argsort(is_still, kind="stable")][: _POOL // min(len(features.groups()), 8)]
+        )
     return np.sort(np.concatenate(members))
 
 
 def _batches(features: Features, draw: Draw) -> Iterator[tuple[slice, Floats]]:
-    batch = max(2, (1 << 21) // features.size)
+    batch = max(4, (1 << 19) // features.size)
     for start in range(0, len(draw), batch):
         rows = slice(start, start + batch)
         yield rows, features.of(draw[rows])
-
-
-def _observe(
-    parts: Discretisation,
-    batches: Iterable[tuple[slice, Floats]],
-    basis: Floats,
-    u: Floats,
-    pool: Integers,
-) -> tuple[Floats, Floats]:
-    """The pool's features in each sample, and to first order what all features do to the answer."""
-    system, samples, residuals, outflows = parts.system, [], [], []
-    on_watched = parts.rows.on_residual[:, parts.watched]
-    for _, features in batches:
-        samples.append(features[pool].T)
-        batch = []
-        for entries in map(system.random, features.T):
-            matrix, rhs = system.split(entries)
-            batch.append(rhs - matrix @ u)
-            if len(parts.watched):
-                matrix, rhs = system.split_watched(entries)
-                outflows.append(on_watched @ (rhs - matrix @ u))
-        residuals.append(np.array(batch) @ basis)
-    mean_system = parts.central_system
-    at_mean, _ = system.split(mean_system)
-    changes = np.vstack(residuals)
-    changes -= changes.mean(axis=0)
-    coordinates = np.linalg.lstsq(basis.T @ (at_mean @ basis), changes.T)[0].T
-    values = coordinates @ (parts.adjoint_loads(mean_system, parts.rows) @ basis).T
-    if outflows:
-        values += np.subtract(outflows, np.mean(outflows, axis=0))
-    effects = [
-        values / (np.linalg.norm(values, axis=0) + 1e-300),
-        # The rest of the solution reaches the functionals at second order.
-        _SECOND_ORDER * coordinates / (np.linalg.norm(coordinates) + 1e-300),
-    ]
-    return np.vstack(samples), np.hstack(effects)
 
 
 def _select(samples: Floats, effects: Floats) -> tuple[Integers, Floats, Floats]:
@@ -106,7 +115,7 @@ def _select(samples: Floats, effects: Floats) -> tuple[Integers, Floats, Floats]
 
     Returns the chosen columns of `samples`, which are centred, and their QR factors.
     """
-    most = min(MAX_FEATURES, len(samples) // 2)
+    most = min(MAX_FEATURES, int(len(samples) / 2.5))
     q, r = np.zeros((most, len(samples))), np.zeros((most, samples.shape[1]))
     left, explained = np.einsum("ij,ij->j", samples, samples), effects.T @ samples
     floor = 1e-13 * left + 1e-300  # below it, a feature's new part is rounding

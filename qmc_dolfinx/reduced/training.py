@@ -1,113 +1,204 @@
-"""Training the reduced model: full solves on all ranks, then the projection on rank 0."""
+"""Training the reduced model: full solves on all ranks, then the projection on rank 0.
+
+Its size and that of the model are those that make the whole run cheapest, by counted work.
+"""
 
 import time
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.lattice.points import Stream
 from qmc_dolfinx.models.base import Model
+from qmc_dolfinx.models.hierarchy import MeshModel
 from qmc_dolfinx.reduced.interpolation import MAX_FEATURES
 from qmc_dolfinx.reduced.model import ReducedModel, Reduction
-from qmc_dolfinx.reduced.projection import candidates, is_rough, project, training_points
+from qmc_dolfinx.reduced.projection import MAX_VECTORS, candidates, project, values_of
+from qmc_dolfinx.reduced.snapshots import Snapshots, is_rough, take_snapshots, training_points
 from qmc_dolfinx.sampling.rounds import Sampler
-from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.arrays import Floats, in_pairs
 from qmc_dolfinx.support.errors import InputError, RunError, SampleError
 
-FEWEST_SOLVES = 96
-_MOST_SOLVES = 384
-_PAIR = 2  # solves in a task
+FEWEST_SOLVES = 48
+_ROUNDS = (FEWEST_SOLVES, 128, 384)
+_PAIR, _HELD_OUT = 2, 4  # solves in a task, and tasks of which one is held out
+_ODD = 0.05
+FEWEST_CORRECTIONS = 16
+_CORRECTIONS_SHARE = 0.6  # of the half-width
+_CAUTION = 2.5  # since few samples are held out, and the errors are skewed
 
 
-def train(sampler: Sampler, model: Model, goal: float) -> tuple[ReducedModel, float]:
-    """Collective: the cheapest reduced model that misses at most `goal` of the standard
-    deviation on held-out samples, or nearly the best there is; and what it misses.
+@dataclass(frozen=True)
+class Aim:
+    """What the model is for: a half-width for each mean, or else a share of the standard
+    deviation that it may miss where nothing corrects it.
     """
-    if not isinstance(model, FiniteElementModel):
-        raise InputError("the reduced engine needs a FiniteElementModel: use the direct one")
-    team, products = sampler.team, sampler.ledger.products
-    vectors = sampler.sampling.basis or 0
-    key = f"reduction | {model.key} | " + (f"{vectors} vectors" if vectors else f"goal {goal:g}")
-    stored = team.on_root(lambda: products.get(key))
+
+    name: str
+    half_widths: Callable[[Floats, Floats], Floats] | None = None  # from means and deviations
+    miss: float = 0.0
+    # Corrections of a mean come in pairs ±y, in which the odd part of an error cancels.
+    is_only_means: bool = False
+
+
+class Trained(NamedTuple):
+    model: ReducedModel
+    miss: float  # of the standard deviation, on held-out samples
+    corrections: int | None  # about the full solves that it will need; None if of release 0.1.0
+
+
+def training_cost(model: MeshModel, solves: int = FEWEST_SOLVES) -> float:
+    """Nominal seconds of a round."""
+    size = _checked(model).size
+    features = _feature_samples(_checked(model), solves) * (0.4 if size.stabilized else 0.05)
+    return (1.4 * solves + FEWEST_CORRECTIONS + features) * model.cost + 0.15 + 4e-5 * size.unknowns
+
+
+def convergence_power(model: MeshModel) -> float:
+    """About how the samples that a lattice needs grow with the inverse of its error."""
+    own = _checked(model)
+    return 1.0 if own.on_mesh.inputs.is_unbounded or own.size.stabilized else 0.55
+
+
+def train(sampler: Sampler, model: Model, aim: Aim) -> Trained:
+    """Collective."""
+    full, team, products = _checked(model), sampler.team, sampler.ledger.products
+    vectors, stem = sampler.sampling.basis or 0, f"reduction | {model.key} | "
+    key = stem + (f"{vectors} vectors" if vectors else aim.name)
+    stored = team.on_root(
+        lambda: products.get(key) or (None if vectors else products.get(f"{stem}goal 2e-05"))
+    )
     if stored is None:
-        team.on_all(lambda: _check_memory(model))
-        training = _Training(sampler, model)
-        stored = training.run(goal, vectors)
-        products[key] = stored
-        training.forget_solutions()
+        team.on_all(lambda: _check_memory(full))
+        training = _Training(sampler, full, aim)
+        products[key] = stored = training.run(vectors)
+        training.forget_snapshots()
     sampler.other_solves += stored["solves"]
     sampler.other_seconds += stored["seconds"]
-    return ReducedModel(model, Reduction(**stored["reduction"])), stored["miss"]
+    return Trained(
+        ReducedModel(full, Reduction(**stored["reduction"])),
+        stored["miss"],
+        stored.get("corrections"),
+    )
 
 
 class _Training:
-    def __init__(self, sampler: Sampler, model: FiniteElementModel) -> None:
-        self._sampler, self._model, self._products = sampler, model, sampler.ledger.products
+    def __init__(self, sampler: Sampler, model: FiniteElementModel, aim: Aim) -> None:
+        self._sampler, self._model, self._aim, self._products = (
+            sampler,
+            model,
+            aim,
+            sampler.ledger.products,
+        )
         self._stream = Stream(sampler.sampling.seed, "training")
         self._prefix = f"training | {model.key} | "
 
-    def run(self, goal: float, vectors: int) -> dict[str, Any]:
-        sampler, start, last_miss = self._sampler, time.monotonic(), np.inf
-        solves = FEWEST_SOLVES * (2 if is_rough(self._model) else 1)
-        most = min(_MOST_SOLVES, (sampler.sampling.max_solves or np.inf) / 2)
-        solves = solves if solves <= most else FEWEST_SOLVES
-        while True:
+    def run(self, vectors: int) -> dict[str, Any]:
+        sampler, model, start, last_miss = self._sampler, self._model, time.monotonic(), np.inf
+        most = max((sampler.sampling.max_solves or np.inf) / 2, FEWEST_SOLVES)
+        rounds = [solves for solves in _ROUNDS if solves <= most]
+        rounds = rounds[len(rounds) > 1 and is_rough(model) :]
+        for solves, later in zip(rounds, [*rounds[1:], 0], strict=True):
             self._solve(solves)
-            found = sampler.team.on_root(lambda: self._reduce(solves, goal, vectors))  # noqa: B023
-            worth_more = 30 * goal < found["miss"] < last_miss / 2 and not is_rough(self._model)
-            if vectors or not worth_more or 2 * solves > most:
-                return {**found, "solves": solves, "seconds": time.monotonic() - start}
-            solves, last_miss = 2 * solves, found["miss"]
+            found = sampler.team.on_root(partial(self._reduce, solves, vectors))
+            if self._aim.half_widths:
+                is_worth_more = found["corrections"] * model.cost > 2 * training_cost(model, later)
+            else:
+                is_worth_more = found["miss"] > 30 * self._aim.miss
+            if vectors or not is_worth_more or not found["miss"] < min(last_miss / 1.5, 1.0):
+                break
+            last_miss = found["miss"]
+        return {**found, "solves": solves, "seconds": time.monotonic() - start}
 
-    def forget_solutions(self) -> None:
+    def forget_snapshots(self) -> None:
         for key in [key for key in self._products if key.startswith(self._prefix)]:
             del self._products[key]
 
-    def _points(self, pair: int) -> Floats:
-        return training_points(self._model, self._stream.uniform(0, pair), _PAIR)
+    def _keys(self, solves: int) -> list[str]:
+        return [f"{self._prefix}with adjoints {i}" for i in range(solves // _PAIR)]
 
     def _solve(self, solves: int) -> None:
-        model = self._model
-
-        def compute(pair: int) -> dict[str, Floats]:
+        def compute(pair: int) -> dict[str, Any]:
+            y = training_points(self._model, self._stream.uniform(0, pair), _PAIR)
+            if pair % _HELD_OUT == 0:
+                y = in_pairs(y[[pair // _HELD_OUT % 2]])
             try:
-                draw = model.on_mesh.inputs.draw(self._points(pair))
-                states, flows = zip(*model.discretisation.solutions_with_flows(draw), strict=True)
+                return vars(take_snapshots(self._model, y, _PAIR * pair))
             except SampleError as error:
                 number = _PAIR * pair + error.row + 1
                 raise RunError(f"training sample {number}: {error.cause}") from None
-            is_kept = model.on_mesh.problem.darcy and flows[0] is not None
-            return {"solutions": np.array(states)} | (
-                {"flows": np.hstack(flows).T} if is_kept else {}
-            )
 
-        keys = [f"{self._prefix}{i}" for i in range(solves // _PAIR)]
-        self._sampler.gather("training", keys, model, _PAIR, compute)
+        self._sampler.gather("training", self._keys(solves), self._model, _PAIR, compute)
 
-    def _reduce(self, solves: int, goal: float, vectors: int) -> dict[str, Any]:
-        model, pairs, held_out = self._model, range(solves // _PAIR), solves // 3
-        y = np.vstack([self._points(pair) for pair in pairs])
-        stored = [self._products[f"{self._prefix}{i}"] for i in pairs]
-        solutions = np.vstack([pair["solutions"] for pair in stored])
-        flows = (
-            np.vstack([pair["flows"] for pair in stored])[held_out:]
-            if "flows" in stored[0]
-            else None
-        )
+    def _reduce(self, solves: int, vectors: int) -> dict[str, Any]:
+        model, aim, held_out = self._model, self._aim, np.arange(solves) // _PAIR % _HELD_OUT == 0
+        snapshots = Snapshots.joined([self._products[key] for key in self._keys(solves)])
+        values = values_of(model, snapshots)
+        spreads = np.maximum(values.std(axis=1), 1e-9 * np.abs(values).max(axis=1) + 1e-300)
+        wanted = aim.half_widths(values.mean(axis=1), spreads) if aim.half_widths else spreads
+        wanted = np.maximum(wanted, 1e-9 * spreads)
         # Features need no solve, so their interpolation is trained on many more samples.
-        count = 4096 if is_rough(model) else 4 * solves
-        feature_points = training_points(model, self._stream.uniform(1, 0), count)
-        largest = project(model, solutions[held_out:], feature_points, flows)
-        options = list(candidates(model, largest, y[:held_out], solutions[:held_out], vectors))
-        good_enough = max(goal, 1.25 * min(option.miss for option in options))
-        chosen = min((o for o in options if o.miss <= good_enough), key=lambda o: o.cost)
-        reduction = largest.truncated(chosen.vectors, chosen.features)
-        return {"reduction": vars(reduction), "miss": chosen.miss}
+        y = training_points(model, self._stream.uniform(1, 0), _feature_samples(model, solves) // 2)
+        odd = _ODD if aim.is_only_means and not model.size.stabilized else 1.0
+        most = vectors or (MAX_VECTORS if solves > FEWEST_SOLVES else 64)
+        largest = project(model, snapshots[~held_out], y, wanted / wanted.max(), most, odd)
+        options = list(
+            candidates(
+                model, largest, snapshots[held_out], is_whole=bool(vectors or model.with_field)
+            )
+        )
+        errors = np.array([option.errors for option in options])
+        misses = (np.sqrt(np.mean(errors**2, axis=2)) / spreads).max(axis=1)
+        if aim.is_only_means:
+            errors = (errors[..., ::2] + errors[..., 1::2]) / np.sqrt(2)
+        costs, corrections = np.array([option.cost for option in options]), np.zeros(len(options))
+        if aim.half_widths:
+            excess = (np.sqrt(np.mean(errors**2, axis=2)) / wanted).max(axis=1).clip(0, 1e9)
+            corrections = (2 * _CAUTION * excess / _CORRECTIONS_SHARE) ** 2
+            samples = np.clip(
+                16
+                * (spreads / wanted).max()
+                ** (convergence_power(model) if aim.is_only_means else 1.0),
+                1024,
+                1e7,
+            )
+            # A model that is cheap to run must still be worth correcting.
+            work = samples * costs + (corrections + 100 * misses.clip(0, 1e9)) * model.cost
+        else:
+            work = np.where(misses <= max(aim.miss, 1.25 * misses.min()), costs, np.inf)
+        chosen = options[best := int(work.argmin())]
+        return {
+            "reduction": vars(largest.truncated(chosen.vectors, chosen.features)),
+            "miss": float(misses[best]),
+            "corrections": int(min(corrections[best], 1e12)),
+        }
+
+
+def _feature_samples(model: FiniteElementModel, solves: int) -> int:
+    return (
+        2048
+        if is_rough(model)
+        else 400
+        if solves <= FEWEST_SOLVES and model.size.stabilized
+        else 640
+    )
+
+
+def _checked(model: Model) -> FiniteElementModel:
+    if not isinstance(model, FiniteElementModel):
+        raise InputError("the reduced engine needs a FiniteElementModel: use the direct one")
+    return model
 
 
 def _check_memory(model: FiniteElementModel) -> None:
     size = model.size
-    features = size.unknowns + size.stabilized * size.entries * size.dimension / 2
-    extra = 8 * (4 * _MOST_SOLVES * size.unknowns + 2 * MAX_FEATURES * features)
+    system = size.entries / 2 if size.stabilized else size.unknowns
+    extra = 8 * (
+        10 * _ROUNDS[-1] * size.unknowns
+        + (_feature_samples(model, _ROUNDS[-1]) + MAX_FEATURES) * system
+    )
     size.check("use --engine direct or a coarser mesh", extra=extra)

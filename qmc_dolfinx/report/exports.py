@@ -4,16 +4,18 @@ import csv
 import io
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from qmc_dolfinx.result.result import Result
-from qmc_dolfinx.result.summary import Section, Table
+from qmc_dolfinx.result.tables import Section, Table
+from qmc_dolfinx.support.tables import as_cell
 
 _LATEX = {
     **{mark: f"\\{mark}" for mark in "&%$#_{}"},
     **{mark: f"{{{mark}}}" for mark in "[]*"},  # after \\ they would be read as its arguments
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}",
-    "ε": r"$\varepsilon$", "ν": r"$\nu$", "φ": r"$\varphi$", "μ": r"$\mu$",
+    "±": r"$\pm$", "ε": r"$\varepsilon$", "ν": r"$\nu$", "φ": r"$\varphi$", "μ": r"$\mu$",
 }  # fmt: skip
 
 
@@ -32,9 +34,42 @@ def as_csv(result: Result) -> str:
             e.variance,
         )
         for name, *values in zip(result.functionals, *columns, strict=True):
-            # A spreadsheet would run a cell that starts like a formula.
-            text = f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
-            writer.writerow([text, *(getattr(e, count) for count in counts), *map(float, values)])
+            writer.writerow(
+                [as_cell(name), *(getattr(e, count) for count in counts), *map(float, values)]
+            )
+    return buffer.getvalue()
+
+
+def statistics_as_csv(result: Result) -> str:
+    """A row for each probability, quantile and index. `of` is its threshold, level or input."""
+    rows: list[tuple[Any, ...]] = [
+        *(
+            (
+                p.functional,
+                "probability",
+                p.threshold,
+                p.probability,
+                *p.interval,
+                p.covers_mesh_error,
+            )
+            for p in result.probabilities
+        ),
+        *(
+            (q.functional, "quantile", q.level, q.value, *q.interval, q.covers_mesh_error)
+            for q in result.quantiles
+        ),
+    ]
+    for kind in ("first", "total") if (indices := result.sensitivity) else ():
+        values, widths = (
+            getattr(indices, kind).tolist(),
+            getattr(indices, f"{kind}_half_width").tolist(),
+        )
+        for name, own, reaches in zip(result.functionals, values, widths, strict=True):
+            each = zip(getattr(indices, "inputs", ()), own, reaches, strict=True)
+            rows += [(name, f"{kind} index", of, v, v - w, v + w, False) for of, v, w in each]
+    writer = csv.writer(buffer := io.StringIO())
+    writer.writerow(["functional", "statistic", "of", "value", "low", "high", "covers_mesh_error"])
+    writer.writerows((as_cell(name), *rest) for name, *rest in rows)
     return buffer.getvalue()
 
 

@@ -1,6 +1,5 @@
-"""The pictures of results, drawn without a display and without pyplot's global state."""
+"""The pictures of results, beside those of the answer itself."""
 
-import io
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +9,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from qmc_dolfinx.result.drawing import literal, new_figure
 from qmc_dolfinx.result.estimates import Fields
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.result.summary import format_rate
@@ -20,16 +20,10 @@ _MOST_FUNCTIONALS = 10  # in one plot; the tables have them all
 MARKERS = "osD^v<>PX*"
 
 
-def render(figure: Figure, suffix: str) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=suffix, dpi=150)
-    return buffer.getvalue()
-
-
 def figures_of(result: Result) -> dict[str, Figure]:
     """Those that the result has the data for, by file name."""
     figures = {}
-    names = [_literal(name) for name in result.functionals[:_MOST_FUNCTIONALS]]
+    names = [literal(name) for name in result.functionals[:_MOST_FUNCTIONALS]]
     if not result.estimates:
         return {}
     if "total_tol" in result.request:
@@ -50,21 +44,29 @@ def figures_of(result: Result) -> dict[str, Figure]:
 
 def field_maps(fields: Fields) -> Figure:
     """In 3D, on the plane halfway up the domain."""
-    values = np.column_stack([fields.mean, fields.standard_deviation])
+    values = np.column_stack([fields.mean, fields.standard_deviation, *fields.exceedance[:3]])
     points, triangles, where = fields.vertices, fields.cells, ""
     if points.shape[1] == 3:
         height = _halfway(points)
         section, triangles = _slice(np.hstack([points, values]), triangles, height)
         points, values, where = section[:, :2], section[:, 3:], f" at z = {height:.3g}"
     width, depth = np.ptp(points, axis=0)
-    stacked = width > 1.8 * depth
-    size = (8, 1.6 + 13 * depth / width) if stacked else (10, 4.2)
-    figure = Figure(figsize=size, layout="constrained")
-    panels = figure.subplots(*((2, 1) if stacked else (1, 2)))
     titles = {"Mean of u": "viridis", "Standard deviation of u": "magma"}
+    titles |= {f"Chance that u > {level:.12g}": "YlOrRd" for level in fields.levels[:3]}
+    columns = 1 if width > 1.8 * depth else 2
+    rows = -(-len(titles) // columns)
+    size = (8, rows * (0.8 + 6.5 * depth / width)) if columns == 1 else (10, 4.2 * rows)
+    figure = Figure(figsize=size, layout="constrained")
+    panels = [figure.add_subplot(rows, columns, i + 1) for i in range(len(titles))]
     for axes, column, (title, colours) in zip(panels, values.T, titles.items(), strict=True):
         image = axes.tripcolor(
-            *points.T, triangles, column, shading="gouraud", cmap=colours, rasterized=True
+            points[:, 0],
+            points[:, 1],
+            column,
+            triangles=triangles,
+            shading="gouraud",
+            cmap=colours,
+            rasterized=True,
         )
         axes.set(title=title + where, aspect="equal", xlabel="x", ylabel="y")
         axes.margins(0)
@@ -126,21 +128,6 @@ def _slice(data: Floats, tetrahedra: Integers, height: float) -> tuple[Floats, I
     return low + share * (high - low), np.arange(len(edges)).reshape(-1, 3)
 
 
-def _literal(name: str) -> str:
-    """Matplotlib reads $…$ as mathematics, and hides labels that start with an underscore."""
-    name = name if len(name) <= 30 else f"{name[:29]}…"
-    return (" " * name.startswith("_") + name).replace("$", r"\$")
-
-
-def new_figure(panels: int) -> tuple[Figure, Sequence[Axes]]:
-    figure = Figure(figsize=(max(6.0, 4.8 * panels), 4.0), layout="constrained")
-    axes = figure.subplots(1, panels, squeeze=False)[0]
-    for each in axes:
-        each.grid(alpha=0.25)
-        each.set_axisbelow(True)
-    return figure, list(axes)
-
-
 def _positive(values: Floats) -> Floats:
     """For a logarithmic axis."""
     return np.where(values > 0, values, np.nan) if (values > 0).any() else values + 1e-300
@@ -187,7 +174,7 @@ def _levels(result: Result, names: Sequence[str]) -> Figure:
     work.bar(places, [term.solves for term in terms], log=True)
     work.set(ylabel="solves", ylim=(1, None))
     for axes in (sizes, work):
-        axes.set_xticks(places, [_literal(term.label) for term in terms], rotation=30, ha="right")
+        axes.set_xticks(places, [literal(term.label) for term in terms], rotation=30, ha="right")
     return figure
 
 

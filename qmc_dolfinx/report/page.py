@@ -1,15 +1,18 @@
 """A stored run as one self-contained page, with its tables and figures beside it."""
 
-import base64
-import warnings
 from pathlib import Path
 
 import jinja2
+from matplotlib.figure import Figure
 
-from qmc_dolfinx.report.exports import as_csv, as_latex
-from qmc_dolfinx.report.figures import figures_of, render
+from qmc_dolfinx.report.exports import as_csv, as_latex, statistics_as_csv
+from qmc_dolfinx.report.figures import figures_of
 from qmc_dolfinx.result import summary
+from qmc_dolfinx.result.answer import answer_sections
+from qmc_dolfinx.result.answer_figures import WIDTH, answer_figures
+from qmc_dolfinx.result.drawing import as_image, render
 from qmc_dolfinx.result.result import Result
+from qmc_dolfinx.result.tables import as_html
 from qmc_dolfinx.storage.companions import write_companions
 from qmc_dolfinx.support.files import check_writable, write_atomically
 from qmc_dolfinx.support.toml_text import as_toml
@@ -20,22 +23,28 @@ _CAPTIONS = {
     "shifts": "The scatter of the shifts, from which the standard error comes.",
     "error-budget": "The three sources of error.",
     "mesh": "The finest adapted mesh. Darker cells are thinner.",
-    "fields": "The mean and the standard deviation of the solution.",
+    "fields": "The statistics of the solution, as far as its mesh resolves them.",
 }
 
 
 def write_report(result: Result, title: str, page: Path, figure_format: str) -> list[Path]:
     """Write the page and the files that share its stem; returns their paths."""
     check_writable(page)
-    parts, files, images = summary.sections(result), {}, []
-    with warnings.catch_warnings():
-        # For a name in a script that the font lacks
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        for name, figure in figures_of(result).items():
-            png = render(figure, "png")
-            images.append((_CAPTIONS[name], base64.b64encode(png).decode()))
-            picture = png if figure_format == "png" else render(figure, figure_format)
-            files[f"-{name}.{figure_format}"] = picture
+    parts, files = summary.sections(result), {}
+
+    def image(name: str, caption: str, figure: Figure, width: str = "") -> str:
+        png = render(figure, "png")
+        files[f"-{name}.{figure_format}"] = (
+            png if figure_format == "png" else render(figure, figure_format)
+        )
+        return as_image(png, caption, width)
+
+    answers = [image(*each, WIDTH) for each in answer_figures(result)]
+    images = {
+        name: image(name, _CAPTIONS[name], figure) for name, figure in figures_of(result).items()
+    }
+    if result.probabilities or result.quantiles or result.sensitivity:
+        files["-statistics.csv"] = statistics_as_csv(result).encode()
     earlier = [
         part
         for estimate in result.earlier
@@ -46,9 +55,11 @@ def write_report(result: Result, title: str, page: Path, figure_format: str) -> 
     html = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         title=title,
         result=result,
-        tables=summary.as_html(parts),
-        figures=images,
-        earlier=summary.as_html(earlier),
+        answer=as_html(summary.unfinished(result) + answer_sections(result)),
+        answer_figures=[*answers, images.pop("fields", "")],
+        tables=as_html(summary.details(result)),
+        figures=images.values(),
+        earlier=as_html(earlier),
         settings=as_toml(result.settings | {"sampling": sampling}),
     )
     files = {

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from qmc_dolfinx.result.risk import Distribution, Probability, Quantile, Sensitivity
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import RunError
 from qmc_dolfinx.support.mesh_record import Mesh
@@ -61,6 +62,10 @@ class Fields:
     cells: Integers
     mean: Floats
     standard_deviation: Floats
+    levels: Floats = field(default_factory=lambda: np.zeros(0))
+    exceedance: Floats = field(
+        default_factory=lambda: np.zeros((0, 0))
+    )  # P(u > level), (levels, vertices)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,6 +85,10 @@ class Outcome:
     request: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
     earlier: list[Estimate] = field(default_factory=list)  # of other requests on the same file
+    probabilities: list[Probability] = field(default_factory=list)
+    quantiles: list[Quantile] = field(default_factory=list)
+    sensitivity: Sensitivity | None = None
+    distributions: list[Distribution] = field(default_factory=list)
 
     @property
     def mean(self) -> Floats:

@@ -1,42 +1,18 @@
 """A result as tables and sentences, for the terminal, the notebook and the report alike."""
 
-from dataclasses import dataclass
-from html import escape
-from math import floor, isfinite, log10
+from math import isfinite
 
 import numpy as np
 
+from qmc_dolfinx.result.answer import risk_sections
 from qmc_dolfinx.result.estimates import NOT_RESOLVED, OUTDATED, Estimate, Outcome
+from qmc_dolfinx.result.tables import Section, Table, to_precision
 
 _REMEDIES = {
     "sampling": "use more points, or --tol",
     "mesh": "refine the mesh, raise --degree, or use --total-tol",
     "truncation": "raise --terms",
 }
-
-
-@dataclass(frozen=True)
-class Table:
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-
-
-type Section = Table | str
-
-
-def to_precision(value: float, error: float) -> str:
-    """A value with the digits that its error makes worth reading.
-
-    >>> to_precision(61.20506123456, 1.7e-6)
-    '61.2050612'
-    """
-    if not (value and error and isfinite(value) and isfinite(error)):
-        return f"{value:.15g}"
-    digits = min(max(floor(log10(abs(value))) - floor(log10(error)) + 2, 2), 16)
-    if 1 <= abs(value) < 1e9:
-        digits = max(digits, floor(log10(abs(value))) + 1)
-    return f"{value:#.{digits}g}".rstrip(".")
 
 
 def format_rate(rate: float, low: float, high: float) -> str:
@@ -46,14 +22,21 @@ def format_rate(rate: float, low: float, high: float) -> str:
 
 
 def sections(result: Outcome) -> list[Section]:
+    """For a terminal, where the end is read first."""
+    return [*details(result), *risk_sections(result), *unfinished(result)]
+
+
+def unfinished(result: Outcome) -> list[Section]:
+    return [] if result.converged else [f"Not finished: {result.stop_reason}"]
+
+
+def details(result: Outcome) -> list[Section]:
     parts: list[Section] = []
     if len(result.estimates) > 1 and "total_tol" not in result.request:
         parts.append(_convergence_table(result))
     if result.estimates:
         parts += estimate_sections(result.functionals, result.estimates[-1])
         parts += _budget(result)
-    if not result.converged:
-        parts.append(f"Not finished: {result.stop_reason}")
     return parts
 
 
@@ -132,32 +115,3 @@ def _budget(result: Outcome) -> list[Section]:
         names = [name for name, own in zip(result.functionals, kinds, strict=True) if own == kind]
         verdicts.append(f"The {kind} error dominates for {', '.join(names)}: {_REMEDIES[kind]}.")
     return [table, *verdicts]
-
-
-def as_text(parts: list[Section]) -> str:
-    lines = []
-    for part in parts:
-        if isinstance(part, str):
-            lines.append(part)
-            continue
-        grid = [part.header, *part.rows]
-        widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
-        lines += ["", part.title] if lines and lines[-1] else [part.title]
-        for first, *rest in grid:
-            cells = [cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True)]
-            lines.append("  ".join(["", first.ljust(widths[0]), *cells]).rstrip())
-        lines.append("")
-    return "\n".join(lines).rstrip()
-
-
-def as_html(parts: list[Section]) -> str:
-    def row(cells: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-    return "\n".join(
-        f"<p>{escape(part)}</p>"
-        if isinstance(part, str)
-        else f"<table><caption>{escape(part.title)}</caption>{row(part.header, 'th')}"
-        f"{''.join(row(cells, 'td') for cells in part.rows)}</table>"
-        for part in parts
-    )

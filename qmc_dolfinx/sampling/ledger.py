@@ -6,7 +6,7 @@ on to a tighter tolerance, simply by finding that work here.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,12 +33,37 @@ def merge_moments(first: Floats, count: int, second: Floats, more: int) -> Float
     return merged
 
 
+@dataclass(frozen=True)
+class Keeping:
+    """What is kept of a block beside its moments."""
+
+    stride: int = 0  # the functionals at the points whose numbers it divides; 0 for none
+    # Rows (first column, end column, threshold): how often the first model's values exceed it
+    tallies: Floats = field(default_factory=lambda: np.zeros((0, 3)))
+
+    def columns(self, first: int, threshold: float) -> slice | None:
+        """Where that tally stands among the counts."""
+        ends = np.cumsum([0, *(self.tallies[:, 1] - self.tallies[:, 0])]).astype(int)
+        rows = np.flatnonzero((self.tallies[:, 0] == first) & (self.tallies[:, 2] == threshold))
+        return slice(ends[rows[0]], ends[rows[0] + 1]) if len(rows) else None
+
+    def includes(self, other: "Keeping") -> bool:
+        has_tallies = all(self.columns(int(first), t) for first, _, t in other.tallies)
+        return has_tallies and (not other.stride or 0 < self.stride <= other.stride)
+
+
+class Sums(NamedTuple):
+    moments: Floats  # (models, 2, width)
+    samples: Floats | None = None  # (models, kept points, functionals)
+    counts: Integers | None = None
+
+
 @dataclass
 class Series:
     """The moments of one or two models over the points start … stop − 1 of each shift.
 
     Blocks are added in the order of their points, whichever rank finishes first. Only those
-    that come early wait, so memory does not grow with the length of the run.
+    that come early wait, so beyond the capped `samples` memory does not grow with the run.
     """
 
     start: int
@@ -48,12 +73,19 @@ class Series:
     added: Integers = field(default_factory=lambda: np.zeros((0, 0), dtype=np.int64))
     moments: Floats = field(default_factory=lambda: np.zeros((0, 0, 0, 2, 0)))
     early: dict[tuple[int, int, int], Floats] = field(default_factory=dict)
+    keeping: Keeping = field(default_factory=Keeping)
+    samples: Floats | None = None  # (repeats, shifts, models, kept points, functionals)
+    counts: Integers | None = None  # (repeats, shifts, tallied columns)
 
     def extend(self, repeats: int, shifts: int) -> None:
         more = (0, max(repeats - len(self.added), 0)), (0, max(shifts - self.added.shape[1], 0))
         if more != ((0, 0), (0, 0)):
             self.added = np.pad(self.added, more)
             self.moments = np.pad(self.moments, (*more, (0, 0), (0, 0), (0, 0)))
+            if self.samples is not None:
+                self.samples = np.pad(self.samples, (*more, (0, 0), (0, 0), (0, 0)))
+            if self.counts is not None:
+                self.counts = np.pad(self.counts, (*more, (0, 0)))
 
     def missing(self, repeats: int, shifts: int) -> Iterator[Block]:
         for repeat, shift in np.ndindex(repeats, shifts):
@@ -69,8 +101,28 @@ class Series:
         early = [self._length(first) for r, k, first in self.early if r < repeats and k < shifts]
         return int((-(-left // self.block)).sum()) - len(early), int(left.sum()) - sum(early)
 
-    def add(self, block: Block, moments: Floats) -> None:
+    @property
+    def kept_points(self) -> Integers:
+        return np.arange(self.start, self.stop, self.keeping.stride)
+
+    def add(
+        self,
+        block: Block,
+        moments: Floats,
+        samples: Floats | None = None,
+        counts: Integers | None = None,
+    ) -> None:
         repeat, shift, first, _ = block
+        if samples is not None:
+            if self.samples is None:
+                shape = len(samples), len(self.kept_points), samples.shape[2]
+                self.samples = np.zeros((*self.added.shape, *shape))
+            place = -((self.start - first) // self.keeping.stride)
+            self.samples[repeat, shift, :, place : place + samples.shape[1]] = samples
+        if counts is not None:
+            if self.counts is None:
+                self.counts = np.zeros((*self.added.shape, len(counts)), dtype=np.int64)
+            self.counts[repeat, shift] += counts
         if self.moments.size == 0:
             self.moments = np.zeros((*self.added.shape, *moments.shape))
         self.early[repeat, shift, first] = moments
@@ -97,7 +149,7 @@ class Series:
 @dataclass
 class Ledger:
     series: dict[str, Series] = field(default_factory=dict)
-    # Generating vectors, training solutions, reduced models, adapted meshes and their residuals
+    # Generating vectors, training solutions, reduced models, adapted meshes, single solves
     products: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def has_solves(self) -> bool:

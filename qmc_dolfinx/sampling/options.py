@@ -12,9 +12,10 @@ from qmc_dolfinx.lattice.sizes import check_lattice_size
 from qmc_dolfinx.lattice.vector_files import VectorFile, read_vector
 from qmc_dolfinx.support.arrays import Floats, fingerprint, rounded_fingerprint
 from qmc_dolfinx.support.errors import InputError
+from qmc_dolfinx.support.questions import as_thresholds
 from qmc_dolfinx.support.values import choice, number, switch, whole
 
-ENGINES = ("direct", "reduced")
+ENGINES = ("direct", "reduced", "auto")
 TARGETS = ("tol", "rtol", "total_tol")
 MAX_RANDOMISATIONS = 100_000
 
@@ -35,6 +36,8 @@ class Sampling:
     max_solves: int | None = None
     error_budget: bool = False
     fields: bool = False
+    field_exceed: Any = ()
+    sensitivity: bool = False
 
     def __post_init__(self) -> None:
         if not self.is_generated:
@@ -44,7 +47,9 @@ class Sampling:
         self.repeats = whole("repeats", self.repeats, 1, MAX_RANDOMISATIONS // self.shifts)
         self.seed = whole("seed", self.seed, 0, 2**63 - 1)
         self.error_budget = switch("error_budget", self.error_budget)
-        self.fields = switch("fields", self.fields)
+        self.field_exceed = list(as_thresholds("field_exceed", self.field_exceed))
+        self.fields = switch("fields", self.fields) or bool(self.field_exceed)
+        self.sensitivity = switch("sensitivity", self.sensitivity)
         for key in TARGETS:
             if getattr(self, key) is not None:
                 setattr(self, key, number(key, getattr(self, key), above=0))
@@ -87,7 +92,16 @@ class Sampling:
         return settings
 
     def request(self) -> dict[str, Any]:
-        keys = ("points", "shifts", "repeats", "basis", *TARGETS, "max_solves", "error_budget")
+        keys: tuple[str, ...] = (
+            "points",
+            "shifts",
+            "repeats",
+            "basis",
+            *TARGETS,
+            "max_solves",
+            "error_budget",
+        )
+        keys += ("field_exceed", "sensitivity")
         return {key: getattr(self, key) for key in keys if getattr(self, key)}
 
     def _read_vector(self) -> None:

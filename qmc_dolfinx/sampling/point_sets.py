@@ -2,6 +2,7 @@
 
 from qmc_dolfinx.lattice.cbc import build_embedded_vector, build_vector
 from qmc_dolfinx.lattice.points import RULES, GeneratedPoints, PointSet, Stream
+from qmc_dolfinx.lattice.weights import for_jumps
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.mpi.team import Team
 from qmc_dolfinx.sampling.ledger import Ledger
@@ -17,6 +18,7 @@ class PointSets:
     def __init__(self, team: Team, ledger: Ledger, sampling: Sampling) -> None:
         self._team, self._ledger, self._sampling = team, ledger, sampling
         self._vectors: dict[str, Integers] = {}
+        self.has_jumps = False  # whether probabilities or quantiles are asked for
 
     def limits(self, term: Term) -> tuple[int, int]:
         """The fewest and the most points that the term's sequence is good for."""
@@ -57,6 +59,7 @@ class PointSets:
         def stored_or_built() -> Integers:
             if key not in self._ledger.products:
                 weights = model.weights(rule)
+                weights = for_jumps(weights) if self.has_jumps else weights
                 if embedded:
                     vector = build_embedded_vector(size, weights, earlier)
                 else:

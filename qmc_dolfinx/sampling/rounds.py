@@ -5,21 +5,26 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from qmc_dolfinx.lattice.points import PointSet
 from qmc_dolfinx.models.hierarchy import Record, Work
 from qmc_dolfinx.mpi.dispatch import Supervisor, distribute
 from qmc_dolfinx.mpi.team import Team
 from qmc_dolfinx.result.estimates import Estimate
-from qmc_dolfinx.sampling.ledger import Block, Ledger, Series
+from qmc_dolfinx.result.risk import Risk, Sensitivity
+from qmc_dolfinx.sampling.ledger import Block, Keeping, Ledger, Series, Sums
 from qmc_dolfinx.sampling.options import Sampling
 from qmc_dolfinx.sampling.point_sets import PointSets
+from qmc_dolfinx.sampling.samples import kept_samples
 from qmc_dolfinx.sampling.statistics import combine, finished_part
 from qmc_dolfinx.sampling.terms import Term
-from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.mesh_record import Mesh
+from qmc_dolfinx.support.questions import Questions
 
 type Terms = Sequence[Term]
-type _Task = tuple[int, int, Block]  # the term, its segment, the block
+type _Task = tuple[int, int, Block, Keeping]  # the term, its segment, the block
 
 
 class Stopped(Exception):
@@ -39,10 +44,18 @@ class Sampler:
         self.point_sets = PointSets(team, ledger, sampling)
         self.remarks: list[str] = []
         self.error_budget: dict[str, Floats] | None = None
+        self.questions, self.risk = Questions(), Risk()
+        self.needs_samples = False  # though no question does
+        self.sensitivity: Sensitivity | None = None
+        # Tallies of a field, (first column, end column, level): those asked for, and all to make
+        self.needed_maps = self.maps = list[tuple[int, int, float]]()
+        self.considered: set[str] = set()  # the models whose engine is settled
         self.finest_mesh: Callable[[], Mesh] | None = None
         # Spent beside the terms, as on training, and counted in every estimate
         self.other_solves, self.other_seconds = 0, 0.0
         self._reached: list[tuple[Estimate, Terms]] = []
+        self.counted_singly: set[tuple[str, int, int]] = set()
+        self._points_of: dict[tuple[str, int, str], PointSet] = {}
         self._under_way: list[tuple[Terms, list[PointSet]]] = []
 
     def remark(self, text: str) -> None:
@@ -58,6 +71,9 @@ class Sampler:
 
     def answer(self, *sums: Terms) -> Estimate:
         """Estimate the answer by each sum of terms. Of those with the same N the last is kept."""
+        for last, terms in self._reached[-1:] if len(sums) == 1 else ():
+            if terms == sums[0] and last.solves == self.other_solves + sum(t.solves for t in terms):
+                return last
         self._under_way = [(terms, list(map(self.point_sets.of, terms))) for terms in sums]
         self._sample(
             [term for terms, _ in self._under_way for term in terms],
@@ -79,6 +95,15 @@ class Sampler:
                 if whole or not reached or (estimate.half_width < reached[-1][0].half_width).all():
                     reached = _with(reached, estimate, part)
         return reached
+
+    def kept_samples(self) -> Iterator[tuple[Term, PointSet, Floats, Integers]]:
+        """On rank 0 alone: each term of the last estimate, with what `kept_samples` gives."""
+        for term in self.so_far()[-1][1]:
+            yield (
+                term,
+                self._points_of[term.label, term.points, term.fine.key],
+                *kept_samples(self.ledger, term),
+            )
 
     def stored(self, key: str, make: Callable[[], Record]) -> Record:
         """What rank 0 makes, unless the ledger has it."""
@@ -170,11 +195,14 @@ class Sampler:
 
     def _sample(self, terms: Terms, point_sets: list[PointSet]) -> None:
         series: list[list[Series]] = []
+        for term, point_set in zip(terms, point_sets, strict=True):
+            self._points_of[term.label, term.points, term.fine.key] = point_set
 
         def missing() -> Iterator[_Task]:
             for i, term in enumerate(terms):
                 for j, segment in enumerate(series[i]):
-                    yield from ((i, j, b) for b in segment.missing(term.repeats, term.shifts))
+                    blocks = segment.missing(term.repeats, term.shifts)
+                    yield from ((i, j, block, segment.keeping) for block in blocks)
 
         def plan() -> tuple[Iterable[_Task], int, int, float]:
             series.extend(map(self._series, terms))
@@ -186,12 +214,12 @@ class Sampler:
                     cost += points * term.sample_cost
             return missing(), blocks, samples, cost
 
-        def compute(task: _Task) -> Floats:
-            return terms[task[0]].compute(point_sets[task[0]], task[2])
+        def compute(task: _Task) -> Sums:
+            return terms[task[0]].compute(point_sets[task[0]], *task[2:])
 
-        def accept(task: _Task, moments: Floats, seconds: float) -> None:
-            i, j, block = task
-            series[i][j].add(block, moments)
+        def accept(task: _Task, sums: Sums, seconds: float) -> None:
+            i, j, block, _ = task
+            series[i][j].add(block, *sums)
             series[i][j].seconds += seconds
             samples = block[3] - block[2]
             self.supervisor.advance(samples, samples * terms[i].sample_cost)
@@ -202,10 +230,27 @@ class Sampler:
     def _series(self, term: Term) -> list[Series]:
         found = []
         for key, (start, stop) in term.segments().items():
-            fresh = Series(start, stop, term.block_size(stop - start))
-            found.append(self.ledger.series.setdefault(key, fresh))
+            needed, wanted = self._keeping(term, stop)
+            if key not in self.ledger.series or not self.ledger.series[key].keeping.includes(
+                needed
+            ):
+                self.ledger.series[key] = Series(
+                    start, stop, term.block_size(stop - start), keeping=wanted
+                )
+            found.append(self.ledger.series[key])
             found[-1].extend(term.repeats, term.shifts)
         return found
+
+    def _keeping(self, term: Term, stop: int) -> tuple[Keeping, Keeping]:
+        """What stored work must have kept, or be done again; and what new work keeps."""
+        stride, is_alone = term.stride(stop), term.coarse is None and term.keeps_samples
+        beyond = [(i, i + 1, t) for i, t in self.questions.exceed if stride != 1]
+        needed, wanted = (
+            np.array((beyond + maps) * is_alone, dtype=float).reshape(-1, 3)
+            for maps in (self.needed_maps, self.maps)
+        )
+        is_asked = bool(self.questions) or self.needs_samples
+        return Keeping(stride * is_asked, needed), Keeping(stride, wanted)
 
     def _combine(self, terms: Terms, point_sets: list[PointSet]) -> Estimate:
         records = [p.record(t.repeats, t.shifts) for t, p in zip(terms, point_sets, strict=True)]

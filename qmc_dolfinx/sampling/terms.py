@@ -7,12 +7,13 @@ import numpy as np
 from qmc_dolfinx.lattice.points import PointSet
 from qmc_dolfinx.lattice.sizes import floor_power_of_two
 from qmc_dolfinx.models.base import Model
-from qmc_dolfinx.sampling.ledger import Block, moments_of
+from qmc_dolfinx.sampling.ledger import Block, Keeping, Sums, moments_of
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import RunError, SampleError, as_reportable
 
 # Nominal seconds of a block: long enough to hide its message, short enough to share and to stop
 _SHORTEST, _LONGEST = 0.1, 0.25
+MOST_KEPT = 1 << 21  # values of one term
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Term:
     repeats: int = 1
     embedded: bool = True  # whether the points are the start of a sequence
     auxiliary: bool = False  # takes the tent rule, whatever the study's own
+    keeps_samples: bool = True
 
     @property
     def models(self) -> list[Model]:
@@ -61,13 +63,23 @@ class Term:
         name = f"{self.stream} | {' minus '.join(model.key for model in self.models)}"
         return {f"{name} | {a}:{b}": (a, b) for a, b in zip([0, *ends], ends, strict=False)}
 
+    def stride(self, stop: int) -> int:
+        """Of the samples kept from the segment that ends there: the start of a sequence, or
+        evenly spaced points of any other set.
+        """
+        room = MOST_KEPT // (self.shifts * self.repeats * len(self.models) * len(self.fine.names))
+        if not self.keeps_samples:
+            return 0
+        if self.embedded:
+            return int(stop <= max(room, 2))
+        return 1 << (-(-stop // max(room, 1)) - 1).bit_length()
+
     def block_size(self, points: int) -> int:
         """It depends on the work alone, never on the ranks, so sums are the same on any number."""
         seconds = np.clip(self.sample_cost * points / 16, _SHORTEST, _LONGEST)
         return min(floor_power_of_two(seconds / self.sample_cost), 1 << 16)
 
-    def compute(self, point_set: PointSet, block: Block) -> Floats:
-        """The moments of each model over a block, (models, 2, width)."""
+    def compute(self, point_set: PointSet, block: Block, keeping: Keeping) -> Sums:
         repeat, shift, first, end = block
         values: list[list[Floats]] = [[] for _ in self.models]
         place = f"shift {shift + 1}" + f" of repeat {repeat + 1}" * (self.repeats > 1)
@@ -86,4 +98,11 @@ class Term:
                     reportable = as_reportable(error, where)
                     raise reportable from reportable.__cause__
             first += len(y)
-        return np.array([moments_of(np.hstack(parts).T) for parts in values])
+        whole, stride = [np.hstack(parts).T for parts in values], keeping.stride
+        kept = stride and (slice(-block[2] % stride, None, stride), slice(len(self.fine.names)))
+        counts = [(whole[0][:, int(a) : int(b)] > t).sum(axis=0) for a, b, t in keeping.tallies]
+        return Sums(
+            np.array(list(map(moments_of, whole))),
+            np.array([each[kept] for each in whole]) if kept else None,
+            np.concatenate(counts) if counts else None,
+        )

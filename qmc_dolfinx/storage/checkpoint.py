@@ -128,7 +128,8 @@ def _lock(path: Path, cleanup: ExitStack) -> bool:
 def _outline(result: Result) -> tuple[Any, ...]:
     means = [estimate.mean.tolist() for estimate in result.estimates]
     budget = repr({kind: e.tolist() for kind, e in sorted((result.error_budget or {}).items())})
-    return result.request, result.converged, result.stop_reason, means, budget
+    risk = repr((result.probabilities, result.quantiles, result.sensitivity is None))
+    return result.request, result.converged, result.stop_reason, means, budget, risk
 
 
 def _supersedes(new: Estimate, old: Estimate) -> bool:

@@ -15,6 +15,8 @@ def write_companions(result: Result, beside: Path) -> list[Path]:
     files = {}
     if fields := result.fields:
         data = {"mean": fields.mean, "standard_deviation": fields.standard_deviation}
+        pairs = zip(fields.levels, fields.exceedance, strict=True)
+        data |= {f"probability_above_{level:.12g}": values for level, values in pairs}
         files["fields.vtu"] = _as_vtu(fields.vertices, fields.cells, data)
     if mesh := result.mesh:
         files |= {"mesh.vtu": _as_vtu(mesh.vertices, mesh.cells, {}), "mesh.msh": _as_gmsh(mesh)}

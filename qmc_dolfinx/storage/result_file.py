@@ -13,13 +13,19 @@ import numpy as np
 
 from qmc_dolfinx.result.estimates import Estimate, Fields, TermEstimate
 from qmc_dolfinx.result.result import Result
-from qmc_dolfinx.sampling.ledger import Ledger, Series
+from qmc_dolfinx.result.risk import Distribution, Probability, Quantile, Sensitivity
+from qmc_dolfinx.sampling.ledger import Keeping, Ledger, Series
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import check_readable
 from qmc_dolfinx.support.mesh_record import Mesh
 
-FORMAT, FORMAT_VERSION = "qmc_dolfinx result", 1
+FORMAT, FORMAT_VERSION = "qmc_dolfinx result", 2
 _GROUPS = ("cell_groups", "facet_groups")
+_LISTS: dict[str, Any] = {
+    "probabilities": Probability,
+    "quantiles": Quantile,
+    "distributions": Distribution,
+}
 _AS_JSON = ("functionals", "remarks", "settings", "request", "versions")
 
 
@@ -27,6 +33,10 @@ def encode(result: Result, ledger: Ledger) -> bytes:
     """The whole file, made in memory: HDF5 itself cannot recover from a full disk."""
     tree = {**vars(result), "output": None}
     tree |= {name: json.dumps(tree[name]) for name in _AS_JSON}
+    if result.sensitivity:
+        tree["sensitivity"] = vars(result.sensitivity) | {
+            "inputs": json.dumps(result.sensitivity.inputs)
+        }
     if result.mesh:  # a group's label is the user's text, which cannot name a member
         tree["mesh"] = vars(result.mesh) | {
             kind: [
@@ -80,6 +90,10 @@ def _decode(tree: dict[str, Any], path: Path) -> tuple[Result, Ledger]:
     if mesh := tree.get("mesh"):
         groups = {kind: {g["label"]: g["members"] for g in _items(mesh[kind])} for kind in _GROUPS}
         mesh = Mesh(**mesh | groups)
+    answers: dict[str, Any] = {
+        name: [kind(**item) for item in _items(tree.get(name, {}))] for name, kind in _LISTS.items()
+    }
+    indices = tree.get("sensitivity")
     result = Result(
         **{name: json.loads(tree[name]) for name in _AS_JSON},
         estimates=estimates(tree["estimates"]),
@@ -89,12 +103,15 @@ def _decode(tree: dict[str, Any], path: Path) -> tuple[Result, Ledger]:
         error_budget=tree.get("error_budget"),
         fields=Fields(**tree["fields"]) if "fields" in tree else None,
         mesh=mesh,
+        **answers,
+        sensitivity=indices and Sensitivity(**indices | {"inputs": json.loads(indices["inputs"])}),
         output=path,
     )
     ledger = Ledger()
     for item in _items(tree["work"]["series"]):
         key, places, early = item.pop("key"), item.pop("early_blocks"), item.pop("early_moments")
         blocks = map(tuple, places.tolist())
+        item["keeping"] = Keeping(**item.get("keeping", {}))  # version 1 kept nothing
         ledger.series[key] = Series(**item, early=dict(zip(blocks, early, strict=True)))
     for item in _items(tree["work"]["products"]):
         ledger.products[item.pop("key")] = item

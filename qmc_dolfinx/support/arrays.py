@@ -38,3 +38,8 @@ def in_space(points: Floats) -> Floats:
 def is_distinct(simplices: Integers) -> np.ndarray:
     """Which have no vertex twice."""
     return np.diff(np.sort(simplices)).all(axis=-1)
+
+
+def in_pairs(y: Floats) -> Floats:
+    """Each row, followed by its mirror image."""
+    return np.stack([y, -y], axis=1).reshape(-1, y.shape[1])

@@ -199,3 +199,8 @@ def _split(text: str) -> list[str]:
     while fields and not fields[-1]:
         fields.pop()
     return fields
+
+
+def as_cell(text: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -45,7 +45,7 @@ def test_maternes_closed_forms_agree_with_the_bessel_function(nu):
 def test_modes_reproduce_the_covariance_when_y_has_variance_one_twelfth():
     cube, correlation = domain.unit_box(3, 3), Correlation(0.8, 2.5)
     target = Coefficients(cube, 1.0, 1)
-    modes = expand_covariance(cube, correlation, 0.3, 200).modes(target, 200)
+    modes = expand_covariance(cube, correlation, 12 * 0.3, 200).modes(target, 200)
     expected = 0.3 * correlation(target.nodes, target.nodes)
     np.testing.assert_allclose(modes.T @ modes / 12, expected, atol=2e-3)
 

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 
 from qmc_dolfinx import Boundary, Field, Functional
 from qmc_dolfinx.reduced.model import ReducedModel
-from qmc_dolfinx.reduced.projection import project, training_points
+from qmc_dolfinx.reduced.projection import project
 from qmc_dolfinx.reduced.small_solves import solve_small
+from qmc_dolfinx.reduced.snapshots import take_snapshots, training_points
 
 
 @given(st.integers(1, 21), st.integers(1, 4))
@@ -54,14 +55,13 @@ CHANNEL = {
 )
 def test_a_reduced_model_follows_the_full_one_on_new_samples(problem, miss):
     full, source = small_model(**problem), np.random.default_rng(0)
-    solutions = np.array(
-        list(
-            full.discretisation.solutions(
-                full.on_mesh.inputs.draw(training_points(full, source, 64))
-            )
-        )
+    snapshots, scales = (
+        take_snapshots(full, training_points(full, source, 64)),
+        np.ones(len(full.names)),
     )
-    reduced = ReducedModel(full, project(full, solutions, training_points(full, source, 1024)))
+    reduced = ReducedModel(
+        full, project(full, snapshots, training_points(full, source, 512), scales)
+    )
     y = source.random((50, full.dimension)) - 0.5
     truth = full(y)
     assert ((reduced(y) - truth).std(axis=0) < miss * truth.std(axis=0)).all()

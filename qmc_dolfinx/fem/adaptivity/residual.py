@@ -20,7 +20,7 @@ from qmc_dolfinx.fem.discretisation import Discretisation
 from qmc_dolfinx.fem.medium import MOST_STRETCH
 from qmc_dolfinx.problem.functionals import facets_of
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.arrays import Floats, Integers, in_pairs
 
 type Pair = tuple[Floats, Floats]
 
@@ -72,6 +72,8 @@ class Comparison:
         for i in range(len(values)):
             row, low_row = (each.on_u[[i]].toarray()[0] for each in (rows, low_rows))
             weights, low_z = (each.on_residual[[i]].toarray()[0] for each in (rows, low_rows))
+            if not high.readout.is_linear[i]:
+                low_row, low_z = row @ inclusion, interpolation @ weights
             z = weights + high.solve_again(row - weights[dofs.ravel()] @ matrix, transposed=True)
             low_z = np.where(low.conditions.is_fixed, low_z, interpolation @ z)
             reaction = row - z[dofs.ravel()] @ matrix
@@ -84,6 +86,9 @@ class Comparison:
             sizes = min(
                 (np.abs(self._evened(signed + each)) for each in (by_node, by_cell)), key=np.sum
             )
+            if not high.readout.is_linear[i] and row.any():  # what linearising leaves out
+                left = max(abs(better[i] - values[i]) - sizes.sum(), 0.0)
+                sizes += left * np.abs(row) @ self._hats[1] / np.abs(row).sum()
             doubts = self._unseen(row, v, z)
             for found in rough:
                 if found.functional in (None, i) and found.role != "flow":
@@ -248,4 +253,4 @@ def paired_samples(seed: int, count: int, terms: int) -> Floats:
     strata = source.permuted(np.tile(np.arange(pairs), (terms, 1)), axis=1).T
     sizes = (strata + source.uniform(0.3, 0.85, strata.shape)) / (2 * pairs)
     y = sizes * source.choice([-1, 1], strata.shape)
-    return np.stack([y, -y], axis=1).reshape(-1, terms)[:count]
+    return in_pairs(y)[:count]

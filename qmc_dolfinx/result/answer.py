@@ -1,0 +1,79 @@
+"""What a run has found, apart from how: each statistic, its interval, and what that covers."""
+
+from math import isfinite
+from typing import cast
+
+import numpy as np
+
+from qmc_dolfinx.result.estimates import Outcome
+from qmc_dolfinx.result.risk import Probability, Quantile, Sensitivity, is_known
+from qmc_dolfinx.result.tables import Section, Table, to_precision
+
+_SAMPLING_ONLY = "sampling only"
+
+
+def answer_sections(result: Outcome) -> list[Section]:
+    if not result.estimates:
+        return []
+    rows, budget = [], result.error_budget
+    for i, (name, mean) in enumerate(zip(result.functionals, result.mean, strict=True)):
+        bias = budget["mesh"][i] + budget["truncation"][i] if budget else None
+        error = result.estimates[-1].half_width[i] + (bias if bias and is_known(bias) else 0.0)
+        rows.append([f"E[{name}]", to_precision(mean, error), f"± {error:.2g}", _covers(bias)])
+    return [Table("Means", ["", "estimate", "total error", "covers"], rows), *risk_sections(result)]
+
+
+def risk_sections(result: Outcome) -> list[Section]:
+    header = ["", "estimate", "95% interval", "covers"]
+    tables = [
+        Table("Probabilities", header, list(map(_probability_row, result.probabilities))),
+        Table("Quantiles", header, list(map(_quantile_row, result.quantiles))),
+    ]
+    parts: list[Section] = [table for table in tables if table.rows]
+    for i, name in enumerate(result.functionals if result.sensitivity else ()):
+        parts += _sensitivity(cast(Sensitivity, result.sensitivity), i, name)
+    return parts
+
+
+def _covers(mesh_error: float | None) -> str:
+    if mesh_error is None:
+        return _SAMPLING_ONLY
+    if is_known(mesh_error):
+        return f"sampling, and mesh {mesh_error:.2g}"
+    return f"{_SAMPLING_ONLY}: mesh not resolved"
+
+
+def _probability_row(item: Probability) -> list[str]:
+    low, high, value = (
+        to_precision(p, item.half_width) for p in (*item.interval, item.probability)
+    )
+    value = {0.0: f"< {high}", 1.0: f"> {low}"}.get(item.probability, value)
+    return [
+        f"P({item.functional} > {item.threshold:.12g})",
+        value,
+        f"[{low}, {high}]",
+        _covers(item.mesh_error),
+    ]
+
+
+def _quantile_row(item: Quantile) -> list[str]:
+    reach = min(item.value - item.low, item.high - item.value)
+    error = reach if isfinite(reach) else 0.01 * abs(item.value)
+    low, high = (to_precision(end, error) if isfinite(end) else "unknown" for end in item.interval)
+    label = f"{100 * item.level:.10g}% of {item.functional}"
+    return [label, to_precision(item.value, error), f"[{low}, {high}]", _covers(item.mesh_error)]
+
+
+def _sensitivity(indices: Sensitivity, i: int, name: str) -> list[Section]:
+    if np.isnan(indices.total[i]).any():
+        return [f"{name} does not vary, so no input matters to it."]
+    columns = (indices.first, indices.first_half_width), (indices.total, indices.total_half_width)
+    rows = [
+        [
+            indices.inputs[j],
+            *(f"{round(v[i, j], 3) + 0.0:.3f} ± {max(w[i, j], 1e-3):.3f}" for v, w in columns),
+        ]
+        for j in np.argsort(-indices.total[i], kind="stable")
+    ]
+    title = f"Shares of the variance of {name} ({_SAMPLING_ONLY})"
+    return [Table(title, ["input", "first order", "total"], rows)]

@@ -1,0 +1,78 @@
+"""The records of what a run says beyond the means."""
+
+from dataclasses import dataclass, field
+
+from qmc_dolfinx.support.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Probability:
+    """P(G > threshold), with the half-width of its 95% interval."""
+
+    functional: str
+    threshold: float
+    probability: float
+    half_width: float
+    mesh_error: float | None = None  # with truncation; NaN where it is not resolved
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return max(self.probability - self.half_width, 0.0), min(
+            self.probability + self.half_width, 1.0
+        )
+
+    @property
+    def covers_mesh_error(self) -> bool:
+        return is_known(self.mesh_error)
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """An end of its 95% interval is infinite if too few samples lie beyond it."""
+
+    functional: str
+    level: float
+    value: float
+    low: float
+    high: float
+    mesh_error: float | None = None
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    @property
+    def covers_mesh_error(self) -> bool:
+        return is_known(self.mesh_error)
+
+
+@dataclass(frozen=True)
+class Risk:
+    probabilities: list[Probability] = field(default_factory=list)
+    quantiles: list[Quantile] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """One functional's exceedance curve and its 95% band, from the samples kept."""
+
+    functional: str
+    thresholds: Floats
+    probabilities: Floats
+    low: Floats
+    high: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """Sobol' indices, each (functionals, inputs); NaN for a functional that does not vary."""
+
+    inputs: list[str]
+    first: Floats
+    total: Floats
+    first_half_width: Floats
+    total_half_width: Floats
+
+
+def is_known(error: float | None) -> bool:
+    return error is not None and error >= 0

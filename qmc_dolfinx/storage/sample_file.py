@@ -1,0 +1,72 @@
+"""The samples of a run as CSV, for pandas and spreadsheets."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qmc_dolfinx.lattice.points import PointSet
+from qmc_dolfinx.models.base import Model
+from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.errors import InputError
+from qmc_dolfinx.support.files import check_writable, write_atomically
+from qmc_dolfinx.support.tables import as_cell
+
+type Kept = Iterable[tuple[Term, PointSet, Floats, Integers]]
+
+_ROWS = 4096  # made at a time
+
+
+def check_sample_output(path: Path) -> None:
+    if path.suffix.lower() != ".csv":
+        raise InputError(
+            f"samples names the file to write them to, which ends in .csv, not {path}; points "
+            "sets their number"
+        )
+    check_writable(path)
+
+
+def write_samples(path: Path, model: Model, kept: Kept) -> None:
+    write_atomically(path, _chunks(model, kept))
+
+
+def _chunks(model: Model, kept: Kept) -> Iterator[bytes]:
+    for number, (term, point_set, values, points) in enumerate(kept):
+        if not number:
+            terms = (f"y{j + 1}" for j in range(term.fine.dimension - len(model.parameters)))
+            names = ["model", "shift", "point", *model.parameters, *model.names, *terms]
+            # Without the mark, Excel garbles names that are not ASCII.
+            yield b"\xef\xbb\xbf" * (not "".join(names).isascii()) + _lines(
+                [list(map(as_cell, names))]
+            )
+        label, count = (
+            "reduced" if not term.fine.solves else getattr(term.fine, "label", "function"),
+            len(model.parameters),
+        )
+        for shift, start in product(range(len(values)), range(0, len(points), _ROWS)):
+            own, place = points[start : start + _ROWS], divmod(shift, term.shifts)
+            chunks = point_set.chunks(*place, int(own[0]), int(own[-1]) + 1)
+            inputs = model.inputs(_picked(chunks, own - own[0]))
+            table = np.hstack(
+                [inputs[:, :count], values[shift, 0, start : start + _ROWS], inputs[:, count:]]
+            )
+            rows = zip(own.tolist(), table.tolist(), strict=True)
+            yield _lines([label, shift + 1, point + 1, *row] for point, row in rows)
+
+
+def _picked(chunks: Iterable[Floats], rows: Integers) -> Floats:
+    found, first = [], 0
+    for chunk in chunks:
+        found.append(chunk[rows[(rows >= first) & (rows < first + len(chunk))] - first])
+        first += len(chunk)
+    return np.vstack(found)
+
+
+def _lines(rows: Iterable[list[Any]]) -> bytes:
+    csv.writer(buffer := io.StringIO()).writerows(rows)
+    return buffer.getvalue().encode()
