@@ -120,7 +120,7 @@ def _first_correction(direct: Term, reduced: Model, expected: int | None) -> Ter
     if expected is None:
         return replace(term, points=4)
     term = replace(term, points=2, shifts=min(8, direct.shifts))
-    while term.points * term.shifts < np.clip(expected / 4, 16, _MOST_FIRST_CORRECTIONS):
+    while term.points * term.shifts < np.clip(expected / 2, 16, _MOST_FIRST_CORRECTIONS):
         term = term.doubled(direct.shifts)
     return term
 

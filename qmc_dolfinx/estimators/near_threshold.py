@@ -8,7 +8,7 @@ imply, even if no sample has changed sides.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -44,6 +44,7 @@ class Question:
     level: float | None = None
     solves: int = _FIRST_SOLVES  # near the threshold
     error: float = 0.0  # the cheap model's there, as far as it has been seen
+    guess: float | None = None  # of the quantile, once it has been corrected
 
 
 class _Choice(NamedTuple):
@@ -52,6 +53,11 @@ class _Choice(NamedTuple):
     places: Integers  # rows (shift, point)
     values: Floats
     chances: Floats
+
+
+class _Solved(NamedTuple):
+    choice: _Choice
+    best: Floats
 
 
 class NearThreshold:
@@ -66,7 +72,7 @@ class NearThreshold:
 
     def alone(self, question: Question) -> Assessment:
         """Without any correction but for the mean's. On rank 0 alone."""
-        return self._assessment(question, self._offset, 0.0, 0.0)
+        return self._assessment(question, self._offset, None)
 
     def corrected(self, question: Question) -> Assessment:
         if len(self._terms) == 1:
@@ -75,7 +81,7 @@ class NearThreshold:
         offsets = (steps[-1] - steps).mean(axis=1)
         misses = steps[-1] - steps - offsets[:, None]
         question.error = question.error or max(_rms(misses[0]), self._on_root(self._usual_error))
-        threshold = self._on_root(lambda: self._threshold(question, offsets[0]))
+        threshold = question.guess or self._on_root(lambda: self._threshold(question, offsets[0]))
         chosen = self._on_root(lambda: self._choose(question, threshold - offsets[0], pilot.places))
         best, is_open = chosen.values + offsets[0], np.ones(len(chosen.values), dtype=bool)
         for term, offset, miss in zip(self._terms[1:], offsets[1:], misses[1:], strict=True):
@@ -84,18 +90,9 @@ class NearThreshold:
         designed, cheap = question.error, chosen.values + offsets[0]
         is_near = np.abs(cheap - threshold) <= np.quantile(np.abs(cheap - threshold), 0.75)
         question.error = max(_rms((best - cheap)[is_near]), _rms(misses[0]), designed / 2)
-        changes = np.subtract(best > threshold, cheap > threshold, dtype=float) / chosen.chances
-
-        def assess() -> Assessment:
-            values = self._empirical.values
-            correction = np.bincount(chosen.places[:, 0], changes, len(values)) / values.shape[1]
-            flips = _flips(values.ravel() + offsets[0] - threshold, question.error)
-            # Where more points were drawn than kept, even a solved one stands for others.
-            solved = self._chances * (len(self._points) == self._base.points)
-            variance = float(flips @ ((1 - solved) / self._chances)) / values.size**2
-            return self._assessment(question, offsets[0], correction, variance)
-
-        return self._on_root(assess)
+        found = self._on_root(lambda: self._assessment(question, offsets[0], _Solved(chosen, best)))
+        question.guess = None if question.level is None else found.value
+        return found
 
     def pilot(
         self, question: Question, models: Sequence[Model], *, is_counted: bool = True
@@ -179,30 +176,49 @@ class NearThreshold:
         self._chances = np.minimum(weights / bar, 1.0) if np.isfinite(bar) else np.ones(values.size)
         return _Choice(self._places(rows), values.ravel()[rows], self._chances[rows])
 
-    def _assessment(
-        self, question: Question, offset: float, correction: Floats | float, variance: float
+    def _assessment(self, question: Question, offset: float, solved: _Solved | None) -> Assessment:
+        if question.level is None:
+            return self._exceedance(question, self._threshold(question, offset), offset, solved)
+        places = weights = np.zeros(0)
+        if solved:  # each moves from its cheap value to its best one
+            places = np.concatenate([solved.best - offset, solved.choice.values])
+            weights = np.outer([1, -1], 1 / solved.choice.chances).ravel()
+        crossings = partial(self._empirical.crossings, places=places, weights=weights)
+        value = float(crossings(np.array([question.level])).mean()) + offset
+        there = self._exceedance(question, value, offset, solved)
+        ends = crossings(question.level + there.half_width * np.array([-1, 1])) + offset
+        return there._replace(value=value, low=float(ends[0, 0]), high=float(ends[1, 1]))
+
+    def _exceedance(
+        self, question: Question, threshold: float, offset: float, solved: _Solved | None
     ) -> Assessment:
-        empirical, threshold = self._empirical, self._threshold(question, offset)
-        shares, samples = empirical.exceeding(threshold - offset), empirical.values.size
-        if question.threshold is not None:
+        empirical, values = self._empirical, self._empirical.values
+        shares, samples = empirical.exceeding(threshold - offset), values.size
+        if question.level is None and samples < self._base.samples:
             whole = tallied(self._sampler.ledger, self._base, self._index, threshold)
-            if whole is not None and samples < self._base.samples:
+            if whole is not None:
                 shares, samples = (
                     shares + whole[:, 0] - empirical.exceeding(threshold),
                     self._base.samples,
                 )
-        own, half = (
-            half_width_of(shares, samples),
-            float(half_width_of(shares + correction, samples, variance)),
+        own, variance = float(half_width_of(shares, samples)), 0.0
+        if solved:
+            choice, cheap = solved.choice, solved.choice.values > threshold - offset
+            changes = np.subtract(solved.best > threshold, cheap, dtype=float) / choice.chances
+            shares = (
+                shares + np.bincount(choice.places[:, 0], changes, len(values)) / values.shape[1]
+            )
+            # Where more points were counted than kept, even a solved one stands for others.
+            left = 1 / self._chances - (samples == values.size)
+            variance = (
+                float(_flips(values.ravel() + offset - threshold, question.error) @ left)
+                / values.size**2
+            )
+        value, half = (
+            float(np.clip(shares.mean(), 0.0, 1.0)),
+            float(half_width_of(shares, samples, variance)),
         )
-        if question.level is None:
-            value = float(np.clip(np.mean(shares + correction), 0.0, 1.0))
-            return Assessment(value, value - half, value + half, float(own), half)
-        level = question.level + float(np.mean(correction))
-        low, high = empirical.interval(level, half)
-        return Assessment(
-            float(empirical.quantile(level)) + offset, low + offset, high + offset, float(own), half
-        )
+        return Assessment(value, value - half, value + half, own, half)
 
 
 def _flips(distances: Floats, error: float) -> Floats:

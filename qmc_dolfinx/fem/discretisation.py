@@ -181,7 +181,7 @@ class Discretisation:
     def solved(self, draw: Draw) -> Iterator[tuple[Floats, Floats, Floats | None]]:
         """Each sample's state, system and flow, while the solver still has its factors."""
         features, step = self.features(draw.factors.shape[1]), self.system.batch
-        batch = max(_BATCH_VALUES // (features.flow.size if features.flow else 1), 1)
+        batch = max(_BATCH_VALUES // (features.flow.size if features.flow else 1) // step, 1) * step
         for start in range(0, len(draw), batch):
             own = draw[start : start + batch]
             try:
@@ -189,13 +189,13 @@ class Discretisation:
             except SampleError as error:
                 raise SampleError(error.cause, start + error.row) from None
             for first in range(0, len(own), step):
-                rows = [slice(i, i + 1) for i in range(first, min(first + step, len(own)))]
-                flows = [None if whole is None else whole[:, row] for row in rows]
-                found = [features.of(own[r], f)[:, 0] for r, f in zip(rows, flows, strict=True)]
+                rows = slice(first, first + step)
+                flows = None if whole is None else np.ascontiguousarray(whole[:, rows])
                 with np.errstate(invalid="ignore", over="ignore"):  # the solver reports an overflow
-                    systems = [each + self.system.fixed for each in self.system.random_batch(found)]
-                for row, system, flow in zip(rows, systems, flows, strict=True):
-                    yield self.solve(system, start + row.start), system, flow
+                    systems = self.system.whole(features.of(own[rows], flows))
+                for i, system in enumerate(systems):
+                    state = self.solve(system, start + first + i)
+                    yield state, system, None if flows is None else flows[:, i]
 
     def is_certain(self, terms: int) -> bool:
         """Whether all samples are the same."""
@@ -278,7 +278,7 @@ class Discretisation:
         check_posed(self.target, self.problem, self.conditions)
         return ElementForms(self.on_mesh, self.target, self._layout, self.conditions)
 
-    @cached_property
+    @property
     def _central_features(self) -> Floats:
         return self.features(0).of(self.on_mesh.inputs.central())[:, 0]
 

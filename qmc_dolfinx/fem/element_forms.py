@@ -18,7 +18,15 @@ from qmc_dolfinx.expressions.measures import boundary_measure, data_quadrature
 from qmc_dolfinx.expressions.sampled import Sampled
 from qmc_dolfinx.fem import forms
 from qmc_dolfinx.fem.layout import Layout
-from qmc_dolfinx.fem.pieces import BrokenSpace, FormPiece, Input, Piece, Products, cell_function
+from qmc_dolfinx.fem.pieces import (
+    BrokenSpace,
+    FormPiece,
+    InCells,
+    Input,
+    Piece,
+    Products,
+    Scattered,
+)
 from qmc_dolfinx.mesh.domain import barycentric
 from qmc_dolfinx.problem.boundaries import BoundaryTerm, Conditions
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
@@ -102,11 +110,9 @@ class ElementForms:
     def _add_in_cells(self, key: str, value: Formula, direction: forms.Expr = 1) -> None:
         """By its values at the quadrature points, so one compiled form serves all expressions."""
         cell, degree = self._mesh.basix_cell(), self._data_dx.metadata()["quadrature_degree"]
-        function, places = cell_function(
-            self._mesh, basix.ufl.quadrature_element(cell, degree=degree)
-        )
+        places = InCells(self._mesh, basix.ufl.quadrature_element(cell, degree=degree))
         piece = FormPiece(
-            self.broken, [self._term(key, function * direction) * self._data_dx], [places]
+            self.broken, [self._term(key, places.function * direction) * self._data_dx], [places]
         )
         points = np.asarray(basix.make_quadrature(cell, degree)[0])
         if key == "velocity":
@@ -128,7 +134,9 @@ class ElementForms:
         form = self._term(term.kind, coefficient) * boundary_measure(
             target.domain, [term.facets], degree
         )(0)
-        piece = FormPiece(self.broken, [form], [(function.x.array, places, np.arange(len(places)))])
+        piece = FormPiece(
+            self.broken, [form], [Scattered(function.x.array, places, np.arange(len(places)))]
+        )
         self._add(piece, sampled.at_points(target, value, nodes_of(space, target.domain)[places]))
 
     def _add(self, piece: Piece, values: Sampled) -> None:
@@ -145,7 +153,7 @@ class ElementForms:
         broken, nodes, terms = self.broken, len(self._target.nodes), []
         phi = [fem.Function(broken.space) for _ in range(potentials)]
         inputs: list[Input] = [
-            (part.x.array, broken.dofs.T, self._target.space.dofmap.list.T + i * nodes)
+            Scattered(part.x.array, broken.dofs.T, self._target.space.dofmap.list.T + i * nodes)
             for i, part in enumerate(phi)
         ]
         if phi:
@@ -164,9 +172,8 @@ class ElementForms:
             else:
                 element = basix.ufl.quadrature_element(cell, shape, degree=degree)
                 measures = (ufl.dx(self._mesh, metadata={"quadrature_degree": degree}),) * 2
-            function, places = cell_function(self._mesh, element, potentials * nodes)
-            inputs.append(places)
-            parts = iter(function)
+            inputs.append(places := InCells(self._mesh, element, potentials * nodes))
+            parts = iter(places.function)
             features = {name: [next(parts) for _ in range(count)] for name, count in groups.items()}
             found = forms.feature_terms(features, certain, broken.u, broken.v)
             terms += [integrand * measures[holds_data] for integrand, holds_data in found]

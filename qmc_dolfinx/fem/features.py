@@ -4,7 +4,7 @@ cells, and the data that parameters change. Arrays hold one sample in each colum
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Protocol, Self, cast
 
 import numpy as np
@@ -45,14 +45,18 @@ class CellFeatures:
         return sum(self.groups.values()) * self.shape[0] * self.shape[1]
 
     def fill(self, out: Floats, flow: Floats | None, parameters: Values) -> None:
-        found = self._of_medium(self.medium, flow, parameters) if self.medium else {}
-        tau_b = found.get("tau b", self.steady_tau_b)
+        whole = out.reshape(-1, *self.shape, out.shape[1])
+        places = dict(
+            zip(self.groups, np.split(whole, np.cumsum(list(self.groups.values()))), strict=False)
+        )
+        if self.medium:
+            self._fill_medium(whole, places, self.medium, flow, parameters)
         for name, data in self.data.items():
-            values = data.at(parameters)
-            found[name] = [part * values for part in cast(list[Floats], tau_b)]
-        parts = (part for name in self.groups for part in found[name])
-        for place, part in zip(out.reshape(-1, *self.shape, out.shape[1]), parts, strict=True):
-            place[:] = part
+            np.multiply(
+                places.get("tau b", cast(Floats, self.steady_tau_b)),
+                data.at(parameters),
+                out=places[name],
+            )
 
     def take(self, cells: Integers) -> "CellFeatures":
         return replace(
@@ -63,32 +67,43 @@ class CellFeatures:
             steady_tau_b=None if self.steady_tau_b is None else self.steady_tau_b[:, :, cells],
         )
 
-    def _of_medium(
-        self, medium: Medium, flow: Floats | None, parameters: Values
-    ) -> dict[str, list[Floats]]:
-        found = {"b": medium.random_velocity(flow, parameters)} if "b" in self.groups else {}
-        if "tensor" not in self.groups:
-            return found
-        b = medium.velocity(flow, parameters)
-        pairs = tensor_entries(len(b))
-        dispersion = medium.dispersion(b, parameters) if medium.dispersivity else []
-        if "tau b" not in self.groups:
-            return found | {"tensor": dispersion}
-        # The cell's largest, so that a jump in it cannot outweigh the streamline diffusion
-        largest = medium.diffusivity_along(None, b, parameters).max(axis=0, keepdims=True)
-        tau = medium.shapes.tau(b, self.stabilization, largest)
-        found["tau b"] = tau_b = [tau * part for part in b]
-        found["tensor"] = [tau_b[i] * b[j] for i, j in pairs]
-        whole = [medium.diffusivity.at(parameters)]
-        if dispersion:
-            found["tensor"] = [a + c for a, c in zip(found["tensor"], dispersion, strict=True)]
-            whole = [c + whole[0] * (i == j) for c, (i, j) in zip(dispersion, pairs, strict=True)]
-        if "tau b K" in self.groups:
-            found["tau b K"] = [part * entry for part in tau_b for entry in whole]
-        if "tau b div K" in self.groups:
-            divergence = self._divergence(medium, whole)
-            found["tau b div K"] = [part * entry for part in tau_b for entry in divergence]
-        return found
+    def _fill_medium(
+        self,
+        whole: Floats,
+        places: dict[str, Floats],
+        medium: Medium,
+        flow: Floats | None,
+        parameters: Values,
+    ) -> None:
+        b = medium.random_velocity(flow, parameters)
+        for place, part in zip(places.get("b", ()), b, strict=False):
+            place[:] = part
+        if "tensor" not in places:
+            return
+        parts, d, tensor = [*b, *(each.at(parameters) for each in medium.background)], len(b), []
+        if medium.dispersivity:
+            parts = b = [sum(parts[d + i :: d], parts[i]) for i in range(d)]
+            tensor = medium.dispersion(b, parameters)
+        if "tau b" in places:  # which leads, with the tensor after it
+            # The cell's largest, so that a jump in it cannot outweigh the streamline diffusion
+            largest = medium.diffusivity_along(None, b, parameters).max(axis=0, keepdims=True)
+            medium.shapes.streamline(
+                parts, self.stabilization, largest, whole[: d + len(places["tensor"])]
+            )
+        else:
+            places["tensor"][:] = 0.0
+        for place, entry in zip(places["tensor"], tensor, strict=False):
+            place += entry
+        kappa, pairs = medium.diffusivity.at(parameters), tensor_entries(d)
+        tensor = [c + kappa if i == j else c for c, (i, j) in zip(tensor, pairs, strict=False)] or [
+            kappa
+        ]
+        for name in places.keys() & {"tau b K", "tau b div K"}:
+            factors = tensor if name == "tau b K" else self._divergence(medium, tensor)
+            for place, (part, factor) in zip(
+                places[name], product(places["tau b"], factors), strict=True
+            ):
+                np.multiply(part, factor, out=place)
 
     def _divergence(self, medium: Medium, entries: list[Floats]) -> list[Floats]:
         full = (np.broadcast_to(entry, (*self.shape, entry.shape[-1])) for entry in entries)

@@ -81,7 +81,8 @@ class Flows:
         space = self._target.space
         offsets = len(self._target.nodes) * np.arange(self._on_mesh.field.components)
         dofs = np.ascontiguousarray(space.dofmap.list[cells].T + offsets[:, None, None])
-        return Curl(dofs, space.element.basix_element.tabulate(1, reference)[1:, :, 1:, 0])
+        points = reference[:1] if self._target.degree == 1 else reference  # where it is constant
+        return Curl(dofs, space.element.basix_element.tabulate(1, points)[1:, :, 1:, 0])
 
     @cached_property
     def _darcy(self) -> DarcySolver:

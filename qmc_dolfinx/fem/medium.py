@@ -4,15 +4,16 @@ Arrays are (points, cells, samples), so the same code serves one sample on the w
 hundreds on the few cells that a reduced model looks at.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
+import ufl
 
-from qmc_dolfinx.expressions import pointwise
 from qmc_dolfinx.expressions.coefficients import Coefficients
 from qmc_dolfinx.expressions.formula import Values
+from qmc_dolfinx.expressions.kernels import Kernel
 from qmc_dolfinx.expressions.sampled import Sampled
 from qmc_dolfinx.fem import forms
 from qmc_dolfinx.mesh.domain import Domain
@@ -23,7 +24,7 @@ MOST_STRETCH = 8 * (1 + 1e-9)  # up to which one size describes a cell
 
 def stretched_cells(domain: Domain, stabilization: str) -> np.ndarray:
     """Which cells take τ from their metric."""
-    if stabilization != "supg":
+    if stabilization != "supg" or domain.is_regular:
         return np.zeros(len(domain.cells), dtype=bool)
     return domain.stretch > MOST_STRETCH
 
@@ -34,48 +35,38 @@ class Shapes:
 
     inverse: Floats  # (d, d, cells): from reference gradients to physical ones
     sizes: Floats  # h_T over the degree
-    is_stretched: np.ndarray
-    metric: Floats  # (d + 1, d, stretched cells): the g_i = √2 k ∇λ_i
+    # If any cell is stretched: whether each is, G:G, and the components of the g_i = √2 k ∇λ_i
+    metric: Floats | None
 
     @classmethod
     def of(cls, target: Coefficients, stabilization: str, cells: Integers) -> "Shapes":
-        domain = target.domain
-        is_stretched = stretched_cells(domain, stabilization)[cells]
-        return cls(
-            np.ascontiguousarray(np.linalg.inv(domain.edges(cells)).transpose(1, 2, 0)),
-            domain.cell_sizes[cells] / target.degree,
-            is_stretched,
-            np.sqrt(2) * target.degree * domain.gradients(cells[is_stretched]).transpose(1, 2, 0),
-        )
+        domain, metric = target.domain, None
+        if (is_stretched := stretched_cells(domain, stabilization)[cells]).any():
+            g = np.sqrt(2) * target.degree * domain.gradients(cells)
+            square = ((g.mT @ g) ** 2).sum(axis=(1, 2))
+            metric = np.vstack([is_stretched, square, g.reshape(len(g), -1).T])
+        inverse = np.ascontiguousarray(np.linalg.inv(domain.edges(cells)).transpose(1, 2, 0))
+        return cls(inverse, domain.cell_sizes[cells] / target.degree, metric)
 
     def take(self, cells: Integers) -> "Shapes":
-        stretched = (np.cumsum(self.is_stretched) - 1)[cells[self.is_stretched[cells]]]
         return Shapes(
-            self.inverse[..., cells],
-            self.sizes[cells],
-            self.is_stretched[cells],
-            self.metric[..., stretched],
-        )
+            *(None if each is None else each.take(cells, axis=-1) for each in vars(self).values())
+        )  # type: ignore[arg-type]
 
     def gradient(self, slopes: Floats, local: Floats) -> Floats:
         """From the reference slopes (d, points, n) of n functions, and their weights."""
-        return np.einsum("ijc,jpcn->ipcn", self.inverse, np.tensordot(slopes, local, axes=1))
+        d = len(slopes)
+        return _gradient(d)(
+            *self.inverse.reshape(d * d, 1, -1, 1), *np.tensordot(slopes, local, axes=1)
+        )
 
-    def tau(self, b: list[Floats], stabilization: str, diffusivity: Floats) -> Floats:
-        tau = _tau(stabilization, len(b))(*b, self.sizes[:, None], diffusivity)
-        if self.metric.size:
-            b_there = np.array(
-                [np.broadcast_to(part, tau.shape)[:, self.is_stretched] for part in b]
-            )
-            rates = np.einsum("ijc,jpcn->ipcn", self.metric, b_there)
-            own = diffusivity[:, self.is_stretched] if diffusivity.shape[1] > 1 else diffusivity
-            diffusion = 9 * own**2 * self._metric_square[:, None]
-            tau[:, self.is_stretched] = _stretched_tau(len(rates))(*rates, diffusion)
-        return tau
-
-    @cached_property
-    def _metric_square(self) -> Floats:
-        return (np.einsum("ijc,ikc->jkc", self.metric, self.metric) ** 2).sum(axis=(0, 1))
+    def streamline(
+        self, b: Sequence[Floats], stabilization: str, diffusivity: Floats, out: Floats
+    ) -> None:
+        """τ b and τ b⊗b. The components of b may come as two sets, which are added."""
+        metric = () if self.metric is None else self.metric[:, None, :, None]
+        kernel = _streamline(stabilization, len(self.inverse), len(b), len(metric))
+        kernel(*b, *metric, self.sizes[None, :, None], diffusivity, out=out)
 
 
 @dataclass(frozen=True)
@@ -160,12 +151,28 @@ class Medium:
 
 
 @cache
-def _tau(stabilization: str, dimension: int) -> Callable[..., Floats]:
-    *b, h, epsilon = symbols = pointwise.symbols(dimension + 2)
-    return pointwise.vectorize(forms.tau(stabilization, b, h, epsilon), symbols)
+def _gradient(d: int) -> Kernel:
+    return Kernel(
+        lambda *a: [sum(a[d * i + j] * a[d * d + j] for j in range(d)) for i in range(d)], d * d + d
+    )
 
 
 @cache
-def _stretched_tau(count: int) -> Callable[..., Floats]:
-    *rates, diffusion = symbols = pointwise.symbols(count + 1)
-    return pointwise.vectorize(forms.stretched_tau(rates, diffusion), symbols)
+def _streamline(stabilization: str, d: int, components: int, of_metric: int) -> Kernel:
+    def products(*symbols: forms.Expr) -> list[forms.Expr]:
+        b, (*metric, h, epsilon) = (
+            [sum(symbols[i:components:d]) for i in range(d)],
+            symbols[components:],
+        )
+        tau = forms.tau(stabilization, b, h, epsilon)
+        if metric:
+            is_stretched, square, *g = metric
+            rates = [sum(g[d * i + j] * b[j] for j in range(d)) for i in range(d + 1)]
+            other = forms.stretched_tau(rates, 9 * epsilon * epsilon * square)
+            tau = ufl.conditional(ufl.gt(is_stretched, 0), other, tau)
+        return [
+            *(tau * part for part in b),
+            *(tau * b[i] * b[j] for i, j in forms.tensor_entries(d)),
+        ]
+
+    return Kernel(products, components + of_metric + 2)

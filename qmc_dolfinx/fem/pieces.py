@@ -5,7 +5,9 @@ Entries are those of all element matrices, followed by those of all element vect
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from typing import Any
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
 
 from mpi4py import MPI  # noqa: F401
 
@@ -17,11 +19,62 @@ from scipy import sparse
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
 from qmc_dolfinx.expressions.compilation import compile_form
-from qmc_dolfinx.fem.forms import Expr
 from qmc_dolfinx.support.arrays import Floats, Integers
 
-# A function's array, and tables (slots, cells) of places in it and of the features that go there
-type Input = tuple[Floats, Integers, Integers]
+
+class Scattered(NamedTuple):
+    """A function's array, and tables (slots, cells) of places in it and of their features."""
+
+    array: Floats
+    places: Integers
+    sources: Integers
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.places.shape
+
+    def fill(self, features: Floats) -> None:
+        self.array[self.places] = features[self.sources]
+
+    def slots(self) -> Iterator[tuple[Integers, Integers]]:
+        return zip(self.places, self.sources, strict=True)
+
+    def end(self) -> int:
+        return int(self.sources.max()) + 1
+
+
+class InCells:
+    """A function whose values are the features from `first` on, as (components, points, cells).
+
+    It needs no such tables, which would weigh twice as much as the values.
+    """
+
+    def __init__(self, mesh: Any, element: Any, first: int = 0) -> None:
+        self.function = fem.Function(space := fem.functionspace(mesh, element))
+        self.array, self._dofs, self._count, self._first = (
+            self.function.x.array,
+            space.dofmap.list.T,
+            space.dofmap.bs,
+            first,
+        )
+        self.shape = self._count * len(self._dofs), self._dofs.shape[1]
+
+    def fill(self, features: Floats) -> None:
+        values = features[self._first : self.end()].reshape(self._count, *self._dofs.shape)
+        self.array.reshape(-1, self._count)[self._dofs] = np.moveaxis(values, 0, -1)
+
+    def slots(self) -> Iterator[tuple[Integers, Integers]]:
+        for slot, (component, dofs) in enumerate(product(range(self._count), self._dofs)):
+            yield (
+                self._count * dofs + component,
+                self._first + slot * len(dofs) + np.arange(len(dofs)),
+            )
+
+    def end(self) -> int:
+        return self._first + len(self.array)
+
+
+type Input = Scattered | InCells
 
 
 class BrokenSpace:
@@ -98,26 +151,26 @@ class Piece(ABC):
 class FormPiece(Piece):
     def __init__(self, broken: BrokenSpace, terms: Iterable[ufl.Form], inputs: list[Input]) -> None:
         self._broken, self._forms, self._inputs = broken, broken.compiled(terms), inputs
-        self.count = max(int(sources.max()) + 1 for _, _, sources in inputs)
+        self.count = max(each.end() for each in inputs)
         rank = max((form.rank for form in self._forms), default=0)
-        is_in_cells = all(places.shape[1:] == broken.dofs.shape[:1] for _, places, _ in inputs)
-        size = sum(places.size for _, places, _ in inputs) * broken.local**rank
+        is_in_cells = all(each.shape[1:] == broken.dofs.shape[:1] for each in inputs)
+        size = sum(prod(each.shape) for each in inputs) * broken.local**rank
         self.tensor_size = size if is_in_cells else np.inf
 
     def entries(self, features: Floats) -> Floats:
-        for array, places, sources in self._inputs:
-            array[places] = features[sources]
+        for each in self._inputs:
+            each.fill(features)
         return self._broken.assemble(self._forms)
 
     def derivatives(self) -> Iterator[tuple[Floats, Integers]]:
         cells = self._broken.cells()
-        for array, _, _ in self._inputs:
-            array[:] = 0.0
-        for array, places, sources in self._inputs:
-            for slot, features in zip(places, sources, strict=True):
-                array[slot] = 1.0
+        for each in self._inputs:
+            each.array[:] = 0.0
+        for each in self._inputs:
+            for slot, features in each.slots():
+                each.array[slot] = 1.0
                 yield self._broken.assemble(self._forms), features[cells]
-                array[slot] = 0.0
+                each.array[slot] = 0.0
 
 
 class Products(Piece):
@@ -135,15 +188,3 @@ class Products(Piece):
         for k, unit in enumerate(np.eye(self.count)):
             entries = self.entries(unit)
             yield entries, np.broadcast_to(k, len(entries))
-
-
-def cell_function(mesh: Any, element: Any, first: int = 0) -> tuple[Expr, Input]:
-    """A function whose values are features from `first` on, as (components, points, cells)."""
-    function = fem.Function(fem.functionspace(mesh, element))
-    dofs, count = function.function_space.dofmap.list, function.function_space.dofmap.bs
-    places = (count * dofs.T + np.arange(count)[:, None, None]).reshape(-1, len(dofs))
-    return function, (
-        function.x.array,
-        places,
-        first + np.arange(places.size).reshape(places.shape),
-    )

@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
+from scipy.linalg.blas import idamax
 from scipy.sparse.linalg import splu
 
 from qmc_dolfinx.mesh.domain import Domain
@@ -75,8 +76,8 @@ class Solver:
             self._mat.stateIncrease()
         if not len(rhs):  # every node has a value
             return rhs
-        scale = max(self._entries.max(), -self._entries.min())
-        if not np.isfinite(scale + rhs.sum()):
+        scale = abs(self._entries[idamax(self._entries)])
+        if not np.isfinite(system).all():
             raise RunError(
                 "exp(a) overflows, or a coefficient is not finite; lower the field's mean or "
                 "variance, or bound the parameters"

@@ -1,14 +1,15 @@
 """The linear system for the unknown nodal values, as an affine function of the features."""
 
-from collections.abc import Iterable
 from functools import cached_property
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.expressions.native import LANES, routine
 from qmc_dolfinx.fem.element_forms import ElementForms
 from qmc_dolfinx.fem.pieces import Piece
 from qmc_dolfinx.fem.solver import elimination_order
@@ -20,7 +21,8 @@ from qmc_dolfinx.support.errors import InputError
 # table would weigh more than it saves, since the factorisation takes most of the time.
 MAX_TENSOR_SIZE = 16_000_000
 
-_CACHED_ENTRIES = 1_000_000
+_LANE_PRODUCT = Path(__file__).with_name("lane_product.c")
+_CHUNK = 1 << 21  # element entries placed at a time
 
 
 class System:
@@ -45,6 +47,7 @@ class System:
     ) -> None:
         self._forms, (self._steady, central) = forms, features
         self._values, self._is_fixed = conditions.values, conditions.is_fixed
+        self._dofs = target.space.dofmap.list
         free = np.union1d(np.flatnonzero(~conditions.is_fixed), conditions.varying_nodes)
         self.free = elimination_order(target.domain, target.space.dofmap.list, free)
         self._scatter, self._pattern = self._build_scatter(self.free, ~self._is_fixed[self.free])
@@ -66,8 +69,7 @@ class System:
         most = MAX_TENSOR_SIZE if tabulate else 0
         self._assembled = [(piece, own) for piece, own in self._pieces if piece.tensor_size > most]
         self._tensor = self._tabulate(len(central))
-        # Samples that share one pass over a table too large for the processor's cache
-        self.batch = 8 if self._tensor.nnz > _CACHED_ENTRIES and not self._assembled else 1
+        self.batch = 1 if self._assembled else LANES  # samples that share one pass over the table
         self._of_values: Any = None
         if len(conditions.varying_nodes):
             self._add_values(conditions.varying_nodes, central)
@@ -79,16 +81,23 @@ class System:
         system = self._scatter @ _entries(self._assembled, features)
         return np.asarray(system + self._tensor @ features if self._tensor.nnz else system)
 
-    def random_batch(self, features: list[Floats]) -> Iterable[Floats]:
-        if self._assembled or len(features) < 4:
-            return list(map(self.random, features))
-        return np.asarray(self._tensor @ np.column_stack(features)).T
-
-    def random_columns(self, features: Floats) -> Floats:
-        """`random` of each column, as the rows of one array."""
-        if self._assembled:
-            return np.array(list(map(self.random, features.T)))
-        return np.asarray(self._tensor @ np.ascontiguousarray(features)).T
+    def whole(self, features: Floats) -> Floats:
+        """The system for each column of features, as the rows of one array."""
+        if self._assembled or features.shape[1] < LANES // 2:
+            return np.array([self.random(column) + self.fixed for column in features.T])
+        tensor, (rows, columns), count = self._tensor, self._tensor.shape, features.shape[1]
+        table = (
+            np.asarray(tensor.indptr, np.int32),
+            np.asarray(tensor.indices, np.int32),
+            tensor.data,
+        )
+        systems, work = np.empty((-(-count // LANES) * LANES, rows)), np.empty((rows + 1) * LANES)
+        for start in range(0, count, LANES):
+            own = np.ascontiguousarray(features[:, start : start + LANES])
+            own = own if own.shape[1] == LANES else np.pad(own, ((0, 0), (0, LANES - own.shape[1])))
+            aligned = work[-work.ctypes.data % 64 // 8 :]
+            routine(_LANE_PRODUCT)(rows, columns, *table, own, self.fixed, aligned, systems[start])
+        return systems[:count]
 
     def probe(self, u: Floats, z: Floats, on_watched: Floats) -> Floats:
         """Its product with a system is that system's residuals at u, weighed by these two."""
@@ -122,7 +131,7 @@ class System:
         rows = order[np.searchsorted(self.free, nodes, sorter=order)]
         scale = np.abs((self.random(central) + self.fixed)[: len(columns)]).max() or 1.0
         places = len(columns) + rows, np.arange(len(central) - len(nodes), len(central))
-        self._of_values = sparse.csr_array((np.full(len(nodes), scale), places), self._tensor.shape)
+        self._of_values = sparse.csc_array((np.full(len(nodes), scale), places), self._tensor.shape)
         self._of_diagonal = scale * np.bincount(starts[rows], minlength=len(self.fixed))
         self._tensor, self.fixed = (
             self._tensor + self._of_values,
@@ -145,36 +154,40 @@ class System:
         not assembled has only a place on the diagonal.
         """
         size, numbers = len(self.free), np.arange(len(nodes))
-        equation_of, unknown_of = np.full((2, len(self._is_fixed)), -1)
+        equation_of, unknown_of = np.full((2, len(self._is_fixed)), -1, dtype=np.int32)
         equation_of[nodes], unknown_of[self.free] = (
             np.where(is_assembled, numbers, -1),
             np.arange(size),
         )
-        row_nodes, column_nodes = self._forms.broken.nodes()
-        rows, columns = equation_of[row_nodes], unknown_of[column_nodes]
-        inner = np.flatnonzero((rows[: len(columns)] >= 0) & (columns >= 0))
-        diagonal = numbers[equation_of[nodes] < 0] * (size + 1)
-        keys, places = np.unique(
-            np.append(rows[inner] * size + columns[inner], diagonal), return_inverse=True
+        dofs, alone = self._dofs, numbers[equation_of[nodes] < 0]
+        pattern = _incidence(equation_of[dofs], len(nodes)).T @ _incidence(unknown_of[dofs], size)
+        pattern = sparse.csr_array(
+            pattern + sparse.csr_array((np.ones(len(alone)), (alone, alone)), pattern.shape)
         )
-        row_starts = np.searchsorted(keys, np.arange(len(nodes) + 1) * size)
-        targets = (len(keys) + rows).astype(np.int32)
-        targets[inner] = places[: len(inner)]
-        weights = np.ones(len(rows))
-        weights[: len(columns)] = np.where(unknown_of < 0, -self._values, 1.0)[column_nodes]
-        kept = (rows >= 0) & (weights != 0)
-        starts = np.append(0, np.cumsum(kept)).astype(np.int32)
-        shape = (len(keys) + len(nodes), len(rows))
-        scatter = sparse.csc_array((weights[kept], targets[kept], starts), shape)
-        return scatter, ((keys % size).astype(np.int32), row_starts.astype(np.int32))
+        pattern.sort_indices()
+        keys = numbers.repeat(np.diff(pattern.indptr)) * size + pattern.indices
+        row_nodes, column_nodes = self._forms.broken.nodes()
+        rows, weights = equation_of[row_nodes], np.ones(len(row_nodes))
+        targets, factors = len(keys) + rows, np.where(unknown_of < 0, -self._values, 1.0)
+        for start in range(0, len(column_nodes), _CHUNK):
+            own = slice(start, min(start + _CHUNK, len(column_nodes)))
+            columns, weights[own] = unknown_of[column_nodes[own]], factors[column_nodes[own]]
+            places = np.searchsorted(keys, rows[own].astype(np.int64) * size + columns)
+            targets[own] = np.where(columns >= 0, places, targets[own])
+        kept, starts = (rows >= 0) & (weights != 0), np.zeros(len(rows) + 1, dtype=np.int32)
+        np.cumsum(kept, out=starts[1:])
+        scatter = sparse.csc_array(
+            (weights[kept], targets[kept], starts), (len(keys) + len(nodes), len(rows))
+        )
+        return scatter, (pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32))
 
-    def _tabulate(self, count: int) -> sparse.csr_array:
+    def _tabulate(self, count: int) -> sparse.csc_array:
         shape, tabulated = (
             (len(self.fixed), count),
             [p for p in self._pieces if p not in self._assembled],
         )
         if not tabulated:
-            return sparse.csr_array(shape)
+            return sparse.csc_array(shape)
         scatter, rows, columns, values = self._scatter.tocoo(), [], [], []
         for piece, own in tabulated:
             for derivative, features in piece.derivatives():
@@ -184,9 +197,18 @@ class System:
                 columns.append((own.start + features[scatter.col[kept]]).astype(np.int32))
                 values.append(products[kept])
         places = np.concatenate(rows), np.concatenate(columns)
-        tensor = sparse.csr_array((np.concatenate(values), places), shape)
+        tensor = sparse.csc_array((np.concatenate(values), places), shape)
         tensor.eliminate_zeros()
         return tensor
+
+
+def _incidence(numbers: Integers, count: int) -> sparse.csr_array:
+    """From each cell to those of its numbers that are not negative."""
+    kept = numbers >= 0
+    starts = np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.int32)
+    return sparse.csr_array(
+        (np.ones(starts[-1], np.float32), numbers[kept], starts), (len(numbers), count)
+    )
 
 
 def _entries(pieces: list[tuple[Piece, slice]], features: Floats) -> Any:

@@ -36,6 +36,7 @@ class Domain:
         self.extended: Callable[[Floats], Floats] = np.asarray
         self.rounding = 0.0  # by which the file may have moved a coordinate
         self.remarks: list[str] = []
+        self.is_regular = False  # whether it is known that no cell is stretched
         self.hint = ""  # for a name that is not known
         self.unusable: dict[str, dict[str, str]] = {"boundary": {}, "region": {}}  # labels, and why
         self.later_labels: set[str] = set()  # that release 0.1.0 did not read
@@ -215,7 +216,7 @@ def barycentric(reference: Floats) -> Floats:
 def unit_box(dimension: int, cells: int) -> Domain:
     create = dolfinx.mesh.create_unit_square if dimension == 2 else dolfinx.mesh.create_unit_cube
     domain = Domain(create(MPI.COMM_SELF, *[cells] * dimension))
-    midpoints = domain.midpoints(domain.boundary)
+    domain.is_regular, midpoints = True, domain.midpoints(domain.boundary)
     for coordinate, names in zip(midpoints.T, _SIDES, strict=False):
         for end, name in enumerate(names):
             domain.facet_groups[name] = domain.boundary[np.abs(coordinate - end) < 1e-12]

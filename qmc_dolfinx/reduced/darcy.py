@@ -9,11 +9,12 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
+from qmc_dolfinx.expressions.native import LANES
 from qmc_dolfinx.fem.darcy import DarcyFlow, FacetData, boundary_data
 from qmc_dolfinx.fem.exponential import Exponential
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.reduced.pod import normalised, principal_directions
-from qmc_dolfinx.reduced.small_solves import LANES, solve_small
+from qmc_dolfinx.reduced.small_solves import solve_small
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 _MOST_FLOWS, _MOST_RESISTANCES, _PLACES = 64, 128, 1024

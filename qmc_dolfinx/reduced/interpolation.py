@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from qmc_dolfinx.expressions.native import LANES
 from qmc_dolfinx.fem.discretisation import Discretisation
 from qmc_dolfinx.fem.features import Features
 from qmc_dolfinx.problem.random_inputs import Draw
@@ -25,7 +26,7 @@ class Interpolation(NamedTuple):
     chosen: Integers
     centre: Floats  # their means
     mixing: Floats  # from them to θ
-    systems: Iterator[Floats]  # the random part that each θ_m stands for; θ_0 = 1 for the mean
+    systems: list[Floats]  # that each θ_m stands for; θ_0 = 1 for the mean one
 
 
 def interpolate_features(
@@ -48,7 +49,7 @@ def interpolate_features(
     kept = np.empty((len(draw), min(features.size, len(system.fixed))))
     samples, effects = np.empty((len(draw), len(pool))), np.empty((len(draw), len(probes)))
     for rows, values in _batches(features, draw):
-        systems = system.random_columns(values)
+        systems = system.whole(values)
         kept[rows], samples[rows], effects[rows] = (
             values.T if is_short else systems,
             values[pool].T,
@@ -66,10 +67,10 @@ def interpolate_features(
         chosen, theta, mixing = np.zeros(1, dtype=int), np.zeros((len(draw), 1)), np.zeros((1, 1))
     kept -= mean
     # Least squares is a product here, since the θ_m are orthonormal over the samples.
-    fits = iter([mean, *(_weighed(theta, odd).T @ kept)])
-    return Interpolation(
-        pool[chosen], centre[chosen], mixing, map(system.random, fits) if is_short else fits
-    )
+    fits = [mean, *(_weighed(theta, odd).T @ kept)]
+    if is_short:
+        fits = [system.random(fit) + system.fixed * (fit is mean) for fit in fits]
+    return Interpolation(pool[chosen], centre[chosen], mixing, fits)
 
 
 def _weighed(rows: Floats, odd: float) -> Floats:
@@ -104,7 +105,7 @@ def _pool(features: Features, draw: Draw) -> Integers:
 
 
 def _batches(features: Features, draw: Draw) -> Iterator[tuple[slice, Floats]]:
-    batch = max(4, (1 << 19) // features.size)
+    batch = LANES * max(1, (1 << 16) // features.size) if features.size < 1 << 21 else 2
     for start in range(0, len(draw), batch):
         rows = slice(start, start + batch)
         yield rows, features.of(draw[rows])

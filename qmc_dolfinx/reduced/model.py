@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from qmc_dolfinx.expressions.native import LANES
 from qmc_dolfinx.fem.darcy import DarcyFlow
 from qmc_dolfinx.fem.features import Features
 from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.lattice.weights import Weights
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.reduced.darcy import FlowReduction, ReducedFlow
-from qmc_dolfinx.reduced.small_solves import LANES, kernel, solve_small
+from qmc_dolfinx.reduced.small_solves import solve_small
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
 
 
@@ -69,7 +70,10 @@ def nominal_cost(full: FiniteElementModel, vectors: int, features: int, outputs:
     """Seconds for one reduced sample, point included."""
     size = full.size
     products = (
-        features * (size.terms + vectors**2) + vectors**3 + 20 * vectors * (outputs + vectors)
+        features * (size.terms + vectors**2)
+        + vectors**3
+        + 20 * vectors**2
+        + outputs * (2 * vectors + 150)
     )
     flow = features * (size.entries / size.cells) * 4e-9 * size.stabilized
     return 2e-9 * size.terms + 5e-11 * products + flow
@@ -113,7 +117,7 @@ class ReducedModel(Model):
         return self._full.discretisation.readout.values(values, draw.values).T
 
     def build(self) -> None:
-        _ = self._features, self._full.discretisation.readout, kernel()
+        _ = self._features, self._full.discretisation.readout, solve_small(np.ones((1, 2, LANES)))
 
     def weights(self, rule: str) -> Weights:
         return self._full.weights(rule)

@@ -62,7 +62,6 @@ def project(
         return np.vstack([own, on_watched @ np.column_stack([rows @ basis, loads])])
 
     operators = np.stack(list(map(projected, found.systems)), axis=-1)
-    operators[..., 0] += projected(system.fixed)
     operators, fluxes = np.split(operators, [basis.shape[1]])
     values = model.outputs @ snapshots.states.T
     margin = (30 if model.on_mesh.inputs.is_unbounded else 3) * np.ptp(values, axis=1)

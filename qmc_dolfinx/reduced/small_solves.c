@@ -2,18 +2,10 @@
  *
  * There is no pivoting: a Galerkin projection keeps the symmetric part positive definite.
  */
-#include <string.h>
-
-#define LANES 8
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
-
-/* One binary serves every node of a mixed cluster. */
-#if defined(__x86_64__) && defined(__GLIBC__)
-__attribute__((target_clones("avx512f", "avx2", "default")))
-#endif
+FOR_EACH_PROCESSOR
 /* systems is (n, n + 1, count): matrices with the right-hand side as the last column.
  * solutions is (n, count), count is a multiple of LANES, and work holds n (n + 1) LANES. */
-void solve_small(long n, long count, const double *systems, double *solutions, lanes *work)
+void run(long n, long count, const double *systems, double *solutions, lanes *work)
 {
     const long width = n + 1;
     for (long first = 0; first < count; first += LANES) {

@@ -67,7 +67,7 @@ def take_snapshots(model: FiniteElementModel, y: Floats, first: int = 0) -> Snap
         loads = parts.adjoint_loads(system, rows)[functionals[i]].toarray()
         adjoints.append(list(map(parts.solver.solve_transposed, loads)))
         states.append(state)
-        flows += [flow[:, 0]] if flow is not None and model.on_mesh.problem.darcy else []
+        flows += [flow] if flow is not None and model.on_mesh.problem.darcy else []
     return Snapshots(
         y, np.array(states), np.array(adjoints), functionals, np.array(flows) if flows else None
     )

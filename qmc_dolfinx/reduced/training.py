@@ -158,7 +158,7 @@ class _Training:
         costs, corrections = np.array([option.cost for option in options]), np.zeros(len(options))
         if aim.half_widths:
             excess = (np.sqrt(np.mean(errors**2, axis=2)) / wanted).max(axis=1).clip(0, 1e9)
-            corrections = (2 * _CAUTION * excess / _CORRECTIONS_SHARE) ** 2
+            corrections = (2 * excess / _CORRECTIONS_SHARE) ** 2
             samples = np.clip(
                 16
                 * (spreads / wanted).max()
@@ -167,7 +167,10 @@ class _Training:
                 1e7,
             )
             # A model that is cheap to run must still be worth correcting.
-            work = samples * costs + (corrections + 100 * misses.clip(0, 1e9)) * model.cost
+            work = (
+                samples * costs
+                + (_CAUTION**2 * corrections + 100 * misses.clip(0, 1e9)) * model.cost
+            )
         else:
             work = np.where(misses <= max(aim.miss, 1.25 * misses.min()), costs, np.inf)
         chosen = options[best := int(work.argmin())]

@@ -79,12 +79,22 @@ class Empirical:
         places = np.multiply(level, self.values.size) - 0.5
         return np.asarray(np.interp(places, np.arange(self.values.size), self._sorted))
 
-    def interval(self, level: float, half_width: float) -> tuple[float, float]:
-        """Of a quantile; an end is infinite where too few samples lie beyond it."""
-        low, high = level - half_width, level + half_width
-        return float(self.quantile(low)) if low > 0 else -np.inf, float(
-            self.quantile(high)
-        ) if high < 1 else np.inf
+    def crossings(self, levels: Floats, places: Floats, weights: Floats) -> Floats:
+        """For each level, the first and the last value at which the distribution function passes
+        it, (2, levels), after weights are added at some places. Some may be negative. An end is
+        infinite where too few samples lie beyond it.
+        """
+        order = np.argsort(places, kind="stable")
+        at = np.searchsorted(self._sorted, places[order])
+        values = np.insert(self._sorted, at, places[order])
+        shares = np.insert(np.ones(len(self._sorted)), at, weights[order]).cumsum() / len(
+            self._sorted
+        )
+        is_last = np.append(np.diff(values) > 0, True)
+        values, shares = np.append(values[is_last], np.inf), shares[is_last]
+        rising = np.maximum.accumulate(shares), np.minimum.accumulate(shares[::-1])[::-1]
+        found = values[[np.searchsorted(each, levels) for each in rising]]
+        return np.where(levels <= 0, -np.inf, np.where(levels >= 1, np.inf, found))
 
     def moved_by(self, threshold: float, distance: float) -> float:
         """How far the probability changes if all values move by that distance."""

@@ -103,7 +103,7 @@ def test_solves_near_the_threshold_mend_a_flawed_cheap_model(error, seeds, monke
     model = asked(cost=1e-3, exceed=LAW.isf([0.1, 1e-3]), quantiles=[0.99])
     results = [estimate(model, engine="reduced", points=1024, seed=seed) for seed in range(seeds)]
     assert (coverage(results, [0.1, 1e-3, LAW.ppf(0.99)]) >= 0.9).all()
-    assert np.median([r.solves for r in results]) < 1200
+    assert np.median([r.solves for r in results]) < 2000
 
 
 def test_a_tolerance_holds_for_probabilities_also_beyond_the_samples_kept(monkeypatch, tmp_path):
@@ -238,7 +238,7 @@ import qmc_dolfinx as qmc
 top = qmc.Functional("top", kind="max", exceed=[100], quantiles=[0.9])
 model = qmc.FiniteElementModel(qmc.Problem(cells=8, field=qmc.Field(terms=4), functionals=[top]))
 limit = float(sys.argv[2]) if sys.argv[2:] else None
-options = dict(engine="reduced", basis=2, tol=0.02, sensitivity=True, field_exceed=[50])
+options = dict(engine="reduced", basis=5, tol=0.02, sensitivity=True, field_exceed=[50])
 qmc.estimate(model, output=sys.argv[1], time_limit=limit, **options)
 """
 

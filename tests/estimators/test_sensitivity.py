@@ -69,4 +69,4 @@ def test_without_parameters_the_leading_modes_are_the_inputs():
         small_model(cells=4, terms=20), sensitivity=True, points=16, shifts=4
     ).sensitivity
     assert indices.inputs == ["y1", "y2", "y3", "y4", "y5", "y6", "other terms"]
-    assert indices.total[0, 0] > 0.5 and indices.total[0, -1] < 1e-3
+    assert indices.total[0, :3].sum() > 0.8 and indices.total[0, -1] < 1e-3
