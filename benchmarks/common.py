@@ -1,18 +1,23 @@
 """What the benchmarks share. Import it first: it gives every library one thread."""
 
+import io
 import json
 import os
 import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
+RELEASE, ROOT = "444cbc2", Path(__file__).resolve().parents[1]
+SEEDS = int(os.environ.get("SEEDS", "5"))
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 # E[G1] and E[G2] of the paper's problem: on its mesh, and without finite element error
 DISCRETE = (61.205061216, 61.205116470)
@@ -38,6 +43,25 @@ def run(*options: object, ranks: int = 1) -> dict[str, Any]:
     """The final estimate of `qmc_dolfinx.run`."""
     result = process("-m", "qmc_dolfinx.run", "--json", "--quiet", *options, ranks=ranks)
     return {**result, **result["estimates"][-1]}
+
+
+def release_in(folder: Path) -> Path:
+    """Release 0.1.0, from git."""
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    return folder
+
+
+@contextmanager
+def importing_from(folder: Path) -> Iterator[None]:
+    """For the processes started meanwhile."""
+    before = os.environ.get("PYTHONPATH", "")
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(folder), before]))
+    try:
+        yield
+    finally:
+        os.environ["PYTHONPATH"] = before
 
 
 def row(*cells: object) -> None:

@@ -92,6 +92,7 @@ def _run(command: argparse.ArgumentParser) -> None:
     add("--vector", type=Path, metavar="FILE", help="a generating vector to use")
     add("--engine", help="direct, reduced with a correction, or auto (direct)")
     add("--basis", metavar="N", help="the reduced model's size (chosen from held-out solves)")
+    add("--ranks-per-solve", metavar="K", help="ranks that share each solve, for a large mesh (1)")
     add("--tol", help="sample until each 95%% half-width is at most this")
     add("--rtol", help="the same, relative to the mean")
     add("--total-tol", metavar="TOL", help="adapt the mesh and sample to this RMS error in all")

@@ -1,5 +1,7 @@
 """`run --dry-run`: the resolved study, its size and its projected cost, with nothing solved."""
 
+import os
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
@@ -7,7 +9,9 @@ from qmc_dolfinx.cli.json_output import print_json
 from qmc_dolfinx.estimators.request import remarks_on
 from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.jobs.job import settings_of
-from qmc_dolfinx.mpi.memory import format_bytes
+from qmc_dolfinx.models.hierarchy import SMALLER
+from qmc_dolfinx.mpi.launcher import ranks_on_node
+from qmc_dolfinx.mpi.memory import format_bytes, memory_per_rank
 from qmc_dolfinx.sampling.ledger import Ledger
 from qmc_dolfinx.sampling.options import Sampling
 from qmc_dolfinx.support.toml_text import as_toml
@@ -34,8 +38,16 @@ def print_plan(
     if not sampling.total_tol:
         _ = model.discretisation.outputs  # finds an empty region
 
-    size, remarks, solves = model.size, remarks_on(model, sampling, Ledger()), None
+    size = replace(model.size, ranks=sampling.ranks_per_solve)
+    size.check(SMALLER)
+    cores = os.cpu_count() or 1
+    fitting = size.fewest_ranks(memory_per_rank() * ranks_on_node() / cores)
+    remarks, solves = remarks_on(model, sampling, Ledger()), None
     time = f"{1e3 * model.cost:.3g} ms a solve; how many are needed shows only during the run"
+    if fitting and fitting > size.ranks:
+        remarks.append(
+            f"With a rank on each of this node's {cores} cores, --ranks-per-solve {fitting} fits."
+        )
     if sampling.total_tol:
         remarks.append("The run adapts the mesh, so these figures are only those of its start.")
     if not sampling.is_adaptive and sampling.engine == "direct":
@@ -51,6 +63,7 @@ def print_plan(
         "solves": solves,
         "seconds_per_solve": model.cost,
         "bytes_per_rank": size.bytes,
+        "ranks_per_solve_that_fits": fitting,
         "remarks": remarks,
     }
     if as_json:

@@ -8,6 +8,7 @@ import numpy as np
 from qmc_dolfinx.cli.from_arguments import model_of, read_study
 from qmc_dolfinx.cli.json_output import print_json
 from qmc_dolfinx.models.base import finite
+from qmc_dolfinx.models.hierarchy import SMALLER
 from qmc_dolfinx.mpi.dispatch import Supervisor, distribute
 from qmc_dolfinx.mpi.team import Team, world
 from qmc_dolfinx.result.tables import Table, as_text
@@ -23,6 +24,7 @@ def execute(arguments: Namespace) -> int:
         draw = team.on_root(lambda: read_samples(arguments.parameters, arguments.set or (), model))
         if arguments.output:
             team.on_root(lambda: check_solution_output(arguments.output, model))
+        team.on_all(lambda: model.check_memory(SMALLER))
         model.prepare(team.on_root)
         team.on_all(model.build)
         remarks = team.on_root(lambda: encoding_remarks() + model.mesh_warnings() + model.remarks())

@@ -44,6 +44,8 @@ def reconsidered(
     term, sampling = terms[index], sampler.sampling
     if not isinstance(model := term.fine, MeshModel) or model.key in sampler.considered:
         return None
+    if sampling.ranks_per_solve > 1:
+        return None
     from qmc_dolfinx.reduced.training import training_cost  # needs DOLFINx
 
     training = training_cost(model)

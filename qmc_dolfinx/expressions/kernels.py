@@ -13,7 +13,7 @@ import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
 from qmc_dolfinx.expressions import pointwise
-from qmc_dolfinx.expressions.native import routine
+from qmc_dolfinx.expressions.native import aligned, routine
 from qmc_dolfinx.support.arrays import Floats
 
 _IN_C = {
@@ -65,7 +65,9 @@ class Kernel:
         """(results, points, cells, samples). An axis of length 1 in an argument is repeated."""
         arrays = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
         if out is None:
-            out = np.empty((self._results, *np.max([array.shape for array in arrays], axis=0)))
+            out = aligned(
+                self._results, *map(max, zip(*(array.shape for array in arrays), strict=True))
+            )
         is_sampled = tuple(array.shape[2] > 1 for array in arrays)
         if is_sampled not in self._routines:
             self._routines[is_sampled] = routine(self._source(is_sampled))

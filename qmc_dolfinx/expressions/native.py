@@ -5,12 +5,13 @@ import platform
 import subprocess
 from collections.abc import Callable
 from functools import cache
+from math import prod
 from pathlib import Path
 
 import numpy as np
 
 from qmc_dolfinx.expressions.compilation import cache_folder
-from qmc_dolfinx.support.arrays import fingerprint
+from qmc_dolfinx.support.arrays import Floats, fingerprint
 from qmc_dolfinx.support.build_cache import c_compiler, cached_build
 from qmc_dolfinx.support.errors import RunError
 
@@ -59,3 +60,10 @@ def routine(source: str | Path) -> Callable[..., None]:
         )
 
     return call
+
+
+def aligned(*shape: int) -> Floats:
+    """An empty array that starts a cache line, so that no vector of lanes spans two."""
+    size = prod(shape)
+    memory = np.empty(size + LANES)
+    return memory[-memory.ctypes.data % 64 // 8 :][:size].reshape(shape)

@@ -17,7 +17,7 @@ from qmc_dolfinx.fem.flows import Flows
 from qmc_dolfinx.fem.layout import Layout, centre_of
 from qmc_dolfinx.fem.medium import stretched_cells
 from qmc_dolfinx.fem.sizing import Size, size_for
-from qmc_dolfinx.fem.solver import Solver
+from qmc_dolfinx.fem.solver import Solver, has_factors
 from qmc_dolfinx.fem.system import System
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.problem.boundaries import Conditions
@@ -76,7 +76,8 @@ class Discretisation:
 
     def size(self, terms: int) -> Size:
         grid, dimension = self.grid, self.on_mesh.domain.dimension
-        return size_for(self.problem, dimension, grid.cells, grid.degree, terms, grid.stabilization)
+        size = size_for(self.problem, dimension, grid.cells, grid.degree, terms, grid.stabilization)
+        return replace(size, has_factors=has_factors(self.options))
 
     @cached_property
     def revisions(self) -> list[str]:
@@ -118,17 +119,18 @@ class Discretisation:
 
     @cached_property
     def system(self) -> System:
+        self.check()
         steady = self._steady.of(self.on_mesh.inputs.central())[:, 0] if self._steady else None
         return System(
             self.target,
             self._forms,
             self.conditions,
             self.watched,
-            (steady, self._central_features),
+            (steady, self._central_features if self.conditions.varying else None),
             tabulate=self.grid.has_many_samples,
         )
 
-    @property
+    @cached_property
     def central_system(self) -> Floats:
         return self.system.random(self._central_features) + self.system.fixed
 
@@ -161,6 +163,13 @@ class Discretisation:
         field = self._at_vertices.copy()
         field.resize(field.shape[0], len(self.rest))
         return sparse.vstack([self.outputs, field], format="csr")
+
+    def build(self, terms: int) -> None:
+        """All that the first solve would."""
+        _ = self.solver, self.features(terms)
+
+    def check(self) -> None:
+        check_posed(self.target, self.problem, self.conditions)
 
     def features(self, terms: int) -> Features:
         if terms not in self._features:
@@ -196,6 +205,9 @@ class Discretisation:
                 for i, system in enumerate(systems):
                     state = self.solve(system, start + first + i)
                     yield state, system, None if flows is None else flows[:, i]
+
+    def unused_options(self) -> list[str]:
+        return self.solver.unused
 
     def is_certain(self, terms: int) -> bool:
         """Whether all samples are the same."""
@@ -275,7 +287,6 @@ class Discretisation:
 
     @cached_property
     def _forms(self) -> ElementForms:
-        check_posed(self.target, self.problem, self.conditions)
         return ElementForms(self.on_mesh, self.target, self._layout, self.conditions)
 
     @property

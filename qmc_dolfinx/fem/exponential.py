@@ -55,7 +55,7 @@ def stream_function(
     """At the nodes, one component after the other."""
     field, given = on_mesh.field, on_mesh.problem.field
     mean, count = at_nodes(target, "mean", given.mean), field.modes_for(terms)
-    modes = field.expansion().modes(target, count).reshape(count, len(target.nodes))
+    modes = field.modes(target, count)
     if given.walls:
         if mean.rest:
             raise InputError(

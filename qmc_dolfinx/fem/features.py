@@ -10,6 +10,7 @@ from typing import Protocol, Self, cast
 import numpy as np
 
 from qmc_dolfinx.expressions.formula import Values
+from qmc_dolfinx.expressions.native import aligned
 from qmc_dolfinx.expressions.sampled import Sampled
 from qmc_dolfinx.fem.forms import tensor_entries
 from qmc_dolfinx.fem.medium import Medium
@@ -142,7 +143,7 @@ class Features:
         flows, ends = self.flows(draw) if flows is None else flows, self._ends
         if flows is not None and ends[1] == ends[-1] > 0:
             return flows
-        features = np.empty((ends[-1], len(draw)))
+        features = aligned(ends[-1], len(draw))
         with np.errstate(invalid="ignore", over="ignore"):  # the solver reports an overflow
             if ends[1]:
                 features[: ends[1]] = flows

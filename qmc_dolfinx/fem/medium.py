@@ -49,9 +49,8 @@ class Shapes:
         return cls(inverse, domain.cell_sizes[cells] / target.degree, metric)
 
     def take(self, cells: Integers) -> "Shapes":
-        return Shapes(
-            *(None if each is None else each.take(cells, axis=-1) for each in vars(self).values())
-        )  # type: ignore[arg-type]
+        metric = None if self.metric is None else self.metric.take(cells, axis=-1)
+        return Shapes(self.inverse.take(cells, axis=-1), self.sizes[cells], metric)
 
     def gradient(self, slopes: Floats, local: Floats) -> Floats:
         """From the reference slopes (d, points, n) of n functions, and their weights."""

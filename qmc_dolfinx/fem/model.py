@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
-from mpi4py import MPI  # noqa: F401
+from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,13 +17,16 @@ from qmc_dolfinx.fem.adaptivity.hierarchy import ResidualHierarchy
 from qmc_dolfinx.fem.adaptivity.warnings import mesh_warnings
 from qmc_dolfinx.fem.discretisation import Discretisation, Grid, Realization
 from qmc_dolfinx.fem.flow_warnings import flow_warnings
+from qmc_dolfinx.fem.shared import SharedDiscretisation
 from qmc_dolfinx.fem.sizing import Size, size_for
+from qmc_dolfinx.fem.solver import has_factors
 from qmc_dolfinx.fields.kinds import DEFAULT_TERMS
 from qmc_dolfinx.lattice.points import RULES
 from qmc_dolfinx.lattice.weights import PaperTheory, Weights, product_weights
 from qmc_dolfinx.models.base import Share
 from qmc_dolfinx.models.effects import measured_effects
-from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, Hierarchy, MeshModel, Workshop
+from qmc_dolfinx.models.hierarchy import SMALLER, AdaptedHierarchy, Hierarchy, MeshModel, Workshop
+from qmc_dolfinx.mpi.groups import Group
 from qmc_dolfinx.problem.functionals import EXTREMES
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
@@ -54,7 +58,9 @@ class FiniteElementModel(MeshModel):
         def check_size(dimension: int, cells: int) -> None:
             terms = problem.field.terms or DEFAULT_TERMS * (problem.field.kind != "none")
             size = size_for(problem, dimension, cells, problem.degree, terms, problem.stabilization)
-            size.check("use fewer cells or terms, or a lower degree")
+            # A run checks again, once it is known how many of the ranks share a solve.
+            size = replace(size, has_factors=has_factors(self._options), ranks=MPI.COMM_WORLD.size)
+            size.check(SMALLER)
 
         self.on_mesh = ProblemOnMesh(problem, check_size)
         self.names = tuple(functional.name for functional in self.on_mesh.functionals)
@@ -88,6 +94,15 @@ class FiniteElementModel(MeshModel):
         other.terms = terms or self.terms
         other.with_field = self.with_field if with_field is None else with_field
         return other
+
+    def shared_by(self, group: Group) -> Self:
+        problem = self.on_mesh.problem
+        if problem.darcy or problem.field.walls:
+            raise InputError(
+                f"{'[darcy]' if problem.darcy else 'walls'} needs a solve of its own on the whole "
+                "mesh, which ranks cannot share: leave out ranks_per_solve"
+            )
+        return self._on(SharedDiscretisation(self.discretisation, group))
 
     def refined(self) -> Hierarchy:
         return _UniformHierarchy(self._refined, self._on)
@@ -164,8 +179,8 @@ class FiniteElementModel(MeshModel):
         self.on_mesh.field.expansion(share)
 
     def build(self) -> None:
-        _ = self.outputs, self.discretisation.solver
-        self.discretisation.features(self.terms)
+        _ = self.outputs
+        self.discretisation.build(self.terms)
 
     def describe(self) -> dict[str, Any]:
         return self.on_mesh.describe() | ({"petsc": self._options} if self._options else {})
@@ -196,7 +211,7 @@ class FiniteElementModel(MeshModel):
                 "Warning: some nodes of the mesh coincide, so the facets between them are "
                 "boundaries. Merge the nodes unless a wall is meant."
             )
-        if self._options and (unused := self.discretisation.solver.unused):
+        if self._options and (unused := self.discretisation.unused_options()):
             remarks.append(f"Warning: PETSc did not use {', '.join(unused)}: check the spelling.")
         captured = self.on_mesh.field.variance_captured(self.terms)
         if captured is not None:
@@ -208,7 +223,7 @@ class FiniteElementModel(MeshModel):
         return np.column_stack([*values, y[:, len(values) :]])
 
     def importance(self) -> Floats:
-        heights = self.on_mesh.field.bounds(self.on_mesh.linear, self.terms)[0]
+        heights = self.on_mesh.field.heights(self.on_mesh.linear, self.terms)
         return np.concatenate([np.ones(self.dimension - self.terms), heights])
 
     def theory(self) -> PaperTheory:
@@ -220,7 +235,7 @@ class FiniteElementModel(MeshModel):
     def weights(self, rule: str) -> Weights:
         if rule == "lattice":
             return self.theory().weights()
-        heights, _ = self.on_mesh.field.bounds(self.on_mesh.linear, self.terms)
+        heights = self.on_mesh.field.heights(self.on_mesh.linear, self.terms)
         # The quantile function of an unbounded law is singular, which the fold does not mend.
         smoothness = 1 if self.on_mesh.inputs.is_unbounded else RULES[rule].smoothness
         return product_weights(self._with_parameters(heights, heights), smoothness)

@@ -4,7 +4,7 @@ The constants are fitted to benchmarks/scaling.py. Times are nominal: they weigh
 work against another, the same on every machine.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import comb, factorial, log2
 
 from qmc_dolfinx.expressions.formula import varies
@@ -14,6 +14,7 @@ from qmc_dolfinx.problem.statement import Problem, coefficients_of
 from qmc_dolfinx.support.errors import InputError
 
 _LIBRARIES, _SHARED_CODE = 170e6, 90e6  # bytes; a node's ranks share the second part of the first
+ITERATIVE = "--petsc ksp_type=bcgs --petsc pc_type=bjacobi"
 _MAX_ENTRIES = 2**31 - 1  # of element matrices, which are indexed with 32 bits
 
 
@@ -26,6 +27,8 @@ class Size:
     stabilized: bool  # or has other features in the cells
     has_darcy: bool = False
     is_factorised_once: bool = False
+    has_factors: bool = True
+    ranks: int = 1  # that share a solve
 
     @property
     def unknowns(self) -> float:
@@ -41,6 +44,9 @@ class Size:
         scale, power = (2.4e-3, 1.4) if self.dimension == 2 else (1.5e-2, 1.8)
         factorisation = scale * (self.unknowns / 4096) ** power
         assembly = self.entries * (1e-8 if self.stabilized else 2e-9)
+        factorisation = (
+            factorisation if self.has_factors else 3e-7 * self.unknowns ** (1 + 1 / self.dimension)
+        )
         factorisation *= 0.15 if self.is_factorised_once else 1
         flow = self.has_darcy * (5e-4 + self._darcy_share * factorisation + 6e-6 * self.cells)
         return 8e-5 + factorisation + assembly + flow + self.unknowns * self.terms * 5e-11
@@ -55,13 +61,22 @@ class Size:
         """At a rank's peak."""
         n = self.unknowns
         fill = 8 * log2(n) if self.dimension == 2 else 22 * n ** (1 / 3)
-        assembly = self.entries * (160 if self.stabilized else 110) + self.cells * 300
-        own = 14 * n * fill + assembly + 8 * n * self.terms
-        return _LIBRARIES + own * (1 + self.has_darcy * self._darcy_share / 2)
+        solver = 14 * n * fill if self.has_factors else 12 * self.entries + 500 * n
+        assembly = self.entries * (105 if self.stabilized else 65) + self.cells * 100
+        own = (solver + assembly + 8 * n * self.terms) * (
+            1 + self.has_darcy * self._darcy_share / 2
+        )
+        mesh = self.cells * 130 * self.dimension
+        return _LIBRARIES + mesh + (own if self.ranks == 1 else 1.1 * (own + mesh) / self.ranks)
 
     @property
     def own_bytes(self) -> float:
         return self.bytes - _LIBRARIES
+
+    def fewest_ranks(self, available: float) -> int | None:
+        """That must share a solve, if each has so many bytes."""
+        sizes = (replace(self, ranks=1 << power) for power in range(13))
+        return next((size.ranks for size in sizes if size.bytes <= available), None)
 
     def check(self, remedy: str, *, factor: float = 1.0, extra: float = 0.0) -> None:
         """Refuse a size that a rank cannot hold."""
@@ -70,12 +85,23 @@ class Size:
         needed += factor * self.own_bytes + extra
         if needed > available:
             holder = f"each of this node's {ranks} ranks has" if ranks > 1 else "there is"
+            if (factor, extra) == (1, 0) and (
+                sharing := self.fewest_ranks(available) or 0
+            ) > self.ranks:
+                remedy = (
+                    f"use --ranks-per-solve {sharing} on ranks with that much each, or {remedy}"
+                )
+            if (
+                self.has_factors
+                and replace(self, has_factors=False).bytes <= available < self.bytes
+            ):
+                remedy += f", or the iterative solver, {ITERATIVE}"
             raise InputError(
                 f"a mesh with about {self.unknowns:,.0f} unknowns needs about "
                 f"{format_bytes(needed)} of memory, but {holder} only {format_bytes(available)}: "
                 f"{remedy}" + (", or fewer ranks on a node" if ranks > 1 else "")
             )
-        if self.entries > _MAX_ENTRIES / 2:
+        if self.entries > self.ranks * _MAX_ENTRIES / 2:
             raise InputError(f"{self.cells:,} cells are more than one rank can index: {remedy}")
 
 

@@ -10,7 +10,6 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
-from scipy.linalg.blas import idamax
 from scipy.sparse.linalg import splu
 
 from qmc_dolfinx.mesh.domain import Domain
@@ -58,26 +57,14 @@ class Solver:
             self._entries,  # shared with PETSc
         )
         self._mat = PETSc.Mat().createAIJWithArrays(first.shape, arrays, comm=MPI.COMM_SELF)
-        self._x, self._b = self._mat.createVecs()
-        self._ksp = PETSc.KSP().create(MPI.COMM_SELF)
-        weakref.finalize(self, _destroy, self._ksp, self._mat, self._x, self._b)
-        self._ksp.setOperators(self._mat)
-        self._configure(_default_options(first.shape[0], domain, options), options)
+        self._start(default_options(is_small(domain, first.shape[0]), domain, options), options)
 
     def solve(self, system: Floats) -> Floats:
         """The solution for the matrix entries and right-hand side in `system`."""
-        entries, rhs = system[: len(self._entries)], system[len(self._entries) :]
-        # The factors of an unchanged matrix serve again. A few entries usually tell.
-        if not (
-            np.array_equal(entries[::97], self._entries[::97])
-            and np.array_equal(entries, self._entries)
-        ):
-            self._entries[:] = entries
-            self._mat.stateIncrease()
+        rhs, scale = self._take(system)
         if not len(rhs):  # every node has a value
             return rhs
-        scale = abs(self._entries[idamax(self._entries)])
-        if not np.isfinite(system).all():
+        if not np.isfinite(scale + (largest := largest_of(rhs))):
             raise RunError(
                 "exp(a) overflows, or a coefficient is not finite; lower the field's mean or "
                 "variance, or bound the parameters"
@@ -85,13 +72,13 @@ class Solver:
         solution = self._apply(rhs)
         for attempt in count():
             self._mat.mult(self._x, self._b)
-            residual = rhs - self._b.array_r
-            size = scale * np.abs(solution).max() + np.abs(rhs).max()
-            error = np.abs(residual).max() / size if size else 0.0
+            residual = rhs - self._values_of(self._b)
+            size = scale * largest_of(solution) + largest
+            error = largest_of(residual) / size if size else 0.0
             if error <= _GOOD or attempt == 3:
                 break
             solution += self._apply(residual)
-            self._x.array[:] = solution
+            self._put(self._x, solution)
         if not error <= _ACCEPTABLE:
             raise _failure(f"its relative residual is {error:.1e}")
         return solution
@@ -102,12 +89,39 @@ class Solver:
 
     def solve_transposed(self, rhs: Floats) -> Floats:
         """With the matrix of the last solve."""
-        self._b.array[:] = rhs
+        self._put(self._b, rhs)
         self._ksp.solveTranspose(self._b, self._x)
-        return np.array(self._x.array_r)
+        return self._values_of(self._x)
+
+    def _start(self, defaults: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+        self._x, self._b = self._mat.createVecs()
+        self._ksp = PETSc.KSP().create(self._mat.comm)
+        self.close = weakref.finalize(self, _destroy, self._ksp, self._mat, self._x, self._b)
+        self._ksp.setOperators(self._mat)
+        self._configure(defaults, given)
+
+    def _take(self, system: Floats) -> tuple[Floats, float]:
+        """Make its matrix the solver's. Returns its right-hand side, and the largest entry."""
+        if self._is_new(system):
+            self._mat.stateIncrease()
+        return system[len(self._entries) :], largest_of(self._entries)
+
+    def _is_new(self, system: Floats) -> bool:
+        """Copies the entries, unless their factors can serve again. A few entries usually tell."""
+        entries = system[: len(self._entries)]
+        if (entries[::97] == self._entries[::97]).all() and (entries == self._entries).all():
+            return False
+        self._entries[:] = entries
+        return True
+
+    def _put(self, vector: Any, values: Floats) -> None:
+        vector.array_w[:] = values
+
+    def _values_of(self, vector: Any) -> Floats:
+        return np.array(vector.array_r)
 
     def _apply(self, rhs: Floats) -> Floats:
-        self._b.array[:] = rhs
+        self._put(self._b, rhs)
         try:
             self._ksp.solve(self._b, self._x)
         except PETSc.Error as error:
@@ -116,7 +130,7 @@ class Solver:
             reasons = vars(PETSc.KSP.ConvergedReason)
             self._ksp.getPC().setFailedReason(0)
             raise _failure(next((name for name in reasons if reasons[name] == code), str(code)))
-        return np.array(self._x.array_r)
+        return self._values_of(self._x)
 
     def _configure(self, defaults: Mapping[str, Any], given: Mapping[str, Any]) -> None:
         prefix = next(_prefixes)
@@ -127,7 +141,7 @@ class Solver:
             for name, value in options.items():
                 database[name] = value
             self._ksp.setFromOptions()
-            self._b.set(1.0)
+            self._b.set(0.0)
             self._ksp.solve(self._b, self._x)  # some options are read only now
             self._ksp.getPC().setFailedReason(0)
             self.unused = [name for name in given if not database.used(prefix + name)]
@@ -141,12 +155,20 @@ class Solver:
                 del database[name]
 
 
-def _default_options(unknowns: int, domain: Domain, given: Mapping[str, Any]) -> dict[str, Any]:
+def has_factors(options: Mapping[str, Any]) -> bool:
+    return options.get("pc_type", "lu") in ("lu", "cholesky", "qr", "svd", "redundant")
+
+
+def largest_of(values: Floats) -> float:
+    """In size; NaN if any is."""
+    return float(max(values.max(initial=0.0), -values.min(initial=0.0)))
+
+
+def default_options(small: bool, domain: Domain, given: Mapping[str, Any]) -> dict[str, Any]:
     if given.get("pc_type", "lu") != "lu":
         return {}
     # The default pivot threshold is absolute, and would refuse a micrometre-sized problem.
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 1e-300}
-    small = is_small(domain, unknowns)
     package = "petsc" if small or not PETSc.Sys.hasExternalPackage("mumps") else "mumps"
     package = given.get("pc_factor_mat_solver_type", package)
     options["pc_factor_mat_solver_type"] = package

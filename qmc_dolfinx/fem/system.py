@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
-from qmc_dolfinx.expressions.native import LANES, routine
+from qmc_dolfinx.expressions.native import LANES, aligned, routine
 from qmc_dolfinx.fem.element_forms import ElementForms
 from qmc_dolfinx.fem.pieces import Piece
 from qmc_dolfinx.fem.solver import elimination_order
@@ -32,7 +32,8 @@ class System:
     that parameters change stays as an equation of its own, and is one of the last features. The
     equations of the `watched` Dirichlet nodes follow in the same form: their residuals are fluxes.
 
-    `steady` are the features of a medium that no sample changes, and `central` those of any sample.
+    `steady` are the features of a medium that no sample changes, and `central`, which only
+    values that vary need, those of any sample.
     """
 
     def __init__(
@@ -41,15 +42,14 @@ class System:
         forms: ElementForms,
         conditions: Conditions,
         watched: Integers,
-        features: tuple[Floats | None, Floats],
+        features: tuple[Floats | None, Floats | None],
         *,
         tabulate: bool,
     ) -> None:
         self._forms, (self._steady, central) = forms, features
         self._values, self._is_fixed = conditions.values, conditions.is_fixed
         self._dofs = target.space.dofmap.list
-        free = np.union1d(np.flatnonzero(~conditions.is_fixed), conditions.varying_nodes)
-        self.free = elimination_order(target.domain, target.space.dofmap.list, free)
+        self.free = elimination_order(target.domain, target.space.dofmap.list, conditions.free)
         self._scatter, self._pattern = self._build_scatter(self.free, ~self._is_fixed[self.free])
         self.solved = slice(self._scatter.shape[0])  # the part that the solver takes
         self._watched_pattern: tuple[Integers, Integers] = np.zeros(0, int), np.zeros(1, int)
@@ -68,10 +68,10 @@ class System:
         ]
         most = MAX_TENSOR_SIZE if tabulate else 0
         self._assembled = [(piece, own) for piece, own in self._pieces if piece.tensor_size > most]
-        self._tensor = self._tabulate(len(central))
+        self._tensor = self._tabulate(ends[-1] + len(conditions.varying_nodes))
         self.batch = 1 if self._assembled else LANES  # samples that share one pass over the table
         self._of_values: Any = None
-        if len(conditions.varying_nodes):
+        if central is not None:
             self._add_values(conditions.varying_nodes, central)
 
     def random(self, features: Floats) -> Floats:
@@ -91,12 +91,11 @@ class System:
             np.asarray(tensor.indices, np.int32),
             tensor.data,
         )
-        systems, work = np.empty((-(-count // LANES) * LANES, rows)), np.empty((rows + 1) * LANES)
+        systems, work = np.empty((-(-count // LANES) * LANES, rows)), aligned(rows, LANES)
         for start in range(0, count, LANES):
             own = np.ascontiguousarray(features[:, start : start + LANES])
             own = own if own.shape[1] == LANES else np.pad(own, ((0, 0), (0, LANES - own.shape[1])))
-            aligned = work[-work.ctypes.data % 64 // 8 :]
-            routine(_LANE_PRODUCT)(rows, columns, *table, own, self.fixed, aligned, systems[start])
+            routine(_LANE_PRODUCT)(rows, columns, *table, own, self.fixed, work, systems[start])
         return systems[:count]
 
     def probe(self, u: Floats, z: Floats, on_watched: Floats) -> Floats:

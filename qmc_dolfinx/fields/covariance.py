@@ -14,6 +14,7 @@ from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.fields.condensed_rule import condensed
 from qmc_dolfinx.fields.expansion import Expansion
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats
@@ -35,7 +36,9 @@ class Correlation:
         else:
             r = cdist(first, second) / self.length
         if self.nu is None:
-            return np.exp(-(r**2) / 2)
+            r *= r
+            r *= -0.5
+            return np.exp(r, out=r)
         t = np.sqrt(2 * self.nu) * r
         polynomials = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}
         if self.nu in polynomials:
@@ -82,16 +85,21 @@ def expand_covariance(
     pool = points[source.permutation(len(points))[: 5 * wanted]]
     landmarks, factor = _pivoted_cholesky(correlation, pool, wanted)
 
+    if correlation.nu is None:
+        points, weights = condensed(
+            points, weights, domain.upper - domain.lower, correlation.length
+        )
     gram = np.zeros((len(landmarks), len(landmarks)))
     probes = np.zeros((len(landmarks), 8))
     waves = source.uniform(0.5, 4.0, (domain.dimension, 8)) / domain.length
     for block in _blocks(len(points)):
-        values = correlation(landmarks, points[block]) * np.sqrt(weights[block])
+        values = correlation(landmarks, points[block]) * (roots := np.sqrt(np.abs(weights[block])))
         features = linalg.solve_triangular(factor, values, lower=True, check_finite=False)
-        gram += features @ features.T
+        negative = features[:, weights[block] < 0]
+        gram += features @ features.T - 2 * (negative @ negative.T)
         # Smooth functions without any of the domain's symmetries
         probe = np.exp((points[block] - domain.lower) @ waves)
-        probes += features @ (probe * np.sqrt(weights[block, None]))
+        probes += features @ (probe * (np.sign(weights[block]) * roots)[:, None])
     eigenvalues, vectors = linalg.eigh(gram)
     eigenvalues, vectors = np.maximum(eigenvalues[::-1], 0.0), vectors[:, ::-1]
     vectors = _canonical(eigenvalues, vectors, probes)

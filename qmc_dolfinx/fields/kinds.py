@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -138,6 +139,7 @@ class RandomField:
         self.keys |= {
             key: None for key, options in _CHOICES.items() if self.keys[key] == options[0]
         }
+        self._modes = WeakValueDictionary[tuple[Coefficients, int], Floats]()
         self.is_normal = field.distribution == "normal"
         self.components = 3 if field.potential == "vector" else 1
         if self.components > domain.dimension:
@@ -177,6 +179,23 @@ class RandomField:
 
     def variance_captured(self, terms: int) -> float | None:
         return self.expansion().variance_captured(terms // self.components)
+
+    def modes(self, target: Coefficients, count: int) -> Floats:
+        """(count, nodes). The same array serves for as long as anything holds it."""
+        if (found := self._modes.get((target, count))) is None:
+            found = self.expansion().modes(target, count).reshape(count, len(target.nodes))
+            self._modes[target, count] = found
+        return found
+
+    def heights(self, linear: Coefficients, terms: int) -> Floats:
+        """‖ψ_j‖∞ for each term."""
+        if not self._kind.is_dear:
+            return self.bounds(linear, terms)[0]
+        return (
+            np.abs(self.modes(linear, self.modes_for(terms)))
+            .max(axis=1)
+            .repeat(self.components)[:terms]
+        )
 
     def bounds(self, linear: Coefficients, terms: int) -> tuple[Floats, Floats]:
         """As `Expansion.bounds`, for each term."""

@@ -18,8 +18,9 @@ from qmc_dolfinx.estimators.request import remarks_on, result_so_far, run_reques
 from qmc_dolfinx.jobs.agreement import check_agreement
 from qmc_dolfinx.jobs.progress import Progress
 from qmc_dolfinx.models.base import Model
-from qmc_dolfinx.models.hierarchy import MeshModel
+from qmc_dolfinx.models.hierarchy import SMALLER, MeshModel, with_mesh
 from qmc_dolfinx.mpi.dispatch import Supervisor
+from qmc_dolfinx.mpi.groups import Group
 from qmc_dolfinx.mpi.signals import StopRequest, deferred_signals
 from qmc_dolfinx.mpi.team import Team, attempt, world
 from qmc_dolfinx.result.result import Result
@@ -74,7 +75,7 @@ def estimate(
         comm: The ranks that share the work; by default all.
         **options: The keys of a study's [sampling] table (rule, points, shifts, repeats, seed,
             vector, engine, basis, tol, rtol, total_tol, max_solves, error_budget, fields,
-            field_exceed, sensitivity), and samples, overwrite,
+            field_exceed, sensitivity, ranks_per_solve), and samples, overwrite,
             checkpoint_seconds, time_limit and progress.
     """
     job_keys = ("samples", "overwrite", "checkpoint_seconds", "time_limit", "progress")
@@ -114,11 +115,24 @@ class Job(Supervisor):
 
     def run(self, estimator: Callable[[Sampler, Model], None] = run_request) -> Result:
         """Collective."""
-        team, reason = self._team, None
+        team, size = self._team, self._sampling.ranks_per_solve
         # One thread a rank: more would oversubscribe the cores, and change the last bits.
-        with threadpool_limits(1), ExitStack() as cleanup:
+        with threadpool_limits(1):
             check_agreement(team, self._model, self._sampling, self._options.output)
-            self._model.prepare(team.on_root)
+            group = Group(team, size, self._stop) if size > 1 else None
+            if group:
+                self._model = team.on_all(
+                    lambda: with_mesh(self._model, "ranks_per_solve").shared_by(group)
+                )
+            if isinstance(model := self._model, MeshModel):
+                team.on_all(lambda: model.check_memory(SMALLER))
+            model.prepare(team.on_root)
+            lead = partial(self._lead, estimator)
+            return group.run(lead) if group else lead(team)
+
+    def _lead(self, estimator: Callable[[Sampler, Model], None], team: Team) -> Result:
+        self._team, reason = team, None
+        with ExitStack() as cleanup:
             team.on_root(lambda: self._open(cleanup))
             ledger = self._store.ledger if self._store else Ledger()
             self._sampler = Sampler(team, self._sampling, ledger, self)

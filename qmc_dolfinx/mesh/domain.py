@@ -17,6 +17,7 @@ from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint, in_space
 
 ADAPTED = "qmc_dolfinx adapted"  # a group of all cells, so that the mark survives in a file
 _SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
+_LARGE = 100_000  # cells, from which one point is found sooner without a tree
 _ROUNDING = 1e-9  # in barycentric coordinates, so it holds on a mesh of any size
 
 
@@ -151,9 +152,7 @@ class Domain:
 
     def locate(self, points: Floats) -> tuple[Integers, Floats]:
         """The cell of each point, −1 outside the mesh, and its reference coordinates there."""
-        boxes = dolfinx.geometry.compute_collisions_points(self._tree, in_space(points))
-        owners = np.repeat(np.arange(len(points)), np.diff(boxes.offsets))
-        candidates = boxes.array
+        owners, candidates = self._near(points)
         offsets = points[owners] - self.vertices[self.cells[candidates, 0]]
         local = np.linalg.solve(self.edges(candidates).mT, offsets[..., None])[..., 0]
         depth = np.minimum(local.min(axis=1), 1 - local.sum(axis=1))
@@ -166,6 +165,17 @@ class Domain:
         cells, reference = np.full(len(points), -1), np.zeros(points.shape)
         cells[owners[best]], reference[owners[best]] = candidates[best], local[best]
         return cells, reference
+
+    def _near(self, points: Floats) -> tuple[Integers, ...]:
+        """Pairs of a point and a cell whose box holds it."""
+        if len(points) > 1 or len(self.cells) < _LARGE:
+            boxes = dolfinx.geometry.compute_collisions_points(self._tree, in_space(points))
+            return np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), boxes.array
+        cells, slack = np.arange(len(self.cells)), _ROUNDING * self.length + self.rounding
+        for gaps in (self.vertices - points[0]).T:
+            for is_beyond in (gaps > slack, gaps < -slack):
+                cells = cells[~is_beyond[self.cells[cells]].all(axis=1)]
+        return np.zeros(len(cells), dtype=int), cells
 
     @cached_property
     def _tree(self) -> dolfinx.geometry.BoundingBoxTree:

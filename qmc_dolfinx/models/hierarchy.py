@@ -3,12 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.mesh_record import Mesh
+
+if TYPE_CHECKING:
+    from qmc_dolfinx.mpi.groups import Group
+
+SMALLER = "use fewer cells or terms, or a lower degree"
 
 type Record = dict[str, Any]  # arrays and scalars, as a checkpoint holds them
 
@@ -26,6 +31,10 @@ class MeshModel(Model):
     @abstractmethod
     def variant(self, *, terms: int = 0, with_field: bool | None = None) -> Self:
         """The same with other terms, or giving u at the vertices of `picture` too."""
+
+    @abstractmethod
+    def shared_by(self, group: "Group") -> Self:
+        """The same for the leader of a group, whose ranks then share each solve."""
 
     @abstractmethod
     def picture(self) -> tuple[Floats, Integers]:

@@ -1,7 +1,8 @@
 """Boundary conditions: as users state them, and on the facets and nodes of a mesh."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
 from dataclasses import field as default
 
 import numpy as np
@@ -112,7 +113,28 @@ class Conditions:
                 self.varying.append((dofs, value))
             else:
                 self.values[dofs] = target.at_nodes("value", value, dofs)
-        self.varying_nodes = np.concatenate([np.zeros(0, int), *(dofs for dofs, _ in self.varying)])
+
+    def restricted(
+        self, nodes: Integers, own_facets: Callable[[Integers], Integers]
+    ) -> "Conditions":
+        """On a part of the mesh, with these nodes. It has all that a system is assembled from."""
+        part, numbers = copy(self), np.full(len(self.values), -1)
+        numbers[nodes] = np.arange(len(nodes))
+        part.values, part.is_fixed = self.values[nodes], self.is_fixed[nodes]
+        terms = [replace(term, facets=own_facets(term.facets)) for term in self.terms]
+        part.terms = [term for term in terms if len(term.facets)]
+        varying = [(numbers[dofs][numbers[dofs] >= 0], value) for dofs, value in self.varying]
+        part.varying = [(dofs, value) for dofs, value in varying if len(dofs)]
+        return part
+
+    @property
+    def varying_nodes(self) -> Integers:
+        return np.concatenate([np.zeros(0, int), *(dofs for dofs, _ in self.varying)])
+
+    @property
+    def free(self) -> Integers:
+        """The nodes whose values a solve finds."""
+        return np.union1d(np.flatnonzero(~self.is_fixed), self.varying_nodes)
 
     @property
     def facets(self) -> Integers:

@@ -52,7 +52,7 @@ class ProblemOnMesh:
         self.field = RandomField(problem.field, self.domain)
         self.inputs = RandomInputs(problem.parameters, self.field)
         self._typical = list(map(self.inputs.typical(0).row, range(TYPICAL)))
-        self.linear = self.target(self.domain, 1)
+        self.linear = Coefficients(self.domain, problem.epsilon, 1, self._typical)
         self._check()
 
     @property
@@ -63,6 +63,8 @@ class ProblemOnMesh:
         return bool(self.field.terms or self.problem.darcy or not is_level)
 
     def target(self, domain: Domain, degree: int) -> Coefficients:
+        if domain is self.domain and degree == 1:
+            return self.linear
         return Coefficients(domain, self.problem.epsilon, degree, self._typical)
 
     def domain_at(self, resolution: int) -> Domain:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qmc_dolfinx.expressions.native import LANES, routine
+from qmc_dolfinx.expressions.native import LANES, aligned, routine
 from qmc_dolfinx.support.arrays import Floats
 
 _SOURCE = Path(__file__).with_suffix(".c")
@@ -16,6 +16,6 @@ def solve_small(systems: Floats) -> Floats:
     if width != n + 1 or count % LANES:
         raise ValueError(f"not a batch of augmented systems in whole lanes: {systems.shape}")
     systems = np.ascontiguousarray(systems, dtype=float)
-    solutions, work = np.empty((n, count)), np.empty((n * width + 1) * LANES)
-    routine(_SOURCE)(n, count, systems, solutions, work[-work.ctypes.data % 64 // 8 :])
+    solutions, work = np.empty((n, count)), aligned(n, width, LANES)
+    routine(_SOURCE)(n, count, systems, solutions, work)
     return solutions

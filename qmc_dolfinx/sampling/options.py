@@ -38,6 +38,7 @@ class Sampling:
     fields: bool = False
     field_exceed: Any = ()
     sensitivity: bool = False
+    ranks_per_solve: int = 1
 
     def __post_init__(self) -> None:
         if not self.is_generated:
@@ -61,6 +62,19 @@ class Sampling:
                 raise InputError("basis sizes the reduced model: add --engine reduced", "basis")
         if self.total_tol and (self.tol or self.rtol):
             raise InputError("total_tol takes the place of tol and rtol: keep one", "total_tol")
+        self.ranks_per_solve = whole("ranks_per_solve", self.ranks_per_solve, 1, 1 << 20)
+        alone = {
+            "total_tol": self.total_tol,
+            "error_budget": self.error_budget,
+            "the reduced engine": self.engine == "reduced",
+        }
+        for name in (
+            name for name, is_used in alone.items() if is_used and self.ranks_per_solve > 1
+        ):
+            raise InputError(
+                f"{name} needs each solve on one rank: leave it out, or ranks_per_solve",
+                "ranks_per_solve",
+            )
         self._read_vector()
         self._read_points()
 
@@ -102,6 +116,7 @@ class Sampling:
             "error_budget",
         )
         keys += ("field_exceed", "sensitivity")
+        keys += ("ranks_per_solve",) * (self.ranks_per_solve > 1)
         return {key: getattr(self, key) for key in keys if getattr(self, key)}
 
     def _read_vector(self) -> None:

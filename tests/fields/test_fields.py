@@ -7,8 +7,10 @@ from scipy.optimize import brentq
 
 from qmc_dolfinx import Field, InputError
 from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.fields import covariance
 from qmc_dolfinx.fields.covariance import Correlation, expand_covariance
 from qmc_dolfinx.mesh import domain
+from qmc_dolfinx.mesh.domain import unit_box
 from qmc_dolfinx.mesh.loading import from_file
 
 
@@ -87,3 +89,15 @@ def test_given_modes_match_the_same_sines(tmp_path, source):
 def test_modes_for_another_mesh_are_refused():
     with pytest.raises(InputError, match="mesh's 81 nodes"):
         small_model(field=Field(modes=np.ones((80, 2))))
+
+
+def test_condensing_the_rule_changes_no_mode(monkeypatch):
+    square = unit_box(2, 12)
+
+    def modes():
+        found = expand_covariance(square, Correlation(np.array([0.4, 0.3]), None), 1.0, 30)
+        return found.modes(Coefficients(square, 1.0, 1), 30)
+
+    condensed = modes()
+    monkeypatch.setattr(covariance, "condensed", lambda points, weights, *_: (points, weights))
+    assert 0 < np.abs(condensed - modes()).max() < 1e-9

@@ -39,7 +39,7 @@ class Comparison:
 
     def build(self) -> None:
         for parts in (self._low, self._high):
-            _ = parts.solver, parts.features(self._terms)
+            parts.build(self._terms)
 
     def at(self, y: Floats) -> dict[str, Floats]:
         """Each functional's two values, and (functionals, vertices) the sizes of their

@@ -1,0 +1,109 @@
+"""Large cubes: set-up beside release 0.1.0, memory with shared solves, and growth.
+
+Arguments name the parts to run: setup, shared, growth, million. Each takes minutes.
+"""
+
+import common  # isort: skip
+
+import json
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+SCRIPT = Path(__file__).resolve()
+ITERATIVE = {"ksp_type": "bcgs", "pc_type": "bjacobi"}
+
+
+def job(cells: int, ranks: int, is_iterative: bool, seed: int) -> None:
+    """Two samples, through `estimate`, so that warnings and the vector count as set-up."""
+    from mpi4py import MPI
+
+    from petsc4py import PETSc
+
+    import qmc_dolfinx as qmc
+
+    PETSc.Log.begin()
+    start, field = time.perf_counter(), qmc.Field(kind="gaussian", terms=30, variance=0.1)
+    problem = qmc.Problem(
+        mesh="cube",
+        cells=cells,
+        epsilon=1e-3,
+        stabilization="supg",
+        velocity=[1, 0.5, 0.25],
+        source=1,
+        field=field,
+    )
+    model = qmc.FiniteElementModel(problem, petsc_options=ITERATIVE if is_iterative else None)
+    options = {"ranks_per_solve": ranks} if ranks > 1 else {}
+    final = qmc.estimate(model, rule="mc", points=1, shifts=2, seed=seed, **options).estimates[-1]
+    whole, solves = time.perf_counter() - start, PETSc.Log.Event("KSPSolve").getPerfInfo()
+    peak = MPI.COMM_WORLD.allreduce(
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, MPI.MAX
+    )
+    if MPI.COMM_WORLD.rank == 0:
+        found = {"setup": whole - final.seconds, "sample": final.seconds / 2, "GB": peak * 1.024}
+        projected = model.size.bytes / 1e9
+        print(
+            json.dumps(
+                found
+                | {"solver": solves["time"] / 3, "projected": projected, "mean": final.mean[0]}
+            )
+        )
+
+
+def measured(cells: int, ranks: int = 1, is_iterative: bool = False, seed: int = 0) -> dict:
+    return common.process(SCRIPT, "job", cells, ranks, int(is_iterative), seed, ranks=ranks)
+
+
+def setup() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        packages, rows = (common.release_in(Path(name)), common.ROOT), []
+        for seed in range(-1, common.SEEDS):  # the first compiles
+            pair = []
+            for package in packages:
+                with common.importing_from(package):
+                    pair.append(measured(40 if seed >= 0 else 4, seed=abs(seed)))
+            rows.append(
+                [
+                    *(each[key] for key in ("setup", "sample", "GB") for each in pair),
+                    pair[0]["setup"] / pair[1]["setup"],
+                ]
+            )
+    common.header(
+        "0.1.0, set-up", "now", "0.1.0, a sample", "now", "0.1.0, GB", "now", "ratio of set-up"
+    )
+    common.row(*map(median, zip(*rows[1:], strict=True)))
+
+
+def shared() -> None:
+    common.header("ranks a solve", "set-up, s", "a sample, s", "GB a rank")
+    for ranks in (1, 2):
+        found = measured(40, ranks)
+        common.row(ranks, found["setup"], found["sample"], found["GB"])
+
+
+def growth(*sizes: int) -> None:
+    common.header("unknowns", "set-up, s", "a sample, s", "in PETSc, s", "GB", "projected")
+    for cells in sizes:
+        found = measured(cells, is_iterative=True)
+        common.row(
+            (cells + 1) ** 3,
+            *(found[key] for key in ("setup", "sample", "solver", "GB", "projected")),
+        )
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["job"]:
+        job(*map(int, sys.argv[2:]))
+    else:
+        parts = {
+            "setup": setup,
+            "shared": shared,
+            "growth": lambda: growth(46),
+            "million": lambda: growth(99),
+        }
+        for part in sys.argv[1:] or parts:
+            parts[part]()

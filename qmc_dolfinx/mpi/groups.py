@@ -1,0 +1,66 @@
+"""Groups of ranks that share each solve. A group's first rank leads: only leaders run the
+estimator, and the others do as it says.
+"""
+
+import signal
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from typing import Any, cast
+
+from mpi4py import MPI
+
+from qmc_dolfinx.mpi.signals import StopRequest
+from qmc_dolfinx.mpi.team import Team, attempt
+from qmc_dolfinx.support.errors import InputError, SampleError, as_reportable
+
+
+class Group:
+    """Collective on the whole team."""
+
+    def __init__(self, whole: Team, size: int, stop: StopRequest) -> None:
+        if whole.size % size:
+            whole.raise_if(
+                InputError(
+                    f"ranks_per_solve = {size} does not divide the {whole.size} rank(s) of this "
+                    f"job: start it with mpirun -n {size}, or a multiple of that"
+                )
+            )
+        self._whole, self._stop, self._cleanup = whole, stop, ExitStack()
+        self.team = self._split(whole.rank // size)
+        self.leaders = self._split(whole.rank % size)  # on the others, a team that nothing uses
+        self.obey: Callable[[Any], Any] = lambda order: None
+
+    def at_end(self, action: Callable[[], object]) -> None:
+        """Something collective on the group, for when the job ends."""
+        self._cleanup.callback(action)
+
+    def run[T](self, lead: Callable[[Team], T]) -> T:
+        """Collective: the result of the leaders' work, on every rank."""
+        with self._cleanup:
+            outcome = attempt(lambda: lead(self.leaders)) if self.team.is_root else (None, None)
+            while (order := self.team.broadcast(None)) is not None:
+                attempt(partial(self._carry_out, order))  # the leader has the same error
+            result, error = self.team.broadcast(outcome)
+        self._whole.raise_if(error)
+        return cast(T, result)
+
+    def order(self, order: Any) -> Any:
+        """On the leader: have all its ranks `obey`. Returns its own result."""
+        return self._carry_out(self.team.broadcast(order))
+
+    def _carry_out(self, order: Any) -> Any:
+        try:
+            result = self.obey(order)
+        except Exception as error:
+            if not isinstance(error, SampleError) and not getattr(error, "is_shared", False):
+                self.team.abort(as_reportable(error))  # the others wait within PETSc
+            raise
+        if number := self.team.comm.allreduce(int(self._stop.signal or 0), MPI.MAX):
+            self._stop.signal = self._stop.signal or signal.Signals(number)
+        return result
+
+    def _split(self, colour: int) -> Team:
+        comm = cast(MPI.Intracomm, self._whole.comm.Split(colour, self._whole.rank))
+        self._cleanup.callback(comm.Free)
+        return self._cleanup.enter_context(Team(comm))
