@@ -2,22 +2,19 @@
 adds up the parts and solves in parallel. Every rank keeps the whole mesh and the solution.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, cast
-
-from mpi4py import MPI
+from typing import cast
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
 
 from qmc_dolfinx.expressions.native import LANES
 from qmc_dolfinx.fem.discretisation import Discretisation
+from qmc_dolfinx.fem.shared_solver import SharedSolver, summed
 from qmc_dolfinx.fem.sizing import Size
-from qmc_dolfinx.fem.solver import Solver, default_options, largest_of
-from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.fem.solver import Solver
 from qmc_dolfinx.mesh.partition import part_of, partition
 from qmc_dolfinx.mpi.groups import Group
 from qmc_dolfinx.mpi.team import Team
@@ -116,7 +113,7 @@ class _Part(Discretisation):
         numbers[self._free] = np.arange(len(self._free))
         first = self.system.split(self.central_system)[0]
         own = numbers[self._nodes[self.system.free]]
-        return _SharedSolver(first, own, self._counts, self._comm, self.domain, self.options)
+        return SharedSolver(first, own, self._counts, self._comm, self.domain, self.options)
 
     def solve(self, system: Floats, row: int = 0) -> Floats:
         whole, state = self._whole, self._whole.rest.copy()
@@ -128,61 +125,7 @@ class _Part(Discretisation):
             matrix, rhs = self.system.split_watched(system)
             places = np.searchsorted(whole.watched, self._nodes[self.watched])
             own = rhs - matrix @ state[self._nodes[self.system.free]]
-            state[len(whole.target.nodes) : -1] = _summed(
+            state[len(whole.target.nodes) : -1] = summed(
                 self._comm, places, own, len(whole.watched)
             )
         return state
-
-
-class _SharedSolver(Solver):
-    """A system is this rank's part, whose unknowns have these `numbers`; a vector is whole."""
-
-    def __init__(
-        self,
-        first: sparse.csr_array,
-        numbers: Integers,
-        counts: Integers,
-        comm: MPI.Intracomm,
-        domain: Domain,
-        options: Mapping[str, Any],
-    ) -> None:
-        self._entries, self._numbers, self._counts, self._comm = (
-            first.data.copy(),
-            numbers,
-            counts,
-            comm,
-        )
-        self._own = slice(counts[: comm.rank].sum(), counts[: comm.rank + 1].sum())
-        self._mat = PETSc.Mat().create(comm)
-        self._mat.setSizes([(counts[comm.rank], counts.sum())] * 2)
-        self._mat.setType("aij")
-        self._mat.setPreallocationCOO(numbers.repeat(np.diff(first.indptr)), numbers[first.indices])
-        self._mat.setValuesCOO(self._entries)
-        self._start(default_options(False, domain, options), options)
-
-    def _take(self, system: Floats) -> tuple[Floats, float]:
-        own = (
-            self._is_new(system),
-            np.nan_to_num(largest_of(self._entries), nan=np.inf, posinf=np.inf),
-        )
-        self._comm.Allreduce(MPI.IN_PLACE, found := np.array(own, dtype=float), MPI.MAX)
-        if found[0]:
-            self._mat.setValuesCOO(self._entries)
-        rhs = _summed(
-            self._comm, self._numbers, system[len(self._entries) :], int(self._counts.sum())
-        )
-        return rhs, float(found[1])
-
-    def _put(self, vector: Any, values: Floats) -> None:
-        vector.array_w[:] = values[self._own]
-
-    def _values_of(self, vector: Any) -> Floats:
-        whole = np.empty(self._counts.sum())
-        self._comm.Allgatherv(np.array(vector.array_r), (whole, self._counts.tolist()))
-        return whole
-
-
-def _summed(comm: MPI.Intracomm, places: Integers, values: Floats, size: int) -> Floats:
-    """In the order of the ranks, whatever nodes they are on."""
-    found = zip(*comm.allgather((places, values)), strict=True)
-    return np.bincount(np.concatenate(next(found)), np.concatenate(next(found)), size).astype(float)
