@@ -1,46 +1,47 @@
-"""--total-tol beside release 0.1.0, which refined uniformly: whole processes on one core.
+"""Whole processes on one core beside release 0.1.0, which comes from git with its plume demo.
 
-The release and its plume demo, without fields, come from git. Arguments: the number of seeds.
+Arguments name the cases to run.
 """
 
 import common  # isort: skip
 
-import io
-import os
-import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 from statistics import median
 
-RELEASE, ROOT = "444cbc2", Path(__file__).resolve().parents[1]
-
 
 def seconds(package: Path, *options: object) -> float:
-    os.environ["PYTHONPATH"] = str(package)
-    return common.run(*options)["wall"]
+    with common.importing_from(package):
+        return common.run(*options)["wall"]
 
 
 if __name__ == "__main__":
-    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 5)
     with tempfile.TemporaryDirectory() as name:
-        old = Path(name)
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(old, filter="data")  # noqa: SIM115
-        plume = old / "demos" / "plume.toml"
-        plume.write_text(plume.read_text().replace("fields = true", ""))
-        common.header("run", "0.1.0, s", "now, s", "ratio")
-        for title, study, request in (
-            ("paper's problem, default sampling", [], []),
-            ("paper's problem, --total-tol 1e-3", [], ["--total-tol", 1e-3]),
-            ("plume, --total-tol 1e-3", [plume], ["--total-tol", 1e-3]),
-        ):
-            for package in (old, ROOT):  # compiles the forms
-                seconds(package, *study, *(["--total-tol", 0.3] if request else ["--points", 2]))
+        old = common.release_in(Path(name))
+        plume, bare = old / "demos" / "plume.toml", old / "demos" / "bare.toml"
+        bare.write_text(plume.read_text().replace("fields = true", ""))
+        # The study, the request, and what only today's run is given
+        cases = {
+            "default": ([], [], []),
+            "total": ([], ["--total-tol", 1e-3], []),
+            "plume": ([plume], ["--tol", 2e-4], ["--engine", "auto"]),
+            "plume-total": ([bare], ["--total-tol", 1e-3], ["--engine", "auto"]),
+        }
+        common.header("case", "0.1.0, s", "now, s", "ratio")
+        for case in sys.argv[1:] or cases:
+            study, request, more = cases[case]
+            for package in (old, common.ROOT):  # compiles the forms
+                seconds(
+                    package, *study, *(["--total-tol", 0.3] if "total" in case else ["--points", 2])
+                )
             times = [
-                [seconds(p, *study, *request, "--seed", s) for p in (old, ROOT)] for s in seeds
+                [
+                    seconds(package, *study, *request, *own, "--seed", seed)
+                    for package, own in ((old, []), (common.ROOT, more))
+                ]
+                for seed in range(common.SEEDS)
             ]
             common.row(
-                title, *map(median, zip(*times, strict=True)), median(a / b for a, b in times)
+                case, *map(median, zip(*times, strict=True)), median(a / b for a, b in times)
             )

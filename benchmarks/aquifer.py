@@ -1,4 +1,4 @@
-"""A lognormal flow cell: the lattice's rate and gain over Monte Carlo, coverage, and duality.
+"""A lognormal flow cell: the lattice's rate and gain over Monte Carlo, and duality.
 
 Nothing is timed, so it may run under mpirun.
 """
@@ -10,8 +10,6 @@ from mpi4py import MPI
 import numpy as np
 
 import qmc_dolfinx as qmc
-
-SEEDS = 5
 
 
 def flow_cell(cells: int, terms: int = 40, **keys: object) -> qmc.FiniteElementModel:
@@ -40,7 +38,7 @@ def show(*cells: object) -> None:
 def gain() -> None:
     """Monte Carlo's solves follow from the variance, for the half-width that the run reached."""
     model, rows = flow_cell(12), []
-    for seed in range(SEEDS):
+    for seed in range(common.SEEDS):
         result = qmc.estimate(model, rtol=1e-3, seed=seed)
         needed = result.variance[0] * (1.96 / result.estimates[-1].half_width[0]) ** 2
         rows.append([result.rates[0, 0], result.solves, needed, needed / result.solves])

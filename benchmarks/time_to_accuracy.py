@@ -1,55 +1,91 @@
-"""Whole processes, on one core, to a half-width: both engines, and QMCPy on the plain loop.
+"""Whole processes, on one core, to a half-width: `--engine auto` beside Tasmanian's sparse grids.
 
-QMCPy is asked for E[G1] alone, while our engines meet the tolerance for both functionals.
+It needs `pip install Tasmanian`. That wheel lacks the links from libtasmanian*.so to the versioned
+libraries beside them, so make those too. Arguments name the cases to run.
 """
 
 import common  # isort: skip
 
 import json
 import sys
+import tempfile
 from pathlib import Path
+from statistics import median
+
+import numpy as np
+
+SCRIPT = Path(__file__).resolve()
+MOST_SOLVES = 12_000
+# The tolerance, and the exact discrete means where they are known
+CASES = {
+    "paper": (1e-6, common.DISCRETE),
+    "epsilon": (1e-5, common.SMALL_EPSILON),
+    "plume": (2e-4, None),
+}
 
 
-def qmcpy_job(setting: str, tolerance: float) -> None:
-    import qmcpy
-    from plain_loop import PlainLoop
+def sparse_grid(case: str, study: str) -> None:
+    """Anisotropic Gauss–Legendre grids, deepened until two agree. No point is solved twice."""
+    import Tasmanian
 
-    plain = PlainLoop()
-    if setting == "best":
-        points = qmcpy.DigitalNetB2(200, replications=16, alpha=2, seed=0)
+    if case == "plume":  # it is given our own direct engine, which is faster than a plain loop
+        import qmc_dolfinx as qmc
+
+        model = qmc.FiniteElementModel(qmc.load_problem(study))
+        heights = model.importance()
     else:
-        points = qmcpy.Lattice(200, seed=0)
-    integrand = qmcpy.CustomFun(qmcpy.Uniform(points, -0.5, 0.5), lambda y: plain(y)[..., 0])
-    if setting == "best":
-        criterion = qmcpy.CubQMCRepStudentT(integrand, tolerance, n_init=16, alpha=0.05)
-    else:
-        criterion = qmcpy.CubQMCLatticeG(integrand, tolerance)
-    mean, data = criterion.integrate()
-    print(json.dumps({"mean": [float(mean)], "solves": int(data.n_total)}))
+        from plain_loop import PlainLoop
 
-
-def compare(tolerance: float) -> None:
-    script = Path(__file__).resolve()
-    jobs = {
-        "`--engine reduced`": common.run("--tol", tolerance, "--engine", "reduced"),
-        "`--engine direct`": common.run("--tol", tolerance),
-        "QMCPy, best": common.process(script, "best", tolerance),
-        "QMCPy, default": common.process(script, "default", tolerance),
-    }
-    for name, job in jobs.items():
-        error, gain = (
-            abs(job["mean"][0] - common.DISCRETE[0]),
-            jobs["QMCPy, best"]["wall"] / job["wall"],
+        model = PlainLoop(epsilon=0.1 if case == "paper" else 0.025)
+        heights = np.abs(model.modes).max(axis=1)
+    weights = np.rint(30 + 10 * np.log2(heights.max() / heights)).astype(int)
+    known, mean, count = {}, np.inf, 0
+    for depth in range(1, 100):
+        grid = Tasmanian.makeGlobalGrid(
+            len(weights), 0, depth, "qptotal", "gauss-legendre", weights
         )
-        common.row(f"±{tolerance:.0e}", name, job["solves"], job["wall"], gain, f"{error:.1e}")
+        if grid.getNumPoints() == count:
+            continue
+        points, count = grid.getPoints() / 2, grid.getNumPoints()
+        keys = [point.round(12).tobytes() for point in points + 0.0]
+        new = [i for i, key in enumerate(keys) if key not in known]
+        if len(known) + len(new) > MOST_SOLVES:
+            break
+        known |= zip([keys[i] for i in new], model(points[new]), strict=True)
+        shares = grid.getQuadratureWeights()
+        last, mean = mean, shares @ np.array([known[key] for key in keys]) / shares.sum()
+        if np.abs(mean - last).max() <= CASES[case][0]:
+            break
+    print(json.dumps({"mean": mean.tolist(), "solves": len(known)}))
+
+
+def compare(case: str, plume: Path) -> None:
+    (tolerance, truth), study = (
+        CASES[case],
+        {"epsilon": ["--epsilon", 0.025], "plume": [plume]}.get(case, []),
+    )
+    common.run(*study, "--tol", 1, "--engine", "reduced")  # compiles the forms
+    ours, theirs = [], []
+    for seed in range(common.SEEDS):
+        ours.append(common.run(*study, "--tol", tolerance, "--engine", "auto", "--seed", seed))
+        # It has no seed. A long run is timed once.
+        is_long = theirs and theirs[-1]["wall"] > 20
+        theirs.append(theirs[-1] if is_long else common.process(SCRIPT, "grid", case, plume))
+    truth = truth or np.mean([job["mean"] for job in ours], axis=0)
+    for name, jobs in (("`--engine auto`", ours), ("Tasmanian", theirs)):
+        error = median(np.abs(np.subtract(job["mean"], truth)).max() for job in jobs)
+        gain = median(other["wall"] / job["wall"] for job, other in zip(jobs, theirs, strict=True))
+        figures = (median(job[key] for job in jobs) for key in ("solves", "wall"))
+        common.row(f"{case}, ±{tolerance:g}", name, *figures, gain, f"{error:.1e}")
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        qmcpy_job(sys.argv[1], float(sys.argv[2]))
-    else:
-        common.run("--tol", 1, "--engine", "reduced")  # compiles the forms, for us and for them
-        common.process(Path(__file__).resolve(), "best", 1)
-        common.header("half-width", "method", "solves", "seconds", "times QMCPy's best", "error")
-        compare(1e-4)
-        compare(1e-6)
+    if sys.argv[1:2] == ["grid"]:
+        sparse_grid(*sys.argv[2:])
+        sys.exit()
+    with tempfile.TemporaryDirectory() as name:
+        plume = common.release_in(Path(name)) / "demos" / "plume.toml"
+        plume.write_text(plume.read_text().replace("fields = true", ""))
+        common.header("case", "method", "solves", "seconds", "times Tasmanian", "error")
+        for case in sys.argv[1:] or CASES:
+            compare(case, plume)

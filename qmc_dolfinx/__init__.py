@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from qmc_dolfinx.study.study_file import load_problem
     from qmc_dolfinx.support.errors import InputError, RunError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Boundary",

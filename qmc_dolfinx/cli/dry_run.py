@@ -21,7 +21,7 @@ def print_plan(
     model: FiniteElementModel, sampling: Sampling, output: Path, ranks: int, as_json: bool
 ) -> None:
     settings, problem = settings_of(model, sampling), model.on_mesh.problem
-    settings |= model.on_mesh.describe(files_by_name=True)
+    settings |= model.on_mesh.describe(as_typed=True)
     settings["sampling"] |= sampling.request()
     # Files by their names here, where the result file has hashes of their contents
     files = {("mesh", "file"): problem.mesh, ("field", "modes"): problem.field.modes}

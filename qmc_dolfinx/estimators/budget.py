@@ -65,6 +65,7 @@ def error_budget(
     sampler: Sampler, model: MeshModel, terms: list[Term], risk: RiskEstimator
 ) -> None:
     """Collective: of the answer by these terms, and of its probabilities and quantiles."""
+    answer = sampler.answer(terms)
     meshes, differences = sampler.team.on_all(lambda: refinements(model)), []
     for k in range(1, len(meshes)):
         term = Term(f"refinement {k}", meshes[k], meshes[k - 1], 2, 4, auxiliary=True)
@@ -76,7 +77,7 @@ def error_budget(
     bias = remaining_bias(differences, model.order)
     tail = truncation_error(sampler, model)
     mesh = _confirmed(sampler, meshes, np.abs(np.sum(differences, axis=0)) + bias, differences)
-    truncation, answer = size_of(tail) if tail else np.zeros_like(bias), sampler.answer(terms)
+    truncation = size_of(tail) if tail else np.zeros_like(bias)
     sampler.error_budget = {
         "sampling": sampling_error(answer),
         "mesh": mesh,
@@ -85,7 +86,7 @@ def error_budget(
     widening = tail_widening(sampler, model)[0] if risk.questions else np.zeros_like(bias)
 
     def error_near(near: NearThreshold, question: Question) -> float:
-        steps = np.diff(near.pilot(question, meshes, is_counted=False)[1][1:], axis=0)
+        steps = np.diff(near.pilot(question, meshes)[1][1:], axis=0)
         local = np.abs(steps.sum(axis=0)) + remaining_bias(list(steps), model.order)
         i = question.index
         return float(np.maximum(np.sqrt(np.mean(local**2)), mesh[i]) + truncation[i] + widening[i])

@@ -23,7 +23,8 @@ from qmc_dolfinx.sampling.single_solves import solved_singly
 from qmc_dolfinx.sampling.terms import Term
 from qmc_dolfinx.support.arrays import Floats, Integers
 
-_PILOT, _FIRST_SOLVES = 8, 16
+_PILOT, _FIRST_CHOICES = 8, 16
+FIRST_SOLVES = _PILOT + _FIRST_CHOICES
 _UNSURE = 5.0  # times a level's largest error seen: nearer the threshold, the next level decides
 
 
@@ -42,7 +43,7 @@ class Question:
     index: int
     threshold: float | None = None
     level: float | None = None
-    solves: int = _FIRST_SOLVES  # near the threshold
+    solves: int = _FIRST_CHOICES  # near the threshold
     error: float = 0.0  # the cheap model's there, as far as it has been seen
     guess: float | None = None  # of the quantile, once it has been corrected
 
@@ -94,9 +95,7 @@ class NearThreshold:
         question.guess = None if question.level is None else found.value
         return found
 
-    def pilot(
-        self, question: Question, models: Sequence[Model], *, is_counted: bool = True
-    ) -> tuple[_Choice, Floats]:
+    def pilot(self, question: Question, models: Sequence[Model]) -> tuple[_Choice, Floats]:
         """The samples nearest the threshold, and their values: the cheap one, then each model's."""
 
         def nearest() -> _Choice:
@@ -106,7 +105,7 @@ class NearThreshold:
             return _Choice(self._places(rows), values[rows], np.ones(len(rows)))
 
         found = self._on_root(nearest)
-        solved = [self._solved(model, found.places, is_counted) for model in models]
+        solved = [self._solved(model, found.places) for model in models]
         return found, np.array([found.values, *solved])
 
     def effect_of(self, question: Question, error: float) -> float:
@@ -153,10 +152,8 @@ class NearThreshold:
         shifts, columns = np.divmod(rows, len(self._points))
         return np.column_stack([shifts, self._points[columns]])
 
-    def _solved(self, model: Model, places: Integers, is_counted: bool = True) -> Floats:
-        return solved_singly(self._sampler, self._base, model, places, is_counted=is_counted)[
-            :, self._index
-        ]
+    def _solved(self, model: Model, places: Integers) -> Floats:
+        return solved_singly(self._sampler, self._base, model, places)[:, self._index]
 
     def _choose(self, question: Question, threshold: float, certain: Integers) -> _Choice:
         values, stream = (

@@ -70,7 +70,9 @@ def _on_one_mesh(sampler: Sampler, model: Model) -> list[Term]:
     else:
         terms = risk.settle(fixed_points(sampler, model), None)
     if sampling.error_budget:
-        error_budget(sampler, full, terms, risk)
+        with sampler.uncounted():
+            error_budget(sampler, full, terms, risk)
+        sampler.answer(terms)
     return terms
 
 

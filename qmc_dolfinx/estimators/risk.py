@@ -1,9 +1,10 @@
 """Probabilities and quantiles: sampled to a tolerance, and with their mesh errors."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from qmc_dolfinx.estimators.engines import with_auto
-from qmc_dolfinx.estimators.near_threshold import Assessment, NearThreshold, Question
+from qmc_dolfinx.estimators.near_threshold import FIRST_SOLVES, Assessment, NearThreshold, Question
 from qmc_dolfinx.estimators.single_level import check_affordable, with_term_doubled
 from qmc_dolfinx.result.estimates import Estimate
 from qmc_dolfinx.result.risk import Distribution, Probability, Quantile, Risk, is_known
@@ -39,7 +40,13 @@ class RiskEstimator:
             if not self._is_too_wide(alone, target, share) and self._correct(terms, near, target):
                 sampler.answer(terms)  # with the solves near the thresholds counted
                 break
-            terms, _ = with_auto(sampler, with_term_doubled(sampler, terms, 0), terms, 2.0)
+            try:
+                grown = with_term_doubled(sampler, terms, 0)
+            except Stopped:  # the best answer so far is still worth having
+                with suppress(Stopped):
+                    self._correct(terms, near, None)
+                raise
+            terms, _ = with_auto(sampler, grown, terms, 2.0)
             self._found = []
         return terms
 
@@ -81,6 +88,10 @@ class RiskEstimator:
         target: Callable[[float], float] | None,
     ) -> bool:
         """False if it takes more cheap samples."""
+        if len(terms) > 1:
+            check_affordable(
+                self._sampler, terms, FIRST_SOLVES * len(self.questions) * (len(terms) - 1)
+            )
         self._found = [near[q.index].corrected(q) for q in self.questions]
         for i, question in enumerate(self.questions):
             while True:

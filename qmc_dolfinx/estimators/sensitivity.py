@@ -74,10 +74,10 @@ def estimate_sensitivity(sampler: Sampler, model: Model, terms: list[Term]) -> N
     """Collective. With a tolerance it samples until the indices meet it, within limits."""
     sampling, first = sampler.sampling, terms[0].fine
     groups = input_groups(model, first.dimension)
+    near_the_middle = np.full(first.dimension, 0.0123)
     centre = sampler.stored(
-        f"value at 0 | {first.key}", lambda: {"values": first(np.zeros(first.dimension))}
-    )["values"][: len(first.names)]
-
+        f"centre | {first.key}", lambda: {"values": first(near_the_middle)[: len(first.names)]}
+    )["values"]
     frozen = partial(PickFreeze, groups=list(groups.values()), centre=centre)
 
     def wrapped(term: Term) -> Term:

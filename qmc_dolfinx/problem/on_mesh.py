@@ -79,8 +79,11 @@ class ProblemOnMesh:
         """The mesh on whose vertices fields are given; finer where the degree resolves more."""
         return self.domain_at(self.resolution * min(self.problem.degree, 2))
 
-    def describe(self, *, files_by_name: bool = False) -> dict[str, Any]:
-        """The settings that decide the answer, as plain data; bulky inputs by their hashes."""
+    def describe(self, *, as_typed: bool = False) -> dict[str, Any]:
+        """The settings that decide the answer, as plain data; bulky inputs by their hashes.
+
+        `as_typed` gives files by their names, and adds the questions, on which no work depends.
+        """
         problem, modes = self.problem, self.problem.field.modes
         box = {"shape": problem.mesh, "cells": self.resolution}
         if modes is not None and not isinstance(modes, tuple):
@@ -109,11 +112,13 @@ class ProblemOnMesh:
             },
             "boundary": [vars(boundary) for boundary in problem.boundaries],
             "functional": [
-                {**vars(f), "form": self._form_hash(f), "exceed": None, "quantiles": None}
+                vars(f)
+                | {"form": self._form_hash(f)}
+                | {key: (as_typed and getattr(f, key)) or None for key in ("exceed", "quantiles")}
                 for f in self.functionals
             ],
         }
-        return dict(self._plain(settings, files_by_name))
+        return dict(self._plain(settings, as_typed))
 
     def _mesh_hashes(self) -> dict[str, str]:
         """With one of the selections, where they hold what the mesh's own leaves out."""
@@ -161,16 +166,16 @@ class ProblemOnMesh:
             return None
         return rounded_fingerprint(own_form(self.linear, functional)[None])
 
-    def _plain(self, value: Any, files_by_name: bool) -> Any:
+    def _plain(self, value: Any, as_typed: bool) -> Any:
         if isinstance(value, dict):
-            return {k: self._plain(v, files_by_name) for k, v in value.items() if v is not None}
+            return {k: self._plain(v, as_typed) for k, v in value.items() if v is not None}
         if isinstance(value, tuple) and value and getattr(value[0], "component", None) is not None:
             value = value[0]  # a file's whole vector
         if isinstance(value, list | tuple):
-            return [self._plain(item, files_by_name) for item in value]
+            return [self._plain(item, as_typed) for item in value]
         if isinstance(value, FileData):
             array = value.source.array
-            file = str(value.source.path) if files_by_name else f"contents {array.fingerprint}"
+            file = str(value.source.path) if as_typed else f"contents {array.fingerprint}"
             return {"file": file, "name": array.name}
         if isinstance(value, Formula):
             return str(value)

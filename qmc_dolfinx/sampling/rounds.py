@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -62,6 +63,15 @@ class Sampler:
         self.remarks.append(text)
         if self.team.is_root:
             self.supervisor.say(text)
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """For work that no estimate rests on. Not collective."""
+        before = self.other_solves, self.other_seconds, set(self.counted_singly)
+        try:
+            yield
+        finally:
+            self.other_solves, self.other_seconds, self.counted_singly = before
 
     def measure(self, terms: Terms) -> Estimate:
         """The estimate of a sum of terms that is not the study's answer."""

@@ -12,9 +12,7 @@ from qmc_dolfinx.sampling.terms import Term
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 
-def solved_singly(
-    sampler: Sampler, term: Term, model: Model, chosen: Integers, *, is_counted: bool = True
-) -> Floats:
+def solved_singly(sampler: Sampler, term: Term, model: Model, chosen: Integers) -> Floats:
     """A model's functionals at some of a term's points, given as rows (shift, point)."""
     point_set, products = sampler.point_sets.of(term), sampler.ledger.products
     key, width = f"single solves | {term.stream} | {model.key}", len(model.names)
@@ -50,9 +48,8 @@ def solved_singly(
 
     sampler.run("near a threshold", [model], plan, compute, accept)
     values, seconds = sampler.team.on_root(gathered)
-    if is_counted:
-        new = {(key, shift, point) for shift, point in chosen.tolist()} - sampler.counted_singly
-        sampler.counted_singly |= new
-        sampler.other_solves += len(new) * model.solves
-        sampler.other_seconds += len(new) * seconds
+    new = {(key, shift, point) for shift, point in chosen.tolist()} - sampler.counted_singly
+    sampler.counted_singly |= new
+    sampler.other_solves += len(new) * model.solves
+    sampler.other_seconds += len(new) * seconds
     return values

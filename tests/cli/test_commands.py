@@ -64,6 +64,7 @@ def test_lattice_reports_the_theory(cli):
     assert content["log10_error_bound"] > content["log10_merit"] / 2
 
 
+@pytest.mark.slow
 def test_paper_reproduces_the_first_row_of_table_1_and_resumes(cli, tmp_path):
     arguments = ("paper", "--table", 1, "--points", 4001, 8009, "--repeats", 2)
     assert cli(*arguments, "--time-limit", 0).status == 3

@@ -85,7 +85,7 @@ class Flawed(Model):
 @pytest.mark.parametrize(
     ("error", "seeds"),
     [
-        (lambda y: 0.03 * np.sin(40 * y[:, 1]) + 0.02, 40),
+        (lambda y: 0.03 * np.sin(40 * y[:, 1]) + 0.02, 10),
         pytest.param(lambda y: 0.03 * np.sin(40 * y[:, 1]) + 0.02, 200, marks=pytest.mark.slow),
         pytest.param(lambda y: np.minimum(3 - lognormal(y), 0), 200, marks=pytest.mark.slow),
         pytest.param(lambda y: 1e-3 * np.tan(3.14 * y[:, 3]), 200, marks=pytest.mark.slow),

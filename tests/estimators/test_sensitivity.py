@@ -30,9 +30,8 @@ def is_covered(indices, first, total):
     )
 
 
-@pytest.mark.parametrize(
-    "options", [{"points": 64}, pytest.param({"tol": 0.02}, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"points": 64}, {"tol": 0.02}])
 def test_ishigamis_indices_are_covered_over_200_seeds(options):
     model = FunctionModel(ishigami, 3, names=["f"], importance=[1, 1, 1], cost=1e-6)
     found = [

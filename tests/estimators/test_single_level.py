@@ -94,11 +94,11 @@ def smooth():
     [
         (smooth, {"points": 61}),
         (smooth, {"points": 61, "rule": "lattice"}),
-        (smooth, {"tol": 1e-4}),
-        (smooth, {"rtol": 1e-2, "rule": "mc"}),
+        pytest.param(smooth, {"tol": 1e-4}, marks=pytest.mark.slow),
+        pytest.param(smooth, {"rtol": 1e-2, "rule": "mc"}, marks=pytest.mark.slow),
         (kink, {"points": 61}),
-        (kink, {"tol": 2e-4}),
-        (coarse_pde, {"points": 13}),
+        pytest.param(kink, {"tol": 2e-4}, marks=pytest.mark.slow),
+        pytest.param(coarse_pde, {"points": 13}, marks=pytest.mark.slow),
         pytest.param(coarse_pde, {"tol": 0.05}, marks=pytest.mark.slow),
     ],
 )
@@ -229,3 +229,22 @@ def test_scipys_engines_are_rules(rule):
 def test_a_rule_that_repeats_its_points_is_refused(rule):
     with pytest.raises(InputError, match="every shift the same points"):
         estimate(exponential_model()[0], rule=rule, tol=1e-9)
+
+
+@pytest.mark.parametrize(("cells", "points", "terms"), [(4, 31, 1), (40, 1021, 2)])
+def test_auto_reduces_only_where_that_pays(cells, points, terms):
+    result = estimate(small_model(cells=cells), engine="auto", points=points)
+    assert len(result.estimates[-1].terms) == terms and result.solves < 500
+    assert estimate(exponential_model()[0], engine="auto").solves == 251 * 16
+
+
+def test_auto_changes_over_when_a_tolerance_turns_out_dear():
+    model = small_model(cells=12)
+    result, direct = estimate(model, engine="auto", tol=1e-7), estimate(model, points=61)
+    assert [len(result.estimates[i].terms) for i in (0, -1)] == [1, 2]
+    assert result.converged and (abs(result.mean - direct.mean) < 4 * direct.standard_error).all()
+
+
+def test_a_long_direct_run_points_to_auto():
+    result = estimate(small_model(), points=100_003, time_limit=0)
+    assert any("--engine auto" in remark for remark in result.remarks)

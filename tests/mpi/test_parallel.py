@@ -27,16 +27,17 @@ for i, (model, options) in enumerate([
 """
 
 
-def test_results_are_the_same_to_the_last_bit_on_any_number_of_ranks(tmp_path):
+@pytest.mark.parametrize("sizes", [(1, 3), pytest.param((1, 2, 8), marks=pytest.mark.slow)])
+def test_results_are_the_same_to_the_last_bit_on_any_number_of_ranks(tmp_path, sizes):
     outcomes = []
-    for ranks in (1, 2, 3, 8):
+    for ranks in sizes:
         (folder := tmp_path / str(ranks)).mkdir()
         job = python("-c", EVERY_ESTIMATOR, ranks=ranks, cwd=folder)
         assert job.returncode == 0, job.stderr
         results = [load_result(folder / f"{i}.h5") for i in range(5)]
         extras = results[0].fields.standard_deviation, results[0].error_budget["mesh"]
         outcomes.append([*map(numbers_of, results), *map(np.ndarray.tolist, extras)])
-    assert outcomes[1:] == outcomes[:1] * 3
+    assert outcomes[1:] == outcomes[:-1]
 
 
 @pytest.mark.slow
@@ -81,7 +82,7 @@ def test_an_exception_on_one_rank_ends_the_job_with_one_message(tmp_path, failin
     assert ledger.has_solves()
 
 
-@pytest.mark.parametrize("failing", [0, 1])
+@pytest.mark.parametrize("failing", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_ranks_too_busy_to_hear_of_a_failure_are_aborted(tmp_path, failing):
     job = python("-c", FAILING, failing, 0, 1000, ranks=2, cwd=tmp_path)
     assert job.returncode != 0

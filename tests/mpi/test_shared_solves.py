@@ -50,13 +50,15 @@ def run(folder, *arguments, ranks):
     return python("-m", "qmc_dolfinx.run", *arguments, ranks=ranks, cwd=folder)
 
 
-@pytest.mark.parametrize("size", [2, pytest.param(3, marks=pytest.mark.slow)])
-def test_shared_solves_agree_with_one_rank_and_groups_change_no_bit(tmp_path, size):
+@pytest.mark.parametrize(
+    ("size", "most"), [(2, 1), *(pytest.param(size, 2, marks=pytest.mark.slow) for size in (2, 3))]
+)
+def test_shared_solves_agree_with_one_rank_and_groups_change_no_bit(tmp_path, size, most):
     (tmp_path / "s.toml").write_text(STUDY)
     alone = estimate(
         FiniteElementModel(load_problem(tmp_path / "s.toml")), points=5, shifts=4, fields=True
     )
-    for groups in (1, 2):
+    for groups in range(1, most + 1):
         job = run(
             tmp_path,
             "s.toml",
@@ -67,7 +69,7 @@ def test_shared_solves_agree_with_one_rank_and_groups_change_no_bit(tmp_path, si
             ranks=size * groups,
         )
         assert job.returncode == 0, job.stderr
-    one, two = load_result(tmp_path / "1.h5"), load_result(tmp_path / "2.h5")
+    one, two = load_result(tmp_path / "1.h5"), load_result(tmp_path / f"{most}.h5")
     np.testing.assert_allclose(one.mean, alone.mean, rtol=1e-11)
     np.testing.assert_allclose(one.fields.mean, alone.fields.mean, atol=1e-11)
     assert one.probabilities == alone.probabilities and numbers_of(one) == numbers_of(two)

@@ -1,22 +1,24 @@
 """Files that a release wrote, and programs that it documented, keep working."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import numbers_of, small_model
 
-from qmc_dolfinx import estimate, load_result
+from qmc_dolfinx import FiniteElementModel, estimate, load_problem, load_result
 
 HERE = Path(__file__).parent
-COMMANDS = {
-    name: arguments
-    for name, *arguments in map(
-        str.split, (HERE / "format-1/commands.txt").read_text().splitlines()
-    )
-    if name != "#"
-}
+
+
+def commands_of(folder):
+    lines = map(str.split, (HERE / folder / "commands.txt").read_text().splitlines())
+    return {name: arguments for name, *arguments in lines if name != "#"}
+
+
+COMMANDS, SECOND = commands_of("format-1"), commands_of("format-2")
 
 
 @pytest.fixture(autouse=True)
@@ -45,7 +47,11 @@ def test_a_finished_result_is_reused_whole_and_a_new_run_agrees(cli, solves, nam
     assert len(solves) < 30 if stored.error_budget else not solves  # a budget is now checked
     assert numbers_of(again) == numbers_of(stored)
     fresh = run(cli, name, "fresh.h5")
-    assert (fresh.settings, fresh.solves) == (stored.settings, stored.solves)
+    assert fresh.settings == stored.settings
+    if name == "reduced":  # which is trained otherwise now
+        assert (np.abs(fresh.mean - stored.mean) < 2e-3).all()
+        return
+    assert fresh.solves == stored.solves
     np.testing.assert_allclose(fresh.mean, stored.mean, rtol=1e-10)
     if stored.fields:
         np.testing.assert_allclose(fresh.fields.mean, stored.fields.mean, atol=1e-9)
@@ -95,6 +101,27 @@ def test_an_unfinished_run_with_fields_resumes(tmp_path, solves):
     np.testing.assert_allclose(
         resumed.mean, estimate(small_model(terms=3, cells=4), **options).mean, rtol=1e-12
     )
+
+
+def test_a_file_without_samples_is_solved_again_for_a_quantile(cli, tmp_path):
+    stored = load_result("several.h5")
+    model = FiniteElementModel(load_problem("small.toml"))
+    asked = [replace(functional, quantiles=[0.5]) for functional in model.on_mesh.functionals]
+    model = FiniteElementModel(replace(model.on_mesh.problem, functionals=asked))
+    again = estimate(model, output="several.h5", points=[7, 13, 31], shifts=4, repeats=2)
+    np.testing.assert_allclose(again.mean, stored.mean, rtol=1e-12)
+    assert abs(again.quantiles[0].value - stored.mean[0]) < 0.1
+
+
+@pytest.mark.parametrize("name", SECOND)
+def test_a_result_of_version_2_opens_whole_and_is_reused(cli, solves, name):
+    shutil.copytree(HERE / "format-2", ".", dirs_exist_ok=True)
+    stored, report = load_result(f"{name}.h5"), cli("report", f"{name}.h5", "--json").json
+    assert report["probabilities"][0]["probability"] == stored.probabilities[0].probability
+    assert cli("run", *SECOND[name], "--output", f"{name}.h5").status == 0
+    again = load_result(f"{name}.h5")
+    assert not solves and numbers_of(again) == numbers_of(stored)
+    assert (again.probabilities, again.quantiles) == (stored.probabilities, stored.quantiles)
 
 
 def test_the_documented_examples_run(cli):
