@@ -2,6 +2,9 @@
 
 import common  # isort: skip
 
+import tempfile
+from pathlib import Path
+
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
@@ -29,8 +32,26 @@ def compare(stabilization: str) -> None:
     common.row(stabilization, *np.median(rounds, axis=0))
 
 
+def plume() -> None:
+    """That of release 0.1.0, which has SUPG with a background velocity."""
+    with tempfile.TemporaryDirectory() as name:
+        model = qmc.FiniteElementModel(
+            qmc.load_problem(common.release_in(Path(name)) / "demos/plume.toml")
+        )
+    qmc.estimate(model, points=2)
+    rounds = []
+    for seed in range(7):
+        logged = common.factor_and_solve_seconds()
+        final = qmc.estimate(model, points=251, shifts=2, seed=seed).estimates[-1]
+        outside = 1 - (common.factor_and_solve_seconds() - logged) / final.seconds
+        rounds.append([1e3 * final.seconds / final.solves, 100 * outside])
+    ours, outside = np.median(rounds, axis=0)
+    common.row("the plume", "", ours, "", outside)
+
+
 if __name__ == "__main__":
     PETSc.Log.begin()
     common.header("stabilization", "plain, ms", "ours, ms", "ratio", "% outside factor and solve")
     compare("none")
     compare("supg")
+    plume()

@@ -4,6 +4,7 @@ Each stored flow is divergence-free, and so is any combination. An inflow is kep
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -93,15 +94,21 @@ class ReducedFlow:
         )
 
     def at(self, draw: Draw) -> Floats:
-        own, n = self.reduction, self.reduction.basis.shape[1]
+        own, n, count = self.reduction, self.reduction.basis.shape[1], len(draw)
+        theta = np.zeros((len(own.mixing) + 1, (-(-count // LANES) | 1) * LANES))
         with np.errstate(all="ignore"):  # a value that is not finite gets the model's limits
-            theta = own.mixing @ (1 / self.conductivity.at(draw))
-            weights = own.weight * np.abs(theta[0])
+            theta[:-1, :count] = own.mixing @ (1 / self.conductivity.at(draw))
+            theta[-1] = own.weight * np.abs(theta[0])
             heads, inflows = boundary_data(self.heads, self.inflows, draw.values, n)
-            systems = np.zeros((n, n + 1, -(-len(draw) // LANES) * LANES))
-            systems[:, :n, : len(draw)] = own.frictions @ theta + own.penalty[..., None] * weights
-            systems[:, n, : len(draw)] = -heads - weights * inflows
-            return own.basis @ solve_small(systems)[:, : len(draw)]
+            systems = (self._operators @ theta).reshape(n, n + 1, -1)
+            systems[:, n, :count] = -heads - theta[-1, :count] * inflows
+            return own.basis @ solve_small(systems)[:, :count]
+
+    @cached_property
+    def _operators(self) -> Floats:
+        """With the penalty as one more friction, and room for the right-hand side."""
+        both = np.dstack([self.reduction.frictions, self.reduction.penalty])
+        return np.pad(both, ((0, 0), (0, 1), (0, 0))).reshape(-1, both.shape[2])
 
     def take(self, places: Integers) -> Self:
         return replace(self, reduction=replace(self.reduction, basis=self.reduction.basis[places]))
