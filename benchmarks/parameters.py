@@ -66,7 +66,7 @@ def compare(title: str, names: list[str], source_moves: bool) -> None:
     rows = np.column_stack(np.broadcast_arrays(*(usual | drawn).values()))
     np.testing.assert_allclose(model(y[:3]), plain(rows[:3]), rtol=1e-6)
     rounds = []
-    for seed in range(5):
+    for seed in range(15):
         theirs = common.seconds(lambda: plain(rows)) / len(rows)
         final = qmc.estimate(model, points=31, shifts=2, seed=seed).estimates[-1]
         ours = final.seconds / final.solves

@@ -24,13 +24,17 @@ _IN_C = {
 
 # The C library's own would not be vectorised. This is expm1(−2x) by a Taylor series after taking
 # out k ln 2; adding 1.5 · 2⁵² rounds to k, and leaves it in the last bits.
-_SERIES = "".join(f"{1 / factorial(k)!r} + r * (" for k in range(1, 14)) + "0" + ")" * 13
+_PAIRS = [f"({1 / factorial(k)!r} + r * {1 / factorial(k + 1)!r})" for k in range(1, 15, 2)]
+_SERIES = "({} + r2 * {}) + r4 * ({} + r2 * {}) + r4 * r4 * (({} + r2 * {}) + r4 * {})".format(
+    *_PAIRS
+)
 _TANH = f"""
 static inline __attribute__((always_inline)) double tanh_of_positive(double x)
 {{
     const double t = -2 * (x < 40 ? x : 40), rounded = t * 1.4426950408889634 + 0x1.8p52;
     const double k = rounded - 0x1.8p52;
     const double r = t - k * 0x1.62e42fee00000p-1 - k * 0x1.a39ef35793c76p-33;
+    const double r2 = r * r, r4 = r2 * r2;
     union {{ double value; unsigned long bits; }} power = {{rounded}};
     power.bits = (power.bits + 1023) << 52;
     const double less_one = power.value * (r * ({_SERIES})) + (power.value - 1);
@@ -81,14 +85,17 @@ class Kernel:
             f"const double a{i} = in{i}[p * steps[{2 * i}] + c * steps[{2 * i + 1}]{' + n' * own}];"
             for i, own in enumerate(is_sampled)
         ]
+        loop = [
+            "for (long p = 0; p < points; p++) for (long c = 0; c < cells; c++, out += samples)",
+            '_Pragma("GCC ivdep") for (long n = 0; n < samples; n++) {',
+            *loads,
+            *self._lines,
+            "}",
+        ]
         return "\n".join([
             _TANH,
             "FOR_EACH_PROCESSOR void run(long points, long cells, long samples,",
             f"const long *restrict steps, double *restrict out{pointers}) {{",
             "const long size = points * cells * samples;",
-            "for (long p = 0; p < points; p++) for (long c = 0; c < cells; c++, out += samples)",
-            '_Pragma("GCC ivdep") for (long n = 0; n < samples; n++) {',
-            *loads,
-            *self._lines,
-            "}}",
+            "if (samples == LANES) { const long samples = LANES;", *loop, "} else {", *loop, "}}",
         ])  # fmt: skip

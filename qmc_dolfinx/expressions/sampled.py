@@ -45,7 +45,10 @@ class Sampled:
         if self.projected_rest:
             rest = self.projected_rest(values)
         else:
-            rest = self.rest(self.coordinates[..., None], values)
+            # With the samples along the first axis, NumPy's inner loops are long.
+            shape = -1, *[1] * (self.coordinates.ndim - 1)
+            apart = {name: np.reshape(each, shape) for name, each in values.items()}
+            rest = np.moveaxis(self.rest(self.coordinates[:, None], apart), 0, -1)
         return rest if total is None else total + rest
 
     def take(self, chosen: Integers | slice) -> "Sampled":

@@ -64,7 +64,7 @@ def tau(stabilization: str, b: Sequence[Expr], h: Expr, epsilon: Expr) -> Expr:
     square = sum(component * component for component in b) * (reach * reach)
     peclet = ufl.sqrt(square)
     series = 1 / 3 + square * (
-        -1 / 45 + square * (2 / 945 + square * (-1 / 4725 + square / 46777.5))
+        -1 / 45 + square * (2 / 945 + square * (-1 / 4725 + square * (2 / 93555)))
     )
     closed = (peclet / ufl.tanh(peclet) - 1) / square
     return h * reach / 2 * ufl.conditional(ufl.lt(peclet, 0.1), series, closed)

@@ -1,13 +1,17 @@
 /* A sparse matrix, stored by columns, times LANES vectors at once, plus one more vector.
  *
- * features is (columns, LANES), work (rows, LANES) and systems (LANES, rows). */
+ * features is (any, LANES), work (rows, LANES) and systems (LANES, rows). Column j stands for the
+ * sum of the features members[firsts[j]] … members[firsts[j + 1] − 1]. */
 FOR_EACH_PROCESSOR
 void run(long rows, long columns, const int *starts, const int *places, const double *values,
-         const lanes *features, const double *fixed, lanes *work, double *systems)
+         const int *firsts, const int *members, const lanes *features, const double *fixed,
+         lanes *work, double *systems)
 {
     memset(work, 0, rows * sizeof(lanes));
     for (long j = 0; j < columns; j++) {
-        const lanes feature = features[j];
+        lanes feature = features[members[firsts[j]]];
+        for (int k = firsts[j] + 1; k < firsts[j + 1]; k++)
+            feature += features[members[k]];
         for (int k = starts[j]; k < starts[j + 1]; k++)
             work[places[k]] += values[k] * feature;
     }

@@ -91,11 +91,11 @@ class SharedSolver(Solver):
         return rhs, float(found[1])
 
     def _put(self, vector: Any, values: Floats) -> None:
-        vector.array_w[:] = values[self._own]
+        super()._put(vector, values[self._own])
 
     def _values_of(self, vector: Any) -> Floats:
         whole = np.empty(self._counts.sum())
-        self._comm.Allgatherv(np.array(vector.array_r), (whole, self._counts.tolist()))
+        self._comm.Allgatherv(super()._values_of(vector), (whole, self._counts.tolist()))
         return whole
 
 

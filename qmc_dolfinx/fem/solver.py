@@ -95,6 +95,7 @@ class Solver:
 
     def _start(self, defaults: Mapping[str, Any], given: Mapping[str, Any]) -> None:
         self._x, self._b = self._mat.createVecs()
+        self._arrays = {id(vector): vector.array for vector in (self._x, self._b)}
         self._ksp = PETSc.KSP().create(self._mat.comm)
         self.close = weakref.finalize(self, _destroy, self._ksp, self._mat, self._x, self._b)
         self._ksp.setOperators(self._mat)
@@ -115,10 +116,11 @@ class Solver:
         return True
 
     def _put(self, vector: Any, values: Floats) -> None:
-        vector.array_w[:] = values
+        self._arrays[id(vector)][:] = values
+        vector.stateIncrease()
 
     def _values_of(self, vector: Any) -> Floats:
-        return np.array(vector.array_r)
+        return np.array(self._arrays[id(vector)])
 
     def _apply(self, rhs: Floats) -> Floats:
         self._put(self._b, rhs)
@@ -161,7 +163,7 @@ def has_factors(options: Mapping[str, Any]) -> bool:
 
 def largest_of(values: Floats) -> float:
     """In size; NaN if any is."""
-    return float(max(values.max(initial=0.0), -values.min(initial=0.0)))
+    return float(np.abs(values).max(initial=0.0))
 
 
 def default_options(small: bool, domain: Domain, given: Mapping[str, Any]) -> dict[str, Any]:

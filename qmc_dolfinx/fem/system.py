@@ -2,15 +2,15 @@
 
 from functools import cached_property
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
-from qmc_dolfinx.expressions.native import LANES, aligned, routine
+from qmc_dolfinx.expressions.native import LANES
 from qmc_dolfinx.fem.element_forms import ElementForms
+from qmc_dolfinx.fem.lane_product import LaneProduct
 from qmc_dolfinx.fem.pieces import Piece
 from qmc_dolfinx.fem.solver import elimination_order
 from qmc_dolfinx.problem.boundaries import Conditions
@@ -21,7 +21,6 @@ from qmc_dolfinx.support.errors import InputError
 # table would weigh more than it saves, since the factorisation takes most of the time.
 MAX_TENSOR_SIZE = 16_000_000
 
-_LANE_PRODUCT = Path(__file__).with_name("lane_product.c")
 _CHUNK = 1 << 21  # element entries placed at a time
 
 
@@ -85,18 +84,11 @@ class System:
         """The system for each column of features, as the rows of one array."""
         if self._assembled or features.shape[1] < LANES // 2:
             return np.array([self.random(column) + self.fixed for column in features.T])
-        tensor, (rows, columns), count = self._tensor, self._tensor.shape, features.shape[1]
-        table = (
-            np.asarray(tensor.indptr, np.int32),
-            np.asarray(tensor.indices, np.int32),
-            tensor.data,
-        )
-        systems, work = np.empty((-(-count // LANES) * LANES, rows)), aligned(rows, LANES)
-        for start in range(0, count, LANES):
-            own = np.ascontiguousarray(features[:, start : start + LANES])
-            own = own if own.shape[1] == LANES else np.pad(own, ((0, 0), (0, LANES - own.shape[1])))
-            routine(_LANE_PRODUCT)(rows, columns, *table, own, self.fixed, work, systems[start])
-        return systems[:count]
+        return self._lane_product(features)
+
+    @cached_property
+    def _lane_product(self) -> LaneProduct:
+        return LaneProduct(self._tensor, self.fixed)
 
     def probe(self, u: Floats, z: Floats, on_watched: Floats) -> Floats:
         """Its product with a system is that system's residuals at u, weighed by these two."""
