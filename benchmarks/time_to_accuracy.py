@@ -40,7 +40,8 @@ def sparse_grid(case: str, study: str) -> None:
         heights = np.abs(model.modes).max(axis=1)
     weights = np.rint(30 + 10 * np.log2(heights.max() / heights)).astype(int)
     known, mean, count = {}, np.inf, 0
-    for depth in range(1, 100):
+    # Shallower grids would agree by all leaving out the second mode.
+    for depth in range(int(2 * np.sort(weights)[1] / weights.min()) + 2, 100):
         grid = Tasmanian.makeGlobalGrid(
             len(weights), 0, depth, "qptotal", "gauss-legendre", weights
         )

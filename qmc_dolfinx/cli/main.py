@@ -1,10 +1,13 @@
 """Runs a subcommand, and turns whatever goes wrong into one message and an exit status."""
 
+import gc
 import logging
 import os
 import sys
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 
 from qmc_dolfinx.cli.arguments import parse
@@ -27,7 +30,7 @@ def main(argv: list[str] | None = None) -> int:
         _show_log(logging.WARNING if getattr(arguments, "quiet", False) else logging.INFO)
         if launched()[1] == 0 and (warning := shared_memory_warning()):
             print(warning, file=sys.stderr, flush=True)
-        with explain_missing_stack():
+        with explain_missing_stack(), _without_collecting():
             command = import_module(f"qmc_dolfinx.cli.{arguments.command}_command")
         return int(command.execute(arguments))
     except KeyboardInterrupt:
@@ -55,6 +58,19 @@ def _prepare_process() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """What is imported lives to the end, and searching it for garbage takes a fifth of start-up."""
+    is_first = "numpy" not in sys.modules
+    gc.disable()
+    try:
+        yield
+    finally:
+        if is_first:
+            gc.freeze()
+        gc.enable()
 
 
 def _show_log(level: int) -> None:

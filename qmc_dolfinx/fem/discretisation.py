@@ -237,10 +237,15 @@ class Discretisation:
         solution[free] = solve(np.where(is_fixed, 0.0, load)[free])
         return np.where(is_fixed, 0.0, solution)
 
-    def adjoint_loads(self, system: Floats, rows: Rows) -> sparse.csr_array:
-        """The derivatives of some functionals by the unknowns."""
-        watched = rows.on_residual[:, self.watched] @ self.system.split_watched(system)[0]
-        return rows.on_u[:, self.system.free] - watched
+    def adjoint_loads(self, system: Floats, rows: Rows, chosen: Integers) -> Floats:
+        """The derivatives of some of these functionals by the unknowns."""
+        loads = rows.on_u[chosen].toarray()[:, self.system.free]
+        if len(self.watched):
+            loads -= (
+                rows.on_residual[chosen].toarray()[:, self.watched]
+                @ self.system.split_watched(system)[0]
+            )
+        return loads
 
     def peclet(self, terms: int) -> Floats:
         """Each cell's largest Péclet number |b| h/(2ε) in the typical samples."""

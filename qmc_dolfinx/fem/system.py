@@ -90,6 +90,14 @@ class System:
     def _lane_product(self) -> LaneProduct:
         return LaneProduct(self._tensor, self.fixed)
 
+    @property
+    def is_tabulated(self) -> bool:
+        return not self._assembled
+
+    def pulled_back(self, probes: Floats) -> Floats:
+        """Rows that act on a tabulated system's features as these do on its random part."""
+        return np.asarray(probes @ self._tensor)
+
     def probe(self, u: Floats, z: Floats, on_watched: Floats) -> Floats:
         """Its product with a system is that system's residuals at u, weighed by these two."""
         parts = []

@@ -15,6 +15,7 @@ from qmc_dolfinx.lattice.sizes import check_lattice_size, is_power_of_two, primi
 from qmc_dolfinx.lattice.weights import Weights
 from qmc_dolfinx.support.arrays import Floats, Integers
 
+_NEGLIGIBLE = np.log(1e-9)
 _ROUNDING = 2 * np.finfo(float).eps
 
 
@@ -95,7 +96,11 @@ def _construct(
         # N⁻⁴ sinks into rounding here; the first-order kernel decides among the ties.
         searches.append(_Search(points, cycles, replace(weights, smoothness=1)))
     uses = np.zeros(len(candidates), dtype=int)
-    for j in range(weights.dimension):
+    # A sequence's search is dear, and cannot matter for trailing coordinates of no weight.
+    matters = weights.log_product > weights.log_product.max() + _NEGLIGIBLE
+    is_short = len(sizes) > 1 and weights.log_order is None and not earlier
+    searched = int(np.flatnonzero(matters).max()) + 1 if is_short else weights.dimension
+    for j in range(searched):
         allowed = np.arange(len(candidates))
         if earlier:
             residue, modulus = int(earlier[0][j]), earlier[1]
@@ -111,6 +116,8 @@ def _construct(
         for search in searches:
             search.choose(chosen)
         vector[j] = candidates[chosen]
+    unused = np.lexsort((np.random.default_rng(0).random(len(uses)), uses))
+    vector[searched:] = np.resize(candidates[unused], len(vector) - searched)
     if earlier:
         vector = np.where(vector % earlier[1] == earlier[0], vector, points - vector)
     return vector

@@ -18,7 +18,7 @@ from qmc_dolfinx.reduced.snapshots import Snapshots
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 MAX_FEATURES = 160
-_POOL = 2048  # features to choose from
+_POOL = 768  # features of each group to choose from, and four times that in all
 _PROBED = 12  # snapshots, whose solutions and adjoints tell a feature's effect
 
 
@@ -45,16 +45,14 @@ def interpolate_features(
         _pool(features, draw),
         _probes(parts, snapshots[:_PROBED], scales),
     )
-    is_short = features.size <= len(system.fixed)  # then features are kept, and otherwise systems
-    kept = np.empty((len(draw), min(features.size, len(system.fixed))))
-    samples, effects = np.empty((len(draw), len(pool))), np.empty((len(draw), len(probes)))
+    is_short = (
+        features.size <= len(system.fixed) and system.is_tabulated
+    )  # then features are kept, and otherwise systems
+    kept = np.empty((len(draw), features.size if is_short else len(system.fixed)))
+    samples = np.empty((len(draw), len(pool)))
     for rows, values in _batches(features, draw):
-        systems = system.whole(values)
-        kept[rows], samples[rows], effects[rows] = (
-            values.T if is_short else systems,
-            values[pool].T,
-            systems @ probes.T,
-        )
+        kept[rows], samples[rows] = values.T if is_short else system.whole(values), values[pool].T
+    effects = kept @ (system.pulled_back(probes) if is_short else probes).T
     centre, mean = samples.mean(axis=0), kept.mean(axis=0)
     samples -= centre
     samples[:, np.ptp(samples, axis=0) <= 1e-12 * np.abs(centre)] = 0.0  # only rounding
@@ -99,7 +97,9 @@ def _pool(features: Features, draw: Draw) -> Integers:
         order = source.permutation(np.arange(group.start, group.stop))
         is_still = spread[order] < 1e-4 * spread[group].max()
         members.append(
-            order[np.argsort(is_still, kind="stable")][: _POOL // min(len(features.groups()), 8)]
+            order[np.argsort(is_still, kind="stable")][
+                : 4 * _POOL // max(len(features.groups()), 4)
+            ]
         )
     return np.sort(np.concatenate(members))
 
@@ -116,7 +116,7 @@ def _select(samples: Floats, effects: Floats) -> tuple[Integers, Floats, Floats]
 
     Returns the chosen columns of `samples`, which are centred, and their QR factors.
     """
-    most = min(MAX_FEATURES, int(len(samples) / 2.5))
+    most = min(MAX_FEATURES, len(samples) // 4)
     q, r = np.zeros((most, len(samples))), np.zeros((most, samples.shape[1]))
     left, explained = np.einsum("ij,ij->j", samples, samples), effects.T @ samples
     floor = 1e-13 * left + 1e-300  # below it, a feature's new part is rounding

@@ -64,7 +64,7 @@ def take_snapshots(model: FiniteElementModel, y: Floats, first: int = 0) -> Snap
     states, adjoints, flows = [], [], []
     for i, (state, system, flow) in enumerate(parts.solved(draw)):
         rows = parts.readout.linearised(parts.outputs @ state, draw.row(i))
-        loads = parts.adjoint_loads(system, rows)[functionals[i]].toarray()
+        loads = parts.adjoint_loads(system, rows, functionals[i])
         adjoints.append(list(map(parts.solver.solve_transposed, loads)))
         states.append(state)
         flows += [flow] if flow is not None and model.on_mesh.problem.darcy else []

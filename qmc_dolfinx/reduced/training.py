@@ -144,7 +144,9 @@ class _Training:
         # Features need no solve, so their interpolation is trained on many more samples.
         y = training_points(model, self._stream.uniform(1, 0), _feature_samples(model, solves) // 2)
         odd = _ODD if aim.is_only_means and not model.size.stabilized else 1.0
-        most = vectors or (MAX_VECTORS if solves > FEWEST_SOLVES else 64)
+        most = vectors or (
+            MAX_VECTORS if solves > FEWEST_SOLVES else 64 if model.size.stabilized else 36
+        )
         largest = project(model, snapshots[~held_out], y, wanted / wanted.max(), most, odd)
         options = list(
             candidates(
@@ -182,13 +184,9 @@ class _Training:
 
 
 def _feature_samples(model: FiniteElementModel, solves: int) -> int:
-    return (
-        2048
-        if is_rough(model)
-        else 400
-        if solves <= FEWEST_SOLVES and model.size.stabilized
-        else 640
-    )
+    if is_rough(model):
+        return 2048
+    return 640 if solves > FEWEST_SOLVES else 384 if model.size.stabilized else 512
 
 
 def _checked(model: Model) -> FiniteElementModel:
