@@ -9,15 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
-from qmc_dolfinx.expressions.sampled import at_nodes, in_integral
-from qmc_dolfinx.fem.element_forms import ElementForms
-from qmc_dolfinx.fem.exponential import stream_function
-from qmc_dolfinx.fem.features import CellFeatures, Features
+from qmc_dolfinx.fem.feature_sets import FeatureSets
+from qmc_dolfinx.fem.features import Features
 from qmc_dolfinx.fem.flows import Flows
-from qmc_dolfinx.fem.layout import Layout, centre_of
 from qmc_dolfinx.fem.medium import stretched_cells
 from qmc_dolfinx.fem.sizing import Size, size_for
-from qmc_dolfinx.fem.solver import Solver, has_factors
+from qmc_dolfinx.fem.solver import Solver
+from qmc_dolfinx.fem.solver_options import has_factors
 from qmc_dolfinx.fem.system import System
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.problem.boundaries import Conditions
@@ -30,18 +28,6 @@ from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import RunError, SampleError
 
 _BATCH_VALUES = 1 << 18  # values of the flow made at a time
-
-
-@dataclass(frozen=True, eq=False)
-class Realization:
-    """One sample: u and φ = exp(a) at a mesh's vertices, b in its cells, and its parameters."""
-
-    vertices: Floats
-    cells: Integers
-    u: Floats
-    phi: Floats
-    b: Floats
-    parameters: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -69,7 +55,6 @@ class Discretisation:
         self.problem = on_mesh.problem
         self.is_flux = np.array([functional.kind == "flux" for functional in on_mesh.functionals])
         self._has_flux = bool(self.is_flux.any())
-        self._features: dict[int, Features] = {}
 
     def on(self, grid: Grid) -> "Discretisation":
         return Discretisation(self.on_mesh, grid, self.options)
@@ -120,19 +105,19 @@ class Discretisation:
     @cached_property
     def system(self) -> System:
         self.check()
-        steady = self._steady.of(self.on_mesh.inputs.central())[:, 0] if self._steady else None
+        sets = self._feature_sets
         return System(
             self.target,
-            self._forms,
+            sets.forms,
             self.conditions,
             self.watched,
-            (steady, self._central_features if self.conditions.varying else None),
+            (sets.steady(), sets.central() if self.conditions.varying else None),
             tabulate=self.grid.has_many_samples,
         )
 
     @cached_property
     def central_system(self) -> Floats:
-        return self.system.random(self._central_features) + self.system.fixed
+        return self.system.random(self._feature_sets.central()) + self.system.fixed
 
     @cached_property
     def rest(self) -> Floats:
@@ -160,7 +145,7 @@ class Discretisation:
 
     @cached_property
     def outputs_and_field(self) -> sparse.csr_array:
-        field = self._at_vertices.copy()
+        field = self.at_vertices.copy()
         field.resize(field.shape[0], len(self.rest))
         return sparse.vstack([self.outputs, field], format="csr")
 
@@ -172,14 +157,7 @@ class Discretisation:
         check_posed(self.target, self.problem, self.conditions)
 
     def features(self, terms: int) -> Features:
-        if terms not in self._features:
-            values = [
-                at_nodes(self.target, "value", v, dofs) for dofs, v in self.conditions.varying
-            ]
-            layout, data = self._layout, [*self._forms.data, *values]
-            flow = None if layout.is_steady else self.flows.random(terms)
-            self._features[terms] = Features(flow, layout.potentials > 0, self._in_cells, data)
-        return self._features[terms]
+        return self._feature_sets.with_terms(terms)
 
     def solutions(self, draw: Draw) -> Iterator[Floats]:
         """The state of each sample."""
@@ -215,6 +193,12 @@ class Discretisation:
         return not (self.problem.parameters or modes[0].any() or modes.any())
 
     @cached_property
+    def _feature_sets(self) -> FeatureSets:
+        return FeatureSets(
+            self.on_mesh, self.target, self.grid.stabilization, self.conditions, self.flows
+        )
+
+    @cached_property
     def _certain_state(self) -> Floats:
         return self.solve(self.central_system)
 
@@ -247,94 +231,6 @@ class Discretisation:
             )
         return loads
 
-    def peclet(self, terms: int) -> Floats:
-        """Each cell's largest Péclet number |b| h/(2ε) in the typical samples."""
-        medium = self.flows.medium(centre_of(self.domain.dimension))
-        (draw, flows), largest = self.flows.typical(terms), np.zeros(len(self.domain.cells))
-        with np.errstate(all="ignore"):
-            for i in range(len(draw)):
-                b = medium.velocity(None if flows is None else flows[:, [i]], draw.row(i))
-                speeds = np.sqrt(sum(part * part for part in b))
-                ratios = speeds / medium.diffusivity_along(None, b, draw.row(i))
-                largest = np.maximum(largest, ratios.ravel() * medium.shapes.sizes / 2)
-        return largest
-
-    def realization(self, draw: Draw) -> Realization:
-        picture, terms, values = self.on_mesh.picture, draw.factors.shape[1], draw.row(0)
-        flow, count = self.flows.random(terms), len(self.target.nodes)
-        cells, reference = self.domain.locate(picture.midpoints())
-        points, point_of = np.unique(reference.round(10), axis=0, return_inverse=True)
-        b = self.flows.medium(points).velocity(flow.at(draw) if flow else None, values)
-        b = [np.broadcast_to(part, (len(points), len(self.domain.cells), 1)) for part in b]
-        is_nodal = not self.problem.darcy
-        nodal = (
-            self.flows.exponential(terms)
-            if is_nodal
-            else stream_function(self.on_mesh, self.target, terms, self.options)
-        )
-        phi = self._at_vertices @ nodal.at(draw).reshape(-1, count).T
-        return Realization(
-            picture.vertices.copy(),
-            picture.cells.copy(),
-            self._at_vertices @ next(self.solutions(draw))[:count],
-            phi[:, 0] if phi.shape[1] == 1 else phi,
-            np.column_stack([part[point_of.ravel(), cells, 0] for part in b]),
-            dict(zip(self.on_mesh.inputs.names, values.values(), strict=True)),
-        )
-
     @cached_property
-    def _at_vertices(self) -> sparse.csr_array:
+    def at_vertices(self) -> sparse.csr_array:
         return evaluation_matrix(self.target, self.on_mesh.picture.vertices)
-
-    @cached_property
-    def _layout(self) -> Layout:
-        return Layout.of(self.on_mesh, self.grid.degree, self.grid.stabilization)
-
-    @cached_property
-    def _forms(self) -> ElementForms:
-        return ElementForms(self.on_mesh, self.target, self._layout, self.conditions)
-
-    @property
-    def _central_features(self) -> Floats:
-        return self.features(0).of(self.on_mesh.inputs.central())[:, 0]
-
-    @cached_property
-    def _of_medium(self) -> CellFeatures | None:
-        layout, stabilization = self._layout, self.grid.stabilization
-        if not layout.of_medium:
-            return None
-        table = self.target.space.element.basix_element.tabulate(1, layout.points)[..., 0]
-        return CellFeatures(
-            layout.of_medium,
-            (len(layout.points), len(self.domain.cells)),
-            self.flows.medium(layout.points, stabilization),
-            stabilization,
-            table[1:] @ np.linalg.pinv(table[0]),
-            {},
-        )
-
-    @cached_property
-    def _steady(self) -> Features | None:
-        if not self._layout.is_steady:
-            return None
-        return Features(self.flows.random(0), self._layout.potentials > 0, self._of_medium, [])
-
-    @cached_property
-    def _in_cells(self) -> CellFeatures | None:
-        """Those that vary."""
-        layout, own = self._layout, self._of_medium
-        if own is None or not layout.of_data:
-            return None if layout.is_steady else own
-        given = {
-            "tau b c": ("reaction", self.problem.reaction),
-            "tau b f": ("source", self.problem.source),
-        }
-        data = {
-            n: in_integral(self.target, given[n][1], layout.points, given[n][0])
-            for n in layout.of_data
-        }
-        if not self._steady:
-            return replace(own, groups=own.groups | layout.of_data, data=data)
-        first = self._steady.groups()[layout.potentials > 0]
-        tau_b = self._steady.of(self.on_mesh.inputs.central())[first].reshape(-1, *own.shape, 1)
-        return replace(own, groups=layout.of_data, medium=None, data=data, steady_tau_b=tau_b)

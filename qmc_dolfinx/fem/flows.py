@@ -12,6 +12,7 @@ from qmc_dolfinx.expressions.sampled import in_cells
 from qmc_dolfinx.fem.darcy import DarcyFlow, DarcySolver
 from qmc_dolfinx.fem.exponential import Exponential, conductivity, stream_function
 from qmc_dolfinx.fem.features import RandomFlow
+from qmc_dolfinx.fem.layout import centre_of
 from qmc_dolfinx.fem.medium import Curl, Medium, Seepage, Shapes
 from qmc_dolfinx.problem.darcy import Darcy
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
@@ -71,6 +72,18 @@ class Flows:
             at(diffusivity),
             list(map(at, problem.dispersivity or ())),
         )
+
+    def peclet(self, terms: int) -> Floats:
+        """Each cell's largest Péclet number |b| h/(2ε) in the typical samples."""
+        medium = self.medium(centre_of(self._target.domain.dimension))
+        (draw, flows), largest = self.typical(terms), np.zeros(len(self._target.domain.cells))
+        with np.errstate(all="ignore"):
+            for i in range(len(draw)):
+                b = medium.velocity(None if flows is None else flows[:, [i]], draw.row(i))
+                speeds = np.sqrt(sum(part * part for part in b))
+                ratios = speeds / medium.diffusivity_along(None, b, draw.row(i))
+                largest = np.maximum(largest, ratios.ravel() * medium.shapes.sizes / 2)
+        return largest
 
     def _velocity(self, reference: Floats, cells: Integers) -> Curl | Seepage:
         if self._problem.darcy:

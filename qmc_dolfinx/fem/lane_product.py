@@ -20,8 +20,8 @@ class LaneProduct:
         alike, own = first[kinds], np.arange(len(probe))
         alike = np.where(abs(tensor - tensor[:, alike]).sum(axis=0) == 0, alike, own)
         kept, counts = np.unique(alike, return_counts=True)
-        table, members = tensor[:, kept], np.argsort(alike, kind="stable")
-        indices = table.indptr, table.indices, np.append(0, np.cumsum(counts)), members
+        table, order = tensor[:, kept], np.argsort(alike, kind="stable")
+        indices = table.indptr, table.indices, np.append(0, np.cumsum(counts)), order
         starts, places, firsts, members = (each.astype(np.int32) for each in indices)
         self._table = len(fixed), len(kept), starts, places, table.data, firsts, members
         self._fixed, self._work = fixed, aligned(len(fixed), LANES)

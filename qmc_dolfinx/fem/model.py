@@ -15,11 +15,12 @@ from scipy import sparse
 
 from qmc_dolfinx.fem.adaptivity.hierarchy import ResidualHierarchy
 from qmc_dolfinx.fem.adaptivity.warnings import mesh_warnings
-from qmc_dolfinx.fem.discretisation import Discretisation, Grid, Realization
+from qmc_dolfinx.fem.discretisation import Discretisation, Grid
 from qmc_dolfinx.fem.flow_warnings import flow_warnings
+from qmc_dolfinx.fem.realization import Realization, realization_of
 from qmc_dolfinx.fem.shared import SharedDiscretisation
 from qmc_dolfinx.fem.sizing import Size, size_for
-from qmc_dolfinx.fem.solver import has_factors
+from qmc_dolfinx.fem.solver_options import checked_options, has_factors
 from qmc_dolfinx.fields.kinds import DEFAULT_TERMS
 from qmc_dolfinx.lattice.points import RULES
 from qmc_dolfinx.lattice.weights import PaperTheory, Weights, product_weights
@@ -32,7 +33,7 @@ from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.statement import Problem, is_named
 from qmc_dolfinx.support.arrays import Floats, Integers
-from qmc_dolfinx.support.errors import InputError, RunError, quoted
+from qmc_dolfinx.support.errors import InputError, RunError
 from qmc_dolfinx.support.questions import Questions
 from qmc_dolfinx.support.values import number
 
@@ -53,7 +54,7 @@ class FiniteElementModel(MeshModel):
             raise InputError("a FiniteElementModel needs a Problem(...) or load_problem(file)")
         if np.dtype(PETSc.ScalarType) != np.float64:
             raise RunError("this PETSc is not in real double precision: use a real DOLFINx build")
-        self._options = _solver_options(petsc_options or {})
+        self._options = checked_options(petsc_options or {})
 
         def check_size(dimension: int, cells: int) -> None:
             terms = problem.field.terms or DEFAULT_TERMS * (problem.field.kind != "none")
@@ -83,7 +84,7 @@ class FiniteElementModel(MeshModel):
         if point.shape not in ((self.dimension,), (self.terms + len(self.on_mesh.inputs.names),)):
             raise InputError(f"solve takes {self.dimension} parameters, not {point.shape}")
         named = {name: np.array([number(name, value)]) for name, value in parameters.items()}
-        return self.discretisation.realization(self.on_mesh.inputs.draw(point[None], named))
+        return realization_of(self.discretisation, self.on_mesh.inputs.draw(point[None], named))
 
     @property
     def dimension(self) -> int:  # type: ignore[override]
@@ -191,7 +192,7 @@ class FiniteElementModel(MeshModel):
         return self.describe() | {"named": named, "asked": vars(self.questions)}, np.zeros(0)
 
     def peclet(self) -> float:
-        return float(self.discretisation.peclet(self.terms).max())
+        return float(self.discretisation.flows.peclet(self.terms).max())
 
     def revisions(self) -> list[str]:
         return self.discretisation.revisions
@@ -276,22 +277,3 @@ def _grid(on_mesh: ProblemOnMesh, refinements: int) -> Grid:
         int(on_mesh.problem.degree),
         str(on_mesh.problem.stabilization),
     )
-
-
-def _solver_options(given: Mapping[str, Any]) -> dict[str, str]:
-    options = {}
-    for key, value in given.items():
-        name = str(key).strip().lstrip("-_").lower()
-        text = "" if value is None else str(value).strip()
-        text = text.lower() if name.endswith("_type") or isinstance(value, bool) else text
-        if (
-            not name.isidentifier()
-            or len(name) > 200
-            or not isinstance(value, str | int | float | None)
-        ):
-            raise InputError(
-                f"{quoted(key)} is not a PETSc option with a value: write, for example, "
-                "pc_factor_mat_solver_type=mumps"
-            )
-        options[name] = text
-    return options

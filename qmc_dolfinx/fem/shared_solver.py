@@ -15,7 +15,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from qmc_dolfinx.expressions.native import routine
-from qmc_dolfinx.fem.solver import Solver, default_options, has_factors, largest_of
+from qmc_dolfinx.fem.solver import Solver, largest_of
+from qmc_dolfinx.fem.solver_options import default_options, has_factors
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats, Integers
 

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from qmc_dolfinx.fem.solver_options import default_options
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, RunError
@@ -157,30 +158,9 @@ class Solver:
                 del database[name]
 
 
-def has_factors(options: Mapping[str, Any]) -> bool:
-    return options.get("pc_type", "lu") in ("lu", "cholesky", "qr", "svd", "redundant")
-
-
 def largest_of(values: Floats) -> float:
     """In size; NaN if any is."""
     return float(np.abs(values).max(initial=0.0))
-
-
-def default_options(small: bool, domain: Domain, given: Mapping[str, Any]) -> dict[str, Any]:
-    if given.get("pc_type", "lu") != "lu":
-        return {}
-    # The default pivot threshold is absolute, and would refuse a micrometre-sized problem.
-    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 1e-300}
-    package = "petsc" if small or not PETSc.Sys.hasExternalPackage("mumps") else "mumps"
-    package = given.get("pc_factor_mat_solver_type", package)
-    options["pc_factor_mat_solver_type"] = package
-    if package == "petsc" and small:
-        options["pc_factor_mat_ordering_type"] = "natural"
-    if package == "mumps":
-        # METIS or AMF: unlike Scotch, both give every rank the same ordering.
-        metis = domain.dimension == 3 and PETSc.Sys.hasExternalPackage("metis")
-        options |= {"mat_mumps_icntl_7": 5 if metis else 2, "mat_mumps_icntl_14": 60}
-    return options
 
 
 def _failure(cause: str) -> RunError:

@@ -12,6 +12,7 @@ import numpy as np
 
 from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.fem.model import FiniteElementModel
+from qmc_dolfinx.fem.realization import realization_of
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.statement import coefficients_of
 from qmc_dolfinx.storage.result_file import FORMAT
@@ -100,7 +101,7 @@ def write_solutions(path: Path, model: FiniteElementModel, draw: Draw) -> None:
     with dolfinx.io.XDMFFile(MPI.COMM_SELF, path, "w") as file:
         file.write_mesh(picture.mesh)
         for row in range(len(draw)):
-            sample = model.discretisation.realization(draw[row : row + 1])
+            sample = realization_of(model.discretisation, draw[row : row + 1])
             solution.x.array[nodal.dofmap.list] = sample.u[picture.cells]
             stream.x.array.reshape(sample.phi.shape)[stream.function_space.dofmap.list] = (
                 sample.phi[picture.cells]

@@ -46,7 +46,12 @@ def as_openfoam(path):
         {"U": velocity(points.T).T},
         cell_data,
     )
-    meshio.write(path.with_name("internal.vtu"), mesh)
+    meshio.write(grid_file := path.with_name("internal.vtu"), mesh, binary=False)
+    time = (
+        "<FieldData><DataArray type='Float32' Name='TimeValue' NumberOfTuples='1' format='ascii'>"
+    )
+    text = grid_file.read_text().replace("<Piece", f"{time}5</DataArray></FieldData><Piece")
+    grid_file.write_text(text.replace('"', "'"))
     path.write_text(
         "<VTKFile type='vtkMultiBlockDataSet'><vtkMultiBlockDataSet>"
         "<DataSet name='internal' file='internal.vtu'/><Block name='boundary'>"

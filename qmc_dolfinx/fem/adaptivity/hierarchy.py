@@ -115,7 +115,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         mesh, lighter = first_mesh(self._ancestor, discretise, self._terms)
         degree, stabilization, parts = problem.degree, problem.stabilization, discretise(mesh)
         if not is_named(stabilization):
-            stabilization = "supg" if parts.peclet(self._terms).max() > 1 else "none"
+            stabilization = "supg" if parts.flows.peclet(self._terms).max() > 1 else "none"
         if not is_named(degree):
             degree = 2 if replace(parts.size(self._terms), degree=3).seconds <= _DEAR else 1
         return {

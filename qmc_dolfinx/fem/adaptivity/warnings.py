@@ -23,7 +23,7 @@ _STEEP = 0.25  # of the range of u, within one cell
 
 
 def mesh_warnings(parts: Discretisation, terms: int) -> list[str]:
-    found, peclet = list(_unseen_data(parts)), parts.peclet(terms)
+    found, peclet = list(_unseen_data(parts)), parts.flows.peclet(terms)
     if peclet.max() > 0.5 or parts.problem.reaction is not None:
         found += _functionals_in_layers(parts, terms, peclet)
     warnings = [f"Warning: {text}. {_REMEDY}" for text in found[:5]]

@@ -43,9 +43,9 @@ _SUFFIXES |= {".vtm": "vtm", ".rmed": "med", ".xml.gz": "dolfin-xml"}
 _SIGNS = {
     r"\$MeshFormat": "gmsh",
     r"<Xdmf": "xdmf",
-    r'<VTKFile[^>]*"UnstructuredGrid"': "vtu",
-    r'<VTKFile[^>]*"PUnstructuredGrid"': "pvtu",
-    r'<VTKFile[^>]*"Collection"': "pvd",
+    r"<VTKFile[^>]*\bUnstructuredGrid": "vtu",
+    r"<VTKFile[^>]*\bPUnstructuredGrid": "pvtu",
+    r"<VTKFile[^>]*\bCollection": "pvd",
     r"<VTKFile[^>]*vtkMultiBlockDataSet": "vtm",
     r"^# vtk DataFile": "vtk",
     r"<dolfin": "dolfin-xml",

@@ -20,6 +20,12 @@ from qmc_dolfinx.support.errors import InputError
 def read_vtu(path: Path) -> Elements:
     """meshio refuses the version that DOLFINx states, and of several pieces keeps the last."""
     text, mark, appended = path.read_bytes().partition(b"<AppendedData")
+    text = re.sub(rb"(\w)='([^'\"]*)'", rb'\1="\2"', text)  # OpenFOAM's quotes
+    if re.search(rb'Name="faceoffsets"', text):
+        raise InputError(
+            f"{path} has polyhedra, which are not split: write it with foamToVTK -poly-decomp, or "
+            "apply ParaView's Tetrahedralize filter and save the result as .vtu"
+        )
     text = re.sub(rb'(<VTKFile[^>]*\sversion=")[2-9][\d.]*', rb"\g<1>1.0", text)
     pieces = list(re.finditer(rb"<Piece\b.*?</Piece>", text, re.DOTALL))
     if not pieces or b"</VTKFile>" not in (appended or text):
