@@ -21,7 +21,7 @@ SEEDS = int(os.environ.get("SEEDS", "5"))
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 # E[G1] and E[G2] of the paper's problem: on its mesh, and without finite element error
 DISCRETE = (61.205061216, 61.205116470)
-SMALL_EPSILON = (978.6711530912114, 978.6742941203005)  # on its mesh, at ε = 0.025
+SMALL_EPSILON = (978.6711561, 978.6742976)  # at ε = 0.025, by a sparse grid of 1,287 points
 CONTINUUM = (61.2345239, 61.2345918)
 
 

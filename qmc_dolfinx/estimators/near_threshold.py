@@ -59,6 +59,7 @@ class _Choice(NamedTuple):
 class _Solved(NamedTuple):
     choice: _Choice
     best: Floats
+    is_near: np.ndarray  # within its own or the usual error of the threshold
 
 
 class NearThreshold:
@@ -91,7 +92,9 @@ class NearThreshold:
         designed, cheap = question.error, chosen.values + offsets[0]
         is_near = np.abs(cheap - threshold) <= np.quantile(np.abs(cheap - threshold), 0.75)
         question.error = max(_rms((best - cheap)[is_near]), _rms(misses[0]), designed / 2)
-        found = self._on_root(lambda: self._assessment(question, offsets[0], _Solved(chosen, best)))
+        reach = np.maximum(_UNSURE * question.error, np.abs(best - cheap))
+        solved = _Solved(chosen, best, np.abs(cheap - threshold) <= reach)
+        found = self._on_root(lambda: self._assessment(question, offsets[0], solved))
         question.guess = None if question.level is None else found.value
         return found
 
@@ -179,12 +182,13 @@ class NearThreshold:
         places = weights = np.zeros(0)
         if solved:  # each moves from its cheap value to its best one
             places = np.concatenate([solved.best - offset, solved.choice.values])
-            weights = np.outer([1, -1], 1 / solved.choice.chances).ravel()
-        crossings = partial(self._empirical.crossings, places=places, weights=weights)
-        value = float(crossings(np.array([question.level])).mean()) + offset
+            # A far one stands for so many that it would only add noise.
+            weights = np.outer([1, -1], solved.is_near / solved.choice.chances).ravel()
+        quantiles = partial(self._empirical.reweighted_quantiles, places=places, weights=weights)
+        value = float(quantiles(np.array([question.level]))[0]) + offset
         there = self._exceedance(question, value, offset, solved)
-        ends = crossings(question.level + there.half_width * np.array([-1, 1])) + offset
-        return there._replace(value=value, low=float(ends[0, 0]), high=float(ends[1, 1]))
+        ends = quantiles(question.level + there.half_width * np.array([-1, 1])) + offset
+        return there._replace(value=value, low=float(ends[0]), high=float(ends[1]))
 
     def _exceedance(
         self, question: Question, threshold: float, offset: float, solved: _Solved | None

@@ -79,10 +79,9 @@ class Empirical:
         places = np.multiply(level, self.values.size) - 0.5
         return np.asarray(np.interp(places, np.arange(self.values.size), self._sorted))
 
-    def crossings(self, levels: Floats, places: Floats, weights: Floats) -> Floats:
-        """For each level, the first and the last value at which the distribution function passes
-        it, (2, levels), after weights are added at some places. Some may be negative. An end is
-        infinite where too few samples lie beyond it.
+    def reweighted_quantiles(self, levels: Floats, places: Floats, weights: Floats) -> Floats:
+        """After weights are added at some places. Some are negative, so the distribution function
+        is rearranged to rise. A level beyond 0 or 1 gives an infinite value.
         """
         order = np.argsort(places, kind="stable")
         at = np.searchsorted(self._sorted, places[order])
@@ -90,10 +89,7 @@ class Empirical:
         shares = np.insert(np.ones(len(self._sorted)), at, weights[order]).cumsum() / len(
             self._sorted
         )
-        is_last = np.append(np.diff(values) > 0, True)
-        values, shares = np.append(values[is_last], np.inf), shares[is_last]
-        rising = np.maximum.accumulate(shares), np.minimum.accumulate(shares[::-1])[::-1]
-        found = values[[np.searchsorted(each, levels) for each in rising]]
+        found = values[0] + np.array([np.diff(values) @ (shares[:-1] < level) for level in levels])
         return np.where(levels <= 0, -np.inf, np.where(levels >= 1, np.inf, found))
 
     def moved_by(self, threshold: float, distance: float) -> float:

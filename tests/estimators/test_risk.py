@@ -82,6 +82,14 @@ class Flawed(Model):
         return (lognormal(y) + self._error(y))[:, None]
 
 
+def with_cheap_model(monkeypatch, error):
+    def two_terms(sampler, direct, _):
+        cheap = Flawed(error)
+        return [replace(direct, label="cheap", fine=cheap), replace(direct, coarse=cheap, points=2)]
+
+    monkeypatch.setattr(engines, "_reduced", two_terms)
+
+
 @pytest.mark.parametrize(
     ("error", "seeds"),
     [
@@ -93,17 +101,22 @@ class Flawed(Model):
     ids=["noise", "more noise", "blind in the tail", "heavy tails"],
 )
 def test_solves_near_the_threshold_mend_a_flawed_cheap_model(error, seeds, monkeypatch):
-    def two_terms(sampler, direct, _):
-        return [
-            replace(direct, label="cheap", fine=Flawed(error)),
-            replace(direct, coarse=Flawed(error), points=2),
-        ]
-
-    monkeypatch.setattr(engines, "_reduced", two_terms)
+    with_cheap_model(monkeypatch, error)
     model = asked(cost=1e-3, exceed=LAW.isf([0.1, 1e-3]), quantiles=[0.99])
     results = [estimate(model, engine="reduced", points=1024, seed=seed) for seed in range(seeds)]
     assert (coverage(results, [0.1, 1e-3, LAW.ppf(0.99)]) >= 0.9).all()
     assert np.median([r.solves for r in results]) < 2000
+
+
+def test_a_cheap_model_that_is_right_to_rounding_gives_the_direct_quantiles(monkeypatch):
+    direct = estimate(asked(), points=1024).quantiles
+    with_cheap_model(monkeypatch, lambda y: 1e-14 * np.sin(40 * y[:, 1]))
+    for own, other in zip(
+        estimate(asked(), engine="reduced", points=1024).quantiles, direct, strict=True
+    ):
+        np.testing.assert_allclose(
+            [own.value, *own.interval], [other.value, *other.interval], rtol=1e-9
+        )
 
 
 def test_a_tolerance_holds_for_probabilities_also_beyond_the_samples_kept(monkeypatch, tmp_path):

@@ -38,7 +38,8 @@ def test_the_reduced_engine_reaches_a_millionth_with_few_solves():
 @pytest.mark.slow
 def test_the_reduced_engine_agrees_at_a_smaller_epsilon():
     result = estimate(FiniteElementModel(Problem(epsilon=0.025)), engine="reduced", points=4001)
-    assert (np.abs(result.mean - EXPECTATION_SMALL_EPSILON) < 4 * result.standard_error).all()
+    both = np.hypot(result.standard_error, 2.2e-6)  # with the reference's own
+    assert (np.abs(result.mean - EXPECTATION_SMALL_EPSILON) < 4 * both).all()
     assert (result.standard_error < 3e-4).all()
 
 
