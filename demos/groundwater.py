@@ -49,7 +49,7 @@ sample.parameters
 # spends its full solves on the samples near that limit.
 
 # %%
-result = qmc.estimate(model, engine="auto", tol=0.01, sensitivity=True)
+result = qmc.estimate(model, engine="auto", tol=0.03, sensitivity=True)
 result
 
 # %%

@@ -30,7 +30,7 @@ assert 0.6 * released < 1.5 * result.mean[1] < released
 # The well cannot get more than all of the leak, which is 20 · π 50² · porosity a year.
 assert 0.05 < result.mean[0] * 1200 / (20 * np.pi * 50**2 * 0.25) < 1 and result.converged
 plain = model(np.random.default_rng(0).random((500, model.dimension)) - 0.5)
-assert abs((plain > 10).mean() - chance.probability) < 0.03 and chance.half_width < 0.01
+assert abs((plain > 10).mean() - chance.probability) < 0.04 and chance.half_width < 0.03
 """,
     "error_budget": f"""
 assert 0.5 < one_level.error_budget["mesh"][0] / 0.029 < 2

@@ -89,6 +89,7 @@ def _reduced(sampler: Sampler, direct: Term, most_solves: float) -> list[Term] |
         aim = training.Aim(
             name,
             partial(_half_widths, sampler, training.convergence_power(full)),
+            uses=16 if sampling.sensitivity else 1,
             is_only_means=not (sampler.questions or sampling.sensitivity),
         )
         try:
@@ -138,4 +139,6 @@ def _half_widths(sampler: Sampler, power: float, means: Floats, deviations: Floa
         of_probability = sampling.total_tol or float(sampling.target(np.array(0.05)))
         for index, _ in sampler.questions.exceed:
             wanted[index] = min(wanted[index], of_probability * deviations[index])
-    return np.minimum(wanted, deviations * (0.005 if sampling.sensitivity else 0.05))
+    # An index feels an error twice, and its corrections take about eight solves each.
+    of_indices = (sampling.index_target if sampling.is_adaptive else 0.03) / 6
+    return np.minimum(wanted, deviations * (of_indices if sampling.sensitivity else 0.05))

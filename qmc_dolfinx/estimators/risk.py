@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
+import numpy as np
+
 from qmc_dolfinx.estimators.engines import with_auto
 from qmc_dolfinx.estimators.near_threshold import FIRST_SOLVES, Assessment, NearThreshold, Question
 from qmc_dolfinx.estimators.single_level import check_affordable, with_term_doubled
@@ -13,7 +15,8 @@ from qmc_dolfinx.sampling.terms import Term
 from qmc_dolfinx.support.questions import Questions
 
 _OWN_SHARE = 0.8  # of a half-width, that the cheap samples may take if they are corrected
-_MOST_UNASKED = 512  # solves near a threshold, where no tolerance asks for more
+# Solves near a threshold where no tolerance asks for more: as for the mean, within these bounds
+_UNASKED = 64, 512
 _MOST_CURVES = 12
 
 
@@ -92,6 +95,7 @@ class RiskEstimator:
             check_affordable(
                 self._sampler, terms, FIRST_SOLVES * len(self.questions) * (len(terms) - 1)
             )
+        enough = np.clip(sum(term.solves for term in terms[1:]) / 2, *_UNASKED)
         self._found = [near[q.index].corrected(q) for q in self.questions]
         for i, question in enumerate(self.questions):
             while True:
@@ -100,7 +104,7 @@ class RiskEstimator:
                 wanted = target(found.value) if target and is_asked else 1.3 * found.own_half_width
                 is_spent = question.solves >= near[question.index].kept() or len(terms) == 1
                 if found.half_width <= wanted or (
-                    not is_asked and (is_spent or question.solves >= _MOST_UNASKED)
+                    not is_asked and (is_spent or question.solves >= enough)
                 ):
                     break
                 if is_spent or found.own_half_width > 0.95 * wanted:

@@ -18,7 +18,6 @@ from qmc_dolfinx.sampling.terms import Term
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
 
 _MOST_INPUTS, _LEADING = 12, 6
-_TIGHTEST, _LOOSEST = 0.005, 0.05  # half-widths that a tolerance can ask of an index
 _ROUNDING = 1e-9
 _FIRST_POINTS, _FIRST_SHIFTS = 16, 4
 
@@ -90,23 +89,21 @@ def estimate_sensitivity(sampler: Sampler, model: Model, terms: list[Term]) -> N
         points = _FIRST_POINTS if term.embedded else 1 << (term.points - 1).bit_length()
         return replace(own, points=points, embedded=True, auxiliary=sampling.vector is not None)
 
-    own, asked = (
-        list(map(wrapped, terms)),
-        sampling.total_tol or max(sampling.tol or 0, sampling.rtol or 0),
-    )
-    target, spent = float(np.clip(asked, _TIGHTEST, _LOOSEST)), sum(term.solves for term in terms)
+    own, spent = list(map(wrapped, terms)), sum(term.solves for term in terms)
     check_affordable(sampler, own, more=spent)
     try:
         while True:
             estimate = sampler.measure(own)
             values, half_widths, variances = _indices(estimate, centre, len(groups))
             sampler.sensitivity = Sensitivity(list(groups), *values, *half_widths)
-            wide = half_widths > (target if asked else _TIGHTEST)
+            wide = half_widths > sampling.index_target
             shares = (variances / (variances.sum(axis=0) + 1e-300))[:, wide].max(
                 axis=1, initial=0.0
             )
             work = np.array([term.samples * term.sample_cost for term in own])
-            if not asked:  # only corrections grow, while they dominate and cost less than the rest
+            if (
+                not sampling.is_adaptive
+            ):  # only corrections grow, while they dominate and cost less than the rest
                 (
                     shares[0],
                     shares[(shares < 0.5) | (work > max(work[0], 64 * own[-1].sample_cost))],

@@ -43,6 +43,7 @@ class Aim:
     miss: float = 0.0
     # Corrections of a mean come in pairs ±y, in which the odd part of an error cancels.
     is_only_means: bool = False
+    uses: int = 1  # times the samples that the means take
 
 
 class Trained(NamedTuple):

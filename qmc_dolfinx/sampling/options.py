@@ -17,6 +17,7 @@ from qmc_dolfinx.support.values import choice, number, switch, whole
 
 ENGINES = ("direct", "reduced", "auto")
 TARGETS = ("tol", "rtol", "total_tol")
+_INDEX_TARGETS = 0.005, 0.05
 MAX_RANDOMISATIONS = 100_000
 
 
@@ -93,6 +94,12 @@ class Sampling:
     def target(self, mean: Floats) -> Floats:
         """The half-width that meets either tolerance."""
         return np.maximum(self.tol or 0.0, (self.rtol or 0.0) * np.abs(mean))
+
+    @property
+    def index_target(self) -> float:
+        """The half-width to reach for Sobol' indices, whose scale is not the functionals'."""
+        asked = self.total_tol or max(self.tol or 0.0, self.rtol or 0.0)
+        return float(np.clip(asked, *_INDEX_TARGETS))
 
     def identity(self, dimension: int) -> dict[str, Any]:
         """What stored work depends on. The rest only says how much work is wanted."""
