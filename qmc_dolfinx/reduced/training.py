@@ -109,7 +109,7 @@ class _Training:
             if self._aim.half_widths:
                 is_worth_more = found["corrections"] * model.cost > 2 * training_cost(model, later)
             else:
-                is_worth_more = found["miss"] > 30 * self._aim.miss
+                is_worth_more = found["miss"] > 10 * self._aim.miss
             if vectors or not is_worth_more or not found["miss"] < min(last_miss / 1.5, 1.0):
                 break
             last_miss = found["miss"]
@@ -171,7 +171,7 @@ class _Training:
             )
             # A model that is cheap to run must still be worth correcting.
             work = (
-                samples * costs
+                aim.uses * samples * costs
                 + (_CAUTION**2 * corrections + 100 * misses.clip(0, 1e9)) * model.cost
             )
         else:
