@@ -11,6 +11,7 @@ from math import ceil, log
 import basix
 import numpy as np
 from scipy import linalg, special
+from scipy.linalg import blas, lapack
 from scipy.spatial.distance import cdist
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
@@ -20,7 +21,7 @@ from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats
 
 MAX_TERMS = 1_000
-_BLOCK = 2048
+_BLOCK = 512
 
 
 @dataclass(frozen=True)
@@ -89,17 +90,19 @@ def expand_covariance(
         points, weights = condensed(
             points, weights, domain.upper - domain.lower, correlation.length
         )
-    gram = np.zeros((len(landmarks), len(landmarks)))
-    probes = np.zeros((len(landmarks), 8))
+    gram = np.zeros((len(landmarks), len(landmarks)), order="F")  # its lower triangle
+    probes, inverse = np.zeros((len(landmarks), 8)), lapack.dtrtri(factor, lower=True)[0]
     waves = source.uniform(0.5, 4.0, (domain.dimension, 8)) / domain.length
-    for block in _blocks(len(points)):
-        values = correlation(landmarks, points[block]) * (roots := np.sqrt(np.abs(weights[block])))
-        features = linalg.solve_triangular(factor, values, lower=True, check_finite=False)
-        negative = features[:, weights[block] < 0]
-        gram += features @ features.T - 2 * (negative @ negative.T)
-        # Smooth functions without any of the domain's symmetries
-        probe = np.exp((points[block] - domain.lower) @ waves)
-        probes += features @ (probe * (np.sign(weights[block]) * roots)[:, None])
+    for sign in (1.0, -1.0):  # a condensed rule has negative weights too
+        own = sign * weights > 0
+        x, roots = points[own], np.sqrt(sign * weights[own])[:, None]
+        for block in _blocks(len(x)):
+            values = correlation(x[block], landmarks)
+            values *= roots[block]
+            features = blas.dtrmm(1.0, inverse, values.T, lower=True, overwrite_b=True)
+            blas.dsyrk(sign, features, 1.0, gram, lower=True, overwrite_c=True)
+            # Smooth functions without any of the domain's symmetries
+            probes += features @ (sign * roots[block] * np.exp((x[block] - domain.lower) @ waves))
     eigenvalues, vectors = linalg.eigh(gram)
     eigenvalues, vectors = np.maximum(eigenvalues[::-1], 0.0), vectors[:, ::-1]
     vectors = _canonical(eigenvalues, vectors, probes)

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from qmc_dolfinx import Field, InputError
 from qmc_dolfinx.expressions.coefficients import Coefficients
-from qmc_dolfinx.fields import covariance
+from qmc_dolfinx.fields import condensed_rule, covariance
 from qmc_dolfinx.fields.covariance import Correlation, expand_covariance
 from qmc_dolfinx.mesh import domain
 from qmc_dolfinx.mesh.domain import unit_box
@@ -101,3 +101,18 @@ def test_condensing_the_rule_changes_no_mode(monkeypatch):
     condensed = modes()
     monkeypatch.setattr(covariance, "condensed", lambda points, weights, *_: (points, weights))
     assert 0 < np.abs(condensed - modes()).max() < 1e-9
+
+
+@pytest.mark.parametrize("layered_axis", [0, 2, None])
+def test_a_condensed_rule_in_space_sums_a_kernel_as_the_whole_one(layered_axis):
+    source = np.random.default_rng(0)
+    points, weights = source.random((40_000, 3)), source.random(40_000)
+    if layered_axis is not None:
+        points[:, layered_axis] = source.choice(np.linspace(0, 1, 9), len(points))
+    lengths = np.array([0.8, 1.2, 2.0])
+    grid, shares = condensed_rule.condensed(points, weights, np.ones(3), lengths)
+    kernel, centres = Correlation(lengths, None), source.random((4, 3))
+    assert len(grid) < len(points) / 3
+    np.testing.assert_allclose(
+        kernel(centres, grid) ** 2 @ shares, kernel(centres, points) ** 2 @ weights, rtol=1e-12
+    )
