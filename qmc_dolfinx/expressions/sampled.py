@@ -13,6 +13,8 @@ from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.separation import separate
 from qmc_dolfinx.support.arrays import Floats, Integers
 
+_CHUNK = 1 << 14  # values whose intermediate results stay in the cache
+
 
 @dataclass(frozen=True)
 class Sampled:
@@ -45,10 +47,7 @@ class Sampled:
         if self.projected_rest:
             rest = self.projected_rest(values)
         else:
-            # With the samples along the first axis, NumPy's inner loops are long.
-            shape = -1, *[1] * (self.coordinates.ndim - 1)
-            apart = {name: np.reshape(each, shape) for name, each in values.items()}
-            rest = np.moveaxis(self.rest(self.coordinates[:, None], apart), 0, -1)
+            rest = _in_chunks(self.rest, self.coordinates, values)
         return rest if total is None else total + rest
 
     def take(self, chosen: Integers | slice) -> "Sampled":
@@ -74,6 +73,18 @@ class Sampled:
 
     def only_rest(self) -> "Sampled":
         return replace(self, tables=self.tables[:0], factors=())
+
+
+def _in_chunks(
+    function: Callable[[Floats, Values], Floats], coordinates: Floats, values: Values
+) -> Floats:
+    """(places…, samples). With the samples along the first axis, NumPy's inner loops are long."""
+    apart = {name: np.reshape(each, (-1, 1)) for name, each in values.items()}
+    count, places = max(map(len, apart.values())), coordinates.reshape(len(coordinates), 1, -1)
+    found, step = np.empty((places.shape[-1], count)), max(_CHUNK // count, 64)
+    for start in range(0, len(found), step):
+        found[start : start + step] = function(places[..., start : start + step], apart).T
+    return found.reshape(*coordinates.shape[1:], count)
 
 
 def sampled(

@@ -15,14 +15,16 @@ void run(long n, long count, const double *systems, double *solutions, lanes *wo
             for (long j = 0; j < width; j++)
                 memcpy(row + j, systems + (i * width + j) * count + first, sizeof(lanes));
             long k = 0;
-            for (; k + 1 < i; k += 2) { /* two pivots a pass halve the loads and stores */
-                const lanes *upper = work + k * width, *lower = upper + width;
-                const lanes a = row[k] * upper[k];
-                const lanes b = (row[k + 1] - a * upper[k + 1]) * lower[k + 1];
-                for (long j = k + 2; j < width; j++)
-                    row[j] -= a * upper[j] + b * lower[j];
+            for (; k + 3 < i; k += 4) { /* four pivots a pass spare most loads and stores */
+                const lanes *p = work + k * width, *q = p + width, *r = q + width, *s = r + width;
+                const lanes a = row[k] * p[k];
+                const lanes b = (row[k + 1] - a * p[k + 1]) * q[k + 1];
+                const lanes c = (row[k + 2] - a * p[k + 2] - b * q[k + 2]) * r[k + 2];
+                const lanes d = (row[k + 3] - a * p[k + 3] - b * q[k + 3] - c * r[k + 3]) * s[k + 3];
+                for (long j = k + 4; j < width; j++)
+                    row[j] -= (a * p[j] + b * q[j]) + (c * r[j] + d * s[j]);
             }
-            if (k < i) {
+            for (; k < i; k++) {
                 const lanes *upper = work + k * width;
                 const lanes a = row[k] * upper[k];
                 for (long j = k + 1; j < width; j++)
