@@ -1,4 +1,4 @@
-"""Tolerances against the known answers, over ten seeds. Nothing is timed; run it under mpirun.
+"""Tolerances against the known answers, over seeds. Nothing is timed; run it under mpirun.
 
 An argument skips so many of the cases.
 """
@@ -13,22 +13,25 @@ import numpy as np
 
 import qmc_dolfinx as qmc
 
+# The request, its answer, and the number of seeds
 CASES = [
-    ({"tol": 1e-6}, common.DISCRETE),
-    ({"tol": 1e-6, "engine": "reduced"}, common.DISCRETE),
-    ({"total_tol": 1e-3}, common.CONTINUUM),
-    ({"total_tol": 1e-5}, common.CONTINUUM),
+    ({"tol": 1e-6}, common.DISCRETE, 5),
+    ({"tol": 1e-6, "engine": "auto"}, common.DISCRETE, 100),
+    ({"total_tol": 1e-3}, common.CONTINUUM, 10),
+    ({"total_tol": 1e-5, "engine": "auto"}, common.CONTINUUM, 10),
 ]
 
 if __name__ == "__main__":
     speaks = MPI.COMM_WORLD.rank == 0
     if speaks:
-        common.header("request", "RMS error, G1", "RMS error, G2", "solves", "finest level")
-    for options, truth in CASES[int(sys.argv[1]) if sys.argv[1:] else 0 :]:
+        common.header("request", "seeds", "RMS error", "share within the claim", "full solves")
+    for options, truth, seeds in CASES[int(sys.argv[1]) if sys.argv[1:] else 0 :]:
         model = qmc.FiniteElementModel(qmc.Problem())
-        results = [qmc.estimate(model, seed=seed, **options) for seed in range(10)]
-        errors = np.sqrt(np.mean([(result.mean - truth) ** 2 for result in results], axis=0))
-        finest = {result.estimates[-1].terms[-1].label for result in results}
+        results = [qmc.estimate(model, seed=seed, **options) for seed in range(seeds)]
+        errors = np.array([result.mean - truth for result in results])
+        claims = [options.get("total_tol") or result.estimates[-1].half_width for result in results]
+        within = np.mean([np.abs(e) <= claim for e, claim in zip(errors, claims, strict=True)], 0)
         if speaks:
-            solves = sorted(result.solves for result in results)
-            common.row(options, *(f"{error:.1e}" for error in errors), solves, finest)
+            solves = np.percentile([result.solves for result in results], [0, 50, 100])
+            rms = np.sqrt(np.mean(errors**2, axis=0)).max()
+            common.row(options, seeds, f"{rms:.1e}", within.min(), solves.astype(int).tolist())

@@ -76,9 +76,8 @@ def header(*cells: str) -> None:
     row(*["---"] * len(cells))
 
 
-def factor_and_solve_seconds() -> float:
-    """The time that PETSc has logged so far in numeric factorisations and triangular solves."""
+def logged_seconds(events: tuple[str, ...] = ("MatLUFactorNum", "MatSolve")) -> float:
+    """The time that PETSc has logged so far; by default in factorisations and their solves."""
     from petsc4py import PETSc
 
-    events = ("MatLUFactorNum", "MatSolve")
     return sum(PETSc.Log.Event(name).getPerfInfo()["time"] for name in events)

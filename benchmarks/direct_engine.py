@@ -13,6 +13,19 @@ from plain_loop import PlainLoop
 
 import qmc_dolfinx as qmc
 
+IN_PETSC = ("KSPSolve", "MatMult")  # the first holds the factorisation, the second is the residual
+
+
+def timed(model: qmc.FiniteElementModel, seed: int) -> list[float]:
+    """A sample's ms, and its % outside PETSc and outside the factorisation and solve alone.
+
+    Through `estimate`, so that points, statistics and the ledger count too.
+    """
+    before = common.logged_seconds(IN_PETSC), common.logged_seconds()
+    final = qmc.estimate(model, points=251, shifts=2, seed=seed).estimates[-1]
+    inside = np.subtract((common.logged_seconds(IN_PETSC), common.logged_seconds()), before)
+    return [1e3 * final.seconds / final.solves, *(100 - 100 * inside / final.seconds)]
+
 
 def compare(stabilization: str) -> None:
     model = qmc.FiniteElementModel(qmc.Problem(stabilization=stabilization))
@@ -20,15 +33,9 @@ def compare(stabilization: str) -> None:
     np.testing.assert_allclose(model(y[:4]), plain(y[:4]), rtol=1e-9)
     rounds = []
     for seed in range(7):
-        theirs, logged = (
-            common.seconds(lambda: plain(y)) / len(y),
-            common.factor_and_solve_seconds(),
-        )
-        # Through `estimate`, so that points, statistics and the ledger count too
-        final = qmc.estimate(model, points=251, shifts=2, seed=seed).estimates[-1]
-        outside = 1 - (common.factor_and_solve_seconds() - logged) / final.seconds
-        ours = final.seconds / final.solves
-        rounds.append([1e3 * theirs, 1e3 * ours, theirs / ours, 100 * outside])
+        theirs = 1e3 * common.seconds(lambda: plain(y)) / len(y)
+        ours = timed(model, seed)
+        rounds.append([theirs, theirs / ours[0], *ours])
     common.row(stabilization, *np.median(rounds, axis=0))
 
 
@@ -39,19 +46,12 @@ def plume() -> None:
             qmc.load_problem(common.release_in(Path(name)) / "demos/plume.toml")
         )
     qmc.estimate(model, points=2)
-    rounds = []
-    for seed in range(7):
-        logged = common.factor_and_solve_seconds()
-        final = qmc.estimate(model, points=251, shifts=2, seed=seed).estimates[-1]
-        outside = 1 - (common.factor_and_solve_seconds() - logged) / final.seconds
-        rounds.append([1e3 * final.seconds / final.solves, 100 * outside])
-    ours, outside = np.median(rounds, axis=0)
-    common.row("the plume", "", ours, "", outside)
+    common.row("the plume", "", "", *np.median([timed(model, seed) for seed in range(7)], axis=0))
 
 
 if __name__ == "__main__":
     PETSc.Log.begin()
-    common.header("stabilization", "plain, ms", "ours, ms", "ratio", "% outside factor and solve")
+    common.header("case", "plain, ms", "ratio", "ours, ms", "% outside PETSc", "% outside LU")
     compare("none")
     compare("supg")
     plume()

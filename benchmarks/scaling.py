@@ -26,13 +26,13 @@ def measure(shape: str, cells: int) -> None:
     model = qmc.FiniteElementModel(qmc.Problem(mesh=shape, cells=cells), petsc_options=options)
     model.build()
     y = np.random.default_rng(0).random((max(4, int(3 / model.cost)), 200)) - 0.5
-    logged, total = common.factor_and_solve_seconds(), common.seconds(lambda: model(y))
+    logged, total = common.logged_seconds(), common.seconds(lambda: model(y))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     factors = model.discretisation.solver._ksp.getPC().getFactorMatrix().getInfo()["nz_used"]
     figures = {
         "unknowns": len(model.discretisation.target.nodes),
         "ms a sample": 1e3 * total / len(y),
-        "ms to factor and solve": 1e3 * (common.factor_and_solve_seconds() - logged) / len(y),
+        "ms to factor and solve": 1e3 * (common.logged_seconds() - logged) / len(y),
         "MB above the libraries": (peak - idle) / 1e3,
         "MB of factors": 8 * factors / 1e6,
         "peak over projected memory": 1e3 * peak / model.size.bytes,
