@@ -7,6 +7,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
+from mpi4py import MPI  # noqa: F401
+
 import numpy as np
 from petsc4py import PETSc
 
