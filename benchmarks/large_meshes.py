@@ -78,21 +78,21 @@ def setup() -> None:
     common.row(*map(median, zip(*rows[1:], strict=True)))
 
 
+def medians(runs: list[dict], *keys: str) -> list[float]:
+    return [median(run[key] for run in runs) for key in keys]
+
+
 def shared() -> None:
     common.header("ranks a solve", "set-up, s", "a sample, s", "GB a rank")
-    for ranks in (1, 2):
-        found = measured(40, ranks)
-        common.row(ranks, found["setup"], found["sample"], found["GB"])
+    pairs = [[measured(40, ranks, seed=seed) for ranks in (1, 2)] for seed in range(common.SEEDS)]
+    for ranks, runs in enumerate(zip(*pairs, strict=True), 1):
+        common.row(ranks, *medians(list(runs), "setup", "sample", "GB"))
 
 
-def growth(*sizes: int) -> None:
+def growth(cells: int, seeds: int) -> None:
     common.header("unknowns", "set-up, s", "a sample, s", "in PETSc, s", "GB", "projected")
-    for cells in sizes:
-        found = measured(cells, is_iterative=True)
-        common.row(
-            (cells + 1) ** 3,
-            *(found[key] for key in ("setup", "sample", "solver", "GB", "projected")),
-        )
+    runs = [measured(cells, is_iterative=True, seed=seed) for seed in range(seeds)]
+    common.row((cells + 1) ** 3, *medians(runs, "setup", "sample", "solver", "GB", "projected"))
 
 
 if __name__ == "__main__":
@@ -102,8 +102,8 @@ if __name__ == "__main__":
         parts = {
             "setup": setup,
             "shared": shared,
-            "growth": lambda: growth(46),
-            "million": lambda: growth(99),
+            "growth": lambda: growth(46, common.SEEDS),
+            "million": lambda: growth(99, 1),
         }
         for part in sys.argv[1:] or parts:
             parts[part]()

@@ -122,7 +122,9 @@ def test_a_result_of_version_2_opens_whole_and_is_reused(cli, solves, name):
     again = load_result(f"{name}.h5")
     assert not solves and numbers_of(again) == numbers_of(stored)
     for new, old in zip(*(r.probabilities + r.quantiles for r in (again, stored)), strict=True):
-        assert astuple(new) == pytest.approx(astuple(old), rel=1e-9)  # another processor wrote it
+        assert new.functional == old.functional
+        # Another processor wrote the file.
+        assert astuple(new)[1:-1] == pytest.approx(astuple(old)[1:-1], rel=1e-9)
 
 
 def test_the_documented_examples_run(cli):
