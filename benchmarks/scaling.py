@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 
-def measure(shape: str, cells: int) -> None:
+def measure(shape: str, cells: int, degree: int) -> None:
     from mpi4py import MPI  # noqa: F401
 
     import numpy as np
@@ -23,7 +23,9 @@ def measure(shape: str, cells: int) -> None:
     # One package at both sizes, so that the factors compare like with like
     options = {"pc_factor_mat_solver_type": "mumps"}
     idle = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    model = qmc.FiniteElementModel(qmc.Problem(mesh=shape, cells=cells), petsc_options=options)
+    stabilization = "supg" if degree > 1 else "none"
+    problem = qmc.Problem(mesh=shape, cells=cells, degree=degree, stabilization=stabilization)
+    model = qmc.FiniteElementModel(problem, petsc_options=options)
     model.build()
     y = np.random.default_rng(0).random((max(4, int(3 / model.cost)), 200)) - 0.5
     logged, total = common.logged_seconds(), common.seconds(lambda: model(y))
@@ -42,12 +44,17 @@ def measure(shape: str, cells: int) -> None:
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        measure(sys.argv[1], int(sys.argv[2]))
+        measure(sys.argv[1], *map(int, sys.argv[2:]))
         sys.exit()
-    for shape, sizes in (("square", (63, 199)), ("cube", (15, 33))):
+    # The last has the largest table of forms.
+    for shape, degree, *sizes in (
+        ("square", 1, 63, 199),
+        ("cube", 1, 15, 33),
+        ("square", 2, 32, 78),
+    ):
         small, large = (
-            common.process(Path(__file__).resolve(), shape, n)["figures"] for n in sizes
+            common.process(Path(__file__).resolve(), shape, n, degree)["figures"] for n in sizes
         )
-        common.header(shape, "small", "large", "growth")
+        common.header(f"{shape}, degree {degree}", "small", "large", "growth")
         for name in small:
             common.row(name, small[name], large[name], large[name] / small[name])

@@ -16,6 +16,10 @@ from qmc_dolfinx.support.errors import InputError
 _LIBRARIES, _SHARED_CODE = 170e6, 90e6  # bytes; a node's ranks share the second part of the first
 ITERATIVE = "--petsc ksp_type=bcgs --petsc pc_type=bjacobi"
 _MAX_ENTRIES = 2**31 - 1  # of element matrices, which are indexed with 32 bits
+# Up to this size the forms are tabulated, and assembly is one sparse product. Beyond it the
+# table would weigh more than it saves, since the factorisation takes most of the time.
+MAX_TENSOR_SIZE = 16_000_000
+_QUADRATURE_POINTS = {2: (3, 6, 12, 16), 3: (4, 14, 24, 45)}  # of a cell, by dimension and degree
 
 
 @dataclass(frozen=True)
@@ -67,11 +71,23 @@ class Size:
             1 + self.has_darcy * self._darcy_share / 2
         )
         mesh = self.cells * 130 * self.dimension
-        return _LIBRARIES + mesh + (own if self.ranks == 1 else 1.1 * (own + mesh) / self.ranks)
+        own = own if self.ranks == 1 else 1.1 * (own + mesh) / self.ranks
+        return _LIBRARIES + mesh + own + self._table_bytes
+
+    @property
+    def _table_bytes(self) -> float:
+        """While the forms are tabulated, and for a batch of systems. Large meshes have neither."""
+        d, entries = self.dimension, self.entries / self.ranks
+        nodes, at_point = comb(self.degree + d, d), self.stabilized * d * (d + 3) / 2
+        # With degree 1, some problems have their features at the centre alone.
+        counts = [_QUADRATURE_POINTS[d][self.degree - 1]] + [1] * (self.degree == 1)
+        sizes = (entries * (nodes + points * at_point) for points in counts)
+        numbers = max((size for size in sizes if size <= MAX_TENSOR_SIZE), default=0)
+        return numbers * (17 if self.degree == 1 else 36) + min(80 * entries, 50e6)
 
     @property
     def own_bytes(self) -> float:
-        return self.bytes - _LIBRARIES
+        return self.bytes - _LIBRARIES - self._table_bytes
 
     def fewest_ranks(self, available: float) -> int | None:
         """That must share a solve, if each has so many bytes."""
@@ -82,7 +98,7 @@ class Size:
         """Refuse a size that a rank cannot hold."""
         ranks, available = ranks_on_node(), memory_per_rank()
         needed = _LIBRARIES - _SHARED_CODE * (1 - 1 / ranks)
-        needed += factor * self.own_bytes + extra
+        needed += factor * self.own_bytes + extra + self._table_bytes
         if needed > available:
             holder = f"each of this node's {ranks} ranks has" if ranks > 1 else "there is"
             if (factor, extra) == (1, 0) and (

@@ -12,15 +12,13 @@ from qmc_dolfinx.expressions.native import LANES
 from qmc_dolfinx.fem.element_forms import ElementForms
 from qmc_dolfinx.fem.lane_product import LaneProduct
 from qmc_dolfinx.fem.pieces import Piece
+from qmc_dolfinx.fem.sizing import MAX_TENSOR_SIZE
 from qmc_dolfinx.fem.solver import elimination_order
 from qmc_dolfinx.problem.boundaries import Conditions
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
 
-# Up to this size the forms are tabulated, and assembly is one sparse product. Beyond it the
-# table would weigh more than it saves, since the factorisation takes most of the time.
-MAX_TENSOR_SIZE = 16_000_000
-
+_LARGEST_BATCHED = 1 << 18  # entries of a system; a batch takes 200 bytes for each
 _CHUNK = 1 << 21  # element entries placed at a time
 
 
@@ -68,7 +66,8 @@ class System:
         most = MAX_TENSOR_SIZE if tabulate else 0
         self._assembled = [(piece, own) for piece, own in self._pieces if piece.tensor_size > most]
         self._tensor = self._tabulate(ends[-1] + len(conditions.varying_nodes))
-        self.batch = 1 if self._assembled else LANES  # samples that share one pass over the table
+        # Samples that share one pass over the table
+        self.batch = 1 if self._assembled or len(self.fixed) > _LARGEST_BATCHED else LANES
         self._of_values: Any = None
         if central is not None:
             self._add_values(conditions.varying_nodes, central)
