@@ -16,7 +16,7 @@ from qmc_dolfinx.sampling.terms import Term
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
 
-_USELESS_MISS, _USELESS_COST = 0.3, 0.25
+_HARD_MISS, _USELESS_MISS, _USELESS_COST = 0.1, 0.3, 0.25
 _FIRST_POINTS, _FIRST_REDUCED_POINTS, _MOST_FIRST_CORRECTIONS = 16, 64, 256
 _SHAPING = ("points", "tol", "rtol", "total_tol")
 _PAYS = 2.0  # times the cost of training, that the direct engine must have before it
@@ -46,12 +46,18 @@ def reconsidered(
         return None
     if sampling.ranks_per_solve > 1:
         return None
-    from qmc_dolfinx.reduced.training import training_cost  # needs DOLFINx
+    from qmc_dolfinx.reduced.training import (  # needs DOLFINx
+        FEWEST_SOLVES,
+        MOST_SOLVES,
+        training_cost,
+    )
 
-    training = training_cost(model)
+    # What was hard to reduce on one level will take the longest training on the next.
+    is_hard = max(sampler.considered.values(), default=0.0) > _HARD_MISS
+    training = training_cost(model, MOST_SOLVES if is_hard else FEWEST_SOLVES)
     if sampling.engine == "direct":
         if cost > max(_LONG, _FAR_DEARER * training) and not sampler.considered:
-            sampler.considered.add(model.key)
+            sampler.considered[model.key] = 0.0
             sampler.remark("This run is long, and --engine auto would probably be much faster.")
         return None
     if cost < _PAYS * training:
@@ -76,7 +82,7 @@ def _reduced(sampler: Sampler, direct: Term, most_solves: float) -> list[Term] |
     sampling, full = sampler.sampling, with_mesh(direct.fine, "the reduced engine")
     from qmc_dolfinx.reduced import training  # needs DOLFINx
 
-    sampler.considered.add(full.key)
+    sampler.considered[full.key] = 0.0
     fewest = training.FEWEST_SOLVES + training.FEWEST_CORRECTIONS * sampling.repeats
     if sampler.team.on_root(full.is_certain):
         why = "no sample changes the solution"
@@ -98,6 +104,7 @@ def _reduced(sampler: Sampler, direct: Term, most_solves: float) -> list[Term] |
             if sampling.engine == "auto":  # it does not fit in memory
                 return None
             raise
+        sampler.considered[full.key] = miss
         if sampling.basis or (miss <= _USELESS_MISS and reduced.cost <= _USELESS_COST * full.cost):
             mesh = f" of {full.label}" * bool(sampling.total_tol)
             sampler.remark(

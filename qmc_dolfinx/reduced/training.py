@@ -23,8 +23,8 @@ from qmc_dolfinx.sampling.rounds import Sampler
 from qmc_dolfinx.support.arrays import Floats, in_pairs
 from qmc_dolfinx.support.errors import InputError, RunError, SampleError
 
-FEWEST_SOLVES = 48
-_ROUNDS = (FEWEST_SOLVES, 128, 384)
+FEWEST_SOLVES, MOST_SOLVES = 48, 384
+_ROUNDS = (FEWEST_SOLVES, 128, MOST_SOLVES)
 _PAIR, _HELD_OUT = 2, 4  # solves in a task, and tasks of which one is held out
 _ODD = 0.05
 FEWEST_CORRECTIONS = 16
@@ -200,7 +200,7 @@ def _check_memory(model: FiniteElementModel) -> None:
     size = model.size
     system = size.entries / 2 if size.stabilized else size.unknowns
     extra = 8 * (
-        10 * _ROUNDS[-1] * size.unknowns
-        + (_feature_samples(model, _ROUNDS[-1]) + MAX_FEATURES) * system
+        10 * MOST_SOLVES * size.unknowns
+        + (_feature_samples(model, MOST_SOLVES) + MAX_FEATURES) * system
     )
     size.check("use --engine direct or a coarser mesh", extra=extra)

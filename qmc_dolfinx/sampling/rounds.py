@@ -50,7 +50,8 @@ class Sampler:
         self.sensitivity: Sensitivity | None = None
         # Tallies of a field, (first column, end column, level): those asked for, and all to make
         self.needed_maps = self.maps = list[tuple[int, int, float]]()
-        self.considered: set[str] = set()  # the models whose engine is settled
+        # The models whose engine is settled, and what the reduced model of each misses
+        self.considered: dict[str, float] = {}
         self.finest_mesh: Callable[[], Mesh] | None = None
         # Spent beside the terms, as on training, and counted in every estimate
         self.other_solves, self.other_seconds = 0, 0.0

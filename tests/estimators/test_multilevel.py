@@ -1,4 +1,5 @@
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,8 +7,12 @@ from helpers import gauss_rule, gmsh_text, grid, small_model, without_randomness
 from reference import CONTINUUM, EXPECTATION
 
 from qmc_dolfinx import Field, FiniteElementModel, Functional, Problem, estimate
+from qmc_dolfinx.estimators import engines
 from qmc_dolfinx.estimators.budget import remaining_bias
 from qmc_dolfinx.fem import sizing
+from qmc_dolfinx.reduced.training import training_cost
+from qmc_dolfinx.sampling.options import Sampling
+from qmc_dolfinx.sampling.terms import Term
 
 
 @cache
@@ -83,3 +88,18 @@ def test_a_finest_level_too_large_for_memory_suggests_a_higher_degree(monkeypatc
     assert "does not fit in memory" in result.stop_reason
     assert "--degree 2" in result.stop_reason
     assert (np.abs(result.mean - CONTINUUM) < 2 * result.error_budget["mesh"]).all()
+
+
+def test_auto_reduces_a_level_where_that_pays():
+    result = estimate(paper(2), total_tol=2e-5, engine="auto")
+    assert result.converged and np.abs(result.mean - CONTINUUM).max() < 4e-5
+    assert result.estimates[-1].terms[0].label.endswith("reduced")
+
+
+@pytest.mark.parametrize(("earlier_miss", "trains"), [(0.01, True), (0.2, False)])
+def test_auto_is_slower_to_train_after_a_level_that_was_hard(monkeypatch, earlier_miss, trains):
+    monkeypatch.setattr(engines, "_reduced", lambda *_: ["trained"])
+    sampler = SimpleNamespace(sampling=Sampling(engine="auto"), considered={"below": earlier_miss})
+    terms, cost = [Term("level", paper(), None, 16, 8, 1)], 3 * training_cost(paper())
+    assert bool(engines.reconsidered(sampler, terms, 0, cost)) == trains
+    assert engines.reconsidered(sampler, terms, 0, 10 * cost)
