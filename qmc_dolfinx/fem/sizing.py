@@ -76,7 +76,7 @@ class Size:
 
     @property
     def _table_bytes(self) -> float:
-        """While the forms are tabulated, and for a batch of systems. Large meshes have neither."""
+        """While the forms are tabulated, if they are; and the most that a batch takes."""
         d, entries = self.dimension, self.entries / self.ranks
         nodes, at_point = comb(self.degree + d, d), self.stabilized * d * (d + 3) / 2
         # With degree 1, some problems have their features at the centre alone.

@@ -1,7 +1,7 @@
 """Files that a release wrote, and programs that it documented, keep working."""
 
 import shutil
-from dataclasses import astuple, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -121,10 +121,7 @@ def test_a_result_of_version_2_opens_whole_and_is_reused(cli, solves, name):
     assert cli("run", *SECOND[name], "--output", f"{name}.h5").status == 0
     again = load_result(f"{name}.h5")
     assert not solves and numbers_of(again) == numbers_of(stored)
-    for new, old in zip(*(r.probabilities + r.quantiles for r in (again, stored)), strict=True):
-        assert new.functional == old.functional
-        # Another processor wrote the file.
-        assert astuple(new)[1:-1] == pytest.approx(astuple(old)[1:-1], rel=1e-9)
+    assert (again.probabilities, again.quantiles) == (stored.probabilities, stored.quantiles)
 
 
 def test_the_documented_examples_run(cli):
