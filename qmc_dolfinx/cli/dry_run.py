@@ -10,8 +10,7 @@ from qmc_dolfinx.estimators.request import remarks_on
 from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.jobs.job import settings_of
 from qmc_dolfinx.models.hierarchy import SMALLER
-from qmc_dolfinx.mpi.launcher import ranks_on_node
-from qmc_dolfinx.mpi.memory import format_bytes, memory_per_rank
+from qmc_dolfinx.mpi.memory import format_bytes, memory_per_rank, ranks_on_node
 from qmc_dolfinx.sampling.ledger import Ledger
 from qmc_dolfinx.sampling.options import Sampling
 from qmc_dolfinx.support.toml_text import as_toml

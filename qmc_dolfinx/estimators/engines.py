@@ -14,13 +14,15 @@ from qmc_dolfinx.models.hierarchy import MeshModel, with_mesh
 from qmc_dolfinx.sampling.rounds import Sampler
 from qmc_dolfinx.sampling.terms import Term
 from qmc_dolfinx.support.arrays import Floats
-from qmc_dolfinx.support.errors import InputError
 
 _HARD_MISS, _USELESS_MISS, _USELESS_COST = 0.1, 0.3, 0.25
 _FIRST_POINTS, _FIRST_REDUCED_POINTS, _MOST_FIRST_CORRECTIONS = 16, 64, 256
 _SHAPING = ("points", "tol", "rtol", "total_tol")
 _PAYS = 2.0  # times the cost of training, that the direct engine must have before it
 _LONG, _FAR_DEARER = 30.0, 12.0  # nominal seconds, and times that cost, for a hint
+# Above this, `auto` stays direct. The memory at hand must not decide, or the ranks on a node would
+# change the answer's bits. It is half of what a small workstation has.
+_MOST_TRAINING_BYTES = 8e9
 
 
 def first_terms(sampler: Sampler, model: Model, label: str) -> list[Term]:
@@ -49,9 +51,12 @@ def reconsidered(
     from qmc_dolfinx.reduced.training import (  # needs DOLFINx
         FEWEST_SOLVES,
         MOST_SOLVES,
+        training_bytes,
         training_cost,
     )
 
+    if training_bytes(model) > _MOST_TRAINING_BYTES and sampling.engine != "reduced":
+        return None
     # What was hard to reduce on one level will take the longest training on the next.
     is_hard = max(sampler.considered.values(), default=0.0) > _HARD_MISS
     training = training_cost(model, MOST_SOLVES if is_hard else FEWEST_SOLVES)
@@ -98,12 +103,7 @@ def _reduced(sampler: Sampler, direct: Term, most_solves: float) -> list[Term] |
             uses=16 if sampling.sensitivity else 1,
             is_only_means=not (sampler.questions or sampling.sensitivity),
         )
-        try:
-            reduced, miss, corrections = training.train(sampler, full, aim)
-        except InputError:
-            if sampling.engine == "auto":  # it does not fit in memory
-                return None
-            raise
+        reduced, miss, corrections = training.train(sampler, full, aim)
         sampler.considered[full.key] = miss
         if sampling.basis or (miss <= _USELESS_MISS and reduced.cost <= _USELESS_COST * full.cost):
             mesh = f" of {full.label}" * bool(sampling.total_tol)

@@ -30,12 +30,14 @@ typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 #define FOR_EACH_PROCESSOR
 #endif
 """
+# Clang exports a function with clones under another name, so Python asks for its address.
+_EPILOGUE = "\nvoid *address_of_run(void) { return (void *)run; }\n"
 
 
 @cache
 def routine(source: str | Path) -> Callable[..., None]:
     """The function `run` in C source. It takes whole numbers, and arrays as pointers."""
-    text = _PRELUDE + (source.read_text() if isinstance(source, Path) else source)
+    text = _PRELUDE + (source.read_text() if isinstance(source, Path) else source) + _EPILOGUE
 
     def build(folder: Path) -> None:
         (folder / "routine.c").write_text(text)
@@ -48,8 +50,9 @@ def routine(source: str | Path) -> Callable[..., None]:
             )
 
     key = fingerprint(text, *_FLAGS, platform.machine(), platform.system())
-    run = ctypes.CDLL(cached_build(cache_folder(), key, build) / "routine.so").run
-    run.restype = None
+    library = ctypes.CDLL(cached_build(cache_folder(), key, build) / "routine.so")
+    library.address_of_run.restype = ctypes.c_void_p
+    run = ctypes.CFUNCTYPE(None)(library.address_of_run())
 
     def call(*arguments: int | np.ndarray) -> None:
         run(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
-from qmc_dolfinx.expressions.formula import Evaluation, Formula, Values, varies
+from qmc_dolfinx.expressions.formula import Evaluation, Values, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.separation import separate
 from qmc_dolfinx.support.arrays import Floats, Integers
@@ -129,7 +129,7 @@ def in_cells(
     )
 
 
-def in_integral(target: Coefficients, value: Formula, reference: Floats, role: str) -> Sampled:
+def in_integral(target: Coefficients, value: Coefficient, reference: Floats, role: str) -> Sampled:
     """Like `in_cells`, but with the moments of a peak or a jump, as `Coefficients.in_integral`."""
     found = sampled(
         target,
@@ -137,7 +137,7 @@ def in_integral(target: Coefficients, value: Formula, reference: Floats, role: s
         lambda shape: target.integrand_at(shape, reference, role),
         lambda: target.domain.points_in(reference).swapaxes(0, 1),
     )
-    rest = separate(value).rest
+    rest = separate(value).rest if varies(value) else None
     if rest is None or not target.needs_subcells(rest):
         return found
 

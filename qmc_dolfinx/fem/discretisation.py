@@ -19,15 +19,16 @@ from qmc_dolfinx.fem.solver_options import has_factors
 from qmc_dolfinx.fem.system import System
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.problem.boundaries import Conditions
-from qmc_dolfinx.problem.checks import check_posed
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.readout import Readout
 from qmc_dolfinx.problem.rows import Rows, evaluation_matrix
+from qmc_dolfinx.problem.uniqueness import check_posed, floating_pieces, not_unique
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import RunError, SampleError
 
 _BATCH_VALUES = 1 << 18  # values of the flow made at a time
+_ROUNDING = 1e-14  # of a row's absolute sum: some fifty roundings, as assembly may make
 
 
 @dataclass(frozen=True)
@@ -204,6 +205,7 @@ class Discretisation:
 
     def solve(self, system: Floats, row: int = 0) -> Floats:
         state, solver = self.rest.copy(), self.solver
+        self._check_held(system, row)
         try:
             state[self.system.free] = unknowns = solver.solve(system[self.system.solved])
         except RunError as error:
@@ -212,6 +214,20 @@ class Discretisation:
             matrix, rhs = self.system.split_watched(system)
             state[len(self.target.nodes) : -1] = rhs - matrix @ unknowns
         return state
+
+    @cached_property
+    def _floating(self) -> list[tuple[Integers, Floats]]:
+        """Each piece without a boundary value: its cells, and its indicator on the unknowns."""
+        dofs = self.target.space.dofmap.list
+        pieces = floating_pieces(self.domain, self.conditions)
+        return [(cells, 1.0 * np.isin(self.system.free, dofs[cells])) for cells in pieces]
+
+    def _check_held(self, system: Floats, row: int) -> None:
+        """Fail if this sample's matrix maps a constant on some piece to mere rounding."""
+        for cells, constant in self._floating:
+            matrix = self.system.split(system)[0]
+            if (np.abs(matrix @ constant) <= _ROUNDING * (abs(matrix) @ constant)).all():
+                raise SampleError(not_unique(self.domain, cells), row)
 
     def solve_again(self, load: Floats, *, transposed: bool = False) -> Floats:
         """With the last matrix, for a load at the nodes and zero Dirichlet values."""

@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 from math import comb, factorial, log2
 
 from qmc_dolfinx.expressions.formula import varies
-from qmc_dolfinx.mpi.launcher import ranks_on_node
-from qmc_dolfinx.mpi.memory import format_bytes, memory_per_rank
+from qmc_dolfinx.mpi.memory import format_bytes, memory_per_rank, ranks_on_node
 from qmc_dolfinx.problem.statement import Problem, coefficients_of
 from qmc_dolfinx.support.errors import InputError
 

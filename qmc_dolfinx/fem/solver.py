@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from qmc_dolfinx.fem.solver_options import default_options
+from qmc_dolfinx.fem.solver_options import default_options, has_factors
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, RunError
@@ -81,7 +81,7 @@ class Solver:
             solution += self._apply(residual)
             self._put(self._x, solution)
         if not error <= _ACCEPTABLE:
-            raise _failure(f"its relative residual is {error:.1e}")
+            raise self._failure(f"its relative residual is {error:.1e}")
         return solution
 
     def solve_again(self, rhs: Floats) -> Floats:
@@ -128,12 +128,32 @@ class Solver:
         try:
             self._ksp.solve(self._b, self._x)
         except PETSc.Error as error:
-            raise _failure(_petsc_message(error)) from None
+            raise self._failure(_petsc_message(error)) from None
         if (code := self._ksp.getConvergedReason()) < 0:  # PETSc itself raises nothing
             reasons = vars(PETSc.KSP.ConvergedReason)
             self._ksp.getPC().setFailedReason(0)
-            raise _failure(next((name for name in reasons if reasons[name] == code), str(code)))
+            raise self._failure(
+                next((name for name in reasons if reasons[name] == code), str(code))
+            )
         return self._values_of(self._x)
+
+    def _failure(self, cause: str) -> RunError:
+        """The error, with the remedy for the solver that is in use."""
+        preconditioner = self._ksp.getPC()
+        if not has_factors({"pc_type": preconditioner.getType()}):
+            remedy = (
+                "an iterative solver can fail where convection dominates, above all in 2D or "
+                "without --stabilization supg. Leave out ksp_type and pc_type to use the direct "
+                "solver, with --ranks-per-solve if its factors do not fit in memory"
+            )
+        elif preconditioner.getType() == "lu" and preconditioner.getFactorSolverType() == "petsc":
+            remedy = (
+                "check the coefficients, or try --stabilization supg, or pivoting with "
+                "--petsc pc_factor_mat_solver_type=mumps"
+            )
+        else:
+            remedy = "check the coefficients and PETSc options, or try --stabilization supg"
+        return RunError(f"the linear solve failed ({cause}); {remedy}")
 
     def _configure(self, defaults: Mapping[str, Any], given: Mapping[str, Any]) -> None:
         prefix = next(_prefixes)
@@ -161,13 +181,6 @@ class Solver:
 def largest_of(values: Floats) -> float:
     """In size; NaN if any is."""
     return float(np.abs(values).max(initial=0.0))
-
-
-def _failure(cause: str) -> RunError:
-    return RunError(
-        f"the linear solve failed ({cause}); check the coefficients and PETSc options, or try "
-        "--stabilization supg, or pivoting with --petsc pc_factor_mat_solver_type=mumps"
-    )
 
 
 def _petsc_message(error: PETSc.Error) -> str:

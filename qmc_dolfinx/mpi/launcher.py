@@ -25,7 +25,8 @@ def launched() -> tuple[int, int]:
     return 1, 0
 
 
-def ranks_on_node() -> int:
+def launched_on_node() -> int:
+    """The processes that the launcher says it started here. Once MPI runs, ask that instead."""
     for name in ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE"):
         if re.fullmatch(r"[1-9]\d*", count := os.environ.get(name, "")):
             return int(count)
@@ -66,7 +67,7 @@ def _is_in_slurms_shell() -> bool:
 
 def shared_memory_warning(folder: Path = Path("/dev/shm")) -> str | None:
     """MPI crashes as it starts, without a word of the cause, if this is too small."""
-    ranks = ranks_on_node()
+    ranks = launched_on_node()
     if ranks == 1 or not folder.is_dir():
         return None
     free = shutil.disk_usage(folder).free

@@ -5,7 +5,18 @@ import resource
 from contextlib import suppress
 from pathlib import Path
 
-from qmc_dolfinx.mpi.launcher import ranks_on_node
+_ranks_on_node = 1
+
+
+def ranks_on_node() -> int:
+    """The most ranks that MPI has shown on this node, in any team so far."""
+    return _ranks_on_node
+
+
+def note_ranks_on_node(count: int) -> None:
+    """Only a whole team can ask MPI, so it leaves the answer for ranks that work alone."""
+    global _ranks_on_node
+    _ranks_on_node = max(_ranks_on_node, count)
 
 
 def memory_per_rank() -> float:

@@ -15,6 +15,7 @@ from mpi4py import MPI
 import numpy as np
 
 from qmc_dolfinx.mpi.launcher import launched
+from qmc_dolfinx.mpi.memory import note_ranks_on_node
 from qmc_dolfinx.support.errors import InputError, RunError, as_reportable, exit_status
 
 GRACE = 4.0  # seconds that a failed job waits for busy ranks before it aborts them
@@ -65,6 +66,14 @@ class Team:
         if self.size > 1:  # a communicator of our own keeps our messages from the user's
             self.comm, request = comm.Idup()
             wait_until(request.Test)
+            note_ranks_on_node(self._count_neighbours())
+
+    def _count_neighbours(self) -> int:
+        """The ranks on this node. Splitting the communicator would tell too, but it spins."""
+        name = MPI.Get_processor_name().encode().ljust(MPI.MAX_PROCESSOR_NAME)
+        names = np.empty(self.size, dtype=f"S{len(name)}")
+        wait_until(self.comm.Iallgather(name, names.view(np.uint8)).Test)
+        return int((names == name).sum())
 
     def __enter__(self) -> Self:
         return self

@@ -13,14 +13,13 @@ from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.selection import select_facets
 from qmc_dolfinx.expressions.subcells import quadrature
 from qmc_dolfinx.mesh.domain import format_point, rough_point
-from qmc_dolfinx.problem.boundaries import Conditions
 from qmc_dolfinx.problem.parameters import Parameter
 from qmc_dolfinx.problem.statement import Problem, coefficients_of
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
 
 _MOST_POINTS = 30_000  # at which many values of the parameters are tried
-_LIKELY = [-0.5 + 3e-7, -0.45, -0.25, 0.0, 0.25, 0.45, 0.5 - 3e-7]  # y within five σ
+LIKELY = [-0.5 + 3e-7, -0.45, -0.25, 0.0, 0.25, 0.45, 0.5 - 3e-7]  # y within five σ
 _POSITIVE, _NOT_NEGATIVE = ("diffusivity", "porosity"), ("dispersivity", "transfer")
 _BOUND = "Bound the parameter with lower and upper, or give it a lognormal law"
 
@@ -63,13 +62,13 @@ def _places(
 
 def _check_finite(problem: Problem, linear: Coefficients, value: Formula, points: Floats) -> None:
     trials = {
-        p.symbol: [*p.at(_LIKELY), *p.reached()]
+        p.symbol: [*p.at(LIKELY), *p.reached()]
         for p in problem.parameters
         if p.symbol in value.names
     }
     least, point, values = _least(linear, value, points, trials, finite_only=True)
     if least < 0:
-        where = f"at {format_point(point)}{_with(values)}"
+        where = f"at {format_point(point)}{with_values(values)}"
         remedy = f"correct it. {_BOUND}" if values else "correct it"
         raise InputError(f"{value.key} is not finite {where}: {remedy}", value.key)
 
@@ -88,7 +87,7 @@ def _check_sign(
     if is_bad:
         need = "be positive" if key in _POSITIVE else "not be negative"
         raise InputError(
-            f"{key} must {need}, but is {least:.3g} at {rough_point(point)}{_with(values)}. "
+            f"{key} must {need}, but is {least:.3g} at {rough_point(point)}{with_values(values)}. "
             + (_BOUND if values else "Correct it, for example with max(..., a small number)"),
             key,
         )
@@ -99,12 +98,12 @@ def _check_sign(
 
 
 def _extremes(parameter: Parameter) -> list[float]:
-    values = [*parameter.at([-0.5, *_LIKELY, 0.5]), *parameter.reached()]
+    values = [*parameter.at([-0.5, *LIKELY, 0.5]), *parameter.reached()]
     return values + [0.0] * bool(min(values) < 0 < max(values))
 
 
 def _tails(parameter: Parameter) -> list[float]:
-    far = 1e12 * np.abs(parameter.at(_LIKELY)).max()
+    far = 1e12 * np.abs(parameter.at(LIKELY)).max()
     return [float(np.sign(end) * far) for end in parameter.support if np.isinf(end)]
 
 
@@ -147,21 +146,5 @@ def _least(
     return float(found.min()), points[found.argmin()], values
 
 
-def _with(values: Values) -> str:
+def with_values(values: Values) -> str:
     return " for " * bool(values) + ", ".join(f"{name} = {v:.3g}" for name, v in values.items())
-
-
-def check_posed(target: Coefficients, problem: Problem, conditions: Conditions) -> None:
-    is_fixed = conditions.is_fixed
-    if is_fixed.all() and np.isin(conditions.fixed_facets, target.domain.boundary).all():
-        raise InputError("every node lies on a Dirichlet boundary: use more cells", "cells")
-    sinks = [problem.reaction, *(given.transfer for _, given in conditions.natural)]
-    sinks = [s.given(target.typical[0]) if varies(s) else s for s in sinks if s is not None]
-    if not is_fixed.any() and not any(
-        np.any(target.at_cells(s, target.shares[:, 1:]) != 0) for s in sinks
-    ):
-        raise InputError(
-            "with a flux on the whole boundary and no reaction, u is not unique: "
-            "give a value on some part of the boundary",
-            "flux",
-        )

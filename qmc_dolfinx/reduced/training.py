@@ -15,6 +15,7 @@ from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.lattice.points import Stream
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import MeshModel
+from qmc_dolfinx.mpi.memory import ranks_on_node
 from qmc_dolfinx.reduced.interpolation import MAX_FEATURES
 from qmc_dolfinx.reduced.model import ReducedModel, Reduction
 from qmc_dolfinx.reduced.projection import MAX_VECTORS, candidates, project, values_of
@@ -196,11 +197,15 @@ def _checked(model: Model) -> FiniteElementModel:
     return model
 
 
-def _check_memory(model: FiniteElementModel) -> None:
-    size = model.size
+def training_bytes(model: MeshModel) -> float:
+    """The most memory that snapshots and sampled features take, all of it on rank 0."""
+    full = _checked(model)
+    size = full.size
     system = size.entries / 2 if size.stabilized else size.unknowns
-    extra = 8 * (
-        10 * MOST_SOLVES * size.unknowns
-        + (_feature_samples(model, MOST_SOLVES) + MAX_FEATURES) * system
-    )
-    size.check("use --engine direct or a coarser mesh", extra=extra)
+    features = _feature_samples(full, MOST_SOLVES) + MAX_FEATURES
+    return 8 * (10 * MOST_SOLVES * size.unknowns + features * system)
+
+
+def _check_memory(model: FiniteElementModel) -> None:
+    share = training_bytes(model) / ranks_on_node()  # the node holds it once
+    model.size.check("use --engine direct or a coarser mesh", extra=share)

@@ -18,7 +18,7 @@ from qmc_dolfinx.problem.statement import coefficients_of
 from qmc_dolfinx.storage.result_file import FORMAT
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, quoted
-from qmc_dolfinx.support.files import check_writable
+from qmc_dolfinx.support.files import check_writable, written_beside
 from qmc_dolfinx.support.tables import read_table
 from qmc_dolfinx.support.values import number
 
@@ -74,14 +74,20 @@ def check_solution_output(path: Path, model: FiniteElementModel) -> None:
         raise InputError(f"the output {path} holds the study's own data: choose another name")
     if isinstance(mesh, Path) and mesh.resolve() == path.resolve():
         raise InputError(f"the output {path} is the study's mesh: choose another name")
-    if data.exists():
-        if h5py.is_hdf5(data):
-            with h5py.File(data) as file:
-                if file.attrs.get("format") != FORMAT and "Function/u" in file:
-                    return
+    if data.exists() and not _holds_solutions(data):
         raise InputError(
             f"{path} would replace {data}, which holds other data: choose another name"
         )
+
+
+def _holds_solutions(data: Path) -> bool:
+    """Whether an earlier `solve` wrote the file, or left it empty."""
+    try:
+        # Through a stream, HDF5 does not ask for the lock that a viewer may hold.
+        with data.open("rb") as stream, h5py.File(stream, "r") as file:
+            return file.attrs.get("format") != FORMAT and "Function/u" in file
+    except OSError:
+        return data.is_file() and data.stat().st_size == 0
 
 
 def write_solutions(path: Path, model: FiniteElementModel, draw: Draw) -> None:
@@ -98,7 +104,7 @@ def write_solutions(path: Path, model: FiniteElementModel, draw: Draw) -> None:
         name="phi",
     )
     velocity = dolfinx.fem.Function(cellwise, name="b")
-    with dolfinx.io.XDMFFile(MPI.COMM_SELF, path, "w") as file:
+    with written_beside(path) as draft, dolfinx.io.XDMFFile(MPI.COMM_SELF, draft, "w") as file:
         file.write_mesh(picture.mesh)
         for row in range(len(draw)):
             sample = realization_of(model.discretisation, draw[row : row + 1])

@@ -3,8 +3,12 @@
 FFCx marks a compilation with a file. Other ranks wait 10 s for it and then fail, and a killed
 job leaves the mark for ever. Here each entry is built in a private folder and renamed into
 place, under a kernel lock that lets one process compile while the others sleep.
+
+Clusters purge old files one by one. So an entry lists its own files, and is built again if any of
+them is gone.
 """
 
+import json
 import os
 import shlex
 import shutil
@@ -13,12 +17,16 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+from qmc_dolfinx.support.arrays import fingerprint
 from qmc_dolfinx.support.errors import RunError
 from qmc_dolfinx.support.files import locked
 
+_CONTENTS = "contents.json"
+
 
 def c_compiler() -> list[str]:
-    command = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    """The command that compiles C. Raises RunError if it is not installed."""
+    command = shlex.split(_compiler_setting())
     if shutil.which(command[0]) is None:
         raise RunError(
             f"the C compiler {command[0]!r} was not found, and forms are compiled at run time: "
@@ -28,15 +36,20 @@ def c_compiler() -> list[str]:
 
 
 def cached_build(root: Path, key: str, build: Callable[[Path], object]) -> Path:
-    """The folder of the entry `key`, which `build` fills if no process has yet."""
-    entry = root / key
-    if entry.is_dir():
+    """The folder of the entry `key`, which `build` fills unless it is there and whole.
+
+    Each compiler has its own entries. It counts by its command and is not run, so a node without
+    it can still use a full cache.
+    """
+    entry = root / f"{key}-{fingerprint(_compiler_setting())[:8]}"
+    if _is_whole(entry):
         return entry
     c_compiler()
     try:
         root.mkdir(parents=True, exist_ok=True)
-        with locked(root / f"{key}.lock", wait=True):
-            if not entry.is_dir():
+        with locked(root / f"{entry.name}.lock", wait=True):
+            if not _is_whole(entry):
+                shutil.rmtree(entry, ignore_errors=True)
                 _publish(entry, build)
     except OSError as error:
         raise RunError(
@@ -46,14 +59,29 @@ def cached_build(root: Path, key: str, build: Callable[[Path], object]) -> Path:
     return entry
 
 
+def _compiler_setting() -> str:
+    return os.environ.get("CC", "").strip() or sysconfig.get_config_var("CC") or "cc"
+
+
+def _is_whole(entry: Path) -> bool:
+    """Whether every file that the entry was built with is still there, at its size."""
+    try:
+        sizes = json.loads((entry / _CONTENTS).read_text())
+        return all((entry / name).stat().st_size == size for name, size in sizes.items())
+    except (OSError, ValueError):
+        return False
+
+
 def _publish(entry: Path, build: Callable[[Path], object]) -> None:
     draft = Path(tempfile.mkdtemp(prefix=f"{entry.name}.draft-", dir=entry.parent))
     try:
         build(draft)
+        sizes = {path.name: path.stat().st_size for path in draft.iterdir() if path.is_file()}
+        (draft / _CONTENTS).write_text(json.dumps(sizes))
         draft.chmod(entry.parent.stat().st_mode)
         draft.rename(entry)
     except Exception:
-        if not entry.is_dir():  # where locks do not reach, another node may have won the race
+        if not _is_whole(entry):  # where locks do not reach, another node may have won the race
             raise
     for leftover in entry.parent.glob(f"{entry.name}.draft-*"):
         shutil.rmtree(leftover, ignore_errors=True)

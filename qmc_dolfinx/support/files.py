@@ -110,6 +110,26 @@ def write_atomically(path: Path, data: bytes | Iterable[bytes]) -> None:
 
 
 @contextmanager
+def written_beside(path: Path) -> Iterator[Path]:
+    """A draft's path, for a library that writes a file and its companions by name.
+
+    They replace the old files only once all are complete. A viewer that has an old one open keeps
+    it, and is in nobody's way.
+    """
+    try:
+        with tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent) as folder:
+            yield Path(folder, path.name)
+            # The main file goes last, since it refers to the others.
+            for draft in sorted(Path(folder).iterdir(), key=lambda file: file.name == path.name):
+                draft.replace(path.with_name(draft.name))
+    except OSError as error:
+        raise RunError(
+            f"cannot write {path}: {error.strerror}. Free some disk space, or close any program "
+            "that has it open, then run the same command again"
+        ) from None
+
+
+@contextmanager
 def locked(path: Path, *, wait: bool) -> Iterator[bool]:
     """Hold a lock that the kernel drops when its owner dies, so it is never stale.
 

@@ -1,6 +1,7 @@
 """The installed FEniCSx stack: its versions, and what to say when it is absent."""
 
 import platform
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,18 +15,42 @@ _WAYS = """Get DOLFINx 0.11 with PETSc and MPI in one of these ways:
   Spack:               spack install py-fenics-dolfinx+petsc4py"""
 
 
+_DOLFINX = (0, 11)  # its interface changes with every minor release
+_OLDEST_PETSC4PY = (3, 23, 7)  # 3.22 lacks Options.used, and 3.23.0 Mat.setPreallocationCOO
+
+
 class MissingStackError(ImportError):
-    """DOLFINx or one of its companions is not installed."""
+    """DOLFINx or one of its companions is not installed, or is of another release."""
 
 
 @contextmanager
 def explain_missing_stack() -> Iterator[None]:
+    """Around imports: one clear error if the stack is absent, or is not one that we support."""
     try:
         yield
     except ModuleNotFoundError as error:
+        _check_releases()
         if (error.name or "").partition(".")[0] not in _STACK:
             raise
         raise MissingStackError(f"DOLFINx is not installed ({error}). {_WAYS}") from None
+    except Exception:  # another release may fail in any way
+        _check_releases()
+        raise
+    _check_releases()
+
+
+def _check_releases() -> None:
+    """Refuse a DOLFINx or a petsc4py that has been loaded and is not supported."""
+    for name, wanted, is_supported in (
+        ("dolfinx", "DOLFINx 0.11", lambda release: release[:2] == _DOLFINX),
+        ("petsc4py", "petsc4py 3.23.7 or later", lambda release: release >= _OLDEST_PETSC4PY),
+    ):
+        version = getattr(sys.modules.get(name), "__version__", None)
+        if version and not is_supported(tuple(map(int, re.findall(r"\d+", version)[:3]))):
+            raise MissingStackError(
+                f"qmc_dolfinx needs {wanted}, but {version} is installed: use a new environment "
+                'with pip install ".[binary]", or with conda\'s fenics-dolfinx=0.11.'
+            ) from None
 
 
 def library_versions() -> dict[str, str]:
