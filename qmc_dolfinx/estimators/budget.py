@@ -8,7 +8,7 @@ import numpy as np
 from qmc_dolfinx.estimators.evidence import DECAY, decays, not_resolved
 from qmc_dolfinx.estimators.near_threshold import NearThreshold, Question
 from qmc_dolfinx.estimators.risk import RiskEstimator
-from qmc_dolfinx.estimators.truncation import size_of, tail_widening, truncation_error
+from qmc_dolfinx.estimators.truncation import truncation_of
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Residual
 from qmc_dolfinx.result.estimates import NOT_RESOLVED, Estimate
 from qmc_dolfinx.sampling.rounds import Sampler
@@ -75,15 +75,14 @@ def error_budget(
             step = sampler.measure([term])
         differences.append(step.mean)
     bias = remaining_bias(differences, model.order)
-    tail = truncation_error(sampler, model)
+    omitted = truncation_of(sampler, model)
+    truncation, widening = omitted.of_means, omitted.of_quantiles
     mesh = _confirmed(sampler, meshes, np.abs(np.sum(differences, axis=0)) + bias, differences)
-    truncation = size_of(tail) if tail else np.zeros_like(bias)
     sampler.error_budget = {
         "sampling": sampling_error(answer),
         "mesh": mesh,
         "truncation": truncation,
     }
-    widening = tail_widening(sampler, model)[0] if risk.questions else np.zeros_like(bias)
 
     def error_near(near: NearThreshold, question: Question) -> float:
         steps = np.diff(near.pilot(question, meshes)[1][1:], axis=0)

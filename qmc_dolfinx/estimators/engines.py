@@ -91,6 +91,8 @@ def _reduced(sampler: Sampler, direct: Term, most_solves: float) -> list[Term] |
     fewest = training.FEWEST_SOLVES + training.FEWEST_CORRECTIONS * sampling.repeats
     if sampler.team.on_root(full.is_certain):
         why = "no sample changes the solution"
+    elif not full.has_one_mesh:
+        why = "each sample has a mesh of its own"
     elif most_solves - sampler.other_solves < 2 * fewest and not sampling.basis:
         why = f"training and correction would save little of the {most_solves:g} solves asked for"
     else:

@@ -8,7 +8,7 @@ on a clock, so it is the same on any number of ranks and after any restart.
 
 from dataclasses import replace
 from functools import partial
-from itertools import chain, count, pairwise
+from itertools import pairwise
 
 import numpy as np
 
@@ -23,8 +23,8 @@ from qmc_dolfinx.estimators.single_level import (
     shortfall_of,
     within_limits,
 )
-from qmc_dolfinx.estimators.truncation import size_of, tail_widening, truncation_error
-from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, Hierarchy, MeshModel, Residual
+from qmc_dolfinx.estimators.truncation import choose_terms
+from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Residual
 from qmc_dolfinx.result.estimates import Estimate, TermEstimate
 from qmc_dolfinx.sampling.rounds import Sampler, Stopped
 from qmc_dolfinx.sampling.terms import Term
@@ -34,13 +34,15 @@ from qmc_dolfinx.support.errors import InputError
 # Shares of the tolerance. Together they take 0.86 of it, since each is only estimated; sampling
 # may have part of what the bias leaves.
 _TOTAL, _SAMPLING, _BIAS, _TRUNCATION = 0.86, (0.5, 0.7), 0.7, 0.15
-_FIRST_TERMS, _MOST_TERMS = 16, 1024
+_LEAST_MESH = 0.2  # what the mesh may take, however much truncation does
 _MOST_LEVELS = 40
 # On a difference, whose solves are dear and whose variance is small. Beyond the second number,
 # more points gain more than more shifts.
 _FIRST_SHIFTS, _MOST_SHIFTS = 4, 8
 _TRUSTED_SAMPLES = 32
-_TOO_ROUGH = "the field is too rough for this tolerance. Raise --terms or --total-tol."
+_TOO_ROUGH = (
+    "the field is too rough for this tolerance. Raise --total-tol, or --terms for more modes."
+)
 
 
 def multilevel(sampler: Sampler, model: MeshModel, tolerance: float) -> list[Term]:
@@ -50,8 +52,8 @@ def multilevel(sampler: Sampler, model: MeshModel, tolerance: float) -> list[Ter
             run.meet_for_means()
             if run.meet_for_probabilities():
                 return run.terms
-    except Stopped:
-        if run.residuals and np.isnan(run.bias).any():
+    except Stopped as stopped:
+        if run.residuals and np.isnan(run.bias).any() and str(stopped) != _TOO_ROUGH:
             why = "The levels so far do not show the error decaying there."
             sampler.remark(not_resolved(model.names, run.bias, run.residuals[-1], why))
         raise
@@ -60,13 +62,13 @@ def multilevel(sampler: Sampler, model: MeshModel, tolerance: float) -> list[Ter
 class _Multilevel:
     def __init__(self, sampler: Sampler, model: MeshModel, tolerance: float) -> None:
         self._sampler, self._tolerance, self._risk = sampler, tolerance, RiskEstimator(sampler)
-        self._hierarchy = hierarchy = model.adapted(sampler, np.ones(len(model.names)))
-        _check_fits(sampler, hierarchy, 0)
-        # The reduced model is cheaper still, and needs no help.
-        cheaper = hierarchy.cheaper() if sampler.sampling.engine != "reduced" else []
-        self._kept, self._truncation, self._widening = _choose_terms(
-            sampler, hierarchy, cheaper, tolerance
-        )
+        hierarchy, cheaper = _adapted(sampler, model)
+        omitted = choose_terms(sampler, hierarchy, cheaper, _TRUNCATION * tolerance)
+        self._kept, self._truncation = omitted.terms, omitted.of_means
+        self._widening = omitted.of_quantiles
+        if self._kept > model.terms:  # the meshes must resolve the terms that are added
+            hierarchy, cheaper = _adapted(sampler, model.variant(terms=self._kept))
+        self._hierarchy = hierarchy
         keeps = f"keeps {self._kept} term{'s' * (self._kept > 1)} of the field, and "
         sampler.remark(f"Multilevel sampling {keeps * bool(self._kept)}uses {hierarchy.summary}.")
         self._models = [each.variant(terms=self._kept) for each in (*cheaper, hierarchy.level(0))]
@@ -82,7 +84,7 @@ class _Multilevel:
 
     def meet_for_means(self) -> None:
         sampler, tolerance, truncation = self._sampler, self._tolerance, self._truncation
-        allowed = np.maximum(_BIAS * self._tolerances - truncation, 0.2 * self._tolerances)
+        allowed = np.maximum(_BIAS * self._tolerances - truncation, _LEAST_MESH * self._tolerances)
         while True:
             if not (self.bias <= allowed).all():
                 self._add_level(allowed)
@@ -92,6 +94,8 @@ class _Multilevel:
             self._steps |= {t.fine.key: own for t, own in pairs if t.coarse and t.coarse.solves}
             self.bias = mesh_error(list(self._steps.values()), self.residuals, self._tolerances)
             self._publish(estimate)
+            if (truncation > _BIAS * tolerance).any():  # no mesh and no sample can make up for it
+                raise Stopped(_TOO_ROUGH)
             if (self.bias <= allowed).all():
                 left = (_TOTAL * tolerance) ** 2 - (self.bias + truncation) ** 2
                 target = np.sqrt(left.clip(*(np.array(_SAMPLING) * tolerance) ** 2))
@@ -150,6 +154,14 @@ class _Multilevel:
         )
 
 
+def _adapted(sampler: Sampler, model: MeshModel) -> tuple[AdaptedHierarchy, list[MeshModel]]:
+    """The model's hierarchy, and the cheaper models that go below its first level."""
+    hierarchy = model.adapted(sampler, np.ones(len(model.names)))
+    _check_fits(sampler, hierarchy, 0)
+    # The reduced model is cheaper still, and needs no help.
+    return hierarchy, hierarchy.cheaper() if sampler.sampling.engine != "reduced" else []
+
+
 def _difference(sampler: Sampler, fine: MeshModel, coarse: MeshModel) -> Term:
     shifts = min(_FIRST_SHIFTS, sampler.sampling.shifts)
     term = Term(fine.label, fine, coarse, 2, shifts, sampler.sampling.repeats)
@@ -172,35 +184,6 @@ def _with_caution(estimate: Estimate) -> Estimate:
             widening = np.where(varies, np.maximum(least / (error + 1e-300), 1.5), 1.0)
         terms.append(replace(term, shift_means=widening * term.shift_means))
     return replace(estimate, terms=terms)
-
-
-def _choose_terms(
-    sampler: Sampler, hierarchy: Hierarchy, cheaper: list[MeshModel], tolerance: float
-) -> tuple[int, Floats, Floats]:
-    """The terms to keep, doubled until the rest is negligible; the error left in the means, and
-    beyond that in the quantiles.
-    """
-    coarsest = hierarchy.level(0)
-    terms, error = min(_FIRST_TERMS, coarsest.available_terms), np.zeros(len(coarsest.names))
-    widening, asked = error, [index for index, _ in sampler.questions.exceed]
-    while True:
-        # A coarser mesh would not see the modes in question.
-        fine_enough = next(
-            m for m in chain(cheaper, map(hierarchy.level, count())) if m.unknowns >= 16 * terms
-        )
-        model = fine_enough.variant(terms=terms)
-        if (tail := truncation_error(sampler, model, embedded=False)) is None:
-            return terms, error * model.has_more_variance, widening * model.has_more_variance
-        sampler.other_solves += tail.solves
-        sampler.other_seconds += tail.seconds
-        error = worst = size_of(tail)
-        if sampler.questions:
-            widening, deviations = tail_widening(sampler, model)
-            worst = np.append(error, 0.5 * ((error + widening) / deviations)[asked])
-        if (worst <= _TRUNCATION * tolerance).all() or terms >= _MOST_TERMS:
-            return terms, error, widening
-        is_far = (worst > 8 * _TRUNCATION * tolerance).any() and 4 * terms <= _MOST_TERMS
-        terms = min((4 if is_far else 2) * terms, coarsest.available_terms)
 
 
 def _check_progress(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 from scipy.special import stdtrit
@@ -15,7 +16,9 @@ from qmc_dolfinx.result.estimates import Estimate
 from qmc_dolfinx.result.risk import Sensitivity
 from qmc_dolfinx.sampling.rounds import Sampler
 from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.sampling.unseen import unseen_in_tail
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
+from qmc_dolfinx.support.events import Event
 
 _MOST_INPUTS, _LEADING = 12, 6
 _ROUNDING = 1e-9
@@ -49,6 +52,16 @@ class PickFreeze(Model):
 
     def build(self) -> None:
         self._model.build()
+
+    def events(self) -> list[Event]:
+        """The model's own, in A and in B."""
+        events = []
+        for event, first in product(self._model.events(), (0, 1)):
+            other = np.random.default_rng(1).random(event.points.shape[1:]) - 0.5
+            points = np.tile(other.repeat(2, axis=1), (3, 1, 1))
+            points[..., first::2] = event.points
+            events.append(replace(event, points=points))
+        return events
 
     def weights(self, rule: str) -> Weights:
         own = self._model.weights("tent")
@@ -94,7 +107,10 @@ def estimate_sensitivity(sampler: Sampler, model: Model, terms: list[Term]) -> N
     try:
         while True:
             estimate = sampler.measure(own)
-            values, half_widths, variances = _indices(estimate, centre, len(groups))
+            # An indices' sample holds two of the model's, whose tail the mean's samples show.
+            in_tail = partial(unseen_in_tail, sampler.ledger, terms[0], 2 * own[0].samples, power=2)
+            tail = sampler.team.on_root(in_tail)
+            values, half_widths, variances = _indices(estimate, centre, len(groups), tail)
             sampler.sensitivity = Sensitivity(list(groups), *values, *half_widths)
             wide = half_widths > sampling.index_target
             shares = (variances / (variances.sum(axis=0) + 1e-300))[:, wide].max(
@@ -117,10 +133,13 @@ def estimate_sensitivity(sampler: Sampler, model: Model, terms: list[Term]) -> N
             sampler.other_seconds += estimate.seconds
 
 
-def _indices(estimate: Estimate, centre: Floats, inputs: int) -> tuple[Floats, Floats, Floats]:
+def _indices(
+    estimate: Estimate, centre: Floats, inputs: int, tail: Floats
+) -> tuple[Floats, Floats, Floats]:
     """The indices and their half-widths, each (2, functionals, inputs); and each term's variance.
 
-    They are ratios of means, whose errors follow from the shifts by the delta method.
+    They are ratios of means, whose errors follow from the shifts by the delta method. They are
+    at least what the terms' unseen errors make, and the variance that a heavy `tail` may hide.
     """
     shape = 2 + 2 * inputs, len(centre)
     mean, square, *parts = estimate.mean.reshape(shape)
@@ -130,7 +149,10 @@ def _indices(estimate: Estimate, centre: Floats, inputs: int) -> tuple[Floats, F
     for term in estimate.terms:
         means = term.shift_means.reshape(-1, *shape)
         influence = means[:, 2:] - indices * (means[:, 1] - 2 * mean * means[:, 0])[:, None]
-        variances.append(influence.var(axis=0, ddof=1) / len(means) / variance**2)
+        unseen = np.zeros(shape) if term.unseen is None else term.unseen.reshape(shape)
+        hidden = unseen[2:] + np.abs(indices) * unseen[1] + tail / 2 * (term is estimate.terms[0])
+        scatter = influence.var(axis=0, ddof=1) / len(means)
+        variances.append(np.maximum(scatter, hidden**2) / variance**2)
         freedoms.append(len(means) - 1)
     total = np.sum(variances, axis=0) + 1e-300
     shares = (np.array(variances) / total + 1e-12) ** 2 / np.reshape(freedoms, (-1, 1, 1))

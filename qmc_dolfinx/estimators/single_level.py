@@ -9,6 +9,7 @@ from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.result.estimates import Estimate
 from qmc_dolfinx.sampling.rounds import Sampler, Stopped
 from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.sampling.unseen import out_of_reach
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
 
@@ -84,7 +85,16 @@ def doubled_where_it_pays(
     variances = np.array([term.variance_of_mean[wide] for term in estimate.terms])
     shares = (variances / variances.sum(axis=0)).max(axis=1)
     best = int(np.argmax(shares / [term.samples * term.sample_cost for term in terms]))
+    if estimate.terms[best].unseen is not None:
+        _check_within_reach(sampler, terms[best], np.where(wide, target, np.inf))
     return with_term_doubled(sampler, terms, best, most_shifts)
+
+
+def _check_within_reach(sampler: Sampler, term: Term, target: Floats) -> None:
+    """Stop now if a rare event or a heavy tail would outlast the term's whole sequence."""
+    most = sampler.point_sets.limits(term)[1] * sampler.sampling.shifts * term.repeats
+    if why := sampler.team.on_root(lambda: out_of_reach(sampler.ledger, term, most, target)):
+        raise Stopped(f"{why} to this tolerance. Ask for a looser one, or bound the parameters.")
 
 
 def with_term_doubled(

@@ -13,16 +13,18 @@ import ufl
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from qmc_dolfinx.expressions.compilation import compile_expression
-from qmc_dolfinx.expressions.data import Datum, datum_of
+from qmc_dolfinx.expressions.data import ROUGH, Datum, datum_of
 from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.expressions.formula import Formula, Values, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
-from qmc_dolfinx.expressions.projection import Projection, project
+from qmc_dolfinx.expressions.projection import Projection, project, project_medium
+from qmc_dolfinx.expressions.subcells import quadrature
 from qmc_dolfinx.mesh.domain import Domain, barycentric, format_point
 from qmc_dolfinx.support.arrays import Floats, Integers, in_space
 from qmc_dolfinx.support.errors import InputError
 
-_ROUGH = 8.0  # above it, the rule for data misses digits
+# The roles of coefficients that adapted meshes are cut along, and that are taken at points
+MEDIUM = ("diffusivity", "flow")
 
 
 class Coefficients:
@@ -74,6 +76,17 @@ class Coefficients:
         function.x.array[space.dofmap.list] = projection.values
         return function
 
+    def in_flow(self, value: Coefficient) -> ufl.core.expr.Expr:
+        """A factor of the velocity, for integrals over cells."""
+        return self.in_integral(value, "flow") if self.follows_jumps(value) else self.to_ufl(value)
+
+    def follows_jumps(self, value: Coefficient) -> bool:
+        """Whether the coefficient has jumps, and the mesh is one that was cut along such."""
+        if not self.domain.is_adapted or _is_uniform(value):
+            return False
+        datum = self.datum(value)
+        return datum is not None and datum.has_jumps
+
     def integrand_at(self, value: Coefficient, reference: Floats, role: str) -> Floats:
         """The values of `in_integral`, as `at_cells` gives them."""
         projection = None if _is_uniform(value) else self._projection(value, role)
@@ -91,12 +104,13 @@ class Coefficients:
             )
         return self._moving[role][1].at(reference)
 
-    def needs_subcells(self, value: Formula) -> bool:
-        """Whether on an adapted mesh it has, in some typical sample, a peak or a jump in a cell."""
-        corners = self.domain.vertices[self.domain.cells]
+    def needs_subcells(self, value: Formula, corners: Floats) -> bool:
+        """Whether on an adapted mesh it has, in some typical sample, a peak or a jump in one of
+        these simplices.
+        """
         for values in self.typical if self.domain.is_adapted else ():
             variation, roughness = cast(Datum, self.datum(value, values)).examine(corners)
-            if ((roughness > _ROUGH) & (variation > 1e-4 * variation.max())).any():
+            if ((roughness > ROUGH) & (variation > 1e-4 * variation.max())).any():
                 return True
         return False
 
@@ -114,10 +128,10 @@ class Coefficients:
         if key not in self._projections:
             data: Any = self.datum(value) if self.domain.is_adapted else None
             data = value if isinstance(value, FileData) else data
-            found = self._projections[key] = data and project(
-                data, self.domain, self._degree_for(role)
-            )
-            if found and found.unseen.any() and role not in ("flow", "diffusivity"):
+            method: Any = project_medium if role in MEDIUM and isinstance(data, Datum) else project
+            found = data and method(data, self.domain, self._degree_for(role))
+            self._projections[key] = found
+            if found and found.unseen.any() and role not in MEDIUM:
                 mass = float(np.abs(found.values).mean(axis=1) @ self.domain.volumes)
                 self.unseen.append((role, found.unseen, max(mass, 1e-9 * found.unseen.sum())))
         return self._projections[key]
@@ -126,6 +140,13 @@ class Coefficients:
     def shares(self) -> Floats:
         """The barycentric coordinates of a cell's nodes."""
         return _shares_of(self.space)
+
+    def mean_square(self, nodal: Floats) -> float:
+        """Of the function with these nodal values, over the domain."""
+        shares, weights = quadrature(self.domain.dimension, 2 * self.degree)
+        basis = self.space.element.basix_element.tabulate(0, shares[:, 1:].copy())[0, :, :, 0]
+        squares = weights @ (basis @ nodal[self.space.dofmap.list.T]) ** 2
+        return float(np.average(squares, weights=self.domain.volumes))
 
     def on_facets(self, facets: Integers) -> Integers:
         """The nodes of each facet."""
@@ -171,7 +192,12 @@ class Coefficients:
         """
         if _is_uniform(value):
             return self.at_points(value, np.zeros((1, 1, self.domain.dimension)))
-        if isinstance(value, ufl.core.expr.Expr):
+        if self.follows_jumps(value):
+            domain = self.domain
+            corners = domain.vertices[domain.cells if cells is None else domain.cells[cells]]
+            datum = cast(Datum, self.datum(value))
+            values = datum.in_cells(corners, domain.points_in(reference, cells))
+        elif isinstance(value, ufl.core.expr.Expr):
             chosen = np.arange(len(self.domain.cells)) if cells is None else cells
             expression = compile_expression(self.to_ufl(value), np.ascontiguousarray(reference))
             values = expression.eval(self.domain.mesh, chosen.astype(np.int32))

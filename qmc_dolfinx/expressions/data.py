@@ -1,7 +1,7 @@
 """A coefficient or a condition as a function that can be examined on any simplex."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
 from typing import Any
 
@@ -12,9 +12,9 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.expand_indices import expand_indices
-from ufl.corealg.traversal import unique_post_traversal
 
 from qmc_dolfinx.expressions import pointwise
+from qmc_dolfinx.expressions.contours import COMPARISONS, SWITCHES, Turn, turns_of
 from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.expressions.formula import Formula
 from qmc_dolfinx.expressions.inputs import Coefficient
@@ -24,26 +24,59 @@ from qmc_dolfinx.support.arrays import Floats, in_space
 
 type AtPoints = Callable[[Floats], Floats]  # from (..., d) to (...)
 
-_SWITCHES = ("Abs", "MinValue", "MaxValue", "LT", "LE", "GT", "GE")
+ROUGH = 8.0  # the roughness above which the rule for data misses digits
 _CHUNK = 1 << 15  # simplices at a time, since every step of an expression is kept
+# A cell lies on one side of a jump if its vertices stick out on the other by less than this share.
+# It allows for vertices that a file has rounded.
+_STICKING_OUT = 0.02
+
+
+def inside(corners: Floats) -> Floats:
+    """Simplices shrunk by a millionth, so that a jump along a side does not count as in them."""
+    return corners + 1e-6 * (corners.mean(axis=1, keepdims=True) - corners)
 
 
 class Datum(ABC):
+    """Simplices are given by their corners, (n, vertices, d)."""
+
     at: AtPoints
     # Functions at whose zeros it may jump or kink; each is smooth between those of the earlier
     switches: Sequence[AtPoints] = ()
+    has_jumps = False
+
+    def bounds(self, corners: Floats) -> tuple[Floats, Floats, Floats]:
+        """Its least and largest possible values in each simplex, and its roughness there."""
+        parts = [self._range(corners[i : i + _CHUNK]) for i in range(0, len(corners) or 1, _CHUNK)]
+        low, high, roughness = (np.concatenate(each) for each in zip(*parts, strict=True))
+        return low, high, roughness
 
     def examine(self, corners: Floats) -> tuple[Floats, Floats]:
-        """For simplices (n, vertices, d): how far it may vary in each, and its roughness."""
-        parts = [self._range(corners[i : i + _CHUNK]) for i in range(0, len(corners) or 1, _CHUNK)]
-        width, roughness = (np.concatenate(each) for each in zip(*parts, strict=True))
+        """How far it may vary in each simplex, and its roughness there."""
+        low, high, roughness = self.bounds(corners)
+        with np.errstate(invalid="ignore"):
+            width = high - low
         if (is_open := ~np.isfinite(width)).any():  # at a singularity, which must be integrable
             sample = self.at(corners[is_open].mean(axis=1))
             width[is_open] = 4 * np.abs(np.nan_to_num(sample, posinf=0.0, neginf=0.0))
         return width, roughness
 
+    def in_cells(self, corners: Floats, points: Floats) -> Floats:
+        """At points (n, p, d) of cells, each of which lies on the side of a jump that its vertices
+        are on. A curved interface is thus the polygon of the mesh, with an error of order h² that
+        no contrast magnifies.
+        """
+        return self.at(points)
+
+    def is_fitted(self, corners: Floats) -> np.ndarray:
+        """Which cells have no jump between their vertices."""
+        return np.ones(len(corners), dtype=bool)
+
+    def turns(self) -> Iterator[tuple[Turn, "Datum", "Datum"]]:
+        """Each operation that can be abrupt, with its result and its argument as data."""
+        return iter(())
+
     @abstractmethod
-    def _range(self, corners: Floats) -> tuple[Floats, Floats]: ...
+    def _range(self, corners: Floats) -> tuple[Floats, Floats, Floats]: ...
 
 
 class _Expression(Datum):
@@ -55,9 +88,58 @@ class _Expression(Datum):
 
     @cached_property
     def switches(self) -> list[AtPoints]:  # type: ignore[override]
-        nodes = unique_post_traversal(self._expression)
-        sides = [node.ufl_operands for node in nodes if type(node).__name__ in _SWITCHES]
-        return [self._vectorized(first - sum(rest)) for first, *rest in sides]
+        turns = turns_of(self._expression)
+        return [self._vectorized(turn.argument) for turn in turns if turn.name in SWITCHES]
+
+    @property
+    def has_jumps(self) -> bool:  # type: ignore[override]
+        return bool(self._comparisons)
+
+    def in_cells(self, corners: Floats, points: Floats) -> Floats:
+        if not self.has_jumps:
+            return self.at(points)
+        outcomes = []
+        for turn, side in zip(self._comparisons, self._sides(corners), strict=True):
+            outcome = np.empty(points.shape[:-1], dtype=bool)
+            outcome[:] = ((side > 0) == turn.name.startswith("G"))[:, None]
+            outcome[side == 0] = self._vectorized(turn.operation)(points[side == 0])
+            outcomes.append(outcome)
+        operations = [turn.operation for turn in self._comparisons]
+        symbols = [*self._coordinates, *self._constants, *operations]
+        function = pointwise.vectorize(self._expression, symbols)
+        values = function(*np.moveaxis(points, -1, 0), *self._constants.values(), *outcomes)
+        return np.broadcast_to(values, points.shape[:-1])
+
+    def is_fitted(self, corners: Floats) -> np.ndarray:
+        return np.all([np.ones(len(corners)), *self._sides(corners)], axis=0)
+
+    def turns(self) -> Iterator[tuple[Turn, Datum, Datum]]:
+        for turn in turns_of(self._expression):
+            result, argument = (_Expression(e, self._coordinates, self._constants) for e in turn)
+            yield turn, result, argument
+
+    @cached_property
+    def _comparisons(self) -> list[Turn]:
+        """The innermost ones, whose arguments are continuous. The others follow from them."""
+        return [
+            turn
+            for turn in turns_of(self._expression)
+            if turn.name in COMPARISONS
+            and not any(inner.name in COMPARISONS for inner in turns_of(turn.argument))
+        ]
+
+    def _sides(self, corners: Floats) -> Iterator[Floats]:
+        """For each comparison, its argument's sign in each cell; 0 where the vertices disagree."""
+        for turn in self._comparisons:
+            argument = self._vectorized(turn.argument)
+            at_vertices = np.nan_to_num(argument(inside(corners)))
+            at_centres = np.nan_to_num(argument(corners.mean(axis=1)))
+            above, below = at_vertices.max(axis=1), -at_vertices.min(axis=1)
+            is_on_jump = np.maximum(above, below) < _STICKING_OUT * np.abs(at_centres)
+            yield np.select(
+                [is_on_jump, below < _STICKING_OUT * above, above < _STICKING_OUT * below],
+                [np.sign(at_centres), 1.0, -1.0],
+            )
 
     def _vectorized(self, expression: Any) -> AtPoints:
         function = pointwise.vectorize(expression, [*self._coordinates, *self._constants])
@@ -65,12 +147,11 @@ class _Expression(Datum):
             function(*np.moveaxis(points, -1, 0), *self._constants.values()), points.shape[:-1]
         )
 
-    def _range(self, corners: Floats) -> tuple[Floats, Floats]:
+    def _range(self, corners: Floats) -> tuple[Floats, Floats, Floats]:
         values = dict(zip(self._coordinates, np.ascontiguousarray(corners.T), strict=True))
         known = {key: Range.linear(value) for key, value in (values | self._constants).items()}
         found, zeros = enclose(self._expression, known), np.zeros(len(corners))
-        with np.errstate(invalid="ignore"):
-            return zeros + found.width, zeros + found.roughness
+        return zeros + found.low, zeros + found.high, zeros + found.roughness
 
 
 class _Function(Datum):
@@ -84,12 +165,13 @@ class _Function(Datum):
 
         self.at = at
 
-    def _range(self, corners: Floats) -> tuple[Floats, Floats]:
+    def _range(self, corners: Floats) -> tuple[Floats, Floats, Floats]:
         shares, misfit = _samples(corners.shape[1] - 1)
         values = self.at(shares @ corners)
         scale = 1e-2 * np.abs(values).max(axis=1) + 1e-300
         # Never so rough that anything counts as hidden: the samples are all that is known.
-        return np.ptp(values, axis=1), np.minimum(np.abs(values @ misfit).max(axis=1) / scale, 8)
+        roughness = np.minimum(np.abs(values @ misfit).max(axis=1) / scale, ROUGH)
+        return values.min(axis=1), values.max(axis=1), roughness
 
 
 @cache

@@ -1,7 +1,7 @@
 """A coefficient that is an array in a file, on the problem's mesh or on another."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +11,7 @@ import numpy as np
 
 from qmc_dolfinx.mesh.domain import Domain, rough_point
 from qmc_dolfinx.mesh.triangulation import diameters
-from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, quoted
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 # A gap to the file's mesh may be so much of a cell of either mesh, and of the whole domain.
 _OF_A_CELL, _OF_THE_DOMAIN = 0.2, 0.02
 _CROWDED = 12  # cells of the file in one of ours, above which quadrature may miss some
+_LEVEL = 0.1  # of the change across a facet: the most by which values may change along it
 
 
 class DataFile:
@@ -88,6 +89,51 @@ class FileData:
                 source.key,
             )
 
+    def interfaces(self, is_sharp: Callable[[Floats, Floats], np.ndarray]) -> Floats:
+        """The corners of the file's facets across which the array changes sharply.
+
+        `is_sharp` takes the means of the cells on their two sides.
+        """
+        own, values = self.source.array.domain, self.source.array.values[..., self.component or 0]
+        inner = np.setdiff1d(own.cell_facets, own.boundary).astype(np.int32)
+        _, cells, opposite = own.sides(inner)
+        one, other = np.split(values[cells].mean(axis=1), 2)
+        is_interface = is_sharp(one, other)
+        if values.shape[1] > 1:  # a ramp between nodes has edges along which it is level
+            is_on_facet = np.arange(values.shape[1]) != opposite[: len(inner), None]
+            along = values[cells[: len(inner)]][is_on_facet].reshape(len(inner), -1)
+            is_interface &= np.ptp(along, axis=1) < _LEVEL * np.abs(one - other)
+        return own.vertices[own.facet_vertices(inner[is_interface])]
+
+    def probes(self, domain: Domain) -> tuple[Integers, Floats, Floats, Floats]:
+        """Points that stand for all of the file's cells within a mesh, however thin those are.
+
+        Returns for each its cell in the mesh, its reference coordinates there, the share of that
+        cell that it stands for, and the value.
+        """
+        array, dimension = self.source.array, domain.dimension
+        own = array.domain
+        corners = own.vertices[own.cells]
+        volumes = own.volumes / np.prod((own.upper - own.lower)[dimension:])
+        values = np.broadcast_to(array.values[..., self.component or 0], own.cells.shape)
+        pieces = np.concatenate([corners[..., :dimension], values[..., None]], axis=2)
+        sizes, found = diameters(domain.vertices[domain.cells]), []
+        while len(pieces):
+            centres = pieces.mean(axis=1)
+            cells, reference = domain.locate(centres[:, :dimension].copy())
+            places = pieces[..., :dimension]
+            overlaps = (places.max(axis=1) > domain.lower) & (places.min(axis=1) < domain.upper)
+            # A long piece is halved until it lies about within one cell.
+            room = np.where(cells < 0, np.median(sizes), sizes[cells])
+            is_long = overlaps.all(axis=1) & (diameters(places) > 1.01 * room)
+            is_done = ~is_long & (cells >= 0)
+            shares = volumes[is_done] / domain.volumes[cells[is_done]]
+            found.append((cells[is_done], reference[is_done], shares, centres[is_done, -1]))
+            pieces = _halved(pieces[is_long], dimension)
+            volumes = np.tile(volumes[is_long] / 2, 2)
+        cells, reference, shares, values = map(np.concatenate, zip(*found, strict=True))
+        return cells, reference, np.minimum(shares, 1.0), values
+
     def unseen(self, domain: Domain, element: Any, projection: Floats) -> Floats:
         """For each cell, the mass by which a projection misses the file's finer cells in it."""
         array, count = self.source.array, len(domain.cells)
@@ -101,3 +147,14 @@ class FileData:
         return np.abs(np.bincount(cells, misses, count)) * (
             np.bincount(cells, minlength=count) > crowd
         )
+
+
+def _halved(pieces: Floats, dimension: int) -> Floats:
+    """Simplices with a value after each corner's coordinates, split across their longest edges."""
+    first, second = np.triu_indices(pieces.shape[1], 1)
+    lengths = np.linalg.norm((pieces[:, first] - pieces[:, second])[..., :dimension], axis=2)
+    rows, longest = np.arange(len(pieces)), lengths.argmax(axis=1)
+    middle = (pieces[rows, first[longest]] + pieces[rows, second[longest]]) / 2
+    near, far = pieces.copy(), pieces.copy()
+    near[rows, second[longest]] = far[rows, first[longest]] = middle
+    return np.concatenate([near, far])

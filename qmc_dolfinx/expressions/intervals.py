@@ -106,8 +106,14 @@ def _less(a: Range, b: Range) -> Range:
 def _comparison(name: str, a: Range, b: Range) -> tuple[Any, Any, Any]:
     gap = _less(a, b) if name[0] == "G" else _less(b, a)
     holds, fails = gap.signs()
-    equal = (gap.low == 0) & (gap.high == 0)
-    holds, fails = holds | (equal & (name[1] == "E")), fails | (equal & (name[1] == "T"))
+    # A smooth gap touches zero at most on an edge. One with a jump or a kink may stay there.
+    may_stay = (gap.roughness == JUMP) | (gap.width == 0)
+    if name.endswith("E"):
+        holds = np.where(may_stay, gap.low >= 0, holds)
+        fails = np.where(may_stay, gap.high < 0, fails)
+    else:
+        holds = np.where(may_stay, gap.low > 0, holds)
+        fails = np.where(may_stay, gap.high <= 0, fails)
     return 1.0 * holds, 1.0 * ~fails, JUMP
 
 

@@ -12,6 +12,8 @@ from qmc_dolfinx.expressions.subcells import project_datum, quadrature
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats
 
+_CHUNK = 1 << 13  # cells at a time, since every step of an expression is kept
+
 
 @dataclass(frozen=True)
 class Projection:
@@ -25,13 +27,33 @@ class Projection:
 
 
 def project(data: Datum | FileData, domain: Domain, degree: int) -> Projection:
-    element = basix.ufl.element("Lagrange", domain.mesh.basix_cell(), degree, discontinuous=True)
-    basis, corners = element.basix_element, domain.vertices[domain.cells]
+    """With the moments of all that an expression holds, or with what a file's cells may hide."""
+    element, corners = _element(domain, degree), domain.vertices[domain.cells]
     if isinstance(data, Datum):
-        return Projection(element, *project_datum(data, corners, basis))
-    shares, weights = quadrature(domain.dimension, 2 * degree + 3)
-    table = basis.tabulate(0, shares[:, 1:].copy())[0, :, :, 0]
-    values = (
-        data.at(shares @ corners) @ np.linalg.solve(table.T * weights @ table, table.T * weights).T
-    )
-    return Projection(element, values, data.unseen(domain, basis, values))
+        return Projection(element, *project_datum(data, corners, element.basix_element))
+    shares, fit = _fit(element, domain.dimension, 2 * degree + 3)
+    values = data.at(shares @ corners) @ fit
+    return Projection(element, values, data.unseen(domain, element.basix_element, values))
+
+
+def project_medium(datum: Datum, domain: Domain, degree: int) -> Projection:
+    """From the values at quadrature points, with each cell on one side of a jump.
+
+    The moments of a conductive sliver would make its whole cell conductive.
+    """
+    element, corners = _element(domain, degree), domain.vertices[domain.cells]
+    shares, fit = _fit(element, domain.dimension, 2 * degree + 6)
+    chunks = np.array_split(corners, len(corners) // _CHUNK + 1)
+    values = np.vstack([datum.in_cells(chunk, shares @ chunk) @ fit for chunk in chunks])
+    return Projection(element, values, np.zeros(len(corners)))
+
+
+def _element(domain: Domain, degree: int) -> Any:
+    return basix.ufl.element("Lagrange", domain.mesh.basix_cell(), degree, discontinuous=True)
+
+
+def _fit(element: Any, dimension: int, degree: int) -> tuple[Floats, Floats]:
+    """A rule's barycentric points, and the map from values there to the element's nodes."""
+    shares, weights = quadrature(dimension, degree)
+    table = element.basix_element.tabulate(0, shares[:, 1:].copy())[0, :, :, 0]
+    return shares, np.linalg.solve(table.T * weights @ table, table.T * weights).T

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qmc_dolfinx.expressions.coefficients import Coefficients
-from qmc_dolfinx.expressions.formula import Evaluation, Values, varies
+from qmc_dolfinx.expressions.coefficients import MEDIUM, Coefficients
+from qmc_dolfinx.expressions.formula import Evaluation, Formula, Values, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
-from qmc_dolfinx.expressions.separation import separate
+from qmc_dolfinx.expressions.separation import moving_part, separate
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 _CHUNK = 1 << 14  # values whose intermediate results stay in the cache
@@ -52,20 +52,34 @@ class Sampled:
 
     def take(self, chosen: Integers | slice) -> "Sampled":
         """At some places along the last axis."""
-        return self.mapped(lambda array: array if array.shape[-1] == 1 else array[..., chosen])
+        at_points = replace(self, projected_rest=None)
+        return at_points.mapped(lambda array: array if array.shape[-1] == 1 else array[..., chosen])
 
     def mapped(self, function: Callable[[Floats], Floats]) -> "Sampled":
         """With the places rearranged by a function that keeps its argument's first axis."""
         coordinates = None if self.coordinates is None else function(self.coordinates)
-        return replace(
-            self, tables=function(self.tables), coordinates=coordinates, projected_rest=None
-        )
+        moved = replace(self, tables=function(self.tables), coordinates=coordinates)
+        if (whole := self.projected_rest) is None:
+            return moved
+
+        def projected(values: Values) -> Floats:
+            return np.moveaxis(function(np.moveaxis(whole(values), -1, 0)), 0, -1)
+
+        return replace(moved, projected_rest=projected)
 
     def flat(self) -> "Sampled":
-        flat = self.mapped(lambda array: array.reshape(len(array), prod(array.shape[1:])))
-        if whole := self.projected_rest:
-            return replace(flat, projected_rest=lambda v: whole(v).reshape(flat.size, -1))
-        return flat
+        return self.mapped(lambda array: array.reshape(len(array), prod(array.shape[1:])))
+
+    def with_rest(self, rest: Formula, one_sample: Callable[[Values], Floats]) -> "Sampled":
+        """With the rest given by a function of one sample's values of the names that it has."""
+
+        def projected(values: Values) -> Floats:
+            columns = np.broadcast_arrays(*(np.atleast_1d(values[name]) for name in rest.names))
+            rows = np.column_stack(columns).tolist()
+            samples = [one_sample(dict(zip(rest.names, row, strict=True))) for row in rows]
+            return np.stack(samples, axis=-1)
+
+        return replace(self, projected_rest=projected)
 
     def only_factors(self) -> "Sampled":
         """The θ_k themselves."""
@@ -121,31 +135,31 @@ def in_cells(
     target: Coefficients, value: Coefficient, reference: Floats, cells: Integers | None = None
 ) -> Sampled:
     """At the same reference points of some cells, or of all: (points, cells)."""
-    return sampled(
+    found = sampled(
         target,
         value,
         lambda shape: target.at_cells(shape, reference, cells),
         lambda: target.domain.points_in(reference, cells).swapaxes(0, 1),
     )
+    if (rest := moving_part(value)) is None or not target.follows_jumps(rest):
+        return found
+    return found.with_rest(rest, lambda own: target.at_cells(rest.given(own), reference, cells))
 
 
 def in_integral(target: Coefficients, value: Coefficient, reference: Floats, role: str) -> Sampled:
     """Like `in_cells`, but with the moments of a peak or a jump, as `Coefficients.in_integral`."""
+    domain = target.domain
+    if role in MEDIUM and moving_part(value):
+        return in_cells(target, value, reference)
     found = sampled(
         target,
         value,
         lambda shape: target.integrand_at(shape, reference, role),
-        lambda: target.domain.points_in(reference).swapaxes(0, 1),
+        lambda: domain.points_in(reference).swapaxes(0, 1),
     )
-    rest = separate(value).rest if varies(value) else None
-    if rest is None or not target.needs_subcells(rest):
+    rest = moving_part(value)
+    if rest is None or not target.needs_subcells(rest, domain.vertices[domain.cells]):
         return found
-
-    def projected(values: Values) -> Floats:
-        columns = np.broadcast_arrays(*(np.atleast_1d(values[name]) for name in rest.names))
-        rows = np.column_stack(columns).tolist()
-        return np.stack(
-            [target.moving_integrand_at(rest, tuple(row), reference, role) for row in rows], axis=-1
-        )
-
-    return replace(found, projected_rest=projected)
+    return found.with_rest(
+        rest, lambda own: target.moving_integrand_at(rest, tuple(own.values()), reference, role)
+    )

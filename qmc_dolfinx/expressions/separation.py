@@ -6,7 +6,7 @@ Each g_k is integrated once, so a sample only adds up stored matrices.
 import ast
 from dataclasses import dataclass
 
-from qmc_dolfinx.expressions.formula import RESERVED, Formula, names_in
+from qmc_dolfinx.expressions.formula import RESERVED, Formula, names_in, varies
 from qmc_dolfinx.support.errors import InputError
 
 type _Products = list[tuple[str, str]]  # the texts of θ_k and g_k
@@ -19,6 +19,11 @@ class Separated:
     factors: list[Formula]
     shapes: list[Formula]
     rest: Formula | None
+
+    def without_rest(self) -> Formula | None:
+        """The sum of the products, if there are any."""
+        products = [f"({f}) * ({g})" for f, g in zip(self.factors, self.shapes, strict=True)]
+        return Formula(self.shapes[0].key, " + ".join(products)) if products else None
 
 
 def separate(formula: Formula) -> Separated:
@@ -42,6 +47,11 @@ def separate(formula: Formula) -> Separated:
         )
     except InputError:  # a part has outgrown the limits on an expression
         return Separated([], [], formula)
+
+
+def moving_part(value: object) -> Formula | None:
+    """The part of a coefficient whose shape parameters change, so that no one mesh fits it."""
+    return separate(value).rest if varies(value) else None
 
 
 def _summands(node: ast.expr) -> list[ast.expr]:

@@ -8,24 +8,28 @@ from typing import Any
 import basix
 import numpy as np
 
-from qmc_dolfinx.expressions.data import Datum
+from qmc_dolfinx.expressions.data import ROUGH, Datum, inside
 from qmc_dolfinx.expressions.intervals import JUMP
 from qmc_dolfinx.mesh.domain import barycentric, measures, simplex_type
 from qmc_dolfinx.support.arrays import Floats, Integers
 
-_PIECES = {2: 2000, 3: 4000}  # for each degree, so that two degrees disagree where it is too few
+_PIECES = {
+    1: 50,
+    2: 2000,
+    3: 4000,
+}  # for each degree, so that two degrees disagree where it is too few
 _NEGLIGIBLE = 1e-10  # of the datum's whole mass
 _POINTS = 1 << 18  # evaluated at a time
 
 
 @dataclass(frozen=True)
-class _Pieces:
+class Subcells:
     owners: Integers  # the cell of each
     shares: Floats  # (pieces, vertices, vertices): their vertices' barycentric coordinates in it
     volumes: Floats  # as parts of it
 
-    def __getitem__(self, chosen: Any) -> "_Pieces":
-        return _Pieces(self.owners[chosen], self.shares[chosen], self.volumes[chosen])
+    def __getitem__(self, chosen: Any) -> "Subcells":
+        return Subcells(self.owners[chosen], self.shares[chosen], self.volumes[chosen])
 
     def __len__(self) -> int:
         return len(self.owners)
@@ -33,26 +37,26 @@ class _Pieces:
     def corners(self, of_cells: Floats) -> Floats:
         return self.shares @ of_cells[self.owners]
 
-    def split(self, first: Any, second: Any, at: Any) -> "_Pieces":
+    def split(self, first: Any, second: Any, at: Any) -> "Subcells":
         """Each at a point of an edge. The halves that keep its first end come first."""
         rows, at = np.arange(len(self)), np.broadcast_to(at, len(self))
         start, end = self.shares[rows, first], self.shares[rows, second]
         near, far = self.shares.copy(), self.shares.copy()
         near[rows, second] = far[rows, first] = start + at[:, None] * (end - start)
         return _joined(
-            _Pieces(self.owners, near, self.volumes * at),
-            _Pieces(self.owners, far, self.volumes * (1 - at)),
+            Subcells(self.owners, near, self.volumes * at),
+            Subcells(self.owners, far, self.volumes * (1 - at)),
         )
 
-    def halved(self) -> "_Pieces":
+    def halved(self) -> "Subcells":
         """Along the edge that is longest against the cell's own shape."""
         first, second = np.triu_indices(self.shares.shape[1], 1)
         longest = ((self.shares[:, first] - self.shares[:, second]) ** 2).sum(axis=2).argmax(axis=1)
         return self.split(first[longest], second[longest], 0.5)
 
 
-def _joined(*parts: _Pieces) -> _Pieces:
-    return _Pieces(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+def _joined(*parts: Subcells) -> Subcells:
+    return Subcells(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
 
 
 @cache
@@ -63,22 +67,24 @@ def quadrature(dimension: int, degree: int) -> tuple[Floats, Floats]:
 
 
 def project_datum(datum: Datum, corners: Floats, element: Any) -> tuple[Floats, Floats]:
-    """The datum's projection onto an element in each cell, and the mass that each may hide."""
-    count, vertices, dimension = corners.shape
-    shares, weights = quadrature(dimension, 2 * element.degree + 6)
+    """The datum's projection onto an element in each simplex, and the mass that each may hide."""
+    count, vertices, _ = corners.shape
+    shares, weights = quadrature(vertices - 1, 2 * element.degree + 6)
     basis = element.tabulate(0, shares[:, 1:].copy())[0, :, :, 0]
     weighted, step = weights[:, None] * basis, _POINTS // len(weights)
     moments = np.vstack(
         [datum.at(shares @ corners[i : i + step]) @ weighted for i in range(0, count, step)]
     )
-    rough, unseen = np.flatnonzero(datum.examine(corners)[1] > 1), np.zeros(count)
+    rough: Integers = np.flatnonzero(datum.examine(corners)[1] > 1)
+    unseen = np.zeros(count)
     if len(rough):
         volumes = measures(corners)
         moments[rough] = 0.0
-        cells = _Pieces(rough, np.tile(np.eye(vertices), (len(rough), 1, 1)), np.ones(len(rough)))
-        most = element.degree * max(_PIECES[dimension], 4 * len(rough))
         mass = float(np.abs(moments.sum(axis=1)) @ volumes)
-        pieces = _subdivide(datum, cells, corners, volumes, most, mass)
+        flat, rough = _with_flat_jumps(datum, corners, rough)
+        _add_moments(moments, datum, flat, corners, element, 2 * element.degree + 6)
+    if len(rough):
+        pieces = _subdivide(datum, corners, rough, element.degree, mass)
         width, roughness = datum.examine(pieces.corners(corners))
         cut = _cut(datum, pieces[roughness == JUMP], corners)
         for part, degree in (
@@ -87,18 +93,46 @@ def project_datum(datum: Datum, corners: Floats, element: Any) -> tuple[Floats, 
             (cut, element.degree + 2),
         ):
             _add_moments(moments, datum, part, corners, element, degree)
-        left = (roughness > 8) & (roughness < JUMP)
+        left = (roughness > ROUGH) & (roughness < JUMP)
         hidden = (width * pieces.volumes * volumes[pieces.owners])[left]
         unseen = np.bincount(pieces.owners[left], hidden, count)
     return moments @ np.linalg.inv(basis.T @ weighted), unseen
 
 
+def _with_flat_jumps(datum: Datum, corners: Floats, rough: Integers) -> tuple[Subcells, Integers]:
+    """The pieces of those rough simplices that flat cuts alone make smooth, and the others."""
+    pieces = _cut(datum, _whole(rough, corners), corners)
+    is_rough = datum.examine(inside(pieces.corners(corners)))[1] > 1
+    others = np.unique(pieces.owners[is_rough])
+    return pieces[~np.isin(pieces.owners, others)], others
+
+
+def _whole(cells: Integers, corners: Floats) -> Subcells:
+    shares = np.tile(np.eye(corners.shape[1]), (len(cells), 1, 1))
+    return Subcells(cells, shares, np.ones(len(cells)))
+
+
+def subdivided(
+    datum: Datum, corners: Floats, rough: Integers, degree: int
+) -> tuple[Subcells, Subcells]:
+    """The rough cells in pieces: those in which quadrature sees the datum, and the rest."""
+    pieces = _subdivide(datum, corners, rough, degree, 0.0)
+    roughness = datum.examine(pieces.corners(corners))[1]
+    cut = _cut(datum, pieces[roughness == JUMP], corners)
+    return _joined(pieces[roughness <= ROUGH], cut), pieces[
+        (roughness > ROUGH) & (roughness < JUMP)
+    ]
+
+
 def _subdivide(
-    datum: Datum, active: _Pieces, corners: Floats, volumes: Floats, most: int, mass: float
-) -> _Pieces:
-    """Halve the rough pieces in which most is at stake, until there are `most`."""
+    datum: Datum, corners: Floats, rough: Integers, degree: int, mass: float
+) -> Subcells:
+    """Halve the rough pieces in which most is at stake. `mass` is that of the other cells."""
+    vertices, volumes = corners.shape[1], measures(corners)
+    active = _whole(rough, corners)
+    most = degree * max(_PIECES[vertices - 1], 4 * len(rough))
     done, count = [], len(active)
-    for _ in range(80 * corners.shape[2]):
+    for _ in range(80 * (vertices - 1)):
         places, sizes = active.corners(corners), active.volumes * volumes[active.owners]
         width, roughness = datum.examine(places)
         is_smooth, stake = roughness <= 1, width * sizes
@@ -114,9 +148,9 @@ def _subdivide(
     return _joined(*done, active)
 
 
-def _cut(datum: Datum, pieces: _Pieces, corners: Floats) -> _Pieces:
+def _cut(datum: Datum, pieces: Subcells, corners: Floats) -> Subcells:
     """Cut along the plane that fits each switch best, which a curved jump crosses evenly."""
-    shares, weights = quadrature(corners.shape[2], 3)
+    shares, weights = quadrature(corners.shape[1] - 1, 3)
     fit = np.linalg.solve(shares.T * weights @ shares, shares.T * weights).T
     for switch in datum.switches:
         levels = np.nan_to_num(switch(shares @ pieces.corners(corners))) @ fit
@@ -132,15 +166,15 @@ def _cut(datum: Datum, pieces: _Pieces, corners: Floats) -> _Pieces:
 
 
 def _add_moments(
-    moments: Floats, datum: Datum, pieces: _Pieces, corners: Floats, element: Any, degree: int
+    moments: Floats, datum: Datum, pieces: Subcells, corners: Floats, element: Any, degree: int
 ) -> None:
-    shares, weights = quadrature(corners.shape[2], degree)
+    shares, weights = quadrature(corners.shape[1] - 1, degree)
     step = _POINTS // len(weights)
     for start in range(0, len(pieces), step):
         part = pieces[start : start + step]
         values = datum.at(shares @ part.corners(corners)) * weights * part.volumes[:, None]
         part, values = part[values.any(axis=1)], values[values.any(axis=1)]
         if len(part):
-            reference = (shares @ part.shares)[..., 1:].reshape(-1, corners.shape[2]).copy()
+            reference = (shares @ part.shares)[..., 1:].reshape(-1, corners.shape[1] - 1).copy()
             basis = element.tabulate(0, reference).reshape(*values.shape, -1)
             np.add.at(moments, part.owners, np.einsum("pq,pqn->pn", values, basis))

@@ -17,7 +17,8 @@ from scipy.linalg import null_space
 from qmc_dolfinx.expressions.coefficients import Coefficients
 from qmc_dolfinx.expressions.compilation import compile_form
 from qmc_dolfinx.expressions.formula import Values
-from qmc_dolfinx.expressions.sampled import Sampled, at_points
+from qmc_dolfinx.expressions.on_facets import in_facet_integral
+from qmc_dolfinx.expressions.sampled import Sampled
 from qmc_dolfinx.expressions.subcells import quadrature
 from qmc_dolfinx.fem import forms
 from qmc_dolfinx.fem.exponential import Exponential
@@ -233,7 +234,8 @@ def _facet_data(
     )
     shape = space.dofmap.index_map.size_local, blocks.shape[1]
     matrix = sparse.csr_array((blocks.data, (unknowns[blocks.row], blocks.col)), shape)
-    values = at_points(target, value, np.clip(shares @ corners, domain.lower, domain.upper)).flat()
+    points = np.clip(shares @ corners, domain.lower, domain.upper)
+    values = in_facet_integral(target, value, corners, points).flat()
     if not np.isfinite(values.tables).all():
         key = "inflow" if given.head is None else "head"
         raise InputError(f"{key} is not finite on its boundary: correct its expression", key)

@@ -9,6 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.expressions.formula import Formula, Values
+from qmc_dolfinx.expressions.separation import moving_part
 from qmc_dolfinx.fem.feature_sets import FeatureSets
 from qmc_dolfinx.fem.features import Features
 from qmc_dolfinx.fem.flows import Flows
@@ -23,9 +25,11 @@ from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.readout import Readout
 from qmc_dolfinx.problem.rows import Rows, evaluation_matrix
+from qmc_dolfinx.problem.statement import coefficients_of
 from qmc_dolfinx.problem.uniqueness import check_posed, floating_pieces, not_unique
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import RunError, SampleError
+from qmc_dolfinx.support.revisions import FITTED_TO_JUMPS, WEIGHTED_BY_POROSITY
 
 _BATCH_VALUES = 1 << 18  # values of the flow made at a time
 _ROUNDING = 1e-14  # of a row's absolute sum: some fifty roundings, as assembly may make
@@ -42,6 +46,8 @@ class Grid:
     degree: int
     stabilization: str
     has_many_samples: bool = True  # or else tabulating the forms would not pay
+    # Where parameters move a jump in the medium: this mesh, cut along it for one sample's values
+    for_sample: Callable[[Values], "Grid"] | None = None
 
 
 class Discretisation:
@@ -60,19 +66,43 @@ class Discretisation:
     def on(self, grid: Grid) -> "Discretisation":
         return Discretisation(self.on_mesh, grid, self.options)
 
+    def for_sample(self, values: Values) -> "Discretisation":
+        """What one sample is solved on: this, unless each sample has a mesh of its own."""
+        return self.on(self.grid.for_sample(values)) if self.grid.for_sample else self
+
     def size(self, terms: int) -> Size:
         grid, dimension = self.grid, self.on_mesh.domain.dimension
         size = size_for(self.problem, dimension, grid.cells, grid.degree, terms, grid.stabilization)
-        return replace(size, has_factors=has_factors(self.options))
+        return replace(size, has_factors=has_factors(self.options), is_remade=bool(grid.for_sample))
 
     @cached_property
     def revisions(self) -> list[str]:
-        """The parts of the method in use that release 0.1.0 computed otherwise."""
+        """The parts of the method in use that an earlier release computed otherwise."""
         revisions = ["flux from the residual"] * self._has_flux
         is_shapely = self.on_mesh.is_box or self.grid.stabilization != "supg"
         if not is_shapely and stretched_cells(self.domain, "supg").any():
             revisions.append("tau from the shape of stretched cells")
+        if self.on_mesh.porosity_weight is not None:
+            revisions.append(WEIGHTED_BY_POROSITY)
+        if self._has_jumps() and self.domain.is_adapted:
+            revisions.append(FITTED_TO_JUMPS)
         return revisions
+
+    def _has_jumps(self) -> bool:
+        """Whether some coefficient is one that adapted meshes now take otherwise."""
+        for key, value in coefficients_of(self.problem):
+            if key in ("value", "flux", "transfer", "head", "inflow"):
+                if moving_part(value):
+                    return True
+            elif key not in ("source", "reaction", "weight"):
+                is_uniform = isinstance(value, Formula) and value.is_uniform
+                if (
+                    not is_uniform
+                    and (datum := self.on_mesh.linear.datum(value))
+                    and datum.has_jumps
+                ):
+                    return True
+        return False
 
     @cached_property
     def domain(self) -> Domain:
@@ -92,7 +122,8 @@ class Discretisation:
 
     @cached_property
     def readout(self) -> Readout:
-        return Readout(self.target, self.conditions, self.on_mesh.functionals)
+        on_mesh = self.on_mesh
+        return Readout(self.target, self.conditions, on_mesh.functionals, on_mesh.porosity_weight)
 
     @cached_property
     def rows(self) -> Rows:
@@ -220,7 +251,7 @@ class Discretisation:
         """Each piece without a boundary value: its cells, and its indicator on the unknowns."""
         dofs = self.target.space.dofmap.list
         pieces = floating_pieces(self.domain, self.conditions)
-        return [(cells, 1.0 * np.isin(self.system.free, dofs[cells])) for cells in pieces]
+        return [(cells, np.isin(self.system.free, dofs[cells]).astype(float)) for cells in pieces]
 
     def _check_held(self, system: Floats, row: int) -> None:
         """Fail if this sample's matrix maps a constant on some piece to mere rounding."""

@@ -12,9 +12,12 @@ from dolfinx import fem
 
 from qmc_dolfinx.expressions import sampled
 from qmc_dolfinx.expressions.coefficients import Coefficients, nodes_of
+from qmc_dolfinx.expressions.data import inside
 from qmc_dolfinx.expressions.formula import Formula, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.measures import boundary_measure, data_quadrature
+from qmc_dolfinx.expressions.on_facets import in_facet_integral
+from qmc_dolfinx.expressions.products import Product
 from qmc_dolfinx.expressions.sampled import Sampled
 from qmc_dolfinx.fem import forms
 from qmc_dolfinx.fem.layout import Layout
@@ -45,29 +48,33 @@ class ElementForms:
         self.broken = BrokenSpace(target)
         self._data_dx = ufl.dx(self._mesh, metadata=data_quadrature(target.degree))
         self.data, self._of_data = list[Sampled](), list[Piece]()
-        problem = on_mesh.problem
+        problem, self._weight = on_mesh.problem, on_mesh.porosity_weight
         given = {
             "diffusivity": problem.diffusivity,
             "reaction": problem.reaction,
             "source": on_mesh.source,
         }
-        certain = {
-            key: target.in_integral(value, key)
-            for key, value in given.items()
-            if value is not None and not varies(value)
-        }
-        fixed = [self._term(key, value) * self._data_dx for key, value in certain.items()]
         epsilon = target.epsilon if problem.diffusivity is None else None
-        if epsilon is not None:
-            fixed.insert(0, self._term("diffusivity", epsilon) * ufl.dx)
+        fixed = []
+        if epsilon is not None and self._weight is None:
+            fixed.append(self._term("diffusivity", epsilon) * ufl.dx)
+        elif epsilon is not None:
+            given["diffusivity"] = Formula("diffusivity", "epsilon")
         for key, value in given.items():
-            if varies(value):
-                self._add_in_cells(key, value)
+            if value is not None:
+                fixed += self._cell_terms(key, value)
         fixed += self._velocity_terms(on_mesh.velocity or ())
-        fixed += self._boundary_terms(conditions.terms)
+        fixed += self._boundary_terms([term.times(self._weight) for term in conditions.terms])
         self._fixed = self.broken.compiled(fixed)
 
-        known = forms.Certain(epsilon, certain.get("reaction"), certain.get("source"))
+        # SUPG's terms take these without the weight, which the features τ b hold.
+        reaction, source = (
+            None
+            if given[key] is None or varies(given[key])
+            else target.in_integral(given[key], key)
+            for key in ("reaction", "source")
+        )
+        known = forms.Certain(epsilon, reaction, source)
         self.of_medium = self._in_medium(layout.potentials, layout.of_medium, known)
         leading = [
             None if layout.is_steady else self.of_medium,
@@ -87,14 +94,28 @@ class ElementForms:
     def _term(self, key: str, coefficient: forms.Expr) -> forms.Expr:
         return forms.TERMS[key](coefficient, self.broken.u, self.broken.v)
 
-    def _velocity_terms(self, velocity: Sequence[Coefficient]) -> list[ufl.Form]:
-        for axis, part in enumerate(velocity):
-            if varies(part):
-                self._add_in_cells("velocity", part, ufl.unit_vector(axis, len(velocity)))
-        certain = [0 if varies(part) else self._target.to_ufl(part) for part in velocity]
-        if all(map(varies, velocity)):
+    def _cell_terms(self, key: str, value: Coefficient) -> list[ufl.Form]:
+        """The weighted term of one coefficient; none if parameters make it a piece instead."""
+        certain, varying = Product.of(key, value, self._weight)
+        # Only the coefficient itself can hide mass from the quadrature.
+        factors = [self._target.in_integral(c, key if c is value else "flow") for c in certain]
+        if varying:
+            self._add_in_cells(key, varying, prod(factors))
             return []
-        return [self._term("velocity", ufl.as_vector(certain)) * self._data_dx]
+        return [self._term(key, prod(factors)) * self._data_dx]
+
+    def _velocity_terms(self, velocity: Sequence[Coefficient]) -> list[ufl.Form]:
+        products = [Product.of("velocity", part, self._weight) for part in velocity]
+        components = []
+        for axis, (certain, varying) in enumerate(products):
+            factor = prod(map(self._target.in_flow, certain))
+            components.append(0 if varying else factor)
+            if varying:
+                direction = ufl.unit_vector(axis, len(velocity))
+                self._add_in_cells("velocity", varying, factor * direction)
+        if all(product.varying for product in products):
+            return []
+        return [self._term("velocity", ufl.as_vector(components)) * self._data_dx]
 
     def _boundary_terms(self, terms: list[BoundaryTerm]) -> list[ufl.Form]:
         target, certain = self._target, [term for term in terms if not term.varying]
@@ -107,12 +128,12 @@ class ElementForms:
             for i, term in enumerate(certain)
         ]
 
-    def _add_in_cells(self, key: str, value: Formula, direction: forms.Expr = 1) -> None:
+    def _add_in_cells(self, key: str, value: Formula, factor: forms.Expr) -> None:
         """By its values at the quadrature points, so one compiled form serves all expressions."""
         cell, degree = self._mesh.basix_cell(), self._data_dx.metadata()["quadrature_degree"]
         places = InCells(self._mesh, basix.ufl.quadrature_element(cell, degree=degree))
         piece = FormPiece(
-            self.broken, [self._term(key, places.function * direction) * self._data_dx], [places]
+            self.broken, [self._term(key, places.function * factor) * self._data_dx], [places]
         )
         points = np.asarray(basix.make_quadrature(cell, degree)[0])
         if key == "velocity":
@@ -129,7 +150,8 @@ class ElementForms:
         function = fem.Function(space := fem.functionspace(self._mesh, element))
         cells, opposite = target.domain.cells_at(term.facets)
         is_on = np.abs(barycentric(space.element.interpolation_points).T[opposite]) < 1e-12
-        places = np.unique(space.dofmap.list[cells][is_on])
+        dofs = space.dofmap.list[cells][is_on].reshape(len(cells), -1)
+        places, firsts = np.unique(dofs, return_index=True)
         coefficient = prod(map(target.to_ufl, term.certain), start=function)
         form = self._term(term.kind, coefficient) * boundary_measure(
             target.domain, [term.facets], degree
@@ -137,7 +159,12 @@ class ElementForms:
         piece = FormPiece(
             self.broken, [form], [Scattered(function.x.array, places, np.arange(len(places)))]
         )
-        self._add(piece, sampled.at_points(target, value, nodes_of(space, target.domain)[places]))
+        corners = target.domain.vertices[target.domain.facet_vertices(term.facets)]
+        points = nodes_of(space, target.domain)[dofs]
+        if self._weight is not None:  # where it jumps at a vertex, each facet takes its own side
+            points = inside(points)
+        values = in_facet_integral(target, value, corners, points).flat()
+        self._add(piece, values.mapped(lambda array: array[:, firsts]))
 
     def _add(self, piece: Piece, values: Sampled) -> None:
         if len(values.tables):

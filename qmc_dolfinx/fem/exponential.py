@@ -30,15 +30,19 @@ class Exponential:
 
     def at(self, draw: Draw) -> Floats:
         """(places, samples). Terms beyond those drawn are left out."""
+        exponent = self.exponent(draw)
+        exponent += self.mean.at(draw.values).T
+        with np.errstate(over="ignore"):  # the solver names the sample
+            return np.exp(exponent, out=exponent).T
+
+    def exponent(self, draw: Draw) -> Floats:
+        """a without its mean, (samples, places)."""
         factors = draw.factors[:, : len(self.modes)]
         if scaled := [j for j in self.amplitudes if j < factors.shape[1]]:
             factors = factors.copy()
             for j in scaled:
                 factors[:, j] *= self.amplitudes[j]((), draw.values)
-        exponent = factors @ self.modes[: factors.shape[1]]
-        exponent += self.mean.at(draw.values).T
-        with np.errstate(over="ignore"):  # the solver names the sample
-            return np.exp(exponent, out=exponent).T
+        return factors @ self.modes[: factors.shape[1]]
 
     def take(self, places: Integers) -> Self:
         """At some places, without the trailing terms that hardly change them."""

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
-from qmc_dolfinx.expressions.sampled import at_nodes, in_integral
+from qmc_dolfinx.expressions.on_facets import as_boundary_value
+from qmc_dolfinx.expressions.sampled import in_integral
 from qmc_dolfinx.fem.element_forms import ElementForms
 from qmc_dolfinx.fem.features import CellFeatures, Features
 from qmc_dolfinx.fem.flows import Flows
@@ -40,9 +41,7 @@ class FeatureSets:
 
     def with_terms(self, terms: int) -> Features:
         if terms not in self._features:
-            values = [
-                at_nodes(self._target, "value", v, dofs) for dofs, v in self._conditions.varying
-            ]
+            values = [as_boundary_value(self._target, *each) for each in self._conditions.varying]
             layout, data = self._layout, [*self.forms.data, *values]
             flow = None if layout.is_steady else self._flows.random(terms)
             self._features[terms] = Features(flow, layout.potentials > 0, self._in_cells, data)

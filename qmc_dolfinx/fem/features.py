@@ -52,6 +52,9 @@ class CellFeatures:
         )
         if self.medium:
             self._fill_medium(whole, places, self.medium, flow, parameters)
+            if (weight := self.medium.weight(parameters)) is not None:
+                for name in places.keys() - self.data.keys():
+                    places[name] *= weight
         for name, data in self.data.items():
             np.multiply(
                 places.get("tau b", cast(Floats, self.steady_tau_b)),
@@ -100,7 +103,13 @@ class CellFeatures:
             kappa
         ]
         for name in places.keys() & {"tau b K", "tau b div K"}:
-            factors = tensor if name == "tau b K" else self._divergence(medium, tensor)
+            factors = tensor
+            if name == "tau b div K" and (weight := medium.weight(parameters)) is not None:
+                # ∇·(θK)/θ, since all features are weighted by θ afterwards
+                weighted = self._divergence(medium, [weight * entry for entry in tensor])
+                factors = [component / weight for component in weighted]
+            elif name == "tau b div K":
+                factors = self._divergence(medium, tensor)
             for place, (part, factor) in zip(
                 places[name], product(places["tau b"], factors), strict=True
             ):

@@ -53,6 +53,25 @@ class Flows:
             self._typical[terms] = draw, flow.at(draw) if flow else None
         return self._typical[terms]
 
+    def interpolated_field(self, draw: Draw) -> Floats:
+        """One sample's a − mean at the nodes, (components, nodes), where the flow takes it from
+        there. A Darcy flow takes modes that are expressions in the cells, so then it is zero.
+        """
+        terms, nodes = draw.factors.shape[1], len(self._target.nodes)
+        if not terms or (self._problem.darcy and isinstance(self._problem.field.modes, tuple)):
+            return np.zeros((1, nodes))
+        if self._problem.darcy:
+            return draw.factors @ self._on_mesh.field.modes(self._target, terms)
+        return self.exponential(terms).exponent(draw).reshape(-1, nodes)
+
+    def friction(self, draw: Draw, flow: Floats | None) -> Floats:
+        """The mean of |q|²/exp(a) in each cell, for one sample's Darcy flow."""
+        darcy = self._darcy
+        basis = darcy.element.basix_element.tabulate(0, darcy.points)[0, :, :, 0]
+        squares = ((basis @ np.reshape(cast(Floats, flow), darcy.shape)) ** 2).sum(axis=2).T
+        conductivity = self.exponential(draw.factors.shape[1]).at(draw)
+        return np.asarray((squares / conductivity.reshape(squares.shape)).mean(axis=0))
+
     def medium(
         self, reference: Floats, stabilization: str = "none", cells: Integers | None = None
     ) -> Medium:
@@ -71,6 +90,7 @@ class Flows:
             list(map(at, self._on_mesh.velocity or ())),
             at(diffusivity),
             list(map(at, problem.dispersivity or ())),
+            self._on_mesh.porosity_weight is not None,
         )
 
     def peclet(self, terms: int) -> Floats:

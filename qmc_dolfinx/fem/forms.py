@@ -4,6 +4,8 @@ With the flow b and the diffusion tensor K, find u such that for all v
 
     (K ∇u, ∇v) + (b·∇u + c u − f, v) + (α u − g, v)_∂ + (−∇·K∇u + b·∇u + c u − f, τ b·∇v) = 0.
 
+Where the porosity θ varies in space, every term is weighted by it, and −∇·K∇u is −∇·(θK∇u)/θ.
+
 The forms are grouped by what they depend on. Each is linear in one coefficient, in φ or in a
 product such as τ b⊗b, so the direct engine can tabulate them and the reduced one can project them.
 """

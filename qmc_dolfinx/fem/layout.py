@@ -38,6 +38,7 @@ class Layout:
         is_cellwise &= all(map(_is_uniform, [*spreading, porosity]))
         has_tensor, entries = is_dispersive or problem.diffusivity is not None, d * (d + 1) // 2
         has_slope = not is_cellwise and (is_dispersive or not _is_uniform(problem.diffusivity))
+        has_slope |= on_mesh.porosity_weight is not None
         of_medium = {
             "tau b": d * is_stabilized,
             "tensor": entries * (is_stabilized or is_dispersive),

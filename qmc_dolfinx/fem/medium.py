@@ -102,6 +102,10 @@ class Medium:
     background: list[Sampled]
     diffusivity: Sampled
     dispersivity: list[Sampled]
+    is_weighted: bool  # whether the equation is weighted by the porosity
+
+    def weight(self, parameters: Values) -> Floats | None:
+        return self.porosity.at(parameters) if self.porosity and self.is_weighted else None
 
     def random_velocity(self, flow: Floats | None, parameters: Values) -> list[Floats]:
         if self.random is None or flow is None:
@@ -146,6 +150,7 @@ class Medium:
             [part.take(cells) for part in self.background],
             self.diffusivity.take(cells),
             [part.take(cells) for part in self.dispersivity],
+            self.is_weighted,
         )
 
 

@@ -33,7 +33,8 @@ from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.statement import Problem, is_named
 from qmc_dolfinx.support.arrays import Floats, Integers
-from qmc_dolfinx.support.errors import InputError, RunError
+from qmc_dolfinx.support.errors import InputError, RunError, SampleError
+from qmc_dolfinx.support.events import Event
 from qmc_dolfinx.support.questions import Questions
 from qmc_dolfinx.support.values import number
 
@@ -151,8 +152,24 @@ class FiniteElementModel(MeshModel):
         return self.on_mesh.field.available
 
     @property
-    def has_more_variance(self) -> bool:  # type: ignore[override]
-        return (self.on_mesh.field.variance_captured(self.terms) or 1.0) < 1 - 1e-9
+    def terms_to_compare(self) -> int:  # type: ignore[override]
+        is_listed = self.on_mesh.field.expansion().mean_square_beyond(0) is None
+        return self.available_terms if is_listed else min(4 * self.terms, self.available_terms)
+
+    def variance_beyond(self, terms: int) -> float:
+        field = self.on_mesh.field
+        return field.expansion().mean_square_beyond(terms // field.components) or 0.0
+
+    def variance_missed(self, first: int) -> float:
+        if not (left := self.variance_beyond(first)):
+            return 0.0
+        field, target = self.on_mesh.field, self.discretisation.target
+        modes = field.modes(target, field.modes_for(self.terms))[first // field.components :]
+        seen = sum(map(target.mean_square, modes))
+        return max(left - seen, 0.0) / max(seen, 1e-9 * left)
+
+    def events(self) -> list[Event]:
+        return [event.in_dimension(self.dimension) for event in self.on_mesh.events]
 
     @property
     def size(self) -> Size:
@@ -172,9 +189,19 @@ class FiniteElementModel(MeshModel):
         return self.values_of(self.on_mesh.inputs.draw(y))
 
     def values_of(self, draw: Draw) -> Floats:
-        parts, matrix = self.discretisation, self.outputs
+        parts = self.discretisation
+        if parts.grid.for_sample:
+            return np.vstack([self._on_own_mesh(draw, row) for row in range(len(draw))])
+        matrix = self.outputs
         outputs = np.array([matrix @ state for state in parts.solutions(draw)])
         return parts.readout.values(outputs.reshape(len(draw), matrix.shape[0]).T, draw.values).T
+
+    def _on_own_mesh(self, draw: Draw, row: int) -> Floats:
+        own = self._on(self.discretisation.for_sample(draw.row(row)))
+        try:
+            return own.values_of(draw[row : row + 1])
+        except SampleError as error:
+            raise SampleError(error.cause, row) from None
 
     def prepare(self, share: Share) -> None:
         self.on_mesh.field.expansion(share)
@@ -200,6 +227,10 @@ class FiniteElementModel(MeshModel):
     def is_certain(self) -> bool:
         parts = self.discretisation
         return parts.is_certain(self.terms) or not parts.features(self.terms).size
+
+    @property
+    def has_one_mesh(self) -> bool:  # type: ignore[override]
+        return self.discretisation.grid.for_sample is None
 
     def mesh_warnings(self) -> list[str]:
         return mesh_warnings(self.discretisation, self.terms)

@@ -32,6 +32,7 @@ class Size:
     is_factorised_once: bool = False
     has_factors: bool = True
     ranks: int = 1  # that share a solve
+    is_remade: bool = False  # whether each sample cuts the mesh and sets up its forms anew
 
     @property
     def unknowns(self) -> float:
@@ -52,7 +53,8 @@ class Size:
         )
         factorisation *= 0.15 if self.is_factorised_once else 1
         flow = self.has_darcy * (5e-4 + self._darcy_share * factorisation + 6e-6 * self.cells)
-        return 8e-5 + factorisation + assembly + flow + self.unknowns * self.terms * 5e-11
+        set_up = self.is_remade * (0.06 + 1e-4 * self.cells)
+        return set_up + 8e-5 + factorisation + assembly + flow + self.unknowns * self.terms * 5e-11
 
     @property
     def _darcy_share(self) -> float:

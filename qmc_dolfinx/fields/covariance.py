@@ -63,6 +63,7 @@ class CovarianceModes(Expansion):
     landmarks: Floats
     combinations: Floats  # (modes, landmarks)
     shares: Floats  # λ_j / (σ² |D|)
+    scale: float  # σ² / Var y_j
     available: int
 
     def modes(self, target: Coefficients, count: int) -> Floats:
@@ -75,6 +76,10 @@ class CovarianceModes(Expansion):
 
     def variance_captured(self, count: int) -> float:
         return min(float(self.shares[:count].sum()), 1.0)
+
+    def mean_square_beyond(self, count: int) -> float:
+        left = 1 - self.variance_captured(count)
+        return self.scale * left if left > 1e-9 else 0.0  # below that, it is rounding
 
 
 def expand_covariance(
@@ -112,6 +117,7 @@ def expand_covariance(
         landmarks,
         np.sqrt(scale) * combinations,
         eigenvalues / weights.sum(),
+        scale,
         available=max(terms, len(landmarks)),
     )
 

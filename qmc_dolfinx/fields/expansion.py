@@ -48,6 +48,12 @@ class Expansion(ABC):
         """The share of the field's variance in the first modes, where the total is known."""
         return None
 
+    def mean_square_beyond(self, count: int) -> float | None:
+        """Σ ψ_j² over the modes after the first, averaged over the domain. None for a list of
+        modes, whose later ones follow no rule.
+        """
+        return None
+
 
 class SineModes(Expansion):
     """ψ_k = Π_i sin(k_i π x_i) / |k|^(ν+1) on the bounding box, mapped to the unit box."""
@@ -69,6 +75,10 @@ class SineModes(Expansion):
     def bounds(self, linear: Coefficients, count: int) -> tuple[Floats, Floats]:
         numbers, heights = self._terms(count)
         return heights, heights * np.maximum(1.0, np.pi * (numbers / self._sides).max(axis=1))
+
+    def mean_square_beyond(self, count: int) -> float:
+        heights = self._terms(self.available)[1][count:]
+        return float(heights @ heights) / 2 ** len(self._sides)
 
     def _terms(self, count: int) -> tuple[Integers, Floats]:
         numbers = wave_numbers(len(self._sides), count)

@@ -13,14 +13,9 @@ from qmc_dolfinx.support.arrays import Integers
 def bisect(mesh: Triangulation, times: Integers, most_cells: float = np.inf) -> Triangulation:
     """Halve each cell at least so many times, and others as far as conformity needs."""
     while (times > 0).any() and len(mesh.cells) < most_cells:
-        mesh, sources, halvings = _split(mesh, _edges_to_split(mesh, times > 0))
+        mesh, sources, halvings = split_edges(mesh, _edges_to_split(mesh, times > 0))
         times = times[sources] - halvings
     return mesh
-
-
-def split_edges(mesh: Triangulation, ends: Integers) -> Triangulation:
-    """Halve just these edges, in their order."""
-    return _split(mesh, ends)[0]
 
 
 def _edges_to_split(mesh: Triangulation, marked: np.ndarray) -> Integers:
@@ -45,8 +40,11 @@ def _edges_to_split(mesh: Triangulation, marked: np.ndarray) -> Integers:
     return ends[order[is_split]]
 
 
-def _split(mesh: Triangulation, ends: Integers) -> tuple[Triangulation, Integers, Integers]:
-    """The mesh, and for each cell the one that it comes from and the halvings since."""
+def split_edges(mesh: Triangulation, ends: Integers) -> tuple[Triangulation, Integers, Integers]:
+    """Halve just these edges, in their order; their midpoints become the last vertices.
+
+    Returns the mesh, and for each cell the one that it comes from and the halvings since.
+    """
     vertices = np.vstack([mesh.vertices, mesh.vertices[ends].mean(axis=1)])
     cells, lengths, sources, halvings = _halve(mesh.cells, mesh.lengths, ends, len(vertices))
     facets, _, origins, _ = _halve(mesh.facets, regular_lengths(mesh.facets), ends, len(vertices))

@@ -72,6 +72,17 @@ class Domain:
         axes = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
         return axes[:, 0] / axes[:, -1]
 
+    def to_vertices(self, values: Floats) -> Floats:
+        """The cells' values, each shared evenly among its vertices."""
+        count = self.cells.shape[1]
+        return np.bincount(self.cells.ravel(), values.repeat(count)) / count
+
+    def largest_nearby(self, values: Floats) -> Floats:
+        """For each cell, the largest of the cells' values among those that touch it."""
+        at_vertices = np.full(len(self.vertices), -np.inf)
+        np.maximum.at(at_vertices, self.cells, values[:, None])
+        return at_vertices[self.cells].max(axis=1)
+
     def gradients(self, cells: Integers) -> Floats:
         """Of the barycentric coordinates, (cells, d + 1, d)."""
         others = np.linalg.inv(self.edges(cells)).mT

@@ -56,16 +56,13 @@ def _without_chords(
     ends = np.column_stack(np.divmod(edges, count))
     chords = ends[np.isfinite(width[ends]).all(axis=1)]
     if len(chords):
-        mesh = split_edges(mesh, chords)
+        mesh = split_edges(mesh, chords)[0]
     return mesh, np.append(width, np.full(len(chords), np.inf))
 
 
 def _is_held(mesh: Triangulation, walls: Integers) -> np.ndarray:
     """The vertices at which other facets or two regions meet the wall."""
-    least, most = np.full(len(mesh.vertices), np.inf), np.full(len(mesh.vertices), -1.0)
-    np.minimum.at(least, mesh.cells, mesh.cell_parents[:, None])
-    np.maximum.at(most, mesh.cells, mesh.cell_parents[:, None])
-    is_held = least < most
+    is_held = mesh.is_between_regions()
     is_held[mesh.facets[positions(mesh.facets, walls) < 0]] = True
     is_held[walls[positions(walls, walls) != np.arange(len(walls))]] = True  # one with two sides
     return is_held

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from qmc_dolfinx.mesh.domain import ADAPTED, Domain, from_arrays
+from qmc_dolfinx.mesh.domain import ADAPTED, Domain, from_arrays, measures
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 
@@ -47,6 +47,14 @@ class Triangulation:
     def corners(self) -> Floats:
         return self.vertices[self.cells]
 
+    def is_between_regions(self) -> np.ndarray:
+        """Which vertices belong to cells of different groups."""
+        least = np.full(len(self.vertices), np.inf)
+        most = np.full(len(self.vertices), -1.0)
+        np.minimum.at(least, self.cells, self.cell_parents[:, None])
+        np.maximum.at(most, self.cells, self.cell_parents[:, None])
+        return least < most
+
     def domain(self, ancestor: Domain) -> Domain:
         """Its `node_rows` lead back to these vertices."""
         domain = from_arrays(self.vertices, self.cells)
@@ -74,6 +82,12 @@ def edge_keys(simplices: Integers, vertices: int) -> Integers:
 def diameters(corners: Floats) -> Floats:
     first, second = np.triu_indices(corners.shape[1], 1)
     return np.linalg.norm(corners[:, first] - corners[:, second], axis=2).max(axis=1)
+
+
+def heights(corners: Floats) -> Floats:
+    """Each cell's volume over the area of its largest facet: 1/d of its least height."""
+    areas = [measures(np.delete(corners, i, axis=1)) for i in range(corners.shape[1])]
+    return measures(corners) / np.max(areas, axis=0)
 
 
 def patches(simplices: Integers) -> Integers:

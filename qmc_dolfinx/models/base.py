@@ -11,6 +11,7 @@ from qmc_dolfinx.lattice.points import RULES
 from qmc_dolfinx.lattice.weights import Weights, product_weights
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, SampleError
+from qmc_dolfinx.support.events import Event
 from qmc_dolfinx.support.questions import Questions
 
 type Share = Callable[[Callable[[], Any]], Any]  # runs a function on one rank, for all ranks
@@ -65,6 +66,10 @@ class Model(ABC):
 
     def remarks(self) -> list[str]:
         """Warnings for the user."""
+        return []
+
+    def events(self) -> list[Event]:
+        """The known outcomes of conditions on y, across which the values may jump."""
         return []
 
     def inputs(self, y: Floats) -> Floats:

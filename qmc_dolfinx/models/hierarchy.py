@@ -26,7 +26,19 @@ class MeshModel(Model):
     order: int  # at best, the error falls as the mesh size to this power
     terms: int  # of the field; their y are the last
     available_terms: int
-    has_more_variance: bool  # whether the field is known to vary beyond these terms
+    has_one_mesh: bool  # or else each sample has its own
+    terms_to_compare: int  # that show what the truncation leaves out
+
+    @abstractmethod
+    def variance_beyond(self, terms: int) -> float:
+        """What the field is known to have beyond so many terms, in units of its own."""
+
+    @abstractmethod
+    def variance_missed(self, first: int) -> float:
+        """Of the variance beyond the first terms: what this model lacks, over what it has.
+
+        It lacks its own omitted terms, and what its mesh does not resolve of the others.
+        """
 
     @abstractmethod
     def variant(self, *, terms: int = 0, with_field: bool | None = None) -> Self:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from dataclasses import field as default
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from qmc_dolfinx.expressions.inputs import (
     as_selector,
     set_frozen,
 )
+from qmc_dolfinx.expressions.products import Product
 from qmc_dolfinx.expressions.selection import select_facets
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Integers
@@ -76,11 +78,20 @@ class BoundaryTerm:
 
     @classmethod
     def of(cls, kind: str, facets: Integers, *factors: Coefficient) -> "BoundaryTerm":
-        if not any(map(varies, factors)):
-            return cls(kind, facets, factors, None)
-        text = " * ".join(f"({factor})" for factor in factors if isinstance(factor, Formula))
-        others = tuple(factor for factor in factors if not isinstance(factor, Formula))
-        return cls(kind, facets, others, Formula(kind, text))
+        return cls(kind, facets, *Product.of(kind, *factors))
+
+    def times(self, factor: Coefficient | None) -> "BoundaryTerm":
+        if factor is None:
+            return self
+        return self.of(self.kind, self.facets, *self.certain, self.varying, factor)
+
+
+class VaryingValue(NamedTuple):
+    """A Dirichlet value that parameters change, with its nodes and facets."""
+
+    value: Formula
+    dofs: Integers
+    facets: Integers
 
 
 class Conditions:
@@ -106,11 +117,11 @@ class Conditions:
                 self.fixed_facets = np.union1d(self.fixed_facets, facets)
                 continue
             self.natural.append((facets, given))
-        self.is_fixed, self.varying = owners >= 0, list[tuple[Integers, Formula]]()
+        self.is_fixed, self.varying = owners >= 0, list[VaryingValue]()
         for i in np.unique(owners[self.is_fixed]):
             dofs, value = np.flatnonzero(owners == i), conditions[i][1].value
             if varies(value):
-                self.varying.append((dofs, value))
+                self.varying.append(VaryingValue(value, dofs, conditions[i][0]))
             else:
                 self.values[dofs] = target.at_nodes("value", value, dofs)
 
@@ -123,13 +134,16 @@ class Conditions:
         part.values, part.is_fixed = self.values[nodes], self.is_fixed[nodes]
         terms = [replace(term, facets=own_facets(term.facets)) for term in self.terms]
         part.terms = [term for term in terms if len(term.facets)]
-        varying = [(numbers[dofs][numbers[dofs] >= 0], value) for dofs, value in self.varying]
-        part.varying = [(dofs, value) for dofs, value in varying if len(dofs)]
+        varying = [
+            VaryingValue(value, numbers[dofs][numbers[dofs] >= 0], own_facets(facets))
+            for value, dofs, facets in self.varying
+        ]
+        part.varying = [each for each in varying if len(each.dofs)]
         return part
 
     @property
     def varying_nodes(self) -> Integers:
-        return np.concatenate([np.zeros(0, int), *(dofs for dofs, _ in self.varying)])
+        return np.concatenate([np.zeros(0, int), *(each.dofs for each in self.varying)])
 
     @property
     def free(self) -> Integers:

@@ -70,6 +70,13 @@ class Extreme(Reading):
             slope[signed.argmax()] = 1.0
         return slope
 
+    def excess(self, u: Floats, reach: Floats) -> Floats:
+        """For each output, how far it would pass the present extreme if the nodal values u were off
+        by `reach`; zero where it would not.
+        """
+        signed = self._sign * (self.rows.on_u @ u)
+        return np.maximum(signed + np.abs(self.rows.on_u @ reach) - signed.max(), 0.0)
+
     def _between_nodes(self, signed: Floats) -> tuple[Integers, Floats]:
         """Some simplices, and the values on their lattices."""
         local = signed[self._local]

@@ -16,9 +16,11 @@ from scipy import sparse
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
 from qmc_dolfinx.expressions.compilation import assemble
+from qmc_dolfinx.expressions.formula import Formula, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.measures import boundary_measure, data_quadrature
-from qmc_dolfinx.expressions.sampled import Sampled, at_points
+from qmc_dolfinx.expressions.on_facets import in_facet_integral
+from qmc_dolfinx.expressions.sampled import Sampled, at_nodes
 from qmc_dolfinx.expressions.subcells import quadrature
 from qmc_dolfinx.problem.boundaries import BoundaryTerm, Conditions
 from qmc_dolfinx.problem.rows import Rows, evaluation_matrix
@@ -27,9 +29,16 @@ from qmc_dolfinx.support.errors import InputError
 
 
 def outflow(
-    target: Coefficients, conditions: Conditions, facets: Integers, weight: Coefficient | None
+    target: Coefficients,
+    conditions: Conditions,
+    facets: Integers,
+    weight: Coefficient | None,
+    porosity: Coefficient | None,
 ) -> Iterator[tuple[Rows, list[Sampled]]]:
-    """Rows that add up to it, each with the coefficients that it is to be multiplied by."""
+    """Rows that add up to it, each with the coefficients that it is to be multiplied by.
+
+    If the equation is weighted by a `porosity`, so is its residual, which is divided by it again.
+    """
     if not np.isin(facets, conditions.facets).all():
         raise InputError(
             "a flux through facets inside the mesh has no direction, unless they have a value: "
@@ -63,7 +72,15 @@ def outflow(
             on_u += row
         else:
             given -= row.sum()
-    rows = (sparse.csr_array(each[None]) for each in (on_u, weights * shares))
+    on_residual = weights * shares
+    if varies(porosity) and len(nodes):
+        by_node = sparse.diags_array(on_residual, format="csr")[nodes]
+        inverse = at_nodes(target, "porosity", Formula("porosity", f"1 / ({porosity})"), nodes)
+        yield Rows(sparse.csr_array(by_node.shape), by_node, np.zeros(len(nodes))), [inverse]
+        on_residual = np.zeros(len(weights))
+    elif porosity is not None and len(nodes):
+        on_residual[nodes] /= target.at_nodes("porosity", porosity, nodes)
+    rows = (sparse.csr_array(each[None]) for each in (on_u, on_residual))
     yield Rows(next(rows), next(rows), np.array([given])), []
 
 
@@ -73,7 +90,8 @@ def _at_points(
     """A row for each quadrature point, since each sample weighs them anew."""
     domain, degree = target.domain, data_quadrature(target.degree)["quadrature_degree"]
     shares, weights = quadrature(domain.dimension - 1, degree)
-    points = shares @ domain.vertices[domain.facet_vertices(facets)]
+    corners = domain.vertices[domain.facet_vertices(facets)]
+    points = shares @ corners
     weights = np.outer(domain.facet_areas(facets), weights)
     weights = (weights * prod(target.at_points(factor, points) for factor in factors)).ravel()
     values = evaluation_matrix(target, points.reshape(len(weights), -1))
@@ -81,7 +99,7 @@ def _at_points(
         rows = Rows.of(sparse.diags_array(weights) @ values)
     else:
         rows = Rows.of(sparse.csr_array(values.shape), -weights)
-    return rows, [at_points(target, term.varying, points).flat()]
+    return rows, [in_facet_integral(target, term.varying, corners, points).flat()]
 
 
 def _conductances(target: Coefficients, facets: Integers) -> Floats:

@@ -25,8 +25,10 @@ from qmc_dolfinx.problem.functionals import Functional, point_of
 from qmc_dolfinx.problem.random_inputs import TYPICAL, RandomInputs
 from qmc_dolfinx.problem.rows import own_form
 from qmc_dolfinx.problem.statement import SHAPES, Problem, functionals_of, selections_of, source_of
+from qmc_dolfinx.problem.switches import events_of
 from qmc_dolfinx.support.arrays import fingerprint, in_space, rounded_fingerprint
 from qmc_dolfinx.support.errors import InputError
+from qmc_dolfinx.support.events import Event
 
 
 class ProblemOnMesh:
@@ -61,6 +63,20 @@ class ProblemOnMesh:
         mean = self.problem.field.mean
         is_level = isinstance(mean, Formula) and mean.is_uniform
         return bool(self.field.terms or self.problem.darcy or not is_level)
+
+    @property
+    def porosity_weight(self) -> Coefficient | None:
+        """The porosity θ if it varies in space, and else None.
+
+        Mass is conserved only if the whole equation is weighted by θ. A uniform θ cancels.
+        """
+        porosity = self.problem.darcy.porosity if self.problem.darcy else None
+        return None if isinstance(porosity, Formula) and porosity.is_uniform else porosity
+
+    @cached_property
+    def events(self) -> list[Event]:
+        """The outcomes of the conditions on the parameters."""
+        return events_of(self.problem, self.domain)
 
     def target(self, domain: Domain, degree: int) -> Coefficients:
         if domain is self.domain and degree == 1:

@@ -78,10 +78,16 @@ class _Expression(Reading):
 
 
 class Readout:
+    """`porosity` is what the equation is weighted by, if anything."""
+
     def __init__(
-        self, target: Coefficients, conditions: Conditions, functionals: Sequence[Functional]
+        self,
+        target: Coefficients,
+        conditions: Conditions,
+        functionals: Sequence[Functional],
+        porosity: Coefficient | None,
     ) -> None:
-        self._readings = [_reading(target, conditions, functional) for functional in functionals]
+        self._readings = [_reading(target, conditions, f, porosity) for f in functionals]
         self._order, self._symbols = (
             evaluation_order(functionals),
             [symbol_of(f.name) for f in functionals],
@@ -109,22 +115,39 @@ class Readout:
         """A row for each functional: at one sample's outputs, or else a typical one."""
         if self._is_plain:
             return self.rows
-        known, slopes = dict(parameters), np.zeros((len(self._readings), len(self.rows)))
-        if outputs is not None:
-            known |= zip(
-                self._symbols, self.values(outputs[:, None], parameters)[:, 0], strict=False
-            )
-        for i in self._order:
-            own = self._places[reading := self._readings[i]]
+        slopes = np.zeros((len(self._readings), len(self.rows)))
+        for i, reading in enumerate(self._readings):
+            own = self._places[reading]
             slopes[i, own] = reading.slope(None if outputs is None else outputs[own], parameters)
-            if isinstance(reading, _Expression):
+        return self.rows.combined(sparse.csr_array(self._chained(slopes, outputs, parameters)))
+
+    def extremes(self, outputs: Floats, parameters: Values) -> Iterator[tuple[Extreme, Floats]]:
+        """Each max or min, with how far a unit change in it moves every functional."""
+        for i, reading in enumerate(self._readings):
+            if isinstance(reading, Extreme):
+                unit = 1.0 * (np.arange(len(self._readings)) == i)
+                yield reading, np.abs(self._chained(unit, outputs, parameters))
+
+    def _chained(self, slopes: Floats, outputs: Floats | None, parameters: Values) -> Floats:
+        """The functionals' own derivatives, with those of the expressions filled in from them."""
+        known = dict(parameters)
+        if outputs is not None:
+            values = self.values(outputs[:, None], parameters)[:, 0]
+            known |= zip(self._symbols, values, strict=False)
+        for i in self._order:
+            if isinstance(reading := self._readings[i], _Expression):
                 for name in sorted(set(reading.names) & set(self._symbols)):
                     factor = 1.0 if outputs is None else reading.derivative(name, known)
                     slopes[i] += factor * slopes[self._symbols.index(name)]
-        return self.rows.combined(sparse.csr_array(slopes))
+        return slopes
 
 
-def _reading(target: Coefficients, conditions: Conditions, functional: Functional) -> Reading:
+def _reading(
+    target: Coefficients,
+    conditions: Conditions,
+    functional: Functional,
+    porosity: Coefficient | None,
+) -> Reading:
     if functional.expression is not None:
         return _Expression(target, functional.expression)
     if functional.kind in EXTREMES:
@@ -132,7 +155,7 @@ def _reading(target: Coefficients, conditions: Conditions, functional: Functiona
     parts = [
         (rows, factors + own)
         for weight, factors in _weights(target, functional)
-        for rows, own in _rows(target, conditions, functional, weight)
+        for rows, own in _rows(target, conditions, functional, weight, porosity)
     ]
     for rows, _ in parts:
         if not np.isfinite(rows.on_u.data.sum() + rows.constant.sum()):
@@ -151,13 +174,18 @@ def _weights(
 
 
 def _rows(
-    target: Coefficients, conditions: Conditions, functional: Functional, weight: Coefficient
+    target: Coefficients,
+    conditions: Conditions,
+    functional: Functional,
+    weight: Coefficient,
+    porosity: Coefficient | None,
 ) -> Iterator[tuple[Rows, list[Sampled]]]:
     domain, epsilon = target.domain, float(target.epsilon.value)
     if functional.point is not None:
         yield Rows.of(evaluation_matrix(target, point_of(functional, domain, epsilon)[None])), []
     elif functional.kind == "flux":
-        yield from outflow(target, conditions, facets_of(functional, domain, epsilon), weight)
+        facets = facets_of(functional, domain, epsilon)
+        yield from outflow(target, conditions, facets, weight, porosity)
     elif functional.kind is None:
         yield Rows.of(own_form(target, functional)), []
     else:

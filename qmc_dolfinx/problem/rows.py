@@ -57,6 +57,10 @@ class Rows:
     def __len__(self) -> int:
         return len(self.constant)
 
+    def dense(self, index: int) -> tuple[Floats, Floats]:
+        """One functional's weights on u and on the residual, each (nodes,)."""
+        return self.on_u[[index]].toarray()[0], self.on_residual[[index]].toarray()[0]
+
     def combined(self, weights: sparse.csr_array) -> "Rows":
         return Rows(weights @ self.on_u, weights @ self.on_residual, weights @ self.constant)
 

@@ -15,6 +15,7 @@ from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.reduced.darcy import FlowReduction, ReducedFlow
 from qmc_dolfinx.reduced.small_solves import solve_small
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
+from qmc_dolfinx.support.events import Event
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,9 @@ class ReducedModel(Model):
 
     def build(self) -> None:
         _ = self._features, self._full.discretisation.readout, solve_small(np.ones((1, 2, LANES)))
+
+    def events(self) -> list[Event]:
+        return self._full.events()
 
     def weights(self, rule: str) -> Weights:
         return self._full.weights(rule)

@@ -26,6 +26,8 @@ class TermEstimate:
     shift_means: Floats  # (repeats, shifts, q)
     vector: Integers | None = None
     random_shifts: Floats | None = None  # (repeats, shifts, s)
+    # (q,): the error that a heavy tail, a rare event or a jump may hide from all shifts alike
+    unseen: Floats | None = None
 
     @property
     def mean(self) -> Floats:
@@ -33,7 +35,8 @@ class TermEstimate:
 
     @property
     def variance_of_mean(self) -> Floats:
-        return variance_of_mean(self.shift_means)
+        scatter = variance_of_mean(self.shift_means)
+        return scatter if self.unseen is None else np.maximum(scatter, self.unseen**2)
 
 
 @dataclass(frozen=True, eq=False)

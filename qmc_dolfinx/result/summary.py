@@ -7,6 +7,7 @@ import numpy as np
 from qmc_dolfinx.result.answer import risk_sections
 from qmc_dolfinx.result.estimates import NOT_RESOLVED, OUTDATED, Estimate, Outcome
 from qmc_dolfinx.result.tables import Section, Table, to_precision
+from qmc_dolfinx.support.revisions import LOSES_MASS
 
 _REMEDIES = {
     "sampling": "use more points, or --tol",
@@ -27,7 +28,9 @@ def sections(result: Outcome) -> list[Section]:
 
 
 def unfinished(result: Outcome) -> list[Section]:
-    return [] if result.converged else [f"Not finished: {result.stop_reason}"]
+    """Why the numbers must not be taken as the answer, if they must not."""
+    wrong: list[Section] = [remark for remark in result.remarks if remark == LOSES_MASS]
+    return wrong if result.converged else [*wrong, f"Not finished: {result.stop_reason}"]
 
 
 def details(result: Outcome) -> list[Section]:

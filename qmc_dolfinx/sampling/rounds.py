@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,16 @@ from qmc_dolfinx.sampling.point_sets import PointSets
 from qmc_dolfinx.sampling.samples import kept_samples
 from qmc_dolfinx.sampling.statistics import combine, finished_part
 from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.sampling.unseen import (
+    FEW,
+    effect_key,
+    rare_event_warnings,
+    unseen_by_events,
+    unseen_in_tail,
+    values_at,
+)
 from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.events import POINTS
 from qmc_dolfinx.support.mesh_record import Mesh
 from qmc_dolfinx.support.questions import Questions
 
@@ -57,6 +67,7 @@ class Sampler:
         self.other_solves, self.other_seconds = 0, 0.0
         self._reached: list[tuple[Estimate, Terms]] = []
         self.counted_singly: set[tuple[str, int, int]] = set()
+        self._events_warned_of: set[str] = set()
         self._points_of: dict[tuple[str, int, str], PointSet] = {}
         self._under_way: list[tuple[Terms, list[PointSet]]] = []
 
@@ -77,6 +88,7 @@ class Sampler:
     def measure(self, terms: Terms) -> Estimate:
         """The estimate of a sum of terms that is not the study's answer."""
         point_sets = list(map(self.point_sets.of, terms))
+        self._solve_at_events(terms)
         self._sample(terms, point_sets)
         return self.team.on_root(lambda: self._combine(terms, point_sets))
 
@@ -86,6 +98,7 @@ class Sampler:
             if terms == sums[0] and last.solves == self.other_solves + sum(t.solves for t in terms):
                 return last
         self._under_way = [(terms, list(map(self.point_sets.of, terms))) for terms in sums]
+        self._solve_at_events([term for terms in sums for term in terms])
         self._sample(
             [term for terms, _ in self._under_way for term in terms],
             [point_set for _, point_sets in self._under_way for point_set in point_sets],
@@ -94,6 +107,7 @@ class Sampler:
         for estimate, terms in zip(estimates, sums, strict=True):
             self._reached = _with(self._reached, estimate, terms)
         self._under_way = []
+        self._warn_of_rare_events(sums[-1], estimates[-1])
         return estimates[-1]
 
     def so_far(self) -> list[tuple[Estimate, Terms]]:
@@ -204,6 +218,25 @@ class Sampler:
         if reason:
             raise Stopped(reason)
 
+    def _solve_at_events(self, terms: Terms) -> None:
+        """Have the ledger hold each model's values on both sides of the events that matter to it.
+
+        A correction's few samples are dear, so for it those are only the rare events.
+        """
+        for term in terms:
+            events = enumerate(term.fine.events())
+            chosen = [(i, e) for i, e in events if term.coarse is None or e.probability < 1 / FEW]
+            for model in term.models if chosen else ():
+                keys = [effect_key(i, model.key) for i, _ in chosen]
+                compute = partial(values_at, model, [event for _, event in chosen])
+                self.gather("rare events", keys, model, 3 * POINTS, compute)
+
+    def _warn_of_rare_events(self, terms: Terms, estimate: Estimate) -> None:
+        found = self.team.on_root(lambda: dict(rare_event_warnings(self.ledger, terms, estimate)))
+        for event in [event for event in found if event not in self._events_warned_of]:
+            self._events_warned_of.add(event)
+            self.remark(found[event])
+
     def _sample(self, terms: Terms, point_sets: list[PointSet]) -> None:
         series: list[list[Series]] = []
         for term, point_set in zip(terms, point_sets, strict=True):
@@ -263,12 +296,20 @@ class Sampler:
         is_asked = bool(self.questions) or self.needs_samples
         return Keeping(stride * is_asked, needed), Keeping(stride, wanted)
 
-    def _combine(self, terms: Terms, point_sets: list[PointSet]) -> Estimate:
-        records = [p.record(t.repeats, t.shifts) for t, p in zip(terms, point_sets, strict=True)]
+    def _combine(
+        self, terms: Terms, point_sets: list[PointSet], has_tails: bool = False
+    ) -> Estimate:
+        records = []
+        for term, point_set in zip(terms, point_sets, strict=True):
+            unseen = unseen_by_events(self.ledger, term, term.samples)
+            if has_tails:
+                unseen += unseen_in_tail(self.ledger, term, term.samples)
+            record = point_set.record(term.repeats, term.shifts)
+            records.append(record | ({"unseen": unseen} if unseen.any() else {}))
         return combine(self.ledger, terms, records)
 
     def _answer(self, terms: Terms, point_sets: list[PointSet]) -> Estimate:
-        estimate = self._combine(terms, point_sets)
+        estimate = self._combine(terms, point_sets, has_tails=True)
         solves, seconds = estimate.solves + self.other_solves, estimate.seconds + self.other_seconds
         return replace(estimate, solves=solves, seconds=seconds)
 

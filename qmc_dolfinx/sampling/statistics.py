@@ -32,7 +32,7 @@ def finished_part(ledger: Ledger, terms: Sequence[Term]) -> list[Term] | None:
 
 
 def combine(ledger: Ledger, terms: Sequence[Term], records: Sequence[dict]) -> Estimate:
-    """The estimate of the sum of finished terms; `records` describe their points."""
+    """The estimate of the sum of finished terms; `records` hold more of each term's fields."""
     functionals = slice(len(terms[0].fine.names))
     moments = [_moments(ledger, term, functionals) for term in terms]
     parts = [

@@ -18,6 +18,7 @@ from qmc_dolfinx.storage import result_file
 from qmc_dolfinx.support.arrays import fingerprint
 from qmc_dolfinx.support.errors import InputError, quoted
 from qmc_dolfinx.support.files import check_writable, locked, write_atomically
+from qmc_dolfinx.support.revisions import WEIGHTED_BY_POROSITY
 
 _REMEDY = "choose another --output, or pass --overwrite to replace it"
 _LISTS = ("boundary", "functional", "parameter", "darcy.boundary")
@@ -71,9 +72,11 @@ class Store:
         if stored is None or not self.ledger.has_solves():
             return
         missing = [r for r in revisions if not any(r in key for key in keys)]
-        if adapts and "total_tol" in stored.request and not any("adapted" in key for key in keys):
+        if any("adapted" in key for key in keys):  # adapted meshes need not have stretched cells
+            missing = [r for r in missing if r == WEIGHTED_BY_POROSITY]
+        elif adapts and "total_tol" in stored.request:
             missing.append("adapted meshes, whose error is checked by the residual")
-        if any("adapted" in key for key in keys) or not missing:
+        if not missing:
             return
         self.why_outdated = [
             f"Warning: {self.path} was computed by an earlier release, without "

@@ -18,8 +18,9 @@ from qmc_dolfinx.sampling.ledger import Keeping, Ledger, Series
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import check_readable
 from qmc_dolfinx.support.mesh_record import Mesh
+from qmc_dolfinx.support.revisions import LOSES_MASS, loses_mass
 
-FORMAT, FORMAT_VERSION = "qmc_dolfinx result", 2
+FORMAT, FORMAT_VERSION = "qmc_dolfinx result", 3
 _GROUPS = ("cell_groups", "facet_groups")
 _LISTS: dict[str, Any] = {
     "probabilities": Probability,
@@ -115,6 +116,8 @@ def _decode(tree: dict[str, Any], path: Path) -> tuple[Result, Ledger]:
         ledger.series[key] = Series(**item, early=dict(zip(blocks, early, strict=True)))
     for item in _items(tree["work"]["products"]):
         ledger.products[item.pop("key")] = item
+    if result.estimates and loses_mass(result.settings, [*ledger.series, *ledger.products]):
+        result.remarks.insert(0, LOSES_MASS)
     return result, ledger
 
 

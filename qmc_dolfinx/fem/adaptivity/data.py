@@ -2,17 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple, cast
 
-from qmc_dolfinx.expressions.data import Datum
-from qmc_dolfinx.expressions.formula import Values, varies
+import numpy as np
+
+from qmc_dolfinx.expressions.data import ROUGH, Datum
+from qmc_dolfinx.expressions.formula import Formula, Values, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
+from qmc_dolfinx.expressions.misfit import Scale
+from qmc_dolfinx.expressions.on_facets import projected_part, projection
 from qmc_dolfinx.expressions.selection import conditions_in, select_region
-from qmc_dolfinx.expressions.separation import separate
+from qmc_dolfinx.expressions.separation import moving_part, separate
 from qmc_dolfinx.fem.discretisation import Discretisation
 from qmc_dolfinx.problem.boundaries import facets_by_condition
 from qmc_dolfinx.problem.darcy import darcy_conditions
 from qmc_dolfinx.problem.functionals import facets_of
-from qmc_dolfinx.problem.statement import coefficients_of, flow_selections
+from qmc_dolfinx.problem.statement import Problem, coefficients_of, flow_selections
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 
@@ -30,29 +35,53 @@ def in_cells(parts: Discretisation) -> Iterator[tuple[str, Coefficient]]:
             )
 
 
-def of_flow(parts: Discretisation) -> list[Coefficient]:
-    keys = ("mean", "modes", "velocity", "diffusivity", "dispersivity", "porosity")
-    given = [value for key, value in coefficients_of(parts.problem) if key in keys]
-    return [part for value in given for part in _parts(value)]
+class OfMedium(NamedTuple):
+    key: str
+    value: Coefficient
+    scale: Scale
 
 
-def moves(value: Coefficient) -> bool:
-    """Whether parameters change its shape, so that no one mesh can be fitted to it."""
-    return varies(value) and separate(value).rest is not None
+_SCALES = {
+    "mean": Scale.LOGARITHM,
+    "modes": Scale.LOGARITHM,
+    "diffusivity": Scale.POSITIVE,
+    "porosity": Scale.POSITIVE,
+    "velocity": Scale.SIGNED,
+    "dispersivity": Scale.SIGNED,
+}
+
+
+def of_medium(problem: Problem, modes: int | None = None) -> list[OfMedium]:
+    """The coefficients that make the flow and the diffusion and vary in space; of the given modes,
+    so many or all.
+    """
+    unused = problem.field.modes[modes:] if modes and isinstance(problem.field.modes, tuple) else ()
+    return [
+        OfMedium(key, value, _SCALES[key])
+        for key, value in coefficients_of(problem)
+        if key in _SCALES
+        and not (isinstance(value, Formula) and value.is_uniform)
+        and not any(value is mode for mode in unused)
+    ]
+
+
+def fixed_parts(value: Coefficient | None) -> list[Coefficient]:
+    """The shapes in a coefficient that parameters can only scale."""
+    if not varies(value):
+        return [] if value is None else [value]
+    return separate(value).shapes
 
 
 def _parts(value: Coefficient | None) -> list[Coefficient]:
-    if not varies(value):
-        return [] if value is None else [value]
-    found = separate(value)
-    return [*found.shapes, *filter(None, [found.rest])]
+    return [*fixed_parts(value), *filter(None, [moving_part(value)])]
 
 
 @dataclass(frozen=True)
 class RoughFacets:
     """The facets on which one datum has a peak or a jump, with its variation on each."""
 
-    role: str  # "value", "flux", "where", "flow", or of a functional "weight" and "boundary"
+    # "value", "flux", "where", "flow", or of a functional "weight", "boundary" and "porosity"
+    role: str
     datum: Datum
     facets: Integers
     variation: Floats
@@ -91,17 +120,34 @@ def on_facets(parts: Discretisation, values: Values | None = None) -> Iterator[R
         data += [("boundary", condition, domain.boundary, i) for condition in conditions]
         if functional.weight is not None and (functional.boundary or functional.kind == "flux"):
             data.append(("weight", functional.weight, facets_of(functional, domain, epsilon), i))
+        if functional.kind == "flux" and (porosity := parts.on_mesh.porosity_weight):
+            data.append(("porosity", porosity, facets_of(functional, domain, epsilon), i))
     for role, value, facets, owner in data:
-        if datum := parts.target.datum(value, values):
-            corners = domain.vertices[domain.facet_vertices(facets)]
-            if role in (
-                "where",
-                "flow",
-                "boundary",
-            ):  # a selection that ends at a vertex cuts nothing
+        corners = domain.vertices[domain.facet_vertices(facets)]
+        if rest := projected_part(parts.target, value, corners):
+            # A sample's projection has the mass of what moves, as far as subdividing finds it.
+            sample = values or parts.target.typical[0]
+            unseen = projection(parts.target, rest, sample, corners)[1] / domain.facet_areas(facets)
+            moving = cast(Datum, parts.target.datum(rest, sample))
+            yield from _rough(role, moving, facets, owner, unseen, np.full(len(facets), ROUGH))
+            value = separate(value).without_rest()
+        if value is not None and (datum := parts.target.datum(value, values)):
+            if role in ("where", "flow", "boundary"):  # one that ends at a vertex cuts nothing
                 corners += 1e-3 * (corners.mean(axis=1, keepdims=True) - corners)
-            variation, roughness = datum.examine(corners)
-            if (rough := (roughness > 2) & (variation > 0)).any():
-                yield RoughFacets(
-                    role, datum, facets[rough], variation[rough], roughness[rough], owner
-                )
+            elif role == "porosity":  # a flux is divided by it at the nodes, so there too it cuts
+                corners -= 1e-3 * (corners.mean(axis=1, keepdims=True) - corners)
+            yield from _rough(role, datum, facets, owner, *datum.examine(corners))
+
+
+def _rough(
+    role: str,
+    datum: Datum,
+    facets: Integers,
+    functional: int | None,
+    variation: Floats,
+    roughness: Floats,
+) -> Iterator[RoughFacets]:
+    if (rough := (roughness > 2) & (variation > 0)).any():
+        yield RoughFacets(
+            role, datum, facets[rough], variation[rough], roughness[rough], functional
+        )

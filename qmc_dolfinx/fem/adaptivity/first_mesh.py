@@ -6,18 +6,21 @@ walls are graded beforehand, from the expressions and the flow alone.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from qmc_dolfinx.expressions.intervals import JUMP
+from qmc_dolfinx.expressions.separation import moving_part
 from qmc_dolfinx.fem.adaptivity import data
+from qmc_dolfinx.fem.adaptivity.fitting import Fitter
 from qmc_dolfinx.fem.adaptivity.layers import Layers, lie_in, unresolved_layers
 from qmc_dolfinx.fem.adaptivity.residual import Comparison, paired_samples
 from qmc_dolfinx.fem.discretisation import Discretisation
 from qmc_dolfinx.mesh.bisection import bisect
 from qmc_dolfinx.mesh.domain import Domain, positions
 from qmc_dolfinx.mesh.grading import graded
-from qmc_dolfinx.mesh.triangulation import Triangulation, diameters, patches
+from qmc_dolfinx.mesh.triangulation import Triangulation, diameters, heights, patches
 from qmc_dolfinx.problem.functionals import point_of
 from qmc_dolfinx.support.arrays import Floats, Integers
 
@@ -31,10 +34,14 @@ _SMALLEST, _SMALLEST_AT_JUMP = 1e-8, 1e-5  # of the domain's size
 _CREASE = np.cos(np.radians(25))
 
 
-def first_mesh(
-    ancestor: Domain, discretise: Discretise, terms: int
-) -> tuple[Triangulation, Triangulation | None]:
-    """The mesh; and for cheap samples a lighter one, if some walls hardly matter."""
+class FirstMesh(NamedTuple):
+    mesh: Triangulation
+    lighter: Triangulation | None  # for cheap samples, if some walls hardly matter
+    narrowest: float  # about the size of the data's smallest feature
+
+
+def first_mesh(ancestor: Domain, discretise: Discretise, fit: Fitter, terms: int) -> FirstMesh:
+    """Resolve small spots, cut along the coefficients' jumps, and grade towards the walls."""
     mesh = Triangulation.of(ancestor)
     while len(mesh.cells) < _FEWEST_CELLS[mesh.dimension]:
         mesh = bisect(mesh, np.full(len(mesh.cells), mesh.dimension))
@@ -42,6 +49,9 @@ def first_mesh(
     while (marked := _at_spots(mesh, parts)).any():
         mesh = bisect(mesh, mesh.dimension * marked)
         parts = discretise(mesh)
+    if (cut := fit(mesh)) is not mesh:
+        mesh, parts = cut, discretise(cut)
+    narrowest = float(heights(mesh.corners).min())
     walls = _walls(parts, terms)
     if (finer := _towards_points_at_creases(mesh, parts, walls)) is not mesh:
         mesh, parts = finer, discretise(finer)
@@ -57,7 +67,9 @@ def first_mesh(
         parts = discretise(mesh)
         walls = _walls(parts, terms)
         walls = walls[walls.is_outflow]
-    return graded(mesh, _vertices(parts, walls), walls.widths), lighter
+    mesh = graded(mesh, _vertices(parts, walls), walls.widths)
+    # Grading merges some of its cuts, which can bend an interface near the wall.
+    return FirstMesh(fit(mesh), lighter and fit(lighter), narrowest)
 
 
 def _lighter(
@@ -71,7 +83,7 @@ def _lighter(
     grid = replace(parts.grid, make=lambda: parts.domain, stabilization="supg")
     comparison = Comparison(parts.on(grid), parts.on(replace(grid, degree=2)), terms)
     errors = sum(
-        comparison.at(y)["parts"].max(axis=0)
+        comparison.at(y).sizes.max(axis=0)
         for y in paired_samples(0, 4, parts.on_mesh.inputs.dimension(terms))
     )
     at_cells = np.asarray(errors)[parts.domain.cells[walls.cells]].sum(axis=1)
@@ -88,8 +100,11 @@ def _at_spots(mesh: Triangulation, parts: Discretisation) -> np.ndarray:
     domain = parts.domain
     marked, corners = np.zeros(len(domain.cells), dtype=bool), domain.vertices[domain.cells]
     is_large = diameters(corners) > _SMALLEST * domain.length
-    for value in [value for _, value in data.in_cells(parts)] + data.of_flow(parts):
-        if not data.moves(value) and (datum := parts.target.datum(value)):
+    medium = [
+        part for each in data.of_medium(parts.problem) for part in data.fixed_parts(each.value)
+    ]
+    for value in [value for _, value in data.in_cells(parts)] + medium:
+        if not moving_part(value) and (datum := parts.target.datum(value)):
             variation, roughness = datum.examine(corners)
             rough = np.flatnonzero((roughness > 4) & (variation > 1e-9 * variation.max()))
             marked[rough[_in_spots(domain.cells[rough])]] = True

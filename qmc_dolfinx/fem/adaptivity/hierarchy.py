@@ -8,11 +8,14 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from qmc_dolfinx.expressions.file_data import FileData
+from qmc_dolfinx.expressions.formula import Values
 from qmc_dolfinx.expressions.selection import select_facets
-from qmc_dolfinx.fem.adaptivity import data
+from qmc_dolfinx.expressions.separation import moving_part
 from qmc_dolfinx.fem.adaptivity.first_mesh import first_mesh
+from qmc_dolfinx.fem.adaptivity.fitting import Fitter
 from qmc_dolfinx.fem.adaptivity.marking import MOST_GROWTH, bisections
 from qmc_dolfinx.fem.adaptivity.residual import Comparison, paired_samples
 from qmc_dolfinx.fem.discretisation import Discretisation, Grid
@@ -24,6 +27,7 @@ from qmc_dolfinx.problem.statement import coefficients_of, is_named, selections_
 from qmc_dolfinx.support.arrays import Floats, fingerprint
 from qmc_dolfinx.support.errors import InputError, RunError, SampleError
 from qmc_dolfinx.support.mesh_record import Mesh
+from qmc_dolfinx.support.revisions import WEIGHTED_BY_POROSITY
 
 _COARSEST_BOX = {2: 12, 3: 5}  # cells a side, at most, for degree 2
 _DEAR = 10.0  # nominal seconds of a solve with degree 3, above which the degree chosen is 1
@@ -55,10 +59,14 @@ class ResidualHierarchy(AdaptedHierarchy):
             f"degree {problem.degree if is_named(problem.degree) else 'chosen'}",
             problem.stabilization if is_named(problem.stabilization) else "tau chosen",
             f"{terms} terms, scales {' '.join(f'{s:.0e}' for s in scales / scales.max())}",
-        ]) + ", on the whole mesh" * keeps_mesh  # fmt: skip
+        ]) + ", on the whole mesh" * keeps_mesh + ", fitted"  # fmt: skip
+        if own.on_mesh.porosity_weight is not None:
+            self._name += f", {WEIGHTED_BY_POROSITY}"
+        self._fit = Fitter(own)
         self._ancestor = own.domain if keeps_mesh else _coarsened(own)
         first = workshop.stored(f"adapted mesh 0 | {self._name}", self._first)
         self._degree, self._stabilization = first["degree"], first["stabilization"]
+        self._narrowest = first["narrowest"]
         self._add(first["mesh"])
         self._lighter = first["lighter"] and Triangulation(**first["lighter"])
         self.summary = f"degree {self._degree} and stabilization {self._stabilization}"
@@ -110,9 +118,11 @@ class ResidualHierarchy(AdaptedHierarchy):
         problem = self._own.on_mesh.problem
 
         def discretise(mesh: Triangulation) -> Discretisation:
-            return self._own.on(self._grid(mesh, 1, "none"))
+            return self._own.on(self._plain_grid(mesh, 1, "none"))
 
-        mesh, lighter = first_mesh(self._ancestor, discretise, self._terms)
+        mesh, lighter, narrowest = first_mesh(self._ancestor, discretise, self._fit, self._terms)
+        if any(moving_part(value) for _, value in coefficients_of(problem)):
+            narrowest = 0.0
         degree, stabilization, parts = problem.degree, problem.stabilization, discretise(mesh)
         if not is_named(stabilization):
             stabilization = "supg" if parts.flows.peclet(self._terms).max() > 1 else "none"
@@ -121,11 +131,22 @@ class ResidualHierarchy(AdaptedHierarchy):
         return {
             "mesh": vars(mesh),
             "lighter": vars(lighter) if lighter else {},
+            "narrowest": narrowest,
             "degree": degree,
             "stabilization": stabilization,
         }
 
     def _grid(
+        self, mesh: Triangulation, degree: int, stabilization: str, has_many_samples: bool = False
+    ) -> Grid:
+        def for_sample(values: Values) -> Grid:
+            return self._plain_grid(self._fit.for_sample(mesh, values), degree, stabilization)
+
+        if self._fit.is_moving(mesh):
+            return replace(self._plain_grid(mesh, degree, stabilization), for_sample=for_sample)
+        return self._plain_grid(mesh, degree, stabilization, has_many_samples)
+
+    def _plain_grid(
         self, mesh: Triangulation, degree: int, stabilization: str, has_many_samples: bool = False
     ) -> Grid:
         return Grid(
@@ -155,7 +176,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         sizes = [each["indicators"].sum() for each in self._surveys[: len(self._meshes)]]
         is_stalled = len(sizes) > 1 and sizes[-1] > 0.6 * sizes[-2]
         times = bisections(mesh, indicators, self._degree, is_stalled=is_stalled)
-        return vars(bisect(mesh, times, 2 * MOST_GROWTH * len(mesh.cells)))
+        return vars(self._fit(bisect(mesh, times, 2 * MOST_GROWTH * len(mesh.cells))))
 
     def _survey(self, index: int) -> Record:
         """Each level has samples of its own, or it would be fitted to those that judge it."""
@@ -165,33 +186,26 @@ class ResidualHierarchy(AdaptedHierarchy):
             count = (1, 2, 4, 6)[np.searchsorted([1 + 1e-6, 1.15, 1.9], disagreement)]
         elif low.is_certain(self._terms):
             count = 1
-        if any(data.moves(value) for _, value in coefficients_of(low.problem)):
+        if any(moving_part(value) for _, value in coefficients_of(low.problem)):
             count = _MOVING_SAMPLES
         y = paired_samples(index, count, low.on_mesh.inputs.dimension(self._terms))
-        stabilization = "supg" if self._stabilization == "supg-paper" else self._stabilization
-        twin = replace(
-            low.grid,
-            make=lambda: low.domain,
-            degree=self._degree + 1,
-            stabilization=stabilization,
-            has_many_samples=False,
-        )
-        comparison = Comparison(low, self._own.on(twin), self._terms)
+        shared = self._comparison(low)
 
         def compute(row: int) -> Record:
+            own = low.for_sample(low.on_mesh.inputs.draw(y[[row]]).row(0))
             try:
-                found = comparison.at(y[row])
+                found = (shared if own is low else self._comparison(own)).at(y[row])
             except SampleError as error:
                 raise RunError(f"adapting the mesh of {low.grid.label}: {error.cause}") from None
-            parts, doubts = found.pop("parts"), found.pop("doubts")
-            indicators = np.empty(parts.shape[1])
-            weighed = (parts + found.pop("threats") + doubts / _CANCELLING) / self._scales[:, None]
-            indicators[low.domain.node_rows] = weighed.max(axis=0)
-            return found | {
-                "size": parts.sum(axis=1),
-                "doubt": doubts.sum(axis=1),
-                "places": low.domain.vertices[weighed.argmax(axis=1)],
-                "indicators": indicators,
+            marks = found.sizes + found.downstream + found.unresolved / _CANCELLING
+            weighed = marks / self._scales[:, None]
+            return {
+                "values": found.values,
+                "better": found.better,
+                "size": found.sizes.sum(axis=1),
+                "doubt": found.unresolved.sum(axis=1),
+                "places": own.domain.vertices[weighed.argmax(axis=1)],
+                "indicators": _on_level(self._meshes[index], own.domain, weighed.max(axis=0)),
             }
 
         def summarise(samples: list[Record]) -> Record:
@@ -201,7 +215,27 @@ class ResidualHierarchy(AdaptedHierarchy):
             return each | means | {"y": y, "places": each["places"][0], "disagreement": spread}
 
         key = f"residual {index} | {self._name} | mesh {low.grid.name}"
-        return self._workshop.surveyed(key, comparison, count, compute, summarise)
+        return self._workshop.surveyed(key, shared, count, compute, summarise)
+
+    def _comparison(self, low: Discretisation) -> Comparison:
+        twin = replace(
+            low.grid,
+            make=lambda: low.domain,
+            degree=self._degree + 1,
+            stabilization="supg" if self._stabilization == "supg-paper" else self._stabilization,
+            has_many_samples=False,
+        )
+        return Comparison(low, self._own.on(twin), self._terms, self._narrowest)
+
+
+def _on_level(mesh: Triangulation, domain: Domain, at_vertices: Floats) -> Floats:
+    """Values at a domain's vertices, on the mesh that it was made from. Any vertices that one
+    sample's cuts have added give theirs to the nearest.
+    """
+    rows = domain.node_rows.copy()
+    if (is_added := rows >= len(mesh.vertices)).any():
+        rows[is_added] = KDTree(mesh.vertices).query(domain.vertices[is_added])[1]
+    return np.bincount(rows, at_vertices, len(mesh.vertices))
 
 
 def _coarsened(own: Discretisation) -> Domain:

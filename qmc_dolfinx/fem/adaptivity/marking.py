@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from qmc_dolfinx.mesh.domain import measures
-from qmc_dolfinx.mesh.triangulation import Triangulation
+from qmc_dolfinx.mesh.triangulation import Triangulation, heights
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 _GAIN = 5.0  # aimed at from one level to the next
@@ -21,10 +20,7 @@ def bisections(
     """
     dimension, corners = mesh.dimension, mesh.corners
     parts = (at_vertices / np.bincount(mesh.cells.ravel()))[mesh.cells].sum(axis=1)
-    heights = measures(corners) / np.max(
-        [measures(np.delete(corners, i, axis=1)) for i in range(dimension + 1)], axis=0
-    )
-    parts = np.maximum(parts, 1e-300) * (heights > _FINEST * np.abs(mesh.vertices).max())
+    parts = np.maximum(parts, 1e-300) * (heights(corners) > _FINEST * np.abs(mesh.vertices).max())
     order = (degree + 1) / dimension  # a bisection lowers a cell's error by about 2^order
     with np.errstate(divide="ignore"):
         excess = np.log2(parts / parts.max()) / (1 + order)

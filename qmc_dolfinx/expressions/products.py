@@ -1,0 +1,23 @@
+"""Products of coefficients, which may be of different kinds."""
+
+from typing import NamedTuple
+
+from qmc_dolfinx.expressions.formula import Formula, varies
+from qmc_dolfinx.expressions.inputs import Coefficient
+
+
+class Product(NamedTuple):
+    """Factors that no parameter changes, and at most one expression that names parameters."""
+
+    certain: tuple[Coefficient, ...]
+    varying: Formula | None
+
+    @classmethod
+    def of(cls, key: str, *factors: Coefficient | None) -> "Product":
+        """The product of the factors that are not None, for the setting `key`."""
+        given = tuple(factor for factor in factors if factor is not None)
+        if not any(map(varies, given)):
+            return cls(given, None)
+        text = " * ".join(f"({factor})" for factor in given if isinstance(factor, Formula))
+        others = tuple(factor for factor in given if not isinstance(factor, Formula))
+        return cls(others, Formula(key, text))

@@ -1,0 +1,170 @@
+"""Meshes whose facets follow the jumps and the steep turns of a problem's coefficients."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from qmc_dolfinx.expressions.contours import SWITCHES
+from qmc_dolfinx.expressions.data import ROUGH, Datum, inside
+from qmc_dolfinx.expressions.file_data import FileData
+from qmc_dolfinx.expressions.formula import Values
+from qmc_dolfinx.expressions.intervals import JUMP
+from qmc_dolfinx.expressions.misfit import Scale
+from qmc_dolfinx.expressions.separation import moving_part
+from qmc_dolfinx.fem.adaptivity import data
+from qmc_dolfinx.fem.discretisation import Discretisation
+from qmc_dolfinx.mesh.bisection import bisect
+from qmc_dolfinx.mesh.cutting import Cutter, LevelSet
+from qmc_dolfinx.mesh.triangulation import Triangulation
+from qmc_dolfinx.support.arrays import Floats
+
+# Cutting may add so many cells, or twice the mesh's own. Whatever is left uncut has a misfit, which
+# keeps the run from claiming an error that it cannot know.
+_MOST_ADDED_CELLS = 40_000
+_MOST_ATTEMPTS = 12  # each halves the cells in which a surface bends too much
+_NEGLIGIBLE = 1e-3  # of a coefficient's size: a cell in which it varies less is not cut
+_MOST_PLANES = 100  # a file with more interfaces is a rough field, and not a few layers
+
+
+class _Surface(NamedTuple):
+    """A surface to cut along, and the cells in which it matters."""
+
+    level_sets: list[LevelSet]
+    is_chosen: np.ndarray
+
+
+class Fitter:
+    """Cuts meshes for one problem.
+
+    Calling it cuts along what all samples share. Where parameters move a jump or a steep turn of
+    the medium, `is_moving` is true, and `for_sample` cuts along that one.
+    """
+
+    def __init__(self, own: Discretisation) -> None:
+        self._target, self._rounding = own.on_mesh.linear, own.on_mesh.domain.rounding
+        medium = data.of_medium(own.problem)
+        sources = [(Scale.SIGNED, own.problem.source), (Scale.SIGNED, own.problem.reaction)]
+        self._fixed: list[tuple[Scale, Datum | FileData]] = []
+        # A vertex that moved would leave the cells of a file or of a finite element function.
+        self._may_move = isinstance(own.problem.field.modes, tuple | None)
+        for scale, value in [*((each.scale, each.value) for each in medium), *sources]:
+            for shape in data.fixed_parts(value):
+                datum = self._target.datum(shape)
+                self._may_move &= datum is not None
+                if found := datum or (shape if isinstance(shape, FileData) else None):
+                    self._fixed.append((scale, found))
+        moving = [(each.scale, moving_part(each.value)) for each in medium]
+        self._moving = [(scale, rest) for scale, rest in moving if rest]
+
+    def __call__(self, mesh: Triangulation) -> Triangulation:
+        return self._fitted(mesh, self._fixed)
+
+    def is_moving(self, mesh: Triangulation) -> bool:
+        """Whether some typical sample would cut this mesh."""
+        typical = self._target.typical if self._moving else ()
+        return any(self.for_sample(mesh, values) is not mesh for values in typical)
+
+    def for_sample(self, mesh: Triangulation, values: Values) -> Triangulation:
+        """The mesh's own vertices keep their numbers."""
+        data = [(scale, self._target.datum(rest, values)) for scale, rest in self._moving]
+        return self._fitted(mesh, [(scale, datum) for scale, datum in data if datum])
+
+    def _fitted(
+        self, mesh: Triangulation, data: list[tuple[Scale, Datum | FileData]]
+    ) -> Triangulation:
+        most = len(mesh.cells) + max(_MOST_ADDED_CELLS, 2 * len(mesh.cells))
+        for _ in range(_MOST_ATTEMPTS):
+            cutter = Cutter(mesh, self._rounding, may_move=self._may_move)
+            halvings = np.zeros(len(mesh.cells), dtype=int)
+            for scale, datum in data:
+                find = _planes if isinstance(datum, FileData) else _contours
+                for level_sets, is_chosen in find(datum, scale, cutter):  # type: ignore[arg-type]
+                    for level_set in level_sets:
+                        if len(cutter.mesh.cells) > most:
+                            return cutter.mesh
+                        is_chosen = cutter.cut(level_set, is_chosen)
+                        halvings[cutter.sources[cutter.missed(level_set, is_chosen)]] = (
+                            mesh.dimension
+                        )
+            if not halvings.any():
+                break
+            mesh = bisect(mesh, halvings)
+        return cutter.mesh
+
+
+def _contours(datum: Datum, scale: Scale, cutter: Cutter) -> Iterator[_Surface]:
+    """For each abrupt operation of an expression, on the mesh as it has been cut so far."""
+    mesh = None
+    for turn, result, argument in datum.turns():
+        if mesh is not cutter.mesh:
+            mesh = cutter.mesh
+            corners = inside(mesh.corners)
+            matters = np.flatnonzero(_matters(datum, scale, corners))
+        if not len(matters):
+            return
+        low, high, _ = argument.bounds(corners[matters])
+        if turn.name in SWITCHES:
+            is_abrupt = (low < 0) & (high > 0)
+        else:
+            roughness = result.bounds(corners[matters])[2]
+            is_abrupt = (roughness > ROUGH) & (roughness < JUMP)
+        if is_abrupt.any():
+            levels = turn.levels(low[is_abrupt].min(), high[is_abrupt].max())
+            is_chosen = np.isin(np.arange(len(corners)), matters[is_abrupt])
+            level_sets: list[LevelSet] = [partial(_above, argument, level) for level in levels]
+            yield _Surface(level_sets, is_chosen)
+
+
+def _above(argument: Datum, level: float, points: Floats) -> Floats:
+    return argument.at(points) - level
+
+
+def _matters(datum: Datum, scale: Scale, corners: Floats) -> np.ndarray:
+    """The cells in which the coefficient is rough, and varies by enough to count."""
+    variation, roughness = datum.examine(corners)
+    size = np.abs(np.nan_to_num(datum.at(corners.mean(axis=1))))
+    if scale is Scale.LOGARITHM:
+        size = np.ones(len(size))
+    elif scale is Scale.SIGNED:
+        size = np.full(len(size), max(size.max(), variation.max()))
+    return (roughness > ROUGH) & (variation > _NEGLIGIBLE * size)
+
+
+def _planes(array: FileData, scale: Scale, cutter: Cutter) -> Iterator[_Surface]:
+    """The planes of a file's sharp interfaces, each within the box around its own facets."""
+    dimension = cutter.mesh.dimension
+    facets = array.interfaces(partial(_is_sharp, scale))
+    if not len(facets):
+        return
+    normals = np.linalg.svd(facets - facets[:, :1])[2][:, -1]
+    # In a file that is one cell thick, only the upright facets cut the plane.
+    is_upright = np.abs(normals[:, dimension:]).sum(axis=1) < 1e-6
+    facets, normals = facets[is_upright, :, :dimension], normals[is_upright, :dimension]
+    origin, length = cutter.mesh.vertices.min(axis=0), np.ptp(cutter.mesh.vertices, axis=0).max()
+    normals *= np.sign(normals @ np.pi ** np.arange(dimension))[
+        :, None
+    ]  # one of the two directions
+    offsets = ((facets[:, 0] - origin) * normals).sum(axis=1)
+    keys = np.column_stack([normals, offsets / length]).round(7) + 0.0
+    _, firsts, plane_of = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    for plane, first in enumerate(firsts if len(firsts) <= _MOST_PLANES else ()):
+        own, corners = facets[plane_of == plane].reshape(-1, dimension), cutter.mesh.corners
+        is_near = (corners.max(axis=1) >= own.min(axis=0)) & (
+            corners.min(axis=1) <= own.max(axis=0)
+        )
+        level_set = partial(_height, facets[first, 0], normals[first])
+        yield _Surface([level_set], is_near.all(axis=1))
+
+
+def _height(origin: Floats, normal: Floats, points: Floats) -> Floats:
+    return (points - origin) @ normal
+
+
+def _is_sharp(scale: Scale, one: Floats, other: Floats) -> np.ndarray:
+    """Whether two cells' values differ by about a factor of one and a half, or more."""
+    size = np.maximum(np.abs(one), np.abs(other))
+    if scale is Scale.SIGNED:
+        size = np.full(len(size), size.max(initial=0.0))
+    return np.abs(one - other) > (0.4 if scale is Scale.LOGARITHM else size / 3)

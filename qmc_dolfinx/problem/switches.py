@@ -1,0 +1,168 @@
+"""The conditions on the parameters in a problem's expressions, and how likely each outcome is.
+
+A source that is switched on by `a > 3.5` may carry most of the mean, though no sample of a short
+run meets it. But a condition costs no solve. So its probability is found from the expression alone,
+by subset simulation (Au and Beck, 2001), together with points on both sides at which to solve.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations, product
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from qmc_dolfinx.expressions import pointwise
+from qmc_dolfinx.expressions.contours import SWITCHES, turns_of
+from qmc_dolfinx.expressions.formula import Formula, varies
+from qmc_dolfinx.expressions.intervals import Range, enclose
+from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.problem.parameters import Parameter
+from qmc_dolfinx.problem.statement import Problem, coefficients_of
+from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.errors import quoted
+from qmc_dolfinx.support.events import POINTS, Event
+
+type Margin = Callable[
+    [Floats], Floats
+]  # of standard normals (n, parameters); positive if it holds
+
+_SAMPLES = 2048  # in a stage of the simulation; they give a probability within a factor of two
+_KEPT, _STAGES, _STEPS = 0.1, 15, 6  # the share that seeds the next stage, down to 1e-15
+_ALL_TOGETHER = 4  # conditions; of more, the outcomes are combined in pairs
+_MOST_OUTCOMES = 200
+# A smooth step counts as a condition if its argument spreads this far: it then takes up a tenth of
+# the parameters' range, or less.
+_STEEP = 20.0
+_STEP_AT = {"Tanh": 0.0, "Erf": 0.0, "Atan": 0.0, "Exp": -1.0}
+
+
+class _Condition(NamedTuple):
+    text: str  # the expression that holds it, for the user
+    margin: Margin
+
+
+def events_of(problem: Problem, domain: Domain) -> list[Event]:
+    """Each outcome of the conditions that can occur, but for the likeliest."""
+    if not problem.parameters:
+        return []
+    normals = np.random.default_rng(0).standard_normal((_SAMPLES, len(problem.parameters)))
+    conditions = list(_conditions(problem, domain, normals))
+    together = len(conditions) if len(conditions) <= _ALL_TOGETHER else 2
+    outcomes = [
+        (group, signs)
+        for group in (combinations(conditions, together) if conditions else ())
+        for signs in product((1, -1), repeat=together)
+    ]
+    if len(outcomes) > _MOST_OUTCOMES:
+        outcomes = [((condition,), (sign,)) for condition in conditions for sign in (1, -1)]
+    events = [_event(group, signs, normals) for group, signs in outcomes]
+    return [event for event in events if event and event.probability <= 0.5]
+
+
+def _conditions(problem: Problem, domain: Domain, normals: Floats) -> Iterator[_Condition]:
+    """With margins of about unit spread. One with coordinates is two: that it holds somewhere in
+    the bounding box, and that it holds everywhere.
+    """
+    symbols = {parameter.symbol for parameter in problem.parameters}
+    formulas = [value for _, value in coefficients_of(problem) if varies(value)]
+    formulas += [f.expression for f in problem.functionals if f.expression]
+    seen = set()
+    for formula in formulas:
+        for bounds, is_smooth in _arguments(formula, problem.parameters, domain, problem.epsilon):
+            for end in (0, 1):
+                values = bounds(normals)[end]
+                if not symbols & set(formula.names) or not np.isfinite(values).any():
+                    continue
+                spread = float(np.ptp(np.quantile(values[np.isfinite(values)], [0.1, 0.9])))
+                if spread <= _STEEP * is_smooth or values.tobytes() in seen:
+                    continue
+                seen.add(values.tobytes())
+                yield _Condition(
+                    f"{formula.key} = {quoted(str(formula))}", _scaled(bounds, end, spread)
+                )
+
+
+def _scaled(bounds: Callable[[Floats], Floats], end: int, spread: float) -> Margin:
+    return lambda normals: np.nan_to_num(bounds(normals)[end] / spread)
+
+
+def _arguments(
+    formula: Formula, parameters: Sequence[Parameter], domain: Domain, epsilon: float
+) -> Iterator[tuple[Callable[[Floats], Floats], bool]]:
+    """For each switch or step: its argument's bounds (2, n) in the box, and if it is smooth."""
+    symbols = pointwise.symbols(domain.dimension + len(formula.names))
+    coordinates, named = symbols[: domain.dimension], symbols[domain.dimension :]
+    closed = formula.given(dict(zip(formula.names, named, strict=True)))
+    place_of = {parameter.symbol: j for j, parameter in enumerate(parameters)}
+
+    def bounds_of(argument: Any, level: float) -> Callable[[Floats], Floats]:
+        def bounds(normals: Floats) -> Floats:
+            zeros = np.zeros(len(normals))
+            ends = zip(coordinates, domain.lower, domain.upper, strict=True)
+            known = {x: Range(zeros + low, zeros + high) for x, low, high in ends}
+            for name, symbol in zip(formula.names, named, strict=True):
+                if (j := place_of.get(name)) is None:  # a functional, which may have any value
+                    known[symbol] = Range(zeros - np.inf, zeros + np.inf)
+                else:
+                    values = parameters[j].at(ndtr(normals[:, j]) - 0.5)
+                    known[symbol] = Range(values, values)
+            found = enclose(argument, known)
+            return np.array([zeros + found.low, zeros + found.high]) - level
+
+        return bounds
+
+    for turn in turns_of(closed.to_ufl(coordinates, epsilon, domain.length)):
+        if turn.name in SWITCHES or turn.name in _STEP_AT:
+            yield bounds_of(turn.argument, _STEP_AT.get(turn.name, 0.0)), turn.name in _STEP_AT
+
+
+def _event(group: Sequence[_Condition], signs: Sequence[int], normals: Floats) -> Event | None:
+    """The event that these conditions hold (1) or fail (−1); None if it cannot occur."""
+
+    def margin(points: Floats) -> Floats:
+        pairs = zip(group, signs, strict=True)
+        margins = [sign * condition.margin(points) for condition, sign in pairs]
+        return np.asarray(np.min(margins, axis=0), dtype=float)
+
+    outside = normals[margin(normals) <= 0]
+    probability, inside = _subset_simulation(margin, normals)
+    if not probability or not len(outside):
+        return None
+    deep = inside[np.linspace(0, len(inside) - 1, POINTS).astype(int)]
+    # Just inside and just outside, on the way to the nearest of the ordinary samples
+    within = deep
+    beyond = outside[np.linalg.norm(deep[:, None] - outside, axis=2).argmin(axis=1)]
+    for _ in range(30):
+        middle = (within + beyond) / 2
+        holds = (margin(middle) > 0)[:, None]
+        within, beyond = np.where(holds, middle, within), np.where(holds, beyond, middle)
+    text = " and ".join(dict.fromkeys(condition.text for condition in group))
+    return Event(text, probability, ndtr(np.array([deep, within, beyond])) - 0.5)
+
+
+def _subset_simulation(margin: Margin, points: Floats) -> tuple[float, Floats]:
+    """P(margin > 0), and points at which it is. Each stage keeps the tenth of the points with the
+    largest margin, and spreads them over the set where it is that large by a Markov chain.
+    """
+    source, probability, step = np.random.default_rng(1), 1.0, 0.5
+    margins = margin(points)
+    for _ in range(_STAGES):
+        bar = np.quantile(margins, 1 - _KEPT)
+        is_kept = margins > min(bar, 0.0)
+        if not is_kept.any():  # the margin is flat, or has reached its largest value
+            break
+        probability *= is_kept.mean()
+        if bar >= 0:
+            return float(f"{probability:.2g}"), points[is_kept]
+        chosen = source.choice(np.flatnonzero(is_kept), _SAMPLES)
+        points, margins = points[chosen], margins[chosen]
+        for _ in range(_STEPS):
+            # This proposal keeps the normal law, so only leaving the set rejects it.
+            moved = np.sqrt(1 - step**2) * points + step * source.standard_normal(points.shape)
+            moved_margins = margin(moved)
+            stays_in = moved_margins > bar
+            points = np.where(stays_in[:, None], moved, points)
+            margins = np.where(stays_in, moved_margins, margins)
+            step = min(step * 10 ** (stays_in.mean() - 0.4), 0.9)  # towards 40% accepted
+    return 0.0, points[:0]
