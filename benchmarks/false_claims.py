@@ -1,6 +1,7 @@
 """Error claims on generated problems with exact answers. Nothing is timed.
 
-Under mpirun each rank takes its own problems. Arguments: the first seed, and how many.
+Under mpirun each rank takes its own problems. Arguments: `layers` or `hard`, the first seed, and how
+many.
 """
 
 import common  # isort: skip
@@ -18,15 +19,17 @@ import qmc_dolfinx as qmc
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from exact_problems import generate
+from hard_problems import generate_hard
 
+SETS = {"layers": generate, "hard": generate_hard}
 PATIENCE = 60  # seconds, after which a problem counts as not converged
 
 
-def judge(seed: int, folder: Path) -> tuple[float, float]:
-    """The error of --total-tol in tolerances, and the true mesh error over the budget's; NaN
+def judge(kind: str, seed: int, folder: Path) -> tuple[float, float]:
+    """The error of --total-tol in tolerances, and the true error over the budget's; NaN
     where nothing is claimed.
     """
-    case, alone = generate(seed, folder), {"comm": MPI.COMM_SELF, "time_limit": PATIENCE}
+    case, alone = SETS[kind](seed, folder), {"comm": MPI.COMM_SELF, "time_limit": PATIENCE}
     model = qmc.FiniteElementModel(case.problem)
     adapted, miss, ratio = qmc.estimate(model, total_tol=case.tolerance, **alone), np.nan, np.nan
     if adapted.converged:
@@ -34,7 +37,8 @@ def judge(seed: int, folder: Path) -> tuple[float, float]:
     try:
         plain = qmc.estimate(model, points=8, shifts=8, error_budget=True, **alone)
         if budget := plain.error_budget:
-            ratio = abs(plain.mean[0] - case.truth) / (budget["mesh"] + 2 * budget["sampling"])[0]
+            claimed = budget["mesh"] + budget["truncation"] + 2 * budget["sampling"]
+            ratio = abs(plain.mean[0] - case.truth) / (claimed[0] + 1e-9 * abs(case.truth))
     except qmc.InputError as error:
         if "too small for the mesh" not in str(error):
             raise
@@ -48,11 +52,12 @@ def judge(seed: int, folder: Path) -> tuple[float, float]:
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    first, count = map(int, sys.argv[1:] or (0, 200))
+    kind = sys.argv[1]
+    first, count = map(int, sys.argv[2:] or (0, 200))
     world = MPI.COMM_WORLD
     with tempfile.TemporaryDirectory() as name:
         own = [
-            judge(seed, Path(name))
+            judge(kind, seed, Path(name))
             for seed in range(first, first + count)[world.rank :: world.size]
         ]
     misses, ratios = np.array(world.allreduce(own)).T

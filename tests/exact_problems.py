@@ -90,7 +90,7 @@ def spill(epsilon, width, offset, radius):
     ]
 
 
-def _write_square(path, source, turn):
+def write_square(path, source, turn):
     """A gmsh file with named sides: a grid, or Delaunay's mesh of a shaken one."""
     n = int(source.integers(5, 15))
     points = np.indices([n + 1] * 2).reshape(2, -1).T / n
@@ -253,7 +253,7 @@ def generate(seed, folder):
         goal = Functional("G", point=[depth, height, height]) if kind == "point" else goal
     else:
         settings["mesh"] = folder / f"square-{seed}.msh"
-        _write_square(settings["mesh"], source, turn)
+        write_square(settings["mesh"], source, turn)
     goal = goal or (
         Functional("G", kind="average") if kind == "mean" else functional(along, across)
     )

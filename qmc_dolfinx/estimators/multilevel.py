@@ -66,7 +66,8 @@ class _Multilevel:
         omitted = choose_terms(sampler, hierarchy, cheaper, _TRUNCATION * tolerance)
         self._kept, self._truncation = omitted.terms, omitted.of_means
         self._widening = omitted.of_quantiles
-        if self._kept > model.terms:  # the meshes must resolve the terms that are added
+        # The meshes must resolve the terms that are added, if those are to meet the tolerance.
+        if self._kept > model.terms and (self._truncation <= _BIAS * tolerance).all():
             hierarchy, cheaper = _adapted(sampler, model.variant(terms=self._kept))
         self._hierarchy = hierarchy
         keeps = f"keeps {self._kept} term{'s' * (self._kept > 1)} of the field, and "

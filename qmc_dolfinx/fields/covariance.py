@@ -6,6 +6,7 @@ eigenproblem is m × m. Time is linear in the mesh's size, and no N × N matrix 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from math import ceil, log
 
 import basix
@@ -22,6 +23,7 @@ from qmc_dolfinx.support.arrays import Floats
 
 MAX_TERMS = 1_000
 _BLOCK = 512
+_TEST_POINTS = 512  # they show a missed share within a few hundredths of itself
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class CovarianceModes(Expansion):
     combinations: Floats  # (modes, landmarks)
     shares: Floats  # λ_j / (σ² |D|)
     scale: float  # σ² / Var y_j
+    test_points: Floats  # random ones in the domain, which the expansion has not seen
     available: int
 
     def modes(self, target: Coefficients, count: int) -> Floats:
@@ -75,11 +78,22 @@ class CovarianceModes(Expansion):
         return modes
 
     def variance_captured(self, count: int) -> float:
-        return min(float(self.shares[:count].sum()), 1.0)
+        """The eigenvalues tell it best, unless the covariance is too short for the quadrature. Then
+        the modes fit only the rule's own points, which the test points show.
+        """
+        missed = self._missed_at_test_points[min(count, len(self.combinations))]
+        surely_missed = missed.mean() - 3 * missed.std() / np.sqrt(len(missed))
+        return min(float(self.shares[:count].sum()), 1 - max(float(surely_missed), 0.0))
 
     def mean_square_beyond(self, count: int) -> float:
         left = 1 - self.variance_captured(count)
         return self.scale * left if left > 1e-9 else 0.0  # below that, it is rounding
+
+    @cached_property
+    def _missed_at_test_points(self) -> Floats:
+        """The share of the variance that the first 0, 1, … modes lack, (modes + 1, points)."""
+        values = self.combinations @ self.correlation(self.landmarks, self.test_points)
+        return 1 - np.cumsum(np.pad(values**2 / self.scale, ((1, 0), (0, 0))), axis=0)
 
 
 def expand_covariance(
@@ -118,8 +132,16 @@ def expand_covariance(
         np.sqrt(scale) * combinations,
         eigenvalues / weights.sum(),
         scale,
+        _random_points(domain),
         available=max(terms, len(landmarks)),
     )
+
+
+def _random_points(domain: Domain) -> Floats:
+    source = np.random.default_rng(1)
+    cells = source.choice(len(domain.cells), _TEST_POINTS, p=domain.volumes / domain.volumes.sum())
+    shares = source.dirichlet(np.ones(domain.dimension + 1), _TEST_POINTS)
+    return np.einsum("nv,nvd->nd", shares, domain.vertices[domain.cells[cells]])
 
 
 def _blocks(count: int) -> Iterator[slice]:

@@ -234,10 +234,12 @@ def barycentric(reference: Floats) -> Floats:
     return np.column_stack([1 - reference.sum(axis=1), reference])
 
 
-def unit_box(dimension: int, cells: int) -> Domain:
+def unit_box(dimension: int, cells: int | Sequence[int]) -> Domain:
+    """The square or the cube, with so many cells along every side or along each."""
+    counts = np.broadcast_to(cells, dimension).tolist()
     create = dolfinx.mesh.create_unit_square if dimension == 2 else dolfinx.mesh.create_unit_cube
-    domain = Domain(create(MPI.COMM_SELF, *[cells] * dimension))
-    domain.is_regular, midpoints = True, domain.midpoints(domain.boundary)
+    domain = Domain(create(MPI.COMM_SELF, *counts))
+    domain.is_regular, midpoints = len(set(counts)) == 1, domain.midpoints(domain.boundary)
     for coordinate, names in zip(midpoints.T, _SIDES, strict=False):
         for end, name in enumerate(names):
             domain.facet_groups[name] = domain.boundary[np.abs(coordinate - end) < 1e-12]

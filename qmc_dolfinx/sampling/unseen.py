@@ -94,7 +94,7 @@ def rare_event_warnings(
                     effect.text,
                     (
                         f"Warning: a condition in {effect.text} has a probability of about "
-                        f"{effect.probability:.1g}, so few samples meet it, yet it moves the mean of "
+                        f"{effect.probability:.1g}. Few samples meet it, yet it moves the mean of "
                         f"{term.fine.names[i]!r} by about {shares[i]:.1g}. The interval allows for "
                         f"that, until there are some {FEW / effect.probability:.0e} samples."
                     ),

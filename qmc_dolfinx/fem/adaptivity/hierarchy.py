@@ -20,7 +20,7 @@ from qmc_dolfinx.fem.adaptivity.marking import MOST_GROWTH, bisections
 from qmc_dolfinx.fem.adaptivity.residual import Comparison, paired_samples
 from qmc_dolfinx.fem.discretisation import Discretisation, Grid
 from qmc_dolfinx.mesh.bisection import bisect
-from qmc_dolfinx.mesh.domain import Domain, rough_point
+from qmc_dolfinx.mesh.domain import Domain, rough_point, unit_box
 from qmc_dolfinx.mesh.triangulation import Triangulation
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Record, Residual, Workshop
 from qmc_dolfinx.problem.statement import coefficients_of, is_named, selections_of
@@ -30,6 +30,9 @@ from qmc_dolfinx.support.mesh_record import Mesh
 from qmc_dolfinx.support.revisions import WEIGHTED_BY_POROSITY
 
 _COARSEST_BOX = {2: 12, 3: 5}  # cells a side, at most, for degree 2
+# Correlation lengths this unequal make strata. Cells flatter than the second would resolve all
+# else too badly.
+_STRATIFIED, _FLATTEST = 8.0, 64.0
 _DEAR = 10.0  # nominal seconds of a solve with degree 3, above which the degree chosen is 1
 _FIRST_SAMPLES, _MOVING_SAMPLES = 4, 12  # the second where parameters move the data about
 _SAFETY, _CANCELLING = 1.5, 0.1  # for the signed error, and for the sum of its parts' sizes
@@ -248,6 +251,12 @@ def _coarsened(own: Discretisation) -> Domain:
     while cells > _COARSEST_BOX[on_mesh.domain.dimension]:
         cells = -(-cells // 2)
     coarse = on_mesh.domain_at(cells)
+    # Thin strata get cells as flat as they are, which bisection then keeps.
+    lengths = np.minimum(problem.field.correlation_length or 1.0, 1.0)
+    if lengths.min() < 1 / cells and lengths.max() > _STRATIFIED * lengths.min():
+        sizes = np.minimum(lengths / lengths.min(), _FLATTEST)
+        counts = np.ceil(cells * np.prod(sizes) ** (1 / len(sizes)) / sizes).clip(min=2)
+        coarse = unit_box(len(sizes), counts.astype(int).tolist())
     try:
         for _, where in selections_of(problem):
             select_facets(coarse, "where", where, problem.epsilon)
