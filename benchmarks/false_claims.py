@@ -1,7 +1,7 @@
 """Error claims on generated problems with exact answers. Nothing is timed.
 
-Under mpirun each rank takes its own problems. Arguments: `layers` or `hard`, the first seed, and how
-many.
+Under mpirun each rank takes its own problems.
+Arguments: `layers` or `hard`, the first seed, and how many.
 """
 
 import common  # isort: skip

@@ -201,7 +201,9 @@ def _check_progress(
             f"the mesh error is not shown to be small enough on {_MOST_LEVELS} levels. Check "
             "that the functionals are finite for this problem, or ask for a looser --total-tol."
         )
-    _check_fits(sampler, hierarchy, len(residuals) - 1, float((last.error / allowed).max()))
+    # A bound on unresolved data vanishes at once when they are resolved, so it predicts nothing.
+    shortfall = float(((last.error - last.unresolved) / allowed).max())
+    _check_fits(sampler, hierarchy, len(residuals) - 1, shortfall)
 
 
 def _check_fits(

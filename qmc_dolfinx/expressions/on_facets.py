@@ -45,7 +45,11 @@ def in_facet_integral(
 def as_boundary_value(
     target: Coefficients, value: Formula, dofs: Integers, facets: Integers
 ) -> Sampled:
-    """At some nodes of these facets: the continuous function that is nearest in L²."""
+    """At some nodes of these facets: the nearest continuous function in L², of one degree less.
+
+    At an inflow, the nodes' effects on a functional alternate between vertices and edges. The full
+    degree would pass that on as noise, which took four times the samples.
+    """
     found = at_nodes(target, "value", value, dofs)
     domain = target.domain
     if not domain.is_adapted:
@@ -53,24 +57,31 @@ def as_boundary_value(
     corners = domain.vertices[domain.facet_vertices(facets)]
     if (rest := projected_part(target, value, corners)) is None:
         return found
-    on_facets = target.on_facets(facets)
-    nodes, numbers = np.unique(on_facets, return_inverse=True)
-    # From the continuous function's nodal values to its coefficients on each facet
-    local = np.linalg.inv(_basis_at(target.degree, corners, target.nodes[on_facets]))
+    trace = Coefficients(domain, float(target.epsilon.value), max(target.degree - 1, 1))
+    trace_dofs = trace.on_facets(facets)
+    nodes, numbers = np.unique(trace_dofs, return_inverse=True)
     gather = sparse.eye_array(len(nodes), format="csr")[numbers.ravel()]
-    restriction = sparse.block_diag(local, format="csr") @ gather
+    to_own_basis = np.linalg.inv(_basis_at(trace.degree, corners, trace.nodes[trace_dofs]))
+
+    def trace_at(points: Floats) -> sparse.csr_array:
+        """From the trace's nodal values to its values at points (facets, p, d)."""
+        blocks = _basis_at(trace.degree, corners, points) @ to_own_basis
+        return sparse.csr_array(sparse.block_diag(blocks) @ gather)
+
     shares, weights = quadrature(domain.dimension - 1, 2 * target.degree)
-    basis = _element(domain.dimension - 1, target.degree).tabulate(0, shares[:, 1:].copy())[
-        0, :, :, 0
-    ]
-    masses = sparse.kron(sparse.diags_array(measures(corners)), basis.T * weights @ basis)
-    moments = restriction.T @ masses
-    factors = splu(sparse.csc_array(moments @ restriction))
-    own_nodes = np.searchsorted(nodes, dofs)
+    at_rule, broken_at_rule = (
+        trace_at(shares @ corners),
+        _basis_at(target.degree, corners, shares @ corners),
+    )
+    moments = at_rule.T @ sparse.diags_array(np.outer(measures(corners), weights).ravel())
+    mass_matrix = splu(sparse.csc_array(moments @ at_rule))
+    own_dofs = target.on_facets(facets)
+    all_dofs, firsts = np.unique(own_dofs, return_index=True)
+    at_dofs = trace_at(target.nodes[own_dofs])[firsts[np.searchsorted(all_dofs, dofs)]]
 
     def one_sample(own: Values) -> Floats:
-        broken = projection(target, rest, own, corners)[0]
-        return np.asarray(factors.solve(moments @ broken.ravel())[own_nodes])
+        broken = np.einsum("fpn,fn->fp", broken_at_rule, projection(target, rest, own, corners)[0])
+        return np.asarray(at_dofs @ mass_matrix.solve(moments @ broken.ravel()))
 
     return found.with_rest(rest, one_sample)
 

@@ -84,11 +84,11 @@ class Discretisation:
             revisions.append("tau from the shape of stretched cells")
         if self.on_mesh.porosity_weight is not None:
             revisions.append(WEIGHTED_BY_POROSITY)
-        if self._has_jumps() and self.domain.is_adapted:
+        if self.has_jumps() and self.domain.is_adapted:
             revisions.append(FITTED_TO_JUMPS)
         return revisions
 
-    def _has_jumps(self) -> bool:
+    def has_jumps(self) -> bool:
         """Whether some coefficient is one that adapted meshes now take otherwise."""
         for key, value in coefficients_of(self.problem):
             if key in ("value", "flux", "transfer", "head", "inflow"):

@@ -163,19 +163,22 @@ class System:
             pattern + sparse.csr_array((np.ones(len(alone)), (alone, alone)), pattern.shape)
         )
         pattern.sort_indices()
-        keys = numbers.repeat(np.diff(pattern.indptr)) * size + pattern.indices
+        # Looking an entry up in this matrix gives its place among the pattern's entries.
+        places = sparse.csr_array(
+            (np.arange(pattern.nnz, dtype=np.int32), pattern.indices, pattern.indptr), pattern.shape
+        )
         row_nodes, column_nodes = self._forms.broken.nodes()
         rows, weights = equation_of[row_nodes], np.ones(len(row_nodes))
-        targets, factors = len(keys) + rows, np.where(unknown_of < 0, -self._values, 1.0)
+        targets, factors = pattern.nnz + rows, np.where(unknown_of < 0, -self._values, 1.0)
         for start in range(0, len(column_nodes), _CHUNK):
             own = slice(start, min(start + _CHUNK, len(column_nodes)))
             columns, weights[own] = unknown_of[column_nodes[own]], factors[column_nodes[own]]
-            places = np.searchsorted(keys, rows[own].astype(np.int64) * size + columns)
-            targets[own] = np.where(columns >= 0, places, targets[own])
+            if len(in_matrix := np.flatnonzero((rows[own] >= 0) & (columns >= 0))):
+                targets[own][in_matrix] = places[rows[own][in_matrix], columns[in_matrix]]
         kept, starts = (rows >= 0) & (weights != 0), np.zeros(len(rows) + 1, dtype=np.int32)
         np.cumsum(kept, out=starts[1:])
         scatter = sparse.csc_array(
-            (weights[kept], targets[kept], starts), (len(keys) + len(nodes), len(rows))
+            (weights[kept], targets[kept], starts), (pattern.nnz + len(nodes), len(rows))
         )
         return scatter, (pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32))
 

@@ -85,6 +85,7 @@ class Residual:
 
     error: Floats  # an estimate on the safe side
     size: Floats  # the sum of the error's local parts with no cancelling, which falls steadily
+    unresolved: Floats  # the part of both that is a bound on data that the level misses
     places: list[str]  # where most of it is made
     y: Floats
     better_values: Floats  # at y, more accurate than the level's own

@@ -47,7 +47,11 @@ def events_of(problem: Problem, domain: Domain) -> list[Event]:
     if not problem.parameters:
         return []
     normals = np.random.default_rng(0).standard_normal((_SAMPLES, len(problem.parameters)))
-    conditions = list(_conditions(problem, domain, normals))
+    conditions = [  # those whose rarer outcome can occur
+        condition
+        for condition in _conditions(problem, domain, normals)
+        if _event([condition], [1 if np.median(condition.margin(normals)) <= 0 else -1], normals)
+    ]
     together = len(conditions) if len(conditions) <= _ALL_TOGETHER else 2
     outcomes = [
         (group, signs)
@@ -146,7 +150,7 @@ def _subset_simulation(margin: Margin, points: Floats) -> tuple[float, Floats]:
     largest margin, and spreads them over the set where it is that large by a Markov chain.
     """
     source, probability, step = np.random.default_rng(1), 1.0, 0.5
-    margins = margin(points)
+    margins, bars = margin(points), []
     for _ in range(_STAGES):
         bar = np.quantile(margins, 1 - _KEPT)
         is_kept = margins > min(bar, 0.0)
@@ -155,6 +159,10 @@ def _subset_simulation(margin: Margin, points: Floats) -> tuple[float, Floats]:
         probability *= is_kept.mean()
         if bar >= 0:
             return float(f"{probability:.2g}"), points[is_kept]
+        bars.append(bar)
+        *_, earlier, last = 0.0, 0.0, *np.diff(bars)
+        if last < earlier / 2 and 3 * last < -bar:  # the bars converge, and to less than zero
+            break
         chosen = source.choice(np.flatnonzero(is_kept), _SAMPLES)
         points, margins = points[chosen], margins[chosen]
         for _ in range(_STEPS):

@@ -9,7 +9,8 @@ import numpy as np
 from qmc_dolfinx.expressions.contours import SWITCHES
 from qmc_dolfinx.expressions.data import ROUGH, Datum, inside
 from qmc_dolfinx.expressions.file_data import FileData
-from qmc_dolfinx.expressions.formula import Values
+from qmc_dolfinx.expressions.formula import Formula, Values
+from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.intervals import JUMP
 from qmc_dolfinx.expressions.misfit import Scale
 from qmc_dolfinx.expressions.separation import moving_part
@@ -17,7 +18,9 @@ from qmc_dolfinx.fem.adaptivity import data
 from qmc_dolfinx.fem.discretisation import Discretisation
 from qmc_dolfinx.mesh.bisection import bisect
 from qmc_dolfinx.mesh.cutting import Cutter, LevelSet
+from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.mesh.triangulation import Triangulation
+from qmc_dolfinx.problem.statement import coefficients_of
 from qmc_dolfinx.support.arrays import Floats
 
 # Cutting may add so many cells, or twice the mesh's own. Whatever is left uncut has a misfit, which
@@ -26,6 +29,8 @@ _MOST_ADDED_CELLS = 40_000
 _MOST_ATTEMPTS = 12  # each halves the cells in which a surface bends too much
 _NEGLIGIBLE = 1e-3  # of a coefficient's size: a cell in which it varies less is not cut
 _MOST_PLANES = 100  # a file with more interfaces is a rough field, and not a few layers
+
+type _Shape = tuple[Scale, Datum | FileData]
 
 
 class _Surface(NamedTuple):
@@ -46,20 +51,26 @@ class Fitter:
         self._target, self._rounding = own.on_mesh.linear, own.on_mesh.domain.rounding
         medium = data.of_medium(own.problem)
         sources = [(Scale.SIGNED, own.problem.source), (Scale.SIGNED, own.problem.reaction)]
-        self._fixed: list[tuple[Scale, Datum | FileData]] = []
+        self._medium = self._shapes_of([(each.scale, each.value) for each in medium])
+        self._fixed = self._medium + self._shapes_of(sources)
         # A vertex that moved would leave the cells of a file or of a finite element function.
-        self._may_move = isinstance(own.problem.field.modes, tuple | None)
-        for scale, value in [*((each.scale, each.value) for each in medium), *sources]:
-            for shape in data.fixed_parts(value):
-                datum = self._target.datum(shape)
-                self._may_move &= datum is not None
-                if found := datum or (shape if isinstance(shape, FileData) else None):
-                    self._fixed.append((scale, found))
+        given = [value for _, value in coefficients_of(own.problem)]
+        self._may_move = isinstance(own.problem.field.modes, tuple | None) and all(
+            isinstance(value, Formula) or self._target.datum(value) for value in given
+        )
         moving = [(each.scale, moving_part(each.value)) for each in medium]
         self._moving = [(scale, rest) for scale, rest in moving if rest]
 
     def __call__(self, mesh: Triangulation) -> Triangulation:
         return self._fitted(mesh, self._fixed)
+
+    def is_needed(self, domain: Domain) -> bool:
+        """Whether the medium may hold anything that the cells of this mesh do not resolve."""
+        corners = inside(domain.vertices[domain.cells])
+        return bool(self._moving) or any(
+            isinstance(datum, FileData) or _matters(datum, scale, corners).any()
+            for scale, datum in self._medium
+        )
 
     def is_moving(self, mesh: Triangulation) -> bool:
         """Whether some typical sample would cut this mesh."""
@@ -68,17 +79,21 @@ class Fitter:
 
     def for_sample(self, mesh: Triangulation, values: Values) -> Triangulation:
         """The mesh's own vertices keep their numbers."""
-        data = [(scale, self._target.datum(rest, values)) for scale, rest in self._moving]
-        return self._fitted(mesh, [(scale, datum) for scale, datum in data if datum])
+        found = [(scale, self._target.datum(rest, values)) for scale, rest in self._moving]
+        return self._fitted(mesh, [(scale, datum) for scale, datum in found if datum])
 
-    def _fitted(
-        self, mesh: Triangulation, data: list[tuple[Scale, Datum | FileData]]
-    ) -> Triangulation:
+    def _shapes_of(self, given: list[tuple[Scale, Coefficient]]) -> list[_Shape]:
+        """The parts of these coefficients that no parameter moves, if they can be examined."""
+        shapes = [(scale, part) for scale, value in given for part in data.fixed_parts(value)]
+        found = [(s, p if isinstance(p, FileData) else self._target.datum(p)) for s, p in shapes]
+        return [(scale, datum) for scale, datum in found if datum]
+
+    def _fitted(self, mesh: Triangulation, shapes: list[_Shape]) -> Triangulation:
         most = len(mesh.cells) + max(_MOST_ADDED_CELLS, 2 * len(mesh.cells))
         for _ in range(_MOST_ATTEMPTS):
             cutter = Cutter(mesh, self._rounding, may_move=self._may_move)
             halvings = np.zeros(len(mesh.cells), dtype=int)
-            for scale, datum in data:
+            for scale, datum in shapes:
                 find = _planes if isinstance(datum, FileData) else _contours
                 for level_sets, is_chosen in find(datum, scale, cutter):  # type: ignore[arg-type]
                     for level_set in level_sets:

@@ -23,11 +23,12 @@ from qmc_dolfinx.mesh.bisection import bisect
 from qmc_dolfinx.mesh.domain import Domain, rough_point, unit_box
 from qmc_dolfinx.mesh.triangulation import Triangulation
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Record, Residual, Workshop
+from qmc_dolfinx.problem.functionals import EXTREMES
 from qmc_dolfinx.problem.statement import coefficients_of, is_named, selections_of
 from qmc_dolfinx.support.arrays import Floats, fingerprint
 from qmc_dolfinx.support.errors import InputError, RunError, SampleError
 from qmc_dolfinx.support.mesh_record import Mesh
-from qmc_dolfinx.support.revisions import WEIGHTED_BY_POROSITY
+from qmc_dolfinx.support.revisions import FITTED_TO_JUMPS, WEIGHTED_BY_POROSITY
 
 _COARSEST_BOX = {2: 12, 3: 5}  # cells a side, at most, for degree 2
 # Correlation lengths this unequal make strata. Cells flatter than the second would resolve all
@@ -62,14 +63,18 @@ class ResidualHierarchy(AdaptedHierarchy):
             f"degree {problem.degree if is_named(problem.degree) else 'chosen'}",
             problem.stabilization if is_named(problem.stabilization) else "tau chosen",
             f"{terms} terms, scales {' '.join(f'{s:.0e}' for s in scales / scales.max())}",
-        ]) + ", on the whole mesh" * keeps_mesh + ", fitted"  # fmt: skip
+        ]) + ", on the whole mesh" * keeps_mesh  # fmt: skip
         if own.on_mesh.porosity_weight is not None:
             self._name += f", {WEIGHTED_BY_POROSITY}"
         self._fit = Fitter(own)
         self._ancestor = own.domain if keeps_mesh else _coarsened(own)
+        # Meshes that an earlier release stored serve on, unless they may have missed something.
+        has_extreme = any(f.kind in EXTREMES for f in own.on_mesh.functionals)
+        if has_extreme or own.has_jumps() or self._fit.is_needed(self._ancestor):
+            self._name += f", {FITTED_TO_JUMPS}"
         first = workshop.stored(f"adapted mesh 0 | {self._name}", self._first)
         self._degree, self._stabilization = first["degree"], first["stabilization"]
-        self._narrowest = first["narrowest"]
+        self._narrowest = first.get("narrowest", 0.0)
         self._add(first["mesh"])
         self._lighter = first["lighter"] and Triangulation(**first["lighter"])
         self.summary = f"degree {self._degree} and stabilization {self._stabilization}"
@@ -98,6 +103,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         return Residual(
             np.maximum(_SAFETY * signed, _CANCELLING * found["size"]) + found["doubt"],
             found["size"] + found["doubt"],
+            found["doubt"],
             list(map(rough_point, found["places"])),
             found["y"],
             found["better"],

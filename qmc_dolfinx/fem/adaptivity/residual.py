@@ -20,12 +20,18 @@ from qmc_dolfinx.fem.adaptivity.unresolved import Adjoint, UnresolvedData, Unres
 from qmc_dolfinx.fem.discretisation import Discretisation
 from qmc_dolfinx.fem.layout import centre_of
 from qmc_dolfinx.fem.medium import MOST_STRETCH
-from qmc_dolfinx.mesh.triangulation import diameters
+from qmc_dolfinx.mesh.triangulation import heights
 from qmc_dolfinx.problem.extremes import Extreme
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.support.arrays import Floats, in_pairs
 
 _DOWNSTREAM = 1.5  # the weight of those cells in the marking, against the error's own parts
+# The two degrees differ by about a quarter of a smeared plume's height, or even less. The hidden
+# peaks of tests/hard_problems.py notice a smaller factor.
+_SEEN_IN_DIFFERENCE = 4.0
+# A cell's part of top degree, over the function's range around it. A parabola's vertex gives 0.1,
+# and a bell in cells as wide as itself 0.3.
+_BARELY_RESOLVED = 0.15
 
 
 class LocalErrors(NamedTuple):
@@ -84,14 +90,19 @@ class Comparison:
         vertices that are to blame.
 
         A plume of width δ that cells of size h smear out is (h/δ)^(d − 1) times higher than it
-        looks, and so is the difference between the degrees.
+        looks. Those cells may lie far upstream, so each one's residual is magnified, and is then
+        carried along by one more solve.
         """
         domain, dofs = self._high.domain, high.dofs
-        sizes = diameters(domain.vertices[domain.cells])
-        sharpening = np.maximum(sizes / self._least_width(high, draw), 1) ** (domain.dimension - 1)
+        sizes = domain.dimension * heights(domain.vertices[domain.cells])
+        smearing = np.maximum(sizes / self._least_width(high, draw), 1) ** (domain.dimension - 1)
+        factors = 1 + _SEEN_IN_DIFFERENCE * (smearing - 1)
         difference = high.u - residuals.lifted
-        reach = np.zeros(len(high.u))
-        np.maximum.at(reach, dofs, (np.abs(difference[dofs]).max(axis=1) * sharpening)[:, None])
+        carried = high.parts.solve_again(residuals.residual * high.largest_at_nodes(factors))
+        by_cell = np.maximum(
+            np.abs(difference[dofs]).max(axis=1) * smearing, np.abs(carried[dofs]).max(axis=1)
+        )
+        reach = high.largest_at_nodes(by_cell)
         excess = extreme.excess(high.u, reach)
         if not excess.any():
             return np.zeros(len(domain.vertices))
@@ -131,7 +142,7 @@ class _Residuals:
         self._domain = high.parts.domain
         self.lifted: Floats = transfers.inclusion @ low.u
         by_cell = high.cell_residuals(self.lifted)
-        self._residual = high.assembled(by_cell)
+        self.residual = high.assembled(by_cell)
         self._inconsistency = by_cell @ transfers.low_basis - low.cell_residuals(low.u)
         self._in_values = np.where(high.parts.conditions.is_fixed, high.u - self.lifted, 0.0)
         self._surplus = abs(high.matrix) @ np.abs(transfers.surplus(high.u))
@@ -151,7 +162,7 @@ class _Residuals:
         """The sizes of the error's parts at the vertices, by the formula above."""
         low, transfers, z = self._low, self._transfers, adjoint.z
         low_z = np.where(low.parts.conditions.is_fixed, low_weights, transfers.interpolation @ z)
-        at_nodes = self._residual * (z - transfers.inclusion @ low_z)
+        at_nodes = self.residual * (z - transfers.inclusion @ low_z)
         first = (at_nodes + adjoint.residual * self._in_values) @ transfers.high_hats
         second = self._inconsistency * low_z[low.dofs]
         of_row = (adjoint.row @ transfers.inclusion - low_row) * low.u
@@ -168,8 +179,26 @@ class _Residuals:
         """
         dofs = self._high.dofs
         both = self._surplus.reshape(dofs.shape) * np.abs(self._transfers.surplus(adjoint.z))[dofs]
-        found = self._domain.to_vertices(both.sum(axis=1))
+        sizes = abs(self._high.matrix).sum(axis=1).reshape(dofs.shape).sum(axis=1)
+        skipped = sizes * self._skipped(self._high.u) * self._skipped(adjoint.z)
+        found = self._domain.to_vertices(both.sum(axis=1) + skipped)
         return found / (found.sum() + 1e-300)
+
+    def _skipped(self, nodal: Floats) -> Floats:
+        """In each cell, about the part of a function that is two degrees above the lower space.
+
+        A plume that is centred in its cells has no odd part, so one degree more gains nothing, and
+        both degrees look right. The part of the lower space's own top degree still tells.
+        """
+        domain, degree, local = self._domain, self._low.parts.target.degree, nodal[self._high.dofs]
+        if degree == 1:  # every function has a linear part
+            return np.zeros(len(local))
+        top = np.abs(local @ self._transfers.from_top_degrees).max(axis=1)
+        spread = domain.largest_nearby(local.max(axis=1)) + domain.largest_nearby(
+            -local.min(axis=1)
+        )
+        share = top / (spread + 1e-300)
+        return np.where(share > _BARELY_RESOLVED, top * share, 0.0)
 
     def near(self, row: Floats) -> Floats:
         """The vertices' shares of a row's weight."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import basix
 import numpy as np
 from scipy import sparse
 
@@ -47,6 +48,12 @@ class Solution:
         """L − A u for any nodal values, cell by cell: (cells, local nodes)."""
         return np.asarray(self.load - self.matrix @ u).reshape(self.dofs.shape)
 
+    def largest_at_nodes(self, values: Floats) -> Floats:
+        """At each node, the largest of its cells' values, which must not be negative."""
+        largest = np.zeros(len(self.u))
+        np.maximum.at(largest, self.dofs, values[:, None])
+        return largest
+
     def assembled(self, by_cell: Floats) -> Floats:
         """The sum at each node of values (cells, local nodes)."""
         return np.bincount(self.dofs.ravel(), by_cell.ravel())
@@ -64,6 +71,14 @@ class Transfers:
     def surplus(self, nodal: Floats) -> Floats:
         """The part of a function of the higher degree that the lower cannot hold."""
         return np.asarray(nodal - self.inclusion @ (self.interpolation @ nodal))
+
+    @cached_property
+    def from_top_degrees(self) -> Floats:
+        """On a cell's nodes of the higher degree: what no polynomial below the lower one fits."""
+        cell, kind = self._high.domain.mesh.basix_cell(), basix.PolynomialType.legendre
+        points = self._high.shares[:, 1:].copy()
+        lower = basix.tabulate_polynomials(kind, cell, self._low.degree - 1, points)
+        return np.eye(len(points)) - np.linalg.pinv(lower) @ lower
 
     @cached_property
     def low_hats(self) -> sparse.csr_array:
