@@ -45,9 +45,11 @@ def test_the_bounds_hold_every_value(text, seed):
     corners = source.uniform(-1, 1, (50, 1, 2)) + source.normal(size=(50, 3, 2)) / 5
     datum = datum_of(Formula("source", text), 2, 1.0, 1.0)
     values = datum.at(source.dirichlet(np.ones(3), 200) @ corners)
-    width = datum._range(corners)[0]
-    defined = np.isfinite(values).all(axis=1) & np.isfinite(width)
-    assert (np.ptp(values[defined], axis=1) <= width[defined] * (1 + 1e-9) + 1e-12).all()
+    low, high, _ = datum.bounds(corners)
+    defined = np.isfinite(values).all(axis=1) & np.isfinite(low) & np.isfinite(high)
+    values, slack = values[defined], 1e-9 * np.abs(values[defined]) + 1e-12
+    assert (values >= low[defined, None] - slack).all()
+    assert (values <= high[defined, None] + slack).all()
 
 
 def integral(value, dimension=2):

@@ -123,7 +123,7 @@ def test_a_file_that_cannot_be_resumed_is_left_alone(cli, tmp_path, damage, mess
         path.write_bytes(data.replace(mean.tobytes(), (2 * mean).tobytes()))
     else:
         with h5py.File(path, "r+" if damage == "newer" else "w") as file:
-            file.attrs["format_version"] = 3
+            file.attrs["format_version"] = 99
     damaged = path.read_bytes()
     for refusal in (cli(*run), cli("report", "r.h5")):
         assert (refusal.status, message in refusal.err) == (2, True)
@@ -211,7 +211,7 @@ def test_jobs_killed_at_random_moments_resume_to_the_same_bits():
 def test_the_file_is_plain_hdf5_as_documented(tmp_path):
     result = estimate(small_model(), output=tmp_path / "r.h5", points=5)
     with h5py.File(tmp_path / "r.h5") as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == 3
         assert json.loads(file.attrs["settings"])["equation"]["epsilon"] == 0.1
         assert {"dolfinx", "petsc4py", "mpi", "numpy"} <= json.loads(file.attrs["versions"]).keys()
         term = file["estimates/0/terms/0"]

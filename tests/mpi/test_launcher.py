@@ -4,10 +4,9 @@ import subprocess
 from types import SimpleNamespace
 
 import pytest
-from helpers import command
+from helpers import command, python
 
-from qmc_dolfinx.mpi.launcher import launched, ranks_on_node, shared_memory_warning
-from qmc_dolfinx.mpi.memory import memory_per_rank
+from qmc_dolfinx.mpi.launcher import launched, launched_on_node, shared_memory_warning
 
 
 def test_dockers_default_shared_memory_is_diagnosed_above_16_ranks(monkeypatch, tmp_path):
@@ -18,10 +17,20 @@ def test_dockers_default_shared_memory_is_diagnosed_above_16_ranks(monkeypatch, 
     assert "--shm-size" in shared_memory_warning(tmp_path)
 
 
-def test_ranks_share_their_nodes_memory(monkeypatch):
-    alone = memory_per_rank()
-    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "128(x2)")
-    assert memory_per_rank() == alone / 128
+def test_ranks_share_their_nodes_memory_whatever_the_launcher_says():
+    script = """
+import os, resource
+from mpi4py import MPI
+from qmc_dolfinx.mpi.memory import memory_per_rank
+from qmc_dolfinx.mpi.team import Team
+os.environ["MPI_LOCALNRANKS"] = "64"
+resource.setrlimit(resource.RLIMIT_AS, 2 * resource.getrlimit(resource.RLIMIT_AS)[1:])
+alone = memory_per_rank()
+with Team(MPI.COMM_WORLD) as team:
+    if team.is_root:
+        print(alone / memory_per_rank())
+"""
+    assert float(python("-c", script, ranks=3).stdout) == pytest.approx(3)
 
 
 @pytest.mark.parametrize("terminal", [True, False])
@@ -44,7 +53,7 @@ def test_ranks_know_whether_mpirun_writes_to_a_terminal(terminal):
 def test_each_node_counts_its_own_tasks(monkeypatch, tasks, node, ranks):
     monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", tasks)
     monkeypatch.setenv("SLURM_NODEID", node)
-    assert ranks_on_node() == ranks
+    assert launched_on_node() == ranks
 
 
 @pytest.mark.parametrize("is_shell", [True, False])
@@ -59,7 +68,7 @@ def test_a_run_typed_into_slurms_shell_is_serial_but_a_step_from_it_is_not(monke
         }
         for name, value in variables.items():
             monkeypatch.setenv(f"SLURM_{name}", str(value))
-        found = launched()[0], ranks_on_node()
+        found = launched()[0], launched_on_node()
         task.kill()
     os.close(controller)
     os.close(screen)

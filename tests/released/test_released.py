@@ -55,8 +55,11 @@ def test_a_finished_result_is_reused_whole_and_a_new_run_agrees(cli, solves, nam
     np.testing.assert_allclose(fresh.mean, stored.mean, rtol=1e-10)
     if stored.fields:
         np.testing.assert_allclose(fresh.fields.mean, stored.fields.mean, atol=1e-9)
-    for kind, errors in (stored.error_budget or {}).items():
-        np.testing.assert_allclose(fresh.error_budget[kind], errors, rtol=1e-4, atol=1e-12)
+    if stored.error_budget:
+        ratios = {kind: fresh.error_budget[kind] / old for kind, old in stored.error_budget.items()}
+        np.testing.assert_allclose([ratios["sampling"], ratios["mesh"]], 1, rtol=1e-4)
+        # The truncation error now allows for the variance beyond the terms that are compared.
+        assert ((ratios["truncation"] >= 1) & (ratios["truncation"] < 2)).all()
 
 
 @pytest.mark.parametrize(
@@ -122,6 +125,22 @@ def test_a_result_of_version_2_opens_whole_and_is_reused(cli, solves, name):
     again = load_result(f"{name}.h5")
     assert not solves and numbers_of(again) == numbers_of(stored)
     assert (again.probabilities, again.quantiles) == (stored.probabilities, stored.quantiles)
+
+
+@pytest.mark.parametrize("name", ["porosity", "porosity-total"])
+def test_a_result_that_lost_mass_says_so_and_is_never_blended(cli, name):
+    shutil.copytree(HERE / "format-2-porosity", ".", dirs_exist_ok=True)
+    stored, arguments = load_result(f"{name}.h5"), commands_of("format-2-porosity")[name]
+    assert "does not conserve mass" in str(stored)
+    assert cli("report", f"{name}.h5").status == 0
+    assert "does not conserve mass" in Path(f"{name}.html").read_text()
+    for output in (f"{name}.h5", "fresh.h5"):
+        assert cli("run", *arguments, "--output", output).status == 0
+    again = load_result(f"{name}.h5")
+    assert numbers_of(again) == numbers_of(load_result("fresh.h5"))
+    assert abs(again.mean[0] - stored.mean[0]) > 0.2
+    assert np.array_equal(again.earlier[0].mean, stored.mean)
+    assert not any("is wrong" in remark for remark in again.remarks)
 
 
 def test_the_documented_examples_run(cli):
