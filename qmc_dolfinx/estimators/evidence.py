@@ -10,6 +10,7 @@ from qmc_dolfinx.support.arrays import Floats
 
 DECAY = 0.8  # the most that one level may keep of the last one's error
 _MOST_GAIN = 8.0  # that one level is believed to bring; more may be luck in the samples
+_STEEP_FALL = 0.25  # about what refinement aims at, and achieves only once all is resolved
 _SMALL, _NOTHING = 0.1, 1e-3  # of the tolerance
 
 
@@ -32,7 +33,9 @@ def mesh_error(
     noise = 2 * np.sqrt(steps[-1].variance_of_mean)
     difference = np.maximum(np.abs(steps[-1].mean) - noise, 0)
     before = np.max([np.abs(s.mean) + np.sqrt(s.variance_of_mean) for s in steps[-3:-1]], axis=0)
-    falls = difference <= DECAY * before
+    # A difference shows the coarser level's error, and one level may be unlucky. That is forgiven
+    # if the residual has fallen steeply since.
+    falls = difference <= np.where(residual.size <= _STEEP_FALL * last.size, 1.0, DECAY) * before
     agrees = difference <= 1.5 * (last.error + residual.error)
     is_evident = ((falls & agrees) | (difference <= _SMALL * tolerance)) & decays(
         last, residual, tolerance

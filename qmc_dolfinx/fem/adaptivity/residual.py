@@ -29,6 +29,9 @@ _DOWNSTREAM = 1.5  # the weight of those cells in the marking, against the error
 # The two degrees differ by about a quarter of a smeared plume's height, or even less. The hidden
 # peaks of tests/hard_problems.py notice a smaller factor.
 _SEEN_IN_DIFFERENCE = 4.0
+# Where nothing is smeared, the higher degree's error is taken as this share of the difference
+# between the degrees, as it is for any other functional.
+_LEFT_IN_HIGHER = 0.5
 # A cell's part of top degree, over the function's range around it. A parabola's vertex gives 0.1,
 # and a bell in cells as wide as itself 0.3.
 _BARELY_RESOLVED = 0.15
@@ -96,12 +99,11 @@ class Comparison:
         domain, dofs = self._high.domain, high.dofs
         sizes = domain.dimension * heights(domain.vertices[domain.cells])
         smearing = np.maximum(sizes / self._least_width(high, draw), 1) ** (domain.dimension - 1)
-        factors = 1 + _SEEN_IN_DIFFERENCE * (smearing - 1)
+        factors = _LEFT_IN_HIGHER + _SEEN_IN_DIFFERENCE * (smearing - 1)
         difference = high.u - residuals.lifted
         carried = high.parts.solve_again(residuals.residual * high.largest_at_nodes(factors))
-        by_cell = np.maximum(
-            np.abs(difference[dofs]).max(axis=1) * smearing, np.abs(carried[dofs]).max(axis=1)
-        )
+        in_place = np.abs(difference[dofs]).max(axis=1) * (_LEFT_IN_HIGHER + smearing - 1)
+        by_cell = np.maximum(in_place, np.abs(carried[dofs]).max(axis=1))
         reach = high.largest_at_nodes(by_cell)
         excess = extreme.excess(high.u, reach)
         if not excess.any():
