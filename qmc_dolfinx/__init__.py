@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from qmc_dolfinx.problem.boundaries import Boundary
     from qmc_dolfinx.problem.darcy import Darcy, DarcyBoundary
     from qmc_dolfinx.problem.functionals import Functional
+    from qmc_dolfinx.problem.named_data import Data
     from qmc_dolfinx.problem.parameters import Parameter
     from qmc_dolfinx.problem.statement import Problem
     from qmc_dolfinx.result.result import Result
@@ -27,6 +28,7 @@ __all__ = [
     "Boundary",
     "Darcy",
     "DarcyBoundary",
+    "Data",
     "Field",
     "FiniteElementModel",
     "FunctionModel",
@@ -54,6 +56,7 @@ _WITH_DOLFINX = {
     "fields.kinds": ["Field"],
     "problem.boundaries": ["Boundary"],
     "problem.darcy": ["Darcy", "DarcyBoundary"],
+    "problem.named_data": ["Data"],
     "problem.parameters": ["Parameter"],
     "problem.functionals": ["Functional"],
     "problem.statement": ["Problem"],

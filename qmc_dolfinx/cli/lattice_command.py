@@ -12,7 +12,7 @@ from qmc_dolfinx.lattice.sizes import is_power_of_two
 from qmc_dolfinx.lattice.vector_files import format_vector
 from qmc_dolfinx.mpi.team import Team, world
 from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.files import check_writable, encoding_remarks, write_atomically
+from qmc_dolfinx.support.files import check_writable, remarks_on_files, write_atomically
 
 
 def execute(arguments: Namespace) -> int:
@@ -32,7 +32,7 @@ def _build(arguments: Namespace) -> None:
     if arguments.output:
         check_writable(arguments.output)
     model = model_of(study)
-    for remark in encoding_remarks():
+    for remark in remarks_on_files():
         logging.getLogger("qmc_dolfinx").warning(remark)
     weights = model.weights(sampling.rule)
     vector = (build_embedded_vector if embedded else build_vector)(points, weights)

@@ -15,7 +15,7 @@ from qmc_dolfinx.result.tables import Table, as_text
 from qmc_dolfinx.study.solution_files import check_solution_output, read_samples, write_solutions
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import SampleError
-from qmc_dolfinx.support.files import encoding_remarks
+from qmc_dolfinx.support.files import remarks_on_files
 
 
 def execute(arguments: Namespace) -> int:
@@ -27,7 +27,7 @@ def execute(arguments: Namespace) -> int:
         team.on_all(lambda: model.check_memory(SMALLER))
         model.prepare(team.on_root)
         team.on_all(model.build)
-        remarks = team.on_root(lambda: encoding_remarks() + model.mesh_warnings() + model.remarks())
+        remarks = team.on_root(lambda: remarks_on_files() + model.mesh_warnings() + model.remarks())
         solved: dict[int, Floats] = {}
 
         def compute(row: int) -> Floats:

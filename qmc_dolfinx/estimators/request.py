@@ -22,16 +22,16 @@ from qmc_dolfinx.sampling.rounds import Sampler
 from qmc_dolfinx.sampling.samples import tallied
 from qmc_dolfinx.sampling.statistics import field_moments
 from qmc_dolfinx.sampling.terms import Term
-from qmc_dolfinx.support.files import encoding_remarks
+from qmc_dolfinx.support.files import remarks_on_files
 
 
 def remarks_on(model: Model, sampling: Sampling, ledger: Ledger) -> list[str]:
     """What the user should know before the run."""
     if not isinstance(model, MeshModel) or sampling.total_tol:
-        return encoding_remarks() + model.remarks()
+        return remarks_on_files() + model.remarks()
     if (key := f"warnings | {model.key}") not in ledger.products:  # they may take a solve
         ledger.products[key] = {"json": json.dumps(model.mesh_warnings())}
-    return [*encoding_remarks(), *json.loads(ledger.products[key]["json"]), *model.remarks()]
+    return [*remarks_on_files(), *json.loads(ledger.products[key]["json"]), *model.remarks()]
 
 
 def run_request(sampler: Sampler, model: Model) -> None:

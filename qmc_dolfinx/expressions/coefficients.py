@@ -1,7 +1,7 @@
 """Users' coefficients on a mesh: as UFL for forms, or as values at points."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 from mpi4py import MPI  # noqa: F401
@@ -14,10 +14,10 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from qmc_dolfinx.expressions.compilation import compile_expression
 from qmc_dolfinx.expressions.data import ROUGH, Datum, datum_of
-from qmc_dolfinx.expressions.file_data import FileData
+from qmc_dolfinx.expressions.file_data import FileData, FromFiles
 from qmc_dolfinx.expressions.formula import Formula, Values, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
-from qmc_dolfinx.expressions.projection import Projection, project, project_medium
+from qmc_dolfinx.expressions.projection import Projection, project, project_medium, project_values
 from qmc_dolfinx.expressions.subcells import quadrature
 from qmc_dolfinx.mesh.domain import Domain, barycentric, format_point
 from qmc_dolfinx.support.arrays import Floats, Integers, in_space
@@ -45,13 +45,14 @@ class Coefficients:
         # each cell may hide, and the whole mass that was seen
         self.unseen: list[tuple[str, Floats, float]] = []
         self._projections: dict[tuple[Any, str], Projection | None] = {}
+        self._unseen_in_files: dict[Any, tuple[Floats, float]] = {}
         self._moving: dict[str, tuple[tuple[float, ...], Projection]] = {}
 
     def constant(self, value: Any) -> dolfinx.fem.Constant:
         return dolfinx.fem.Constant(self.domain.mesh, np.asarray(value, dtype=float))
 
     def to_ufl(self, value: Coefficient) -> ufl.core.expr.Expr:
-        if isinstance(value, FileData):
+        if self.from_files(value):
             return self.in_integral(value, "flow")
         if isinstance(value, Formula):
             x = ufl.SpatialCoordinate(self.domain.mesh)
@@ -108,7 +109,7 @@ class Coefficients:
         """Whether on an adapted mesh it has, in some typical sample, a peak or a jump in one of
         these simplices.
         """
-        for values in self.typical if self.domain.is_adapted else ():
+        for values in self.typical if self.domain.is_adapted and value.has_coordinates else ():
             variation, roughness = cast(Datum, self.datum(value, values)).examine(corners)
             if ((roughness > ROUGH) & (variation > 1e-4 * variation.max())).any():
                 return True
@@ -119,22 +120,52 @@ class Coefficients:
             value = value.given(values or self.typical[0])
         return datum_of(value, self.domain.dimension, self._epsilon, self.domain.length)
 
+    def from_files(self, value: Coefficient, values: Values | None = None) -> FromFiles | None:
+        """The coefficient as a function of files' arrays, or None if it uses none."""
+        if isinstance(value, FileData):
+            return FromFiles(value.at, (value,))
+        if not isinstance(value, Formula) or not value.arrays:
+            return None
+        closed = value.given(values or self.typical[0])
+        return FromFiles(partial(self.at_points, closed), tuple(value.arrays.values()))
+
+    def unseen_in_files(self, value: Coefficient) -> tuple[Floats, float]:
+        """The mass of a coefficient from files that each cell misses, and the whole mass seen."""
+        key = _key_of(value)
+        if key not in self._unseen_in_files:
+            files = cast(FromFiles, self.from_files(value))
+            fit = project_values(files.at, self.domain, self.degree)
+            unseen = files.unseen(self.domain, fit.element.basix_element, fit.values)
+            self._unseen_in_files[key] = unseen, fit.mass(self.domain)
+        return self._unseen_in_files[key]
+
     def _degree_for(self, role: str) -> int:
         """A diffusivity needs the moments of ∇u·∇v, or its matrix might not be positive."""
         return max(self.degree, (2 * self.degree - 2) * (role == "diffusivity"))
 
     def _projection(self, value: Coefficient, role: str) -> Projection | None:
-        key = str(value) if isinstance(value, Formula) else value, role
+        key = _key_of(value), role
         if key not in self._projections:
-            data: Any = self.datum(value) if self.domain.is_adapted else None
-            data = value if isinstance(value, FileData) else data
-            method: Any = project_medium if role in MEDIUM and isinstance(data, Datum) else project
-            found = data and method(data, self.domain, self._degree_for(role))
-            self._projections[key] = found
-            if found and found.unseen.any() and role not in MEDIUM:
-                mass = float(np.abs(found.values).mean(axis=1) @ self.domain.volumes)
-                self.unseen.append((role, found.unseen, max(mass, 1e-9 * found.unseen.sum())))
+            self._projections[key] = self._project(value, role)
         return self._projections[key]
+
+    def _project(self, value: Coefficient, role: str) -> Projection | None:
+        datum = self.datum(value) if self.domain.is_adapted else None
+        files = self.from_files(value)
+        if datum:
+            method = project_medium if role in MEDIUM else project
+            found = method(datum, self.domain, self._degree_for(role))
+        elif files:
+            found = project_values(files.at, self.domain, self._degree_for(role))
+        else:
+            return None
+        if role not in MEDIUM:
+            unseen = found.unseen + (self.unseen_in_files(value)[0] if files else 0.0)
+            if unseen.any():
+                self.unseen.append(
+                    (role, unseen, max(found.mass(self.domain), 1e-9 * unseen.sum()))
+                )
+        return found
 
     @cached_property
     def shares(self) -> Floats:
@@ -235,6 +266,10 @@ class Coefficients:
         data = dolfinx.fem.create_interpolation_data(space, function.function_space, cells, padding)
         twin.interpolate_nonmatching(function, cells, data)
         return twin
+
+
+def _key_of(value: Coefficient) -> Any:
+    return str(value) if isinstance(value, Formula) else value
 
 
 def _is_uniform(value: Coefficient) -> bool:

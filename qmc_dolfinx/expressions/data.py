@@ -23,6 +23,7 @@ from qmc_dolfinx.mesh.domain import barycentric, simplex_type
 from qmc_dolfinx.support.arrays import Floats, in_space
 
 type AtPoints = Callable[[Floats], Floats]  # from (..., d) to (...)
+type FieldsAt = Callable[[Floats], list[Floats]]
 
 ROUGH = 8.0  # the roughness above which the rule for data misses digits
 _CHUNK = 1 << 15  # simplices at a time, since every step of an expression is kept
@@ -80,10 +81,19 @@ class Datum(ABC):
 
 
 class _Expression(Datum):
+    """`fields` are symbols for the coordinates and for files' arrays, which `fields_at` gives at
+    points. An array counts as linear between a simplex's corners.
+    """
+
     def __init__(
-        self, expression: Any, coordinates: list[Any], constants: dict[Any, float]
+        self,
+        expression: Any,
+        fields: list[Any],
+        constants: dict[Any, float],
+        fields_at: FieldsAt = lambda points: list(np.moveaxis(points, -1, 0)),
     ) -> None:
-        self._expression, self._coordinates, self._constants = expression, coordinates, constants
+        self._expression, self._fields, self._constants = expression, fields, constants
+        self._fields_at = fields_at
         self.at = self._vectorized(expression)
 
     @cached_property
@@ -105,9 +115,9 @@ class _Expression(Datum):
             outcome[side == 0] = self._vectorized(turn.operation)(points[side == 0])
             outcomes.append(outcome)
         operations = [turn.operation for turn in self._comparisons]
-        symbols = [*self._coordinates, *self._constants, *operations]
+        symbols = [*self._fields, *self._constants, *operations]
         function = pointwise.vectorize(self._expression, symbols)
-        values = function(*np.moveaxis(points, -1, 0), *self._constants.values(), *outcomes)
+        values = function(*self._fields_at(points), *self._constants.values(), *outcomes)
         return np.broadcast_to(values, points.shape[:-1])
 
     def is_fitted(self, corners: Floats) -> np.ndarray:
@@ -115,7 +125,9 @@ class _Expression(Datum):
 
     def turns(self) -> Iterator[tuple[Turn, Datum, Datum]]:
         for turn in turns_of(self._expression):
-            result, argument = (_Expression(e, self._coordinates, self._constants) for e in turn)
+            result, argument = (
+                _Expression(e, self._fields, self._constants, self._fields_at) for e in turn
+            )
             yield turn, result, argument
 
     @cached_property
@@ -142,13 +154,14 @@ class _Expression(Datum):
             )
 
     def _vectorized(self, expression: Any) -> AtPoints:
-        function = pointwise.vectorize(expression, [*self._coordinates, *self._constants])
+        function = pointwise.vectorize(expression, [*self._fields, *self._constants])
         return lambda points: np.broadcast_to(
-            function(*np.moveaxis(points, -1, 0), *self._constants.values()), points.shape[:-1]
+            function(*self._fields_at(points), *self._constants.values()), points.shape[:-1]
         )
 
     def _range(self, corners: Floats) -> tuple[Floats, Floats, Floats]:
-        values = dict(zip(self._coordinates, np.ascontiguousarray(corners.T), strict=True))
+        at_corners = (np.ascontiguousarray(field.T) for field in self._fields_at(corners))
+        values = dict(zip(self._fields, at_corners, strict=True))
         known = {key: Range.linear(value) for key, value in (values | self._constants).items()}
         found, zeros = enclose(self._expression, known), np.zeros(len(corners))
         return zeros + found.low, zeros + found.high, zeros + found.roughness
@@ -185,13 +198,16 @@ def _samples(dimension: int) -> tuple[Floats, Floats]:
 
 
 def datum_of(value: Coefficient, dimension: int, epsilon: float, length: float) -> Datum | None:
-    """None for files, and for UFL with finite element functions: they have meshes of their own."""
+    """None for what varies only with files or finite element functions, which have own cells."""
     if isinstance(value, FileData):
         return None
-    *coordinates, symbol = pointwise.symbols(dimension + 1)
     if isinstance(value, Formula):
-        expression = value.to_ufl(coordinates, symbol, length)
-        return _Expression(expression, coordinates, {symbol: epsilon})
+        if value.arrays and not value.has_coordinates:
+            return None
+        *fields, symbol = pointwise.symbols(dimension + len(value.arrays) + 1)
+        expression = value.to_ufl(fields, symbol, length)
+        return _Expression(expression, fields, {symbol: epsilon}, value.fields_at)
+    coordinates = pointwise.symbols(dimension)
     if not isinstance(value, ufl.core.expr.Expr):
         return _Function(value)
     if extract_coefficients(value):

@@ -1,160 +1,131 @@
-"""A coefficient that is an array in a file, on the problem's mesh or on another."""
+"""Coefficients that are made of arrays in files, on the problem's mesh or on another."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qmc_dolfinx.mesh.domain import Domain, rough_point
-from qmc_dolfinx.mesh.triangulation import diameters
-from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, quoted
+from qmc_dolfinx.support.values import choice
 
 if TYPE_CHECKING:
-    from qmc_dolfinx.mesh.file_array import FileArray
+    from qmc_dolfinx.file_data.array import FileArray, IsSharp, Probes
 
-# A gap to the file's mesh may be so much of a cell of either mesh, and of the whole domain.
-_OF_A_CELL, _OF_THE_DOMAIN = 0.2, 0.02
-_CROWDED = 12  # cells of the file in one of ours, above which quadrature may miss some
-_LEVEL = 0.1  # of the change across a facet: the most by which values may change along it
+_CROWDED = 12  # probes in one of the mesh's cells, above which quadrature may miss some
 
 
 class DataFile:
-    """`{file = ..., name = ...}`, which is read when it is first needed."""
+    """An array in a file, for the setting `key`. It is read when it is first needed."""
 
-    def __init__(self, key: str, table: Mapping[str, Any]) -> None:
+    def __init__(self, key: str, file: Any, array: Any = None, fill: Any = None) -> None:
+        if not isinstance(file, str | os.PathLike):
+            raise InputError("file must be a file's path in quotes", key)
+        if isinstance(array, bool) or not isinstance(array, str | int | None):
+            raise InputError("array must be a name in quotes, or the number of a band", key)
+        self.key = key
+        self.path = Path(file)
+        self.name = None if array is None else str(array).strip()
+        self.fill = None if fill is None else choice("fill", fill, ("nearest",))
+        self._arrays: dict[int, FileArray] = {}
+
+    @classmethod
+    def inline(cls, key: str, table: Mapping[str, Any]) -> "DataFile":
+        """From `{ file = ..., array = ... }` in place of an expression; `name` is `array` too."""
         given = {str(name).strip().lower(): value for name, value in table.items()}
-        path, name = given.pop("file", None), given.pop("name", None)
-        if given or not isinstance(path, str | os.PathLike) or not isinstance(name, str | None):
+        if "name" in given and "array" not in given:
+            given["array"] = given.pop("name")
+        if "file" not in given or given.keys() - {"file", "array", "fill"}:
             raise InputError(
-                f'to read {key} from a file, write {{ file = "flow.vtu", name = "U" }}', key
+                f'to read {key} from a file, write {{ file = "flow.vtu", array = "U" }}', key
             )
-        self.key, self.path, self.name = key, Path(path), name and name.strip()
+        return cls(key, **given)
 
-    @cached_property
-    def array(self) -> "FileArray":
-        from qmc_dolfinx.mesh.file_array import FileArray  # meshio is slow to load on many ranks
+    def array(self, dimension: int) -> "FileArray":
+        """As a mesh of this dimension sees it."""
+        from qmc_dolfinx.file_data.loading import read_array  # its readers are slow to load
 
+        if dimension not in self._arrays:
+            try:
+                self._arrays[dimension] = read_array(self.path, self.name, dimension)
+            except InputError as error:
+                raise InputError(str(error), self.key) from None
+        return self._arrays[dimension]
+
+    def check_covers(self, domain: Domain) -> list[str]:
+        """Refuse a file that lacks values which the mesh needs. Returns remarks on its reading."""
+        from qmc_dolfinx.file_data.coverage import check_covers
+
+        array = self.array(domain.dimension)
         try:
-            return FileArray(self.path, self.name)
+            return array.remarks + check_covers(self.path, array, domain, self.fill is not None)
         except InputError as error:
             raise InputError(str(error), self.key) from None
-
-    def check_covers(self, domain: Domain) -> None:
-        array, own = self.array, self.array.domain
-        if own.dimension != domain.dimension and not (own.dimension == 3 and array.is_one_layer):
-            raise InputError(
-                f"{self.path} is {own.dimension}D, but the mesh is {domain.dimension}D: export the "
-                "data on the same domain, if need be with ParaView's Slice filter",
-                self.key,
-            )
-        points = np.vstack([domain.vertices, domain.midpoints(), domain.midpoints(domain.boundary)])
-        cells, _, gaps = array.locate(points[:, None])
-        coarsest = diameters(domain.vertices[domain.facet_vertices(domain.boundary)]).max()
-        sizes = diameters(own.vertices[own.cells[cells], : domain.dimension])
-        allowed = np.minimum(
-            _OF_A_CELL * np.maximum(sizes, coarsest), _OF_THE_DOMAIN * domain.length
-        )
-        if (gaps > allowed).any():
-            raise InputError(
-                f"{self.path} does not cover the mesh at "
-                f"{rough_point(points[(gaps - allowed).argmax()])}: "
-                f"it spans {rough_point(own.lower)} to {rough_point(own.upper)}. Check its units, "
-                "and export the data on the whole domain",
-                self.key,
-            )
 
 
 @dataclass(frozen=True)
 class FileData:
+    """A scalar array, or one component of a vector."""
+
     source: DataFile
-    component: int | None = None  # of a vector
+    component: int | None = None
 
     def at(self, points: Floats) -> Floats:
-        """At points (groups, n, d), or (n, d)."""
-        grouped = points if points.ndim == 3 else points[:, None]
-        return self.source.array.at(grouped)[..., self.component or 0].reshape(points.shape[:-1])
+        """At points (n, d), or (..., n, d) in groups of n that lie close together. A point on a
+        jump takes the side of its group's centre.
+        """
+        group = points.shape[-2] if points.ndim > 2 else 1
+        grouped = points.reshape(points[..., 0].size // (group or 1), group, points.shape[-1])
+        values = self.source.array(points.shape[-1]).at(grouped)
+        return values[..., self.component or 0].reshape(points.shape[:-1])
 
-    def check_shape(self, dimension: int) -> None:
-        source, count = self.source, self.source.array.values.shape[2]
-        if count not in ((1,) if self.component is None else (dimension, 3)):
-            wanted = "a scalar" if self.component is None else f"a vector in {dimension}D"
+    def check_shape(self, dimension: int, what: str, remedy: str = "name another array") -> None:
+        """Refuse a vector where `what` takes a scalar, and the reverse."""
+        array = self.source.array(dimension)
+        if self.component is None:
+            fits, wanted = array.components == 1, "a scalar"
+        else:
+            is_third = self.component == 2 and dimension == 2
+            fits = array.components == 3 or (array.components == dimension and not is_third)
+            wanted = f"a vector in {3 if is_third else dimension}D"
+        if not fits:
             raise InputError(
-                f"{quoted(source.array.name)} in {source.path} has {count} component(s), but "
-                f"{source.key} is {wanted}: name another array",
-                source.key,
+                f"{quoted(array.name)} in {self.source.path} has {array.components} component(s), "
+                f"but {what} is {wanted}: {remedy}",
+                self.source.key,
             )
 
-    def interfaces(self, is_sharp: Callable[[Floats, Floats], np.ndarray]) -> Floats:
-        """The corners of the file's facets across which the array changes sharply.
 
-        `is_sharp` takes the means of the cells on their two sides.
-        """
-        own, values = self.source.array.domain, self.source.array.values[..., self.component or 0]
-        inner = np.setdiff1d(own.cell_facets, own.boundary).astype(np.int32)
-        _, cells, opposite = own.sides(inner)
-        one, other = np.split(values[cells].mean(axis=1), 2)
-        is_interface = is_sharp(one, other)
-        if values.shape[1] > 1:  # a ramp between nodes has edges along which it is level
-            is_on_facet = np.arange(values.shape[1]) != opposite[: len(inner), None]
-            along = values[cells[: len(inner)]][is_on_facet].reshape(len(inner), -1)
-            is_interface &= np.ptp(along, axis=1) < _LEVEL * np.abs(one - other)
-        return own.vertices[own.facet_vertices(inner[is_interface])]
+@dataclass(frozen=True)
+class FromFiles:
+    """A function of space that depends on arrays in files. What varies within the files' cells is
+    examined at those cells, since no quadrature on the mesh is sure to meet them.
+    """
 
-    def probes(self, domain: Domain) -> tuple[Integers, Floats, Floats, Floats]:
-        """Points that stand for all of the file's cells within a mesh, however thin those are.
+    at: Callable[[Floats], Floats]
+    inputs: tuple[FileData, ...]
 
-        Returns for each its cell in the mesh, its reference coordinates there, the share of that
-        cell that it stands for, and the value.
-        """
-        array, dimension = self.source.array, domain.dimension
-        own = array.domain
-        corners = own.vertices[own.cells]
-        volumes = own.volumes / np.prod((own.upper - own.lower)[dimension:])
-        values = np.broadcast_to(array.values[..., self.component or 0], own.cells.shape)
-        pieces = np.concatenate([corners[..., :dimension], values[..., None]], axis=2)
-        sizes, found = diameters(domain.vertices[domain.cells]), []
-        while len(pieces):
-            centres = pieces.mean(axis=1)
-            cells, reference = domain.locate(centres[:, :dimension].copy())
-            places = pieces[..., :dimension]
-            overlaps = (places.max(axis=1) > domain.lower) & (places.min(axis=1) < domain.upper)
-            # A long piece is halved until it lies about within one cell.
-            room = np.where(cells < 0, np.median(sizes), sizes[cells])
-            is_long = overlaps.all(axis=1) & (diameters(places) > 1.01 * room)
-            is_done = ~is_long & (cells >= 0)
-            shares = volumes[is_done] / domain.volumes[cells[is_done]]
-            found.append((cells[is_done], reference[is_done], shares, centres[is_done, -1]))
-            pieces = _halved(pieces[is_long], dimension)
-            volumes = np.tile(volumes[is_long] / 2, 2)
-        cells, reference, shares, values = map(np.concatenate, zip(*found, strict=True))
-        return cells, reference, np.minimum(shares, 1.0), values
+    def interfaces(self, dimension: int, is_sharp: "IsSharp") -> Iterator[Floats]:
+        """For each input, the corners of its facets across which the function changes sharply."""
+        for each in self.inputs:
+            yield each.source.array(dimension).interfaces(self.at, is_sharp, each.component or 0)
+
+    def probes(self, domain: Domain) -> Iterator[tuple["Probes", Floats]]:
+        """Batches of points that stand for the cells of each file, with the function's values."""
+        for source in dict.fromkeys(each.source for each in self.inputs):
+            for probes in source.array(domain.dimension).probes(domain):
+                yield probes, self.at(probes.points)
 
     def unseen(self, domain: Domain, element: Any, projection: Floats) -> Floats:
-        """For each cell, the mass by which a projection misses the file's finer cells in it."""
-        array, count = self.source.array, len(domain.cells)
-        own, values = array.domain, array.values[..., self.component or 0].mean(axis=1)
-        cells, reference = domain.locate(own.midpoints()[:, : domain.dimension].copy())
-        volumes = own.volumes / np.prod((own.upper - own.lower)[domain.dimension :])
-        inside = np.flatnonzero(cells >= 0)
-        cells, basis = cells[inside], element.tabulate(0, reference[inside])[0, :, :, 0]
-        misses = (values[inside] - (basis * projection[cells]).sum(axis=1)) * volumes[inside]
-        crowd = _CROWDED * (3 if own.dimension > domain.dimension else 1)
-        return np.abs(np.bincount(cells, misses, count)) * (
-            np.bincount(cells, minlength=count) > crowd
-        )
-
-
-def _halved(pieces: Floats, dimension: int) -> Floats:
-    """Simplices with a value after each corner's coordinates, split across their longest edges."""
-    first, second = np.triu_indices(pieces.shape[1], 1)
-    lengths = np.linalg.norm((pieces[:, first] - pieces[:, second])[..., :dimension], axis=2)
-    rows, longest = np.arange(len(pieces)), lengths.argmax(axis=1)
-    middle = (pieces[rows, first[longest]] + pieces[rows, second[longest]]) / 2
-    near, far = pieces.copy(), pieces.copy()
-    near[rows, second[longest]] = far[rows, first[longest]] = middle
-    return np.concatenate([near, far])
+        """For each cell, the mass by which a projection misses the files' finer cells in it."""
+        total = np.zeros(len(domain.cells))
+        for (cells, reference, shares, _), values in self.probes(domain):
+            basis = element.tabulate(0, reference)[0, :, :, 0]
+            misses = shares * (values - (basis * projection[cells]).sum(axis=1))
+            is_crowded = np.bincount(cells, minlength=len(total)) > _CROWDED
+            total += np.abs(np.bincount(cells, np.nan_to_num(misses), len(total))) * is_crowded
+        return total * domain.volumes

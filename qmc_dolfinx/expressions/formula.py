@@ -16,6 +16,7 @@ import numpy as np
 import ufl
 
 from qmc_dolfinx.expressions import pointwise
+from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
 
@@ -101,18 +102,22 @@ def names_in(tree: ast.expr) -> set[str]:
 
 
 class Formula:
-    """An expression in x, y, z, pi, epsilon and other `names`, for the setting `key`.
+    """An expression in x, y, z, pi, epsilon, files' `arrays` and other `names`, for the setting
+    `key`.
 
     >>> Formula("source", "2^3 * max(x, 1/2)").at(np.array([[0.0], [1.0]]), epsilon=0.1)
     array([4., 8.])
     """
 
-    def __init__(self, key: str, text: str) -> None:
+    def __init__(self, key: str, text: str, arrays: Mapping[str, FileData] | None = None) -> None:
         self.key, self._typed, self._numbers = key, text, dict[str, Expr]()
         self.tree = self._parse(plain(text))
         used = names_in(self.tree)
-        self.names, self.is_uniform = tuple(sorted(used - RESERVED)), used.isdisjoint(_COORDINATES)
-        known = (*_COORDINATES, "epsilon", *self.names)
+        self.arrays = {name: arrays[name] for name in sorted(used) if arrays and name in arrays}
+        self.names = tuple(sorted(used - RESERVED - self.arrays.keys()))
+        self.has_coordinates = not used.isdisjoint(_COORDINATES)
+        self.is_uniform = not self.has_coordinates and not self.arrays
+        known = (*_COORDINATES, "epsilon", *self.arrays, *self.names)
         symbols = dict(zip(known, pointwise.symbols(len(known)), strict=True)) | {"pi": math.pi}
         self.is_condition = isinstance(self._build(self.tree, symbols, 0.0), ufl.classes.Condition)
 
@@ -131,29 +136,44 @@ class Formula:
         for name in set(self.names).difference(allowed):
             raise self._error(f"unknown name {quoted(name)}; {suggestion(name, allowed)}{advice}")
 
+    def with_arrays(self, arrays: Mapping[str, FileData]) -> "Formula":
+        """In which these names, and no others, mean arrays."""
+        if not self.arrays and arrays.keys().isdisjoint(self.names):
+            return self
+        return Formula(self.key, self._typed, arrays)
+
     def given(self, values: Mapping[str, Any]) -> "Formula":
         """With a number, or a UFL symbol, for each of its names."""
         other = copy(self)
         other._numbers, other.names = self._numbers | {n: values[n] for n in self.names}, ()
         return other
 
-    def to_ufl(self, coordinates: Sequence[Expr], epsilon: Expr, length: float = 1.0) -> Expr:
-        """`length` is the size of the domain, to which the slack in ==, <= and >= is relative."""
-        names = _names(coordinates, epsilon) | self._numbers
+    def to_ufl(self, fields: Sequence[Expr], epsilon: Expr, length: float = 1.0) -> Expr:
+        """`fields` are the coordinates and then the arrays. `length` is the size of the domain, to
+        which the slack in ==, <= and >= is relative.
+        """
+        dimension = len(fields) - len(self.arrays)
+        names = _names(fields[:dimension], epsilon) | self._numbers
+        names |= zip(self.arrays, fields[dimension:], strict=True)
         return _numeric(self._build(self.tree, names, ROUNDING * length))
 
+    def fields_at(self, points: Floats) -> list[Floats]:
+        """The coordinates of points (..., d), and then each array's values there."""
+        return [*np.moveaxis(points, -1, 0), *(array.at(points) for array in self.arrays.values())]
+
     def function(self, dimension: int, epsilon: float, length: float = 1.0) -> Evaluation:
-        """Of the coordinates and of its names' values, which are broadcast together."""
-        symbols = pointwise.symbols(dimension + 1 + len(self.names))
-        closed = self.given(dict(zip(self.names, symbols[dimension + 1 :], strict=True)))
-        expression = closed.to_ufl(symbols[:dimension], symbols[dimension], length)
+        """Of the `fields_at` some points and of its names' values, which are broadcast together."""
+        count = dimension + len(self.arrays)
+        symbols = pointwise.symbols(count + 1 + len(self.names))
+        closed = self.given(dict(zip(self.names, symbols[count + 1 :], strict=True)))
+        expression = closed.to_ufl(symbols[:count], symbols[count], length)
         vectorized = pointwise.vectorize(expression, symbols)
         return lambda x, values: vectorized(*x, epsilon, *(values[name] for name in self.names))
 
     def at(self, points: Floats, epsilon: float, length: float = 1.0) -> Floats:
         """The values at points (..., d); with d = 0, of a constant expression."""
         self.check_names(())
-        values = self.function(points.shape[-1], epsilon, length)(np.moveaxis(points, -1, 0), {})
+        values = self.function(points.shape[-1], epsilon, length)(self.fields_at(points), {})
         return np.broadcast_to(values, points.shape[:-1]).copy()
 
     def _error(self, cause: str) -> InputError:
@@ -221,7 +241,11 @@ class Formula:
                 join = ufl.And if isinstance(op, ast.And) else ufl.Or
                 return lambda *tests: reduce(join, map(_truth, tests)), values
             case ast.Compare(left, ops, rest) if all(type(op) in _COMPARISONS for op in ops):
-                return _on_numbers(lambda *sides: _chain(ops, sides, slack)), [left, *rest]
+                # The slack is a length, and would swallow a conductivity of 1e-9.
+                used = names_in(node)
+                is_on_data = used.isdisjoint(_COORDINATES) and not used.isdisjoint(self.arrays)
+                own_slack = 0.0 if is_on_data else slack
+                return _on_numbers(lambda *sides: _chain(ops, sides, own_slack)), [left, *rest]
             case ast.IfExp(test, then, otherwise):
                 return _on_numbers(_conditional), [test, then, otherwise]
             case ast.Call(ast.Name(id=name), arguments, []):
@@ -256,3 +280,9 @@ def _chain(ops: Sequence[ast.cmpop], sides: Sequence[Expr], slack: float) -> Exp
 def varies(value: object) -> TypeGuard[Formula]:
     """Whether a coefficient names a parameter."""
     return isinstance(value, Formula) and bool(value.names)
+
+
+def arrays_in(*values: object) -> dict[str, FileData]:
+    """The named arrays of those coefficients that are expressions."""
+    formulas = [value for value in values if isinstance(value, Formula)]
+    return {name: array for formula in formulas for name, array in formula.arrays.items()}

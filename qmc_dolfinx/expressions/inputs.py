@@ -27,7 +27,7 @@ def as_coefficient(key: str, value: Any) -> Coefficient:
     if isinstance(value, ufl.core.expr.Expr) and value.ufl_shape:
         raise InputError(f"{key} must be scalar, but has the shape {value.ufl_shape}", key)
     if isinstance(value, Mapping):
-        return FileData(DataFile(key, value))
+        return FileData(DataFile.inline(key, value))
     if isinstance(value, Formula | FileData) or callable(value):  # UFL expressions are callable
         return value
     return Formula(key, repr(number(key, value)))
@@ -36,7 +36,7 @@ def as_coefficient(key: str, value: Any) -> Coefficient:
 def as_components(key: str, value: Any) -> tuple[Coefficient, ...]:
     """A file's vector has three until the mesh says otherwise."""
     if isinstance(value, Mapping):
-        source = DataFile(key, value)
+        source = DataFile.inline(key, value)
         return tuple(FileData(source, component) for component in range(3))
     if isinstance(value, ufl.core.expr.Expr) and len(value.ufl_shape) == 1:
         value = [value[i] for i in range(value.ufl_shape[0])]
@@ -51,13 +51,13 @@ def as_components(key: str, value: Any) -> tuple[Coefficient, ...]:
 
 def as_selector(key: str, value: Any) -> tuple[Selector, ...]:
     parts = value if isinstance(value, list | tuple) else [value]
-    if not parts or not all(isinstance(p, str | Integral) or callable(p) for p in parts):
+    if not parts or not all(isinstance(p, str | Integral | Formula) or callable(p) for p in parts):
         raise InputError(
             f'{key} must be a physical name, a tag, a condition such as "x == 0", or a list '
             f"of these, not {quoted(value)}",
             key,
         )
-    return tuple(part if callable(part) else str(part).strip() for part in parts)
+    return tuple(str(part).strip() if isinstance(part, str | Integral) else part for part in parts)
 
 
 def set_frozen(instance: object, **values: Any) -> None:

@@ -13,7 +13,7 @@ import basix
 import numpy as np
 
 from qmc_dolfinx.expressions.data import ROUGH, Datum, inside
-from qmc_dolfinx.expressions.file_data import FileData
+from qmc_dolfinx.expressions.file_data import FromFiles
 from qmc_dolfinx.expressions.subcells import quadrature, subdivided
 from qmc_dolfinx.mesh.domain import Domain, simplex_type
 from qmc_dolfinx.support.arrays import Floats, Integers
@@ -30,21 +30,22 @@ class Scale(Enum):
     SIGNED = "by their difference, over the largest size nearby"
 
 
-def misfit(data: Datum | FileData, domain: Domain, degree: int, scale: Scale) -> Floats:
+def misfit(data: Datum | FromFiles, domain: Domain, degree: int, scale: Scale) -> Floats:
     """The misfit of each cell, (cells,), for elements of this degree."""
     corners = domain.vertices[domain.cells]
     total = np.zeros(len(corners))
-    if isinstance(data, Datum):
-        rough = np.flatnonzero(data.examine(inside(corners))[1] > ROUGH)
-        if not len(rough):
-            return total
-    seen = _Seen(data, domain, degree, scale)
-    if isinstance(data, FileData):
-        cells, reference, shares, values = data.probes(domain)
-        first, second = seen.differences(cells, reference, values)
-        total += np.abs(np.bincount(cells, shares * first, len(total)))
-        return total + np.bincount(cells, shares * second, len(total))
+    if isinstance(data, FromFiles):
+        seen = _Seen(data, domain, degree, scale)
+        for (cells, reference, shares, _), values in data.probes(domain):
+            first, second = seen.differences(cells, reference, values)
+            total += np.abs(np.bincount(cells, shares * first, len(total)))
+            total += np.bincount(cells, shares * second, len(total))
+        return total
 
+    rough = np.flatnonzero(data.examine(inside(corners))[1] > ROUGH)
+    if not len(rough):
+        return total
+    seen = _Seen(data, domain, degree, scale)
     smooth, unresolved = subdivided(data, corners, rough, degree)
     shares, weights = quadrature(domain.dimension, 2 * degree)
     cells = smooth.owners.repeat(len(weights))
@@ -68,13 +69,13 @@ def misfit(data: Datum | FileData, domain: Domain, degree: int, scale: Scale) ->
 class _Seen:
     """The polynomial that fits the coefficient at each cell's quadrature points."""
 
-    def __init__(self, data: Datum | FileData, domain: Domain, degree: int, scale: Scale) -> None:
+    def __init__(self, data: Datum | FromFiles, domain: Domain, degree: int, scale: Scale) -> None:
         self._scale, self._degree = scale, degree
         self._cell = simplex_type(domain.dimension)
         corners = domain.vertices[domain.cells]
         shares, weights = quadrature(domain.dimension, 2 * degree + 2)
         points = shares @ corners
-        values = data.at(points) if isinstance(data, FileData) else data.in_cells(corners, points)
+        values = data.at(points) if isinstance(data, FromFiles) else data.in_cells(corners, points)
         values = self._comparable(values)
         basis = self._basis(shares[:, 1:])
         self._fit = values @ np.linalg.solve(basis.T * weights @ basis, basis.T * weights).T

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from qmc_dolfinx.expressions.formula import Formula, varies
+from qmc_dolfinx.expressions.formula import Formula, arrays_in, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
 
 
@@ -20,4 +20,4 @@ class Product(NamedTuple):
             return cls(given, None)
         text = " * ".join(f"({factor})" for factor in given if isinstance(factor, Formula))
         others = tuple(factor for factor in given if not isinstance(factor, Formula))
-        return cls(others, Formula(key, text))
+        return cls(others, Formula(key, text, arrays_in(*given)))

@@ -6,8 +6,7 @@ from typing import Any
 import basix.ufl
 import numpy as np
 
-from qmc_dolfinx.expressions.data import Datum
-from qmc_dolfinx.expressions.file_data import FileData
+from qmc_dolfinx.expressions.data import AtPoints, Datum
 from qmc_dolfinx.expressions.subcells import project_datum, quadrature
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats
@@ -25,15 +24,22 @@ class Projection:
         """(points, cells)."""
         return self.element.basix_element.tabulate(0, reference)[0, :, :, 0] @ self.values.T
 
+    def mass(self, domain: Domain) -> float:
+        """About the integral of its size."""
+        return float(np.abs(self.values).mean(axis=1) @ domain.volumes)
 
-def project(data: Datum | FileData, domain: Domain, degree: int) -> Projection:
-    """With the moments of all that an expression holds, or with what a file's cells may hide."""
+
+def project(datum: Datum, domain: Domain, degree: int) -> Projection:
+    """With the moments of all that an expression holds."""
     element, corners = _element(domain, degree), domain.vertices[domain.cells]
-    if isinstance(data, Datum):
-        return Projection(element, *project_datum(data, corners, element.basix_element))
+    return Projection(element, *project_datum(datum, corners, element.basix_element))
+
+
+def project_values(at: AtPoints, domain: Domain, degree: int) -> Projection:
+    """From a function's values at quadrature points."""
+    element, corners = _element(domain, degree), domain.vertices[domain.cells]
     shares, fit = _fit(element, domain.dimension, 2 * degree + 3)
-    values = data.at(shares @ corners) @ fit
-    return Projection(element, values, data.unseen(domain, element.basix_element, values))
+    return Projection(element, at(shares @ corners) @ fit, np.zeros(len(corners)))
 
 
 def project_medium(datum: Datum, domain: Domain, degree: int) -> Projection:

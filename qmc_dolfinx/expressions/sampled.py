@@ -25,7 +25,7 @@ class Sampled:
     tables: Floats  # (k, ...)
     factors: tuple[Evaluation, ...] | None = None  # None for one table that no parameter changes
     rest: Callable[[Floats, Values], Floats] | None = None
-    coordinates: Floats | None = None  # (d, ...), which only the rest needs
+    coordinates: Floats | None = None  # and the values of files' arrays, for the rest
     # Takes the rest's place on the whole mesh, where values at points would miss a narrow peak
     projected_rest: Callable[[Values], Floats] | None = None
 
@@ -105,9 +105,11 @@ def sampled(
     target: Coefficients,
     value: Coefficient,
     tabulate: Callable[[Coefficient], Floats],
-    points: Callable[[], Floats],
+    fields: Callable[[Formula], list[Floats]],
 ) -> Sampled:
-    """`tabulate` gives a coefficient without parameters at the places, which are `points`."""
+    """`tabulate` gives a coefficient without parameters at the places, and `fields` what an
+    expression needs there.
+    """
     if not varies(value):
         return Sampled(tabulate(value)[None])
     parts, epsilon, domain = separate(value), float(target.epsilon.value), target.domain
@@ -115,7 +117,7 @@ def sampled(
     tables = np.array(np.broadcast_arrays(*map(tabulate, parts.shapes)))
     if parts.rest is None:
         return Sampled(tables, factors)
-    coordinates = np.ascontiguousarray(np.moveaxis(points(), -1, 0))
+    coordinates = np.array(fields(parts.rest), order="C")
     rest = parts.rest.function(domain.dimension, epsilon, domain.length)
     return Sampled(tables if factors else coordinates[:0], factors, rest, coordinates)
 
@@ -124,11 +126,21 @@ def at_nodes(
     target: Coefficients, key: str, value: Coefficient, dofs: Integers | None = None
 ) -> Sampled:
     nodes = target.nodes if dofs is None else target.nodes[dofs]
-    return sampled(target, value, lambda shape: target.at_nodes(key, shape, dofs), lambda: nodes)
+    return sampled(
+        target,
+        value,
+        lambda shape: target.at_nodes(key, shape, dofs),
+        lambda rest: rest.fields_at(nodes),
+    )
 
 
 def at_points(target: Coefficients, value: Coefficient, points: Floats) -> Sampled:
-    return sampled(target, value, lambda shape: target.at_points(shape, points), lambda: points)
+    return sampled(
+        target,
+        value,
+        lambda shape: target.at_points(shape, points),
+        lambda rest: rest.fields_at(points),
+    )
 
 
 def in_cells(
@@ -139,11 +151,16 @@ def in_cells(
         target,
         value,
         lambda shape: target.at_cells(shape, reference, cells),
-        lambda: target.domain.points_in(reference, cells).swapaxes(0, 1),
+        lambda rest: _fields_in(rest, target.domain.points_in(reference, cells)),
     )
     if (rest := moving_part(value)) is None or not target.follows_jumps(rest):
         return found
     return found.with_rest(rest, lambda own: target.at_cells(rest.given(own), reference, cells))
+
+
+def _fields_in(rest: Formula, points: Floats) -> list[Floats]:
+    """At points (cells, points, d), as (points, cells)."""
+    return [values.T for values in rest.fields_at(points)]
 
 
 def in_integral(target: Coefficients, value: Coefficient, reference: Floats, role: str) -> Sampled:
@@ -155,7 +172,7 @@ def in_integral(target: Coefficients, value: Coefficient, reference: Floats, rol
         target,
         value,
         lambda shape: target.integrand_at(shape, reference, role),
-        lambda: domain.points_in(reference).swapaxes(0, 1),
+        lambda rest: _fields_in(rest, domain.points_in(reference)),
     )
     rest = moving_part(value)
     if rest is None or not target.needs_subcells(rest, domain.vertices[domain.cells]):

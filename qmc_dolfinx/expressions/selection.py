@@ -4,11 +4,13 @@ import re
 
 import numpy as np
 
-from qmc_dolfinx.expressions.formula import ROUNDING, Formula
+from qmc_dolfinx.expressions.formula import ROUNDING, Formula, arrays_in
 from qmc_dolfinx.expressions.inputs import Selector
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats, Integers, in_space
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
+
+_NO_PARAMETERS = ". A selection cannot name a parameter"
 
 
 def select_facets(
@@ -45,18 +47,19 @@ def conditions_in(domain: Domain, where: Selector) -> list[Selector]:
 def select_region(domain: Domain, where: Selector) -> tuple[Integers, list[Selector]]:
     """Whole cells, and conditions that cut through cells; the region is their union."""
     groups = {"all": np.arange(len(domain.cells)), **domain.cell_groups}
-    cells, texts, functions = [np.zeros(0, dtype=int)], [], []
+    cells, formulas, functions = [np.zeros(0, dtype=int)], [], []
     for part in where:
         found = _resolve(domain, "region", part, groups, "region")
         if isinstance(found, Formula):
-            texts.append(f"({found})")
+            formulas.append(found)
         elif isinstance(found, np.ndarray):
             cells.append(found)
         elif domain.is_adapted:
             functions.append(found)
         else:
             cells.append(np.flatnonzero(found(in_space(domain.midpoints()).T)))
-    union = [Formula("region", " or ".join(texts))] if texts else []
+    text = " or ".join(f"({formula})" for formula in formulas)
+    union = [Formula("region", text, arrays_in(*formulas))] if formulas else []
     return np.unique(np.concatenate(cells)), union + functions
 
 
@@ -69,6 +72,9 @@ def _resolve(
     domain: Domain, key: str, part: Selector, groups: dict[str, Integers], what: str
 ) -> Selector:
     if callable(part):
+        return part
+    if isinstance(part, Formula):  # one that names data
+        part.check_names((), _NO_PARAMETERS)
         return part
     for label, why in domain.unusable[what].items():
         if label == part or (label.casefold() == part.casefold() and part not in groups):
@@ -88,7 +94,7 @@ def _resolve(
             key,
         )
     condition = Formula(key, part)
-    condition.check_names((), ". A selection cannot name a parameter")
+    condition.check_names((), _NO_PARAMETERS)
     if not condition.is_condition:
         raise InputError(f'{key} = {quoted(part)} must be a condition such as "x <= 0.5"', key)
     return condition

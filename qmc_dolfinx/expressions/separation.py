@@ -6,7 +6,7 @@ Each g_k is integrated once, so a sample only adds up stored matrices.
 import ast
 from dataclasses import dataclass
 
-from qmc_dolfinx.expressions.formula import RESERVED, Formula, names_in, varies
+from qmc_dolfinx.expressions.formula import RESERVED, Formula, arrays_in, names_in, varies
 from qmc_dolfinx.support.errors import InputError
 
 type _Products = list[tuple[str, str]]  # the texts of θ_k and g_k
@@ -23,7 +23,9 @@ class Separated:
     def without_rest(self) -> Formula | None:
         """The sum of the products, if there are any."""
         products = [f"({f}) * ({g})" for f, g in zip(self.factors, self.shapes, strict=True)]
-        return Formula(self.shapes[0].key, " + ".join(products)) if products else None
+        if not products:
+            return None
+        return Formula(self.shapes[0].key, " + ".join(products), arrays_in(*self.shapes))
 
 
 def separate(formula: Formula) -> Separated:
@@ -33,8 +35,9 @@ def separate(formula: Formula) -> Separated:
     (['2 * k', '2 * k * m'], ['x', '-1'], 'sin(k * x)')
     """
     products, rest = list[tuple[str, str]](), list[str]()
+    spatial = {*"xyz", *formula.arrays}
     for summand in _summands(formula.tree):
-        if (found := _products(summand)) is None:
+        if (found := _products(summand, spatial)) is None:
             rest.append(ast.unparse(summand))
         else:
             products += found
@@ -42,8 +45,10 @@ def separate(formula: Formula) -> Separated:
     try:
         return Separated(
             [Formula(formula.key, factor) for factor, _ in products],
-            [Formula(formula.key, shape) for _, shape in products],
-            Formula(formula.key, " + ".join(f"({part})" for part in rest)) if rest else None,
+            [Formula(formula.key, shape, formula.arrays) for _, shape in products],
+            Formula(formula.key, " + ".join(f"({part})" for part in rest), formula.arrays)
+            if rest
+            else None,
         )
     except InputError:  # a part has outgrown the limits on an expression
         return Separated([], [], formula)
@@ -63,23 +68,26 @@ def _summands(node: ast.expr) -> list[ast.expr]:
     return [node]
 
 
-def _products(node: ast.expr) -> _Products | None:
+def _products(node: ast.expr, spatial: set[str]) -> _Products | None:
+    """None if parameters are entangled with the `spatial` names."""
     names, text = names_in(node), ast.unparse(node)
-    if names.isdisjoint("xyz"):
+    if names.isdisjoint(spatial):
         return [(text, "1")]
-    if names <= RESERVED:
+    if names <= RESERVED | spatial:
         return [("1", text)]
     match node:
         case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
-            found = _products(operand)
+            found = _products(operand, spatial)
             return _negated(found) if found and isinstance(sign, ast.USub) else found
-        case ast.BinOp(left, op, right) if (a := _products(left)) and (b := _products(right)):
+        case ast.BinOp(left, op, right) if (a := _products(left, spatial)) and (
+            b := _products(right, spatial)
+        ):
             found = _combined(a, op, b, right)
             return _merged(found) if found and len(found) <= _MOST_PRODUCTS else None
         case ast.IfExp(test, then, otherwise) | ast.Call(
             ast.Name(id="where" | "conditional"), [test, then, otherwise]
         ):
-            return _chosen(test, _products(then), _products(otherwise))
+            return _chosen(test, _products(then, spatial), _products(otherwise, spatial), spatial)
     return None
 
 
@@ -98,14 +106,16 @@ def _combined(a: _Products, op: ast.operator, b: _Products, right: ast.expr) -> 
     return None
 
 
-def _chosen(test: ast.expr, a: _Products | None, b: _Products | None) -> _Products | None:
+def _chosen(
+    test: ast.expr, a: _Products | None, b: _Products | None, spatial: set[str]
+) -> _Products | None:
     names, text = names_in(test), ast.unparse(test)
     if a is None or b is None:
         return None
     cases = [(f"where({text}, {{}}, 0)", a), (f"where({text}, 0, {{}})", b)]
-    if names <= RESERVED:
+    if names <= RESERVED | spatial:
         return _merged([(f, case.format(g)) for case, products in cases for f, g in products])
-    if names.isdisjoint("xyz"):
+    if names.isdisjoint(spatial):
         return [(case.format(f), g) for case, products in cases for f, g in products]
     return None
 

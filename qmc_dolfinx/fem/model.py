@@ -236,7 +236,7 @@ class FiniteElementModel(MeshModel):
         return mesh_warnings(self.discretisation, self.terms)
 
     def remarks(self) -> list[str]:
-        remarks = list(self.on_mesh.domain.remarks)
+        remarks = list(self.on_mesh.remarks)
         vertices = self.on_mesh.domain.vertices
         if not self.on_mesh.is_box and len(np.unique(vertices, axis=0)) < len(vertices):
             remarks.append(

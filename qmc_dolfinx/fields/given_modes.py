@@ -13,6 +13,7 @@ from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.separation import separate
 from qmc_dolfinx.fields.expansion import Expansion
 from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.mesh.readers.steps import add_step
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.tables import read_table
@@ -78,11 +79,18 @@ def _read(source: Any) -> tuple[Floats, Floats | None]:
     if isinstance(source, np.ndarray):
         return source.astype(float), None
     path = Path(source)
-    from qmc_dolfinx.mesh.readers.formats import is_mesh_file, read_elements  # slow to load
+    from qmc_dolfinx.mesh.readers.formats import cells_of, is_mesh_file, read_steps  # slow to load
 
     if not is_mesh_file(path):
         return read_table(path, "file of modes")[0], None
-    mesh = read_elements(path, "file of modes")
+    mesh, *later = (cells_of(step()) for step in read_steps(path, "file of modes"))
+    for step in later:
+        if not np.array_equal(step.points, mesh.points):
+            raise InputError(
+                f"the steps of {path} differ in their nodes: write all on one mesh", "modes"
+            )
+        for name, values in step.point_data.items():
+            add_step(mesh.point_data, name, values)
     names = [name for name, data in mesh.point_data.items() if data.dtype.kind == "f"]
     if not names:
         raise InputError(f"{path} has no real point data: store each mode as one array", "modes")

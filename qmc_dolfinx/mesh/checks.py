@@ -1,20 +1,47 @@
 """What a mesh must be before DOLFINx sees it."""
 
+from collections.abc import Sequence
+from pathlib import Path
+
 import numpy as np
 
-from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.mesh.elements import Elements
+from qmc_dolfinx.mesh.readers.complaints import damaged
+from qmc_dolfinx.support.arrays import Floats, Integers, in_space
 from qmc_dolfinx.support.errors import InputError
+
+
+def check_numbers(path: Path, mesh: Elements) -> None:
+    for block in mesh.blocks:
+        if block.nodes.size and not 0 <= block.nodes.min() <= block.nodes.max() < len(mesh.points):
+            raise damaged(path, "cells refer to nodes that are not there")
 
 
 def check_nodes(path: object, used: Floats, dimension: int) -> None:
     if not np.isfinite(used).all() or used.shape[1] < dimension:
         raise InputError(f"{path}: a node has a missing or non-finite coordinate; export it again")
-    extent, rounding = np.ptp(used, axis=0), rounding_of(used)
-    if extent[dimension:].sum() > 1e-10 * extent.max() + 2 * rounding:
+    if dimension == 2 and not plane_axes(used):
         raise InputError(
-            f"{path}: its cells do not lie in a plane z = constant. Rotate a 2D mesh into "
+            f"{path}: its cells do not lie in a plane x, y or z = constant. Rotate a 2D mesh into "
             "z = 0; for 3D, mesh the volume and put it in a physical group"
         )
+
+
+def plane_axes(points: Floats) -> list[int]:
+    """The two axes along which flat points spread; none if they lie in no such plane."""
+    extent = np.ptp(in_space(points), axis=0)
+    slack = 1e-10 * extent.max() + 2 * rounding_of(points)
+    normals = [axis for axis in (2, 1, 0) if extent[axis] <= slack]
+    return [axis for axis in range(3) if axis != normals[0]] if normals else []
+
+
+def plane_remark(name: object, axes: Sequence[int]) -> list[str]:
+    """Says which of a file's coordinates are taken for x and y, unless they are its own."""
+    first, second = ("xyz"[axis] for axis in axes[:2])
+    text = (
+        f"{name} lies in its {first}–{second} plane, so its {first} and {second} are x and y here."
+    )
+    return [] if (first, second) == ("x", "y") else [text]
 
 
 def check_cells(path: object, nodes: Floats, cells: Integers) -> None:

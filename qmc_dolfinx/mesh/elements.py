@@ -1,6 +1,7 @@
 """A mesh as a file has it: cells of any shape and order, with their tags and the nodes' data."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -47,7 +48,10 @@ class CellBlock:
     groups: dict[str, Integers] = field(default_factory=dict)  # the rows in each
     tags: dict[str, Integers] = field(default_factory=dict)  # by the name of their set
     is_only_tags: bool = False  # whether it just marks cells that other blocks have
-    data: dict[str, np.ndarray] = field(default_factory=dict)  # of the last time step
+    data: dict[str, np.ndarray] = field(default_factory=dict)
+    faces: tuple[tuple[int, ...], ...] = ()  # of a "polyhedron", as columns of `nodes`
+    order: Integers | None = None  # each cell's place in the file, if blocks are interleaved there
+    name: str = ""  # of the part of the file that the cells make up
 
     @property
     def dimension(self) -> int:
@@ -56,15 +60,18 @@ class CellBlock:
 
 @dataclass
 class Elements:
+    """One time step of a file."""
+
     points: Floats
     blocks: list[CellBlock]
     point_data: dict[str, np.ndarray] = field(default_factory=dict)
     point_groups: dict[str, Integers] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
-    empty_groups: dict[str, str] = field(
-        default_factory=dict
-    )  # named in the file, and why unusable
+    # Groups and arrays that the file names but that cannot be used, each with the reason
+    empty_groups: dict[str, str] = field(default_factory=dict)
+    unread_arrays: dict[str, str] = field(default_factory=dict)
     has_pieces: bool = False  # whose shared nodes are listed more than once
+    patches: dict[str, "Elements"] = field(default_factory=dict)  # with nodes of their own
 
     @property
     def dimension(self) -> int:
@@ -88,3 +95,25 @@ def sides(block: CellBlock, rows: Integers, face: int, label: str) -> CellBlock:
 
 def is_tags(array: np.ndarray) -> bool:
     return array.dtype.kind in "iu" and array.size == len(array)
+
+
+def joined(pieces: Sequence[Elements]) -> Elements:
+    """The pieces as one mesh, with their shared nodes still apart. Point data are NaN on a piece
+    that lacks them.
+    """
+    if len(pieces) < 2:
+        return pieces[0] if pieces else Elements(np.zeros((0, 3)), [])
+    whole = Elements(np.vstack([piece.points for piece in pieces]), [], has_pieces=True)
+    first_node = 0
+    first_cell = 0
+    for piece in pieces:
+        for block in piece.blocks:
+            order = None if block.order is None else block.order + first_cell
+            whole.blocks.append(replace(block, nodes=block.nodes + first_node, order=order))
+        first_node += len(piece.points)
+        first_cell += sum(len(block.nodes) for block in piece.blocks)
+    shapes = {name: a.shape[1:] for piece in pieces for name, a in piece.point_data.items()}
+    for name, shape in shapes.items():
+        parts = [p.point_data.get(name, np.full((len(p.points), *shape), np.nan)) for p in pieces]
+        whole.point_data[name] = np.concatenate(parts)
+    return whole

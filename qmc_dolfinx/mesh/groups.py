@@ -31,8 +31,8 @@ def add_groups(domain: Domain, mesh: Elements, members: list[Members], name: obj
         ("boundary", domain.facet_groups, members[dimension - 1]),
     ):
         for label, places in _places(domain, own, what).items():
-            if (places < 0).any() and what == "boundary":  # a side of a cell of higher order
-                places = _refined_sides(domain, mesh, label, places, outer)
+            if (places < 0).any() and what == "boundary":
+                places = _within_sides(domain, mesh, label, places, outer)
             groups[label] = np.unique(places[places >= 0]).astype(np.int32)
             if missing := int((places < 0).sum()):
                 domain.remarks.append(
@@ -66,23 +66,24 @@ def _places(domain: Domain, members: Members, what: str) -> dict[str, Integers]:
     )
 
 
-def _refined_sides(
+def _within_sides(
     domain: Domain, mesh: Elements, label: str, places: Integers, outer: Integers
 ) -> Integers:
-    """Sides that are given by their corners, where the cells have more nodes."""
-    corners = [
-        b.nodes[b.groups[label]]
-        for b in mesh.blocks
-        if label in b.groups and b.dimension < domain.dimension
-    ]
-    wanted = {frozenset(row) for block in corners for row in block.tolist()}
+    """The facets on sides that the mesh splits otherwise than the group does: polygons, and sides
+    that are given by their corners where the cells have more nodes.
+    """
+    given = [b for b in mesh.blocks if label in b.groups and b.dimension < domain.dimension]
+    sides = [row for block in given for row in block.nodes[block.groups[label]]]
+    wanted = {frozenset(row.tolist()) for row in sides}
     marks, found = [], 0
     for block in (b for b in mesh.blocks if b.dimension == domain.dimension and b.shape in FACES):
         for face in FACES[block.shape] if block.nodes.shape[1] > CORNERS[block.shape] else ():
             rows = [frozenset(row) in wanted for row in block.nodes[:, face].tolist()]
             found += sum(rows)
             marks += list(block.nodes[rows][:, columns_on(block, mesh.points, face)])
-    if not found or found != len(wanted):
+    if not found and any(block.shape == "polygon" for block in given):
+        marks = sides
+    elif not found or found != len(wanted):
         return places
     # A facet belongs if all of its nodes that the file has lie on one such side.
     size, columns = (

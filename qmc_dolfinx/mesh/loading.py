@@ -2,8 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +9,22 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from qmc_dolfinx.mesh.checks import check_cells, check_nodes, rounding_of
-from qmc_dolfinx.mesh.domain import Domain, format_point, from_arrays
-from qmc_dolfinx.mesh.elements import CORNERS, CellBlock, Elements, rows_by_tag
+from qmc_dolfinx.mesh.checks import (
+    check_cells,
+    check_nodes,
+    check_numbers,
+    plane_axes,
+    plane_remark,
+    rounding_of,
+)
+from qmc_dolfinx.mesh.domain import Domain, from_arrays, rough_point
+from qmc_dolfinx.mesh.elements import CORNERS, CellBlock, Elements
 from qmc_dolfinx.mesh.groups import Members, add_groups
-from qmc_dolfinx.mesh.readers.complaints import damaged
 from qmc_dolfinx.mesh.readers.formats import read_elements
+from qmc_dolfinx.mesh.seams import hanging_nodes, seam_facets, split_at
 from qmc_dolfinx.mesh.splitting import Splitter
-from qmc_dolfinx.support.arrays import Integers
+from qmc_dolfinx.mesh.tags import add_named_parts, label_tags
+from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
 
 _NAMES = {
@@ -26,6 +32,7 @@ _NAMES = {
     "tetra": "tetrahedra",
     "wedge": "prisms",
     "hexahedron": "hexahedra",
+    "polyhedron": "polyhedra",
 }
 
 
@@ -37,7 +44,7 @@ def from_file(path: Path, tags: Sequence[Path] = ()) -> Domain:
             "under the key tags, beside the mesh's file; in gmsh, put the surface or volume in a "
             "physical group too; from Fluent, export the mesh as Nastran or Abaqus"
         )
-    _check_numbers(path, mesh)
+    check_numbers(path, mesh)
     domain = from_elements(mesh, path, tags)
     if not domain.facet_groups:
         domain.hint = (
@@ -48,55 +55,98 @@ def from_file(path: Path, tags: Sequence[Path] = ()) -> Domain:
 
 
 def from_elements(mesh: Elements, name: object, tag_files: Sequence[Path] = ()) -> Domain:
-    dimension, given = mesh.dimension, len(mesh.points)
     mesh.blocks = [block for block in mesh.blocks if len(block.nodes)]
-    is_cell = [block.dimension == dimension for block in mesh.blocks]
-    used = np.concatenate([block.nodes.ravel() for block in compress(mesh.blocks, is_cell)])
-    check_nodes(name, mesh.points[used].astype(float), dimension)
-    rounding, mesh.points = rounding_of(mesh.points[np.unique(used)]), mesh.points.astype(float)
-    if mesh.has_pieces or len(np.unique(used)) == len(used):
-        _merge(mesh, np.unique(used), name)
-    own_labels = _label_tags(mesh.blocks, "")
-    for path in tag_files:
-        _add_tags(mesh, path, rounding)
+    volume = [block for block in mesh.blocks if block.dimension == mesh.dimension]
+    used = np.unique(np.concatenate([block.nodes.ravel() for block in volume]))
+    check_nodes(name, mesh.points[used].astype(float), mesh.dimension)
+    rounding = rounding_of(mesh.points[used])
+    mesh.points = mesh.points.astype(float)
+    if mesh.has_pieces or len(used) == sum(map(_count_nodes, volume)):
+        _merge(mesh, used, name)
+    own_labels = label_tags(mesh.blocks, "")
+    add_named_parts(mesh, tag_files, rounding)
+    axes = plane_axes(mesh.points[used]) if mesh.dimension == 2 else [0, 1, 2]
+    mesh.remarks += plane_remark(name, axes)
 
-    splitter = Splitter(mesh.points, dimension)
-    cells: list[Integers] = []
-    members: list[Members] = [{} for _ in range(4)]
-    for block in _joined(mesh.blocks):
-        if block.dimension == dimension or block.groups:
-            simplices, rows = splitter.split(block)
-            if block.dimension == dimension and not block.is_only_tags:
-                cells.append(simplices)
-            for label, chosen in block.groups.items():
-                if len(chosen):
-                    members[block.dimension].setdefault(label, []).append(
-                        simplices[np.isin(rows, chosen)]
-                    )
-    all_cells = np.vstack(cells)
-    # Gmsh 2.2 lists a cell once for each of its groups, and pieces repeat their neighbours' cells.
-    all_cells = all_cells[np.sort(np.unique(np.sort(all_cells), axis=0, return_index=True)[1])]
-    nodes = np.ascontiguousarray(splitter.points[:, :dimension])
-    check_cells(name, nodes, all_cells)
+    splitter = Splitter(mesh.points[:, axes], mesh.dimension)
+    cells, members = _simplices(mesh, splitter)
+    check_cells(name, splitter.points, cells)
+    domain = _domain_of(splitter.points, cells, rounding)
+    seam = _unnamed_seam(domain, members, mesh, name)
+    if len(seam) and mesh.dimension == 2 and (hanging := hanging_nodes(domain, seam)):
+        cells = split_at(cells, hanging)
+        for label, parts in members[2].items():
+            members[2][label] = [split_at(part, hanging) for part in parts]
+        mesh.remarks.append(
+            f"{name} has hanging nodes, as near {rough_point(domain.midpoints(seam)[0])}, so the "
+            "cells were split there and joined. If a wall is meant, tag its facets."
+        )
+        domain = _domain_of(splitter.points, cells, rounding)
+        seam = _unnamed_seam(domain, members, mesh, name)
+    if len(seam):
+        raise InputError(
+            f"{name} has hanging nodes, or cells that touch without sharing a face, near "
+            f"{rough_point(domain.midpoints(seam)[0])}: mesh it so that the cells conform, or "
+            "tag the facets there if a wall is meant"
+        )
 
-    kept, numbered = np.unique(all_cells, return_inverse=True)
-    domain = from_arrays(nodes[kept], numbered.reshape(all_cells.shape))
-    domain.node_rows, domain.node_count = kept[domain.node_rows], given
-    domain.extended, domain.remarks = (
-        splitter.extended,
-        mesh.remarks + _split_remark(mesh, len(all_cells)),
-    )
-    shortest = domain.facet_areas(domain.boundary).min() ** (1 / (dimension - 1))
-    domain.rounding = min(rounding, shortest / 10)
+    domain.node_count = len(mesh.points)
+    domain.extended = splitter.extended
+    domain.remarks = [*dict.fromkeys(mesh.remarks), *_split_remark(mesh, len(cells))]
     add_groups(domain, mesh, members, name)
     domain.later_labels = (domain.cell_groups.keys() | domain.facet_groups.keys()) - own_labels
     return domain
 
 
-def _check_numbers(path: Path, mesh: Elements) -> None:
-    for block in mesh.blocks:
-        if block.nodes.size and not 0 <= block.nodes.min() <= block.nodes.max() < len(mesh.points):
-            raise damaged(path, "cells refer to nodes that are not there")
+def _count_nodes(block: CellBlock) -> int:
+    """The sum of the cells' numbers of nodes. A polyhedron lists a node for each of its faces."""
+    if not block.faces:
+        return block.nodes.size
+    return len(block.nodes) + int(np.count_nonzero(np.diff(np.sort(block.nodes))))
+
+
+def _simplices(mesh: Elements, splitter: Splitter) -> tuple[Integers, list[Members]]:
+    """The cells, and for each dimension the simplices of each group."""
+    cells: list[Integers] = []
+    members: list[Members] = [{} for _ in range(4)]
+    for block in _by_kind(mesh.blocks):
+        if block.dimension != mesh.dimension and not block.groups:
+            continue
+        simplices, rows = splitter.split(block)
+        if block.dimension == mesh.dimension and not block.is_only_tags:
+            cells.append(simplices)
+        for label, chosen in block.groups.items():
+            if len(chosen):
+                own = simplices[np.isin(rows, chosen)]
+                members[block.dimension].setdefault(label, []).append(own)
+    every = np.vstack(cells)
+    # Gmsh 2.2 lists a cell once for each of its groups, and pieces repeat their neighbours' cells.
+    return every[np.sort(np.unique(np.sort(every), axis=0, return_index=True)[1])], members
+
+
+def _domain_of(nodes: Floats, cells: Integers, rounding: float) -> Domain:
+    kept, numbered = np.unique(cells, return_inverse=True)
+    domain = from_arrays(nodes[kept], numbered.reshape(cells.shape))
+    domain.node_rows = kept[domain.node_rows]
+    shortest = domain.facet_areas(domain.boundary).min() ** (1 / (domain.dimension - 1))
+    domain.rounding = min(rounding, shortest / 10)
+    return domain
+
+
+def _unnamed_seam(domain: Domain, members: list[Members], mesh: Elements, name: object) -> Integers:
+    """The facets of seams that are in no group. The others are walls, with a warning."""
+    seam = seam_facets(domain)
+    tagged = [part for parts in members[domain.dimension - 1].values() for part in parts]
+    if not len(seam) or not tagged:
+        return seam
+    is_tagged = np.isin(seam, domain.find_facets(np.vstack(tagged)))
+    if is_tagged.any():
+        mesh.remarks.append(
+            f"Warning: in {name}, cells touch without sharing a facet near "
+            f"{rough_point(domain.midpoints(seam[is_tagged])[0])}. The facets there are tagged, so "
+            "they are taken for boundaries."
+        )
+    return seam[~is_tagged]
 
 
 def _merge(mesh: Elements, used: Integers, name: object) -> None:
@@ -116,75 +166,20 @@ def _merge(mesh: Elements, used: Integers, name: object) -> None:
     )
 
 
-def _label_tags(blocks: list[CellBlock], prefix: str) -> set[str]:
-    """Make groups of the tags: TAG for the main set of a block, and SET:TAG for every set.
-
-    Returns the labels that release 0.1.0 made too.
-    """
-    earlier = {label for block in blocks for label in block.groups}
-    for block in blocks:
-        names = sorted(
-            block.tags, key=lambda n: ("physical" not in n.lower(), "tag" not in n.lower())
-        )
-        for name in names:
-            for tag, rows in rows_by_tag(block.tags[name]).items():
-                block.groups[f"{prefix or name}:{tag}" if name == names[0] else f"{name}:{tag}"] = (
-                    rows
-                )
-                if name == names[0]:
-                    block.groups[str(tag)] = rows
-                    earlier |= {str(tag)} if tag >= 0 else set()
-        block.tags = {prefix or names[0]: block.tags[names[0]]} if names else {}
-    return earlier
-
-
-def _add_tags(mesh: Elements, path: Path, rounding: float) -> None:
-    other = read_elements(path, "file of tags")
-    _check_numbers(path, other)
-    _label_tags(
-        other.blocks, path.stem if len({n for b in other.blocks for n in b.tags}) == 1 else ""
-    )
-    blocks = [block for block in other.blocks if block.groups]
-    if not blocks and not other.point_groups:
-        raise InputError(
-            f"{path} holds no tags: store them as integer cell data, or as groups", "tags"
-        )
-    used = np.unique(
-        np.concatenate([b.nodes.ravel() for b in mesh.blocks if b.dimension == mesh.dimension])
-    )
-    points = other.points.astype(float)
-    if min(points.shape[1], mesh.points.shape[1]) == 2 or mesh.dimension == 2:
-        points = points[:, :2]
-    gaps, nearest = KDTree(mesh.points[used, : points.shape[1]]).query(np.nan_to_num(points))
-    slack = 2 * (rounding + rounding_of(other.points)) + 1e-9 * np.ptp(mesh.points[used])
-    for block in blocks:
-        if (gaps[block.nodes] > slack).any():
-            place = format_point(points[block.nodes.ravel()[gaps[block.nodes].argmax()]])
-            raise InputError(
-                f"{path} has a node at {place}, where the mesh has none: "
-                "export both from the same mesh",
-                "tags",
-            )
-        mesh.blocks.append(replace(block, nodes=used[nearest[block.nodes]], is_only_tags=True))
-    mesh.point_groups |= {
-        n: used[nearest[rows[gaps[rows] <= slack]]] for n, rows in other.point_groups.items()
-    }
-
-
-def _joined(blocks: list[CellBlock]) -> Iterator[CellBlock]:
-    """One for each kind of cell, so that all cells bear on the order of a kind's nodes."""
+def _by_kind(blocks: list[CellBlock]) -> Iterator[CellBlock]:
+    """One block for each kind of cell, so that all cells bear on the order of a kind's nodes."""
     kinds = defaultdict(list)
     for block in blocks:
-        kinds[block.shape, block.nodes.shape[1], block.is_only_tags].append(block)
-    for (shape, _, is_only_tags), own in kinds.items():
-        groups, offsets = defaultdict(list), np.cumsum([0, *(len(block.nodes) for block in own)])
+        kinds[block.shape, block.nodes.shape[1], block.is_only_tags, block.faces].append(block)
+    for (shape, _, is_only_tags, faces), own in kinds.items():
+        parts = defaultdict(list)
+        offsets = np.cumsum([0, *(len(block.nodes) for block in own)])
         for block, offset in zip(own, offsets, strict=False):
             for label, rows in block.groups.items():
-                groups[label].append(rows + offset)
+                parts[label].append(rows + offset)
+        groups = {label: np.concatenate(rows) for label, rows in parts.items()}
         nodes = np.vstack([block.nodes for block in own])
-        yield CellBlock(
-            shape, nodes, {n: np.concatenate(r) for n, r in groups.items()}, {}, is_only_tags
-        )
+        yield CellBlock(shape, nodes, groups, is_only_tags=is_only_tags, faces=faces)
 
 
 def _split_remark(mesh: Elements, cells: int) -> list[str]:

@@ -13,7 +13,7 @@ from qmc_dolfinx.support.arrays import Floats, Integers, is_distinct
 
 
 class Splitter:
-    """It adds a node only inside serendipity cells, polygons, and cells too warped for a cone."""
+    """It adds nodes only to serendipity cells, to polyhedra, and to cells too warped for a cone."""
 
     def __init__(self, points: Floats, dimension: int) -> None:
         self.points, self._dimension, self._given = points, dimension, len(points)
@@ -28,6 +28,9 @@ class Splitter:
 
     def split(self, block: CellBlock) -> tuple[Integers, Integers]:
         """The simplices, and the row of the block that each comes from."""
+        if block.shape == "polyhedron":
+            faces = [self._face(block.nodes[:, face]) for face in block.faces]
+            return _proper(_cone(np.concatenate(faces, axis=1), self._centres(block.nodes)))
         simplices, rows = [], []
         for shape, nodes in subdivided(block, self.points, self._new_nodes):
             parts, sources = self._first_order(shape, nodes.reshape(-1, nodes.shape[2]))
@@ -38,15 +41,24 @@ class Splitter:
     def _first_order(self, shape: str, cells: Integers) -> tuple[Integers, Integers]:
         if shape in ("vertex", "line", "triangle", "tetra"):
             return cells, np.arange(len(cells))
-        if shape == "quad" and self._dimension == 3:
-            return _proper(_halves(cells))
+        if shape in ("quad", "polygon") and self._dimension == 3:
+            return _proper(self._face(cells))
         if shape in ("quad", "polygon"):
             return self._flat(cells)
-        faces = [cells[:, face] for face in FACES[shape]]
-        skin = np.concatenate(
-            [_halves(f) if f.shape[1] == 4 else f[:, None] for f in faces], axis=1
-        )
+        skin = np.concatenate([self._face(cells[:, face]) for face in FACES[shape]], axis=1)
         return self._cones(cells, skin, [cells.min(axis=1)])
+
+    def _face(self, faces: Integers) -> Integers:
+        """The triangles of faces in 3D, (faces, triangles, 3). A face with more than four corners
+        is split from its centre, since some of them may lie in a line.
+        """
+        if faces.shape[1] <= 4:
+            return _halves(faces) if faces.shape[1] == 4 else faces[:, None]
+        return _cone(np.stack([faces, np.roll(faces, -1, axis=1)], axis=2), self._centres(faces))
+
+    def _centres(self, cells: Integers) -> Integers:
+        even = np.full(cells.shape[1], 1 / cells.shape[1])
+        return self._new_nodes(cells, even, cells, even)
 
     def _flat(self, cells: Integers) -> tuple[Integers, Integers]:
         """From any corner that sees all the sides, since in 2D a diagonal is no one else's."""
@@ -69,8 +81,7 @@ class Splitter:
             is_sound = (is_absent | (volumes * total > 1e-4 * total**2)).all(axis=1)
             chosen[rows[is_sound]] = apex[rows[is_sound]]
         if (left := chosen < 0).any():
-            even = np.full(cells.shape[1], 1 / cells.shape[1])
-            chosen[left] = self._new_nodes(cells[left], even, cells[left], even)
+            chosen[left] = self._centres(cells[left])
         return _proper(_cone(skin, chosen))
 
     def _new_nodes(

@@ -1,6 +1,8 @@
 """What is refused before any solve: coefficients that some sample would make meaningless."""
 
+import re
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -8,34 +10,77 @@ import ufl
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
 from qmc_dolfinx.expressions.file_data import FileData
-from qmc_dolfinx.expressions.formula import Formula, Values, varies
+from qmc_dolfinx.expressions.formula import Formula, Values, arrays_in, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.selection import select_facets
 from qmc_dolfinx.expressions.subcells import quadrature
-from qmc_dolfinx.mesh.domain import format_point, rough_point
+from qmc_dolfinx.mesh.domain import Domain, format_point, rough_point
+from qmc_dolfinx.problem.boundaries import facets_by_condition
+from qmc_dolfinx.problem.named_data import source_of_data
 from qmc_dolfinx.problem.parameters import Parameter
-from qmc_dolfinx.problem.statement import Problem, coefficients_of
+from qmc_dolfinx.problem.statement import Problem, coefficients_of, files_of, selections_of
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
 
 _MOST_POINTS = 30_000  # at which many values of the parameters are tried
 LIKELY = [-0.5 + 3e-7, -0.45, -0.25, 0.0, 0.25, 0.45, 0.5 - 3e-7]  # y within five σ
 _POSITIVE, _NOT_NEGATIVE = ("diffusivity", "porosity"), ("dispersivity", "transfer")
+# A positive log-conductivity whose largest value is outside this range would mean a conductivity
+# within 5% of 1 everywhere, or one above three million.
+_PLAUSIBLE = 0.05, 15.0
+_CONDUCTIVITY = re.compile(r"h?k|k_?(x+|y+|h|11|sat|f)|(hydraulic.)?cond(uctivity)?|perm\w*", re.I)
 _BOUND = "Bound the parameter with lower and upper, or give it a lognormal law"
 
 
-def check_coefficients(problem: Problem, linear: Coefficients) -> None:
+def check_files(problem: Problem, domain: Domain) -> list[str]:
+    """Read the problem's arrays, and refuse those that do not fit. Returns remarks on them."""
+    regions = [functional.region or () for functional in problem.functionals]
+    conditions = chain(*regions, *(where for _, where in selections_of(problem)))
     coefficients = coefficients_of(problem)
-    files = [value for _, value in coefficients if isinstance(value, FileData)]
-    for data in files:
-        data.check_shape(linear.domain.dimension)
-    for source in dict.fromkeys(data.source for data in files):
-        source.check_covers(linear.domain)
+    for key, value in coefficients:
+        if isinstance(value, FileData) and (value.component or 0) < domain.dimension:
+            value.check_shape(domain.dimension, key)
+    named = arrays_in(*conditions, *(value for _, value in coefficients))
+    for name, array in named.items():
+        is_whole = array.component is None
+        remedy = f"write {name}_x, {name}_y or {name}_z" if is_whole else f"write {name[:-2]}"
+        what = repr(name if is_whole else name[:-2])
+        array.check_shape(
+            domain.dimension, f"{what} as it is used", f"{remedy}, or name another array"
+        )
+    remarks = [text for source in files_of(problem) for text in source.check_covers(domain)]
+    for data in problem.data:
+        if all(array.source is not source_of_data(data) for array in named.values()):
+            remarks.append(f"Warning: no expression uses the data {data.name!r}.")
+    return list(dict.fromkeys(remarks))
+
+
+def conductivity_warnings(problem: Problem, linear: Coefficients) -> list[str]:
+    """The conductivity is exp(a), so a mean of a that is itself a conductivity is a mistake."""
+    mean = problem.field.mean
+    if not problem.darcy or not isinstance(mean, Formula | FileData) or varies(mean):
+        return []
+    values = linear.at_points(mean, linear.domain.midpoints())
+    array = mean if isinstance(mean, FileData) else mean.arrays.get(str(mean))
+    name = array.source.array(linear.domain.dimension).name if array else ""
+    is_named_so = _CONDUCTIVITY.fullmatch(name) or (array and _CONDUCTIVITY.fullmatch(str(mean)))
+    if values.min() <= 0 or (_PLAUSIBLE[0] < values.max() < _PLAUSIBLE[1] and not is_named_so):
+        return []
+    return [
+        f"Warning: the field's mean lies between {values.min():.3g} and {values.max():.3g}, which "
+        'looks like a conductivity. But the mean is its natural logarithm: write mean = "log(k)", '
+        "where k is a number or the name of a [[data]]."
+    ]
+
+
+def check_coefficients(problem: Problem, linear: Coefficients) -> None:
     for key, value, points in _places(problem, linear):
         if isinstance(value, Formula):
             _check_finite(problem, linear, value, points[1])
+        if key == "diffusivity":
+            _check_sign(problem, linear, key, value, linear.domain.vertices, is_strict=False)
         if key in _POSITIVE + _NOT_NEGATIVE:
-            _check_sign(problem, linear, key, value, np.vstack(points))
+            _check_sign(problem, linear, key, value, np.vstack(points), is_strict=key in _POSITIVE)
 
 
 def _places(
@@ -55,9 +100,20 @@ def _places(
         elif key == "diffusivity":
             shares = quadrature(domain.dimension, 4)[0]
             inner = (shares @ domain.vertices[domain.cells]).reshape(-1, domain.dimension)
-            yield key, value, [*in_cells, inner]
+            yield key, value, [_diffusing_places(problem, domain), in_cells[1], inner]
         elif key != "weight":
             yield key, value, in_cells
+
+
+def _diffusing_places(problem: Problem, domain: Domain) -> Floats:
+    """The inner vertices, and the midpoints of the facets on which u has a value. Elsewhere on the
+    boundary the diffusivity may vanish, as an eddy viscosity does on a wall.
+    """
+    conditions = facets_by_condition(domain, problem.boundaries, problem.epsilon)
+    natural = [facets for facets, given in conditions if given.flux is not None]
+    fixed = np.setdiff1d(domain.boundary, np.concatenate([domain.boundary[:0], *natural]))
+    inner = np.delete(domain.vertices, domain.facet_vertices(domain.boundary), axis=0)
+    return np.vstack([inner, domain.midpoints(fixed)])
 
 
 def _check_finite(problem: Problem, linear: Coefficients, value: Formula, points: Floats) -> None:
@@ -74,21 +130,32 @@ def _check_finite(problem: Problem, linear: Coefficients, value: Formula, points
 
 
 def _check_sign(
-    problem: Problem, linear: Coefficients, key: str, value: Coefficient, points: Floats
+    problem: Problem,
+    linear: Coefficients,
+    key: str,
+    value: Coefficient,
+    points: Floats,
+    *,
+    is_strict: bool,
 ) -> None:
     used = [p for p in problem.parameters if varies(value) and p.symbol in value.names]
     least, point, values = _least(linear, value, points, {p.symbol: _extremes(p) for p in used})
-    is_bad = least < 0 or (least == 0 and key in _POSITIVE)
+    is_bad = least < 0 or (least == 0 and is_strict)
     if not is_bad and any(not np.isfinite(p.support).all() for p in used):
         # Far out in a tail a positive expression may underflow, so only its sign counts there.
         trials = {p.symbol: _extremes(p) + _tails(p) for p in used}
         least, point, values = _least(linear, value, points, trials, nan=np.inf)
         is_bad = least < 0
     if is_bad:
+        remedy = _BOUND if values else "Correct it, for example with max(..., a small number)"
+        if isinstance(value, FileData):
+            remedy = (
+                f'Name the array under [[data]], as in name = "a", and write {key} = "max(a, 1e-9)"'
+            )
         need = "be positive" if key in _POSITIVE else "not be negative"
         raise InputError(
             f"{key} must {need}, but is {least:.3g} at {rough_point(point)}{with_values(values)}. "
-            + (_BOUND if values else "Correct it, for example with max(..., a small number)"),
+            + remedy,
             key,
         )
     if key == "porosity":
@@ -126,12 +193,13 @@ def _least(
             :: len(points) if value.is_uniform else 1 + len(points) // _MOST_POINTS * bool(trials)
         ]
         function = value.function(domain.dimension, float(linear.epsilon.value), domain.length)
+        fields = value.fields_at(points)
     elif isinstance(value, ufl.core.expr.Expr):
         points = points[:: 1 + len(points) // _MOST_POINTS]
 
     def scores(values: Values) -> Floats:
         found = (
-            function(points.T, values)
+            function(fields, values)
             if isinstance(value, Formula)
             else linear.at_points(value, points)
         )

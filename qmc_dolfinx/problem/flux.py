@@ -75,7 +75,8 @@ def outflow(
     on_residual = weights * shares
     if varies(porosity) and len(nodes):
         by_node = sparse.diags_array(on_residual, format="csr")[nodes]
-        inverse = at_nodes(target, "porosity", Formula("porosity", f"1 / ({porosity})"), nodes)
+        reciprocal = Formula("porosity", f"1 / ({porosity})", porosity.arrays)
+        inverse = at_nodes(target, "porosity", reciprocal, nodes)
         yield Rows(sparse.csr_array(by_node.shape), by_node, np.zeros(len(nodes))), [inverse]
         on_residual = np.zeros(len(weights))
     elif porosity is not None and len(nodes):

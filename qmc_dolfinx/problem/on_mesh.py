@@ -11,7 +11,7 @@ import ufl
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
-from qmc_dolfinx.expressions.file_data import FileData
+from qmc_dolfinx.expressions.file_data import DataFile, FileData
 from qmc_dolfinx.expressions.formula import Formula
 from qmc_dolfinx.expressions.inputs import Coefficient, Selector
 from qmc_dolfinx.expressions.selection import select_facets, select_region
@@ -19,9 +19,10 @@ from qmc_dolfinx.fields.kinds import RandomField
 from qmc_dolfinx.mesh import domain
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.mesh.from_dolfinx import from_dolfinx
-from qmc_dolfinx.problem.checks import check_coefficients
+from qmc_dolfinx.problem.checks import check_coefficients, check_files, conductivity_warnings
 from qmc_dolfinx.problem.darcy import check_heads
 from qmc_dolfinx.problem.functionals import Functional, point_of
+from qmc_dolfinx.problem.named_data import Data, source_of_data
 from qmc_dolfinx.problem.random_inputs import TYPICAL, RandomInputs
 from qmc_dolfinx.problem.rows import own_form
 from qmc_dolfinx.problem.statement import SHAPES, Problem, functionals_of, selections_of, source_of
@@ -55,7 +56,9 @@ class ProblemOnMesh:
         self.inputs = RandomInputs(problem.parameters, self.field)
         self._typical = list(map(self.inputs.typical(0).row, range(TYPICAL)))
         self.linear = Coefficients(self.domain, problem.epsilon, 1, self._typical)
+        self.remarks = [*self.domain.remarks, *check_files(problem, self.domain)]
         self._check()
+        self.remarks += conductivity_warnings(problem, self.linear)
 
     @property
     def has_random_flow(self) -> bool:
@@ -121,6 +124,7 @@ class ProblemOnMesh:
             },
             "field": {**self.field.keys, "modes": modes},
             "parameter": [parameter.describe() for parameter in problem.parameters] or None,
+            "data": [self._of_data(data, as_typed) for data in problem.data] or None,
             "darcy": problem.darcy
             and {
                 "porosity": problem.darcy.porosity,
@@ -190,12 +194,20 @@ class ProblemOnMesh:
         if isinstance(value, list | tuple):
             return [self._plain(item, as_typed) for item in value]
         if isinstance(value, FileData):
-            array = value.source.array
-            file = str(value.source.path) if as_typed else f"contents {array.fingerprint}"
-            return {"file": file, "name": array.name}
+            return self._of_file(value.source, "name", as_typed)
         if isinstance(value, Formula):
             return str(value)
         return self._coefficient_hash(value) if callable(value) else value
+
+    def _of_data(self, data: Data, as_typed: bool) -> dict[str, str]:
+        return {"name": data.name} | self._of_file(source_of_data(data), "array", as_typed)
+
+    def _of_file(self, source: DataFile, key_of_array: str, as_typed: bool) -> dict[str, str]:
+        """`fill` only permits what would else be refused, so no stored work depends on it."""
+        array = source.array(self.domain.dimension)
+        file = str(source.path) if as_typed else f"contents {array.fingerprint}"
+        fill = {"fill": source.fill} if as_typed and source.fill else {}
+        return {"file": file, key_of_array: array.name, **fill}
 
     def _coefficient_hash(self, value: Coefficient) -> str:
         if isinstance(value, ufl.core.expr.Expr):

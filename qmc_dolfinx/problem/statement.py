@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from qmc_dolfinx.expressions.formula import Formula, symbol_of
+from qmc_dolfinx.expressions.file_data import DataFile, FileData
+from qmc_dolfinx.expressions.formula import Formula, arrays_in, symbol_of
 from qmc_dolfinx.expressions.inputs import (
     Coefficient,
     Selector,
@@ -23,6 +24,7 @@ from qmc_dolfinx.fields.kinds import Field
 from qmc_dolfinx.problem.boundaries import Boundary
 from qmc_dolfinx.problem.darcy import Darcy
 from qmc_dolfinx.problem.functionals import Functional, evaluation_order
+from qmc_dolfinx.problem.named_data import Data, arrays_by_symbol, bound, source_of_data
 from qmc_dolfinx.problem.parameters import Parameter
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.values import choice, number, whole
@@ -61,6 +63,7 @@ class Problem:
         dispersivity: (α_L, α_T), which add α_T |b| I + (α_L − α_T) b⊗b/|b| to it.
         darcy: Makes exp(a) a conductivity, in place of a stream function.
         parameters: Uncertain scalars, which expressions may name.
+        data: Arrays in files, which expressions may name too.
         boundaries: Later entries override earlier ones; elsewhere u = 0.
         functionals: By default the paper's two point values.
     """
@@ -78,6 +81,7 @@ class Problem:
     dispersivity: Any = None
     darcy: Darcy | None = None
     parameters: Sequence[Parameter] = ()
+    data: Sequence[Data] = ()
     field: Field = default(default_factory=Field)
     boundaries: Sequence[Boundary] = ()
     functionals: Sequence[Functional] = ()
@@ -126,19 +130,41 @@ class Problem:
                 "Boundaries without a [[darcy.boundary]] are closed",
                 key,
             )
-        lists = {"boundaries": Boundary, "functionals": Functional, "parameters": Parameter}
+        lists = {
+            "boundaries": Boundary,
+            "functionals": Functional,
+            "parameters": Parameter,
+            "data": Data,
+        }
         for key, kind in lists.items():
             set_frozen(self, **{key: as_list(key, getattr(self, key), kind)})
+        self._bind_data()
         self._check_parameters()
         names = [functional.name for functional in self.functionals]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"two functionals are named {repeated[0]!r}: rename one")
 
+    def _bind_data(self) -> None:
+        arrays = arrays_by_symbol(self.data)
+        for name in [p.name for p in self.parameters] + [f.name for f in self.functionals]:
+            if symbol_of(name) in arrays:
+                raise InputError(f"the name {name!r} is taken by [[data]]: rename one of them")
+        set_frozen(self, **{key: bound(value, arrays) for key, value in vars(self).items()})
+        for functional in self.functionals:
+            if arrays_in(functional.expression, *(functional.point or ())):
+                raise InputError(
+                    f"{functional.name!r} names data, which vary in space, in its point or its "
+                    "expression: use them in a weight or a region"
+                )
+
     def _check_parameters(self) -> None:
         symbols = [parameter.symbol for parameter in self.parameters]
         formulas = [value for _, value in coefficients_of(self) if isinstance(value, Formula)]
         for formula in formulas:
-            formula.check_names(symbols, ". An uncertain scalar needs a [[parameter]]")
+            formula.check_names(
+                [*symbols, *(symbol_of(each.name) for each in self.data)],
+                ". An uncertain scalar needs a [[parameter]], and a file's array a [[data]]",
+            )
         functionals = {symbol_of(functional.name) for functional in self.functionals}
         for functional in self.functionals:
             if functional.expression:
@@ -182,6 +208,12 @@ def coefficients_of(problem: Problem) -> list[tuple[str, Coefficient]]:
     given = [(key, getattr(owner, key)) for owner, keys in owners for key in keys]
     parts = [(key, value if isinstance(value, tuple) else (value,)) for key, value in given]
     return [(key, part) for key, values in parts for part in values if part is not None]
+
+
+def files_of(problem: Problem) -> list[DataFile]:
+    """The arrays that the problem reads, by name or in place of an expression."""
+    inline = [value.source for _, value in coefficients_of(problem) if isinstance(value, FileData)]
+    return [*map(source_of_data, problem.data), *dict.fromkeys(inline)]
 
 
 def flow_selections(problem: Problem) -> list[tuple[str, Selector]]:

@@ -95,16 +95,18 @@ def _arguments(
     formula: Formula, parameters: Sequence[Parameter], domain: Domain, epsilon: float
 ) -> Iterator[tuple[Callable[[Floats], Floats], bool]]:
     """For each switch or step: its argument's bounds (2, n) in the box, and if it is smooth."""
-    symbols = pointwise.symbols(domain.dimension + len(formula.names))
-    coordinates, named = symbols[: domain.dimension], symbols[domain.dimension :]
+    at_places = formula.fields_at(np.vstack([domain.vertices, domain.midpoints()]))
+    ranges = [(values.min(), values.max()) for values in at_places]
+    symbols = pointwise.symbols(len(ranges) + len(formula.names))
+    fields, named = symbols[: len(ranges)], symbols[len(ranges) :]
     closed = formula.given(dict(zip(formula.names, named, strict=True)))
     place_of = {parameter.symbol: j for j, parameter in enumerate(parameters)}
 
     def bounds_of(argument: Any, level: float) -> Callable[[Floats], Floats]:
         def bounds(normals: Floats) -> Floats:
             zeros = np.zeros(len(normals))
-            ends = zip(coordinates, domain.lower, domain.upper, strict=True)
-            known = {x: Range(zeros + low, zeros + high) for x, low, high in ends}
+            ends = zip(fields, ranges, strict=True)
+            known = {x: Range(zeros + low, zeros + high) for x, (low, high) in ends}
             for name, symbol in zip(formula.names, named, strict=True):
                 if (j := place_of.get(name)) is None:  # a functional, which may have any value
                     known[symbol] = Range(zeros - np.inf, zeros + np.inf)
@@ -116,7 +118,7 @@ def _arguments(
 
         return bounds
 
-    for turn in turns_of(closed.to_ufl(coordinates, epsilon, domain.length)):
+    for turn in turns_of(closed.to_ufl(fields, epsilon, domain.length)):
         if turn.name in SWITCHES or turn.name in _STEP_AT:
             yield bounds_of(turn.argument, _STEP_AT.get(turn.name, 0.0)), turn.name in _STEP_AT
 

@@ -21,7 +21,7 @@ from qmc_dolfinx.support.files import check_writable, locked, write_atomically
 from qmc_dolfinx.support.revisions import WEIGHTED_BY_POROSITY
 
 _REMEDY = "choose another --output, or pass --overwrite to replace it"
-_LISTS = ("boundary", "functional", "parameter", "darcy.boundary")
+_LISTS = ("boundary", "functional", "parameter", "data", "darcy.boundary")
 _DYING = 1.0  # seconds for which the ranks of a killed mpirun may still hold the lock
 
 

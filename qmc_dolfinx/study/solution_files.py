@@ -10,11 +10,10 @@ import dolfinx.io
 import h5py
 import numpy as np
 
-from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.fem.realization import realization_of
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.problem.statement import coefficients_of
+from qmc_dolfinx.problem.statement import files_of
 from qmc_dolfinx.storage.result_file import FORMAT
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, quoted
@@ -69,8 +68,8 @@ def check_solution_output(path: Path, model: FiniteElementModel) -> None:
         raise InputError(f"the output {path} must end in .xdmf")
     check_writable(path)
     problem, data = model.on_mesh.problem, path.with_suffix(".h5")
-    mesh, files = problem.mesh, [v for _, v in coefficients_of(problem) if isinstance(v, FileData)]
-    if any(each.source.path.resolve() == path.resolve() for each in files):
+    mesh = problem.mesh
+    if any(source.path.resolve() == path.resolve() for source in files_of(problem)):
         raise InputError(f"the output {path} holds the study's own data: choose another name")
     if isinstance(mesh, Path) and mesh.resolve() == path.resolve():
         raise InputError(f"the output {path} is the study's mesh: choose another name")

@@ -13,11 +13,12 @@ from qmc_dolfinx.fields.kinds import Field
 from qmc_dolfinx.problem.boundaries import Boundary
 from qmc_dolfinx.problem.darcy import Darcy, DarcyBoundary
 from qmc_dolfinx.problem.functionals import Functional
+from qmc_dolfinx.problem.named_data import Data
 from qmc_dolfinx.problem.parameters import LAWS, Parameter
 from qmc_dolfinx.problem.statement import SHAPES, Problem
 from qmc_dolfinx.sampling.options import TARGETS, Sampling
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
-from qmc_dolfinx.support.files import read_text
+from qmc_dolfinx.support.files import read_text, remark_on_file
 from qmc_dolfinx.support.values import choice
 
 MAX_BYTES = 1 << 20
@@ -39,15 +40,24 @@ KEYS = {
     "functional": [entry.name for entry in fields(Functional) if entry.name != "form"],
     "sampling": [entry.name for entry in fields(Sampling)],
     "parameter": [entry.name for entry in fields(Parameter)],
+    "data": [entry.name for entry in fields(Data)],
     "darcy": ["porosity", "boundary"],
     "darcy.boundary": [entry.name for entry in fields(DarcyBoundary)],
     "petsc": [],  # any
 }
-_REPEATED = ("boundary", "functional", "parameter", "darcy.boundary")
-_FILES = (("mesh", "file"), ("mesh", "tags"), ("field", "modes"), ("sampling", "vector"))
+_REPEATED = ("boundary", "functional", "parameter", "data", "darcy.boundary")
+_FILES = (
+    ("mesh", "file"),
+    ("mesh", "tags"),
+    ("data", "file"),
+    ("field", "modes"),
+    ("sampling", "vector"),
+)
 _HINTS = {
     r"=\s*[-+]?\d+,\d": "write decimals with a point, and no thousands separator",
     "[“”‘’„]": 'use straight quotes (")',
+    # The second byte of many East Asian characters is a backslash in Windows-1252.
+    r"[\x80-\xff\u0152-\u2122]\\": "write paths with /, and save Shift-JIS, GBK or Big5 as UTF-8",
     r'".*\\': "write paths with / in place of \\",
     r"=\s*[-+]?(\.\d|\d+\.(?!\d))": "write a digit on both sides of the decimal point",
     r"=\s*[^\s\"'\[]*[^\s\d\"'\[.eE+-]": 'put text and expressions in quotes, as in rule = "tent"',
@@ -76,6 +86,10 @@ class Study:
                     "darcy.boundary", darcy.pop("boundary")
                 )
             self._resolve_files()
+        if path and not self._tables:
+            remark_on_file(
+                f"Warning: the study file {path} has no settings, so this is the paper's problem."
+            )
 
     def problem(self) -> Problem:
         with self.locating("mesh"):
@@ -92,6 +106,7 @@ class Study:
             Parameter,
             {"name": '"a name"', "distribution": f"one of {', '.join(LAWS)}"},
         )
+        data = self._entries("data", Data, {"name": '"a name"', "file": '"a path"'})
         darcy, functionals = None, []
         if "darcy" in self._tables:
             heads = self._entries("darcy.boundary", DarcyBoundary, needs_where)
@@ -108,6 +123,7 @@ class Study:
                 field=field,
                 darcy=darcy,
                 parameters=parameters,
+                data=data,
                 boundaries=boundaries,
                 functionals=functionals,
                 **self._table("equation"),

@@ -17,7 +17,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_guessed: dict[Path, str] = {}
+_GUESSES = {"cp932": "Shift-JIS", "cp1252": "Windows-1252"}
+# Two Japanese characters in a row, or one that ends in a backslash. The first bytes that are quotes
+# and dashes in Windows-1252 are left out of the pairs, since Western text has them before letters.
+_SHIFT_JIS = re.compile(rb"(?:[\x82\x83\x88-\x90\x95\x98-\x9f][\x40-\xfc]){2}|[\x81-\x9f]\\")
+_remarks: list[str] = []
 
 
 def check_readable(path: Path, what: str, limit: int) -> None:
@@ -35,46 +39,61 @@ def check_readable(path: Path, what: str, limit: int) -> None:
 
 
 def read_text(path: Path, what: str, limit: int) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain newlines."""
+    """The text of a file in Unicode, Shift-JIS or Windows-1252, with plain newlines."""
     check_readable(path, what, limit)
     data = path.read_bytes()
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data[:2]:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    if not encodings:
-        _refuse_mixed_encodings(path, data)
-    for encoding in encodings or ["utf-8", "cp1252"]:
+    if not encodings and not data.isascii():
+        encodings = _likely_encodings(path, data)
+    for encoding in encodings or ["utf-8"]:
         with suppress(UnicodeDecodeError):
             text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
             if "\0" not in text:
-                if encoding == "cp1252":
-                    _guessed[path] = what
+                if encoding in _GUESSES:
+                    remark_on_file(
+                        f"Warning: the {what} {path} is not UTF-8, so it was read as "
+                        f"{_GUESSES[encoding]}. If letters come out wrong, save it as UTF-8."
+                    )
                 return re.sub(r"\r+\n|\r", "\n", text).replace("\xa0", " ")
-    raise InputError(f"the {what} {path} is not readable text: save it as UTF-8")
+    raise InputError(
+        f"the {what} {path} is not readable text in a known encoding: save it as UTF-8"
+    )
 
 
-def encoding_remarks() -> list[str]:
-    """On the files whose encoding was guessed since the last call."""
-    remarks = [
-        f"Warning: the {what} {path} is not UTF-8, so it was read as Windows-1252. If accents "
-        "come out wrong, save it as UTF-8."
-        for path, what in _guessed.items()
-    ]
-    _guessed.clear()
+def remark_on_file(text: str) -> None:
+    """Keep a remark for the run that uses the file, since reading it comes before any run."""
+    _remarks.append(text)
+
+
+def remarks_on_files() -> list[str]:
+    """The remarks that were kept since the last call."""
+    remarks = list(dict.fromkeys(_remarks))
+    _remarks.clear()
     return remarks
 
 
-def _refuse_mixed_encodings(path: Path, data: bytes) -> None:
+def _likely_encodings(path: Path, data: bytes) -> list[str]:
     """Read as Windows-1252, UTF-8 with one stray byte would have all its accents garbled."""
     try:
         data.decode()
+        return ["utf-8"]
     except UnicodeDecodeError as error:
-        if b"\0" not in data and not data.decode(errors="ignore").isascii():
-            line = data.count(b"\n", 0, error.start) + 1
-            raise InputError(
-                f"{path}, line {line}: a character is not UTF-8, though others in the file are; "
-                "retype it, and save the file as UTF-8"
-            ) from None
+        line = data.count(b"\n", 0, error.start) + 1
+    as_utf8 = data.decode(errors="replace")
+    strays = as_utf8.count("\ufffd")
+    accents = len(as_utf8) - len(as_utf8.encode("ascii", errors="ignore")) - strays
+    if strays > accents and _SHIFT_JIS.search(data):
+        with suppress(UnicodeDecodeError):
+            data.decode("cp932")
+            return ["cp932"]
+    if accents and b"\0" not in data:
+        raise InputError(
+            f"{path}, line {line}: a character is not UTF-8, though others in the file are; "
+            "retype it, and save the file as UTF-8"
+        )
+    return ["cp1252"]
 
 
 def check_writable(path: Path) -> None:

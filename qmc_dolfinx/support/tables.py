@@ -14,9 +14,9 @@ from qmc_dolfinx.support.errors import InputError, quoted
 from qmc_dolfinx.support.files import check_readable, read_text
 
 MAX_BYTES = 1 << 30
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
+NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 # A spreadsheet's #N/A or #DIV/0! is a bad value, not a comment.
-_COMMENT = re.compile(r"#(?!N/[AV]\b|[A-Z/0]+[!?]|#+\s*[,;\t]).*")
+COMMENT = re.compile(r"#(?!N/[AV]\b|[A-Z/0]+[!?]|#+\s*[,;\t]).*")
 _Y = re.compile(r"y[_ \[(]?(\d{1,9})[\])]?\s*([\[(].*[\])]|\W*)", re.IGNORECASE)
 _UNIT = re.compile(r"\s*([\[(/].*|[*:]+)$")
 _NOT_A_UNIT = re.compile(r"#|(?!1/)[+-]?[.,]?\d|.*\d[.,]\d|[+-]?(nan|inf)", re.IGNORECASE)
@@ -101,17 +101,17 @@ class _Header:
         return cls([i for _, i in (*named, *found)], len(names), delimiter, list(dict(named)))
 
     def pick(self, text: str, place: str, *, may_be_units: bool) -> list[str]:
-        if not _COMMENT.sub("", text.strip('"')).strip(' \t,;|"'):
+        if not COMMENT.sub("", text.strip('"')).strip(' \t,;|"'):
             return []
         if self._delimiter and (self._delimiter in text or self._width == 1):
             cells = _cells(text, self._delimiter)
             if len(cells) > self._width or self._columns[-1] == len(cells) - 1:
                 cells = (
-                    _cells(_COMMENT.sub("", text), self._delimiter) if "#" in cells[-1] else cells
+                    _cells(COMMENT.sub("", text), self._delimiter) if "#" in cells[-1] else cells
                 )
             is_whole = max(self._columns) < len(cells) and not any(cells[self._width :])
         else:
-            cells = _split(_COMMENT.sub("", text).strip(" "))
+            cells = _split(COMMENT.sub("", text).strip(" "))
             is_whole = len(cells) == self._width
         own = [cells[i] for i in self._columns] if is_whole else cells
         if may_be_units and not self._has_units and not any(map(_NOT_A_UNIT.match, own)):
@@ -140,13 +140,13 @@ def _read_rows(path: Path, what: str, names: Sequence[str]) -> Numbers:
             if header:
                 fields = header.pick(text, f"{path}, line {line}", may_be_units=not rows)
             else:
-                fields = _split(text := _COMMENT.sub("", text).strip(" "))
+                fields = _split(text := COMMENT.sub("", text).strip(" "))
                 if not rows and (header := _Header.of(text, fields, f"{path}, line {line}", names)):
                     headings = []
                     continue
         except csv.Error as error:
             raise InputError(f"{path}, line {line}: {error}; save it as plain CSV") from None
-        numeric = [bool(_NUMBER.fullmatch(field)) for field in fields]
+        numeric = [bool(NUMBER.fullmatch(field)) for field in fields]
         if not fields:
             continue
         if not rows and not header and "#" not in fields[0] and _is_heading(fields, numeric):

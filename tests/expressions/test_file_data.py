@@ -107,7 +107,7 @@ def test_point_and_cell_data_on_another_mesh_act_as_their_expressions(write, nam
         ({"velocity": {}}, "name one of its arrays"),
         ({"velocity": {"name": "nut"}}, "velocity is a vector"),
         ({"source": {"name": "U"}}, "source is a scalar"),
-        ({"source": {"array": "nut"}}, "write { file"),
+        ({"source": {"column": "nut"}}, "write { file"),
     ],
 )
 def test_a_wrong_array_is_refused_with_those_that_there_are(keys, message, tmp_path):

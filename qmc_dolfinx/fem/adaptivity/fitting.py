@@ -1,14 +1,14 @@
 """Meshes whose facets follow the jumps and the steep turns of a problem's coefficients."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from qmc_dolfinx.expressions.contours import SWITCHES
 from qmc_dolfinx.expressions.data import ROUGH, Datum, inside
-from qmc_dolfinx.expressions.file_data import FileData
+from qmc_dolfinx.expressions.file_data import FromFiles
 from qmc_dolfinx.expressions.formula import Formula, Values
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.intervals import JUMP
@@ -20,7 +20,7 @@ from qmc_dolfinx.mesh.bisection import bisect
 from qmc_dolfinx.mesh.cutting import Cutter, LevelSet
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.mesh.triangulation import Triangulation
-from qmc_dolfinx.problem.statement import coefficients_of
+from qmc_dolfinx.problem.statement import coefficients_of, files_of
 from qmc_dolfinx.support.arrays import Floats
 
 # Cutting may add so many cells, or twice the mesh's own. Whatever is left uncut has a misfit, which
@@ -30,7 +30,7 @@ _MOST_ATTEMPTS = 12  # each halves the cells in which a surface bends too much
 _NEGLIGIBLE = 1e-3  # of a coefficient's size: a cell in which it varies less is not cut
 _MOST_PLANES = 100  # a file with more interfaces is a rough field, and not a few layers
 
-type _Shape = tuple[Scale, Datum | FileData]
+type _Shape = tuple[Scale, Datum | FromFiles]
 
 
 class _Surface(NamedTuple):
@@ -55,8 +55,10 @@ class Fitter:
         self._fixed = self._medium + self._shapes_of(sources)
         # A vertex that moved would leave the cells of a file or of a finite element function.
         given = [value for _, value in coefficients_of(own.problem)]
-        self._may_move = isinstance(own.problem.field.modes, tuple | None) and all(
-            isinstance(value, Formula) or self._target.datum(value) for value in given
+        self._may_move = (
+            isinstance(own.problem.field.modes, tuple | None)
+            and not files_of(own.problem)
+            and all(isinstance(value, Formula) or self._target.datum(value) for value in given)
         )
         moving = [(each.scale, moving_part(each.value)) for each in medium]
         self._moving = [(scale, rest) for scale, rest in moving if rest]
@@ -68,7 +70,7 @@ class Fitter:
         """Whether the medium may hold anything that the cells of this mesh do not resolve."""
         corners = inside(domain.vertices[domain.cells])
         return bool(self._moving) or any(
-            isinstance(datum, FileData) or _matters(datum, scale, corners).any()
+            isinstance(datum, FromFiles) or _matters(datum, scale, corners).any()
             for scale, datum in self._medium
         )
 
@@ -85,8 +87,12 @@ class Fitter:
     def _shapes_of(self, given: list[tuple[Scale, Coefficient]]) -> list[_Shape]:
         """The parts of these coefficients that no parameter moves, if they can be examined."""
         shapes = [(scale, part) for scale, value in given for part in data.fixed_parts(value)]
-        found = [(s, p if isinstance(p, FileData) else self._target.datum(p)) for s, p in shapes]
-        return [(scale, datum) for scale, datum in found if datum]
+        # The interfaces of a file stay where they are, whatever parameters do to its values.
+        moving = [(scale, moving_part(value)) for scale, value in given]
+        in_files = [(scale, self._target.from_files(rest)) for scale, rest in moving]
+        views = (self._target.datum, self._target.from_files)
+        found = [(scale, view(part)) for scale, part in shapes for view in views]
+        return [(scale, datum) for scale, datum in found + in_files if datum]
 
     def _fitted(self, mesh: Triangulation, shapes: list[_Shape]) -> Triangulation:
         most = len(mesh.cells) + max(_MOST_ADDED_CELLS, 2 * len(mesh.cells))
@@ -94,7 +100,7 @@ class Fitter:
             cutter = Cutter(mesh, self._rounding, may_move=self._may_move)
             halvings = np.zeros(len(mesh.cells), dtype=int)
             for scale, datum in shapes:
-                find = _planes if isinstance(datum, FileData) else _contours
+                find = _interfaces if isinstance(datum, FromFiles) else _contours
                 for level_sets, is_chosen in find(datum, scale, cutter):  # type: ignore[arg-type]
                     for level_set in level_sets:
                         if len(cutter.mesh.cells) > most:
@@ -147,12 +153,20 @@ def _matters(datum: Datum, scale: Scale, corners: Floats) -> np.ndarray:
     return (roughness > ROUGH) & (variation > _NEGLIGIBLE * size)
 
 
-def _planes(array: FileData, scale: Scale, cutter: Cutter) -> Iterator[_Surface]:
-    """The planes of a file's sharp interfaces, each within the box around its own facets."""
+def _interfaces(files: FromFiles, scale: Scale, cutter: Cutter) -> Iterator[_Surface]:
+    for facets in _sharp_facets(files, scale, cutter.mesh.dimension):
+        if len(facets):
+            yield from _planes(facets, cutter)
+
+
+@lru_cache(maxsize=8)  # every level of a hierarchy asks again
+def _sharp_facets(files: FromFiles, scale: Scale, dimension: int) -> list[Floats]:
+    return list(files.interfaces(dimension, partial(_is_sharp, scale)))
+
+
+def _planes(facets: Floats, cutter: Cutter) -> Iterator[_Surface]:
+    """The planes of a file's facets, each within the box around its own facets."""
     dimension = cutter.mesh.dimension
-    facets = array.interfaces(partial(_is_sharp, scale))
-    if not len(facets):
-        return
     normals = np.linalg.svd(facets - facets[:, :1])[2][:, -1]
     # In a file that is one cell thick, only the upright facets cut the plane.
     is_upright = np.abs(normals[:, dimension:]).sum(axis=1) < 1e-6

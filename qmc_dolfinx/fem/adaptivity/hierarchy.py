@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
-from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.expressions.formula import Values
 from qmc_dolfinx.expressions.selection import select_facets
 from qmc_dolfinx.expressions.separation import moving_part
@@ -24,7 +23,7 @@ from qmc_dolfinx.mesh.domain import Domain, rough_point, unit_box
 from qmc_dolfinx.mesh.triangulation import Triangulation
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Record, Residual, Workshop
 from qmc_dolfinx.problem.functionals import EXTREMES
-from qmc_dolfinx.problem.statement import coefficients_of, is_named, selections_of
+from qmc_dolfinx.problem.statement import coefficients_of, files_of, is_named, selections_of
 from qmc_dolfinx.support.arrays import Floats, fingerprint
 from qmc_dolfinx.support.errors import InputError, RunError, SampleError
 from qmc_dolfinx.support.mesh_record import Mesh
@@ -250,8 +249,7 @@ def _on_level(mesh: Triangulation, domain: Domain, at_vertices: Floats) -> Float
 def _coarsened(own: Discretisation) -> Domain:
     """A user's own mesh, or a coarse box if nothing in the problem is tied to the fine one."""
     on_mesh, problem = own.on_mesh, own.problem
-    has_file = any(isinstance(value, FileData) for _, value in coefficients_of(problem))
-    if not on_mesh.is_box or has_file or not isinstance(problem.field.modes, tuple | None):
+    if not on_mesh.is_box or files_of(problem) or not isinstance(problem.field.modes, tuple | None):
         return on_mesh.domain
     cells = on_mesh.resolution
     while cells > _COARSEST_BOX[on_mesh.domain.dimension]:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.expressions.formula import Values, varies
 from qmc_dolfinx.expressions.misfit import misfit
 from qmc_dolfinx.expressions.subcells import quadrature
@@ -52,9 +51,10 @@ class UnresolvedData:
         for i, (key, value, scale) in enumerate(medium):
             if i not in self._misfits or varies(value):
                 target = self._high.target
-                found = value if isinstance(value, FileData) else target.datum(value, values)
-                own = misfit(found, target.domain, target.degree, scale) if found else 0 * total
-                self._misfits[i] = own
+                self._misfits[i] = np.zeros(len(total))
+                for view in (target.datum(value, values), target.from_files(value, values)):
+                    if view:
+                        self._misfits[i] += misfit(view, target.domain, target.degree, scale)
             total += self._misfits[i]
             of_flow += self._misfits[i] * (key in ("mean", "modes"))
         return total, of_flow

@@ -6,9 +6,7 @@ from contextlib import suppress
 import basix.ufl
 import numpy as np
 
-from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.expressions.measures import data_quadrature
-from qmc_dolfinx.expressions.projection import project
 from qmc_dolfinx.expressions.subcells import project_datum, quadrature
 from qmc_dolfinx.fem.adaptivity import data
 from qmc_dolfinx.fem.adaptivity.layers import lie_in, unresolved_layers
@@ -43,11 +41,10 @@ def _unseen_data(parts: Discretisation) -> Iterator[str]:
     )
     linear = basix.ufl.element("Lagrange", domain.mesh.basix_cell(), 1).basix_element
     for name, value in data.in_cells(parts):
-        if isinstance(value, FileData):
-            fit = project(value, domain, parts.grid.degree)
-            mass = np.abs(fit.values).mean(axis=1) @ domain.volumes
-            if fit.unseen.sum() > 4 * _MISSED * mass:
-                place = rough_point(domain.midpoints()[fit.unseen.argmax()])
+        if parts.target.from_files(value):
+            unseen, mass = parts.target.unseen_in_files(value)
+            if unseen.sum() > 4 * _MISSED * mass:
+                place = rough_point(domain.midpoints()[unseen.argmax()])
                 yield f"the mesh is too coarse to see {name} near {place}"
         if domain.is_adapted or (datum := parts.target.datum(value)) is None:
             continue

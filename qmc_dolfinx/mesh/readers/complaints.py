@@ -5,6 +5,10 @@ from pathlib import Path
 from qmc_dolfinx.support.errors import InputError
 
 EXPORT = "export the mesh as gmsh's .msh, or as .vtu or .xdmf"
+AXISYMMETRIC = (
+    "are axisymmetric, but our equation is planar or 3D: revolve the mesh into 3D, or use plane "
+    "elements if a plane is meant"
+)
 
 
 def damaged(path: Path, detail: str) -> InputError:

@@ -31,7 +31,10 @@ def read_dolfin_xml(path: Path) -> Elements:
     ]
     mesh, stem = Elements(points, [CellBlock(shape, cells)]), path.name.partition(".xml")[0]
     sources = {"domains": root}
-    for other in sorted(path.parent.glob(f"{glob.escape(stem)}_*.xml*")):
+    beside = sorted(path.parent.glob(f"{glob.escape(stem)}_*"))
+    for other in (each for each in beside if each.name.endswith((".xml", ".xml.gz"))):
+        if _belongs_to_another_mesh(other, beside):
+            continue
         with suppress(ElementTree.ParseError):
             if (found := _root(other)).find("mesh") is None:
                 sources[other.name.partition(".xml")[0].removeprefix(f"{stem}_")] = found
@@ -44,6 +47,20 @@ def read_dolfin_xml(path: Path) -> Elements:
             ):
                 _add_markers(mesh, name, markers)
     return mesh
+
+
+def _belongs_to_another_mesh(markers: Path, beside: list[Path]) -> bool:
+    """Beside mesh.xml, mesh_fine_facet_region.xml holds the markers of mesh_fine.xml."""
+    return any(
+        markers.name.startswith(f"{other.name.partition('.xml')[0]}_") and _is_mesh(other)
+        for other in beside
+        if other.name.endswith((".xml", ".xml.gz"))
+    )
+
+
+def _is_mesh(path: Path) -> bool:
+    with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as stream:
+        return b"<mesh " in stream.read(4096)
 
 
 def _root(path: Path) -> ElementTree.Element:

@@ -2,52 +2,62 @@
 
 import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
 import meshio
 
 from qmc_dolfinx.mesh.elements import Elements
+from qmc_dolfinx.mesh.raster import Raster
 from qmc_dolfinx.mesh.readers.abaqus import read_abaqus
 from qmc_dolfinx.mesh.readers.complaints import EXPORT, damaged
 from qmc_dolfinx.mesh.readers.dolfin_xml import read_dolfin_xml
+from qmc_dolfinx.mesh.readers.exodus import read_exodus
 from qmc_dolfinx.mesh.readers.gmsh import read_gmsh
-from qmc_dolfinx.mesh.readers.through_meshio import read_exodus, read_nastran, read_with_meshio
-from qmc_dolfinx.mesh.readers.vtk import read_pvd, read_pvtu, read_vtkhdf, read_vtm, read_vtu
+from qmc_dolfinx.mesh.readers.nastran import read_nastran
+from qmc_dolfinx.mesh.readers.steps import Step
+from qmc_dolfinx.mesh.readers.through_meshio import read_med, read_one_zone, read_with_meshio
 from qmc_dolfinx.mesh.readers.xdmf import read_xdmf
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import check_readable
 
 MAX_BYTES = 2 << 30
 
+
+def _read_vtk(path: Path) -> list[Step]:
+    from qmc_dolfinx.mesh.readers.vtk import read_vtk  # VTK is slow to load
+
+    return read_vtk(path)
+
+
 # By meshio's name of the format, those that are not left to meshio alone
+_WITH_STEPS: dict[str, Callable[[Path], list[Step]]] = {
+    "vtk": _read_vtk,
+    "xdmf": read_xdmf,
+    "exodus": read_exodus,
+}
 _READERS: dict[str, Callable[[Path], Elements]] = {
     "gmsh": read_gmsh,
-    "xdmf": read_xdmf,
-    "vtu": read_vtu,
-    "pvtu": read_pvtu,
-    "pvd": read_pvd,
-    "vtm": read_vtm,
-    "vtkhdf": read_vtkhdf,
     "abaqus": read_abaqus,
     "dolfin-xml": read_dolfin_xml,
-    "exodus": read_exodus,
     "nastran": read_nastran,
+    "med": read_med,
+    "tecplot": partial(read_one_zone, file_format="tecplot"),
+    "su2": partial(read_one_zone, file_format="su2"),
 }
+_VTK_SUFFIXES = "vtk vtu vtp vti vtr vts pvtu pvtp pvti pvtr pvts pvd vtm vtkhdf series"
 _SUFFIXES = {
     suffix: names[-1] for suffix, names in meshio.extension_to_filetypes.items() if suffix != ".svg"
 }
-_SUFFIXES |= {".pvtu": "pvtu", ".pvd": "pvd", ".vtkhdf": "vtkhdf", ".g": "exodus", ".gen": "exodus"}
-_SUFFIXES |= {".vtm": "vtm", ".rmed": "med", ".xml.gz": "dolfin-xml"}
+_SUFFIXES |= {f".{suffix}": "vtk" for suffix in _VTK_SUFFIXES.split()}
+_SUFFIXES |= {".g": "exodus", ".gen": "exodus", ".rmed": "med", ".xml.gz": "dolfin-xml"}
 _SIGNS = {
     r"\$MeshFormat": "gmsh",
     r"<Xdmf": "xdmf",
-    r"<VTKFile[^>]*\bUnstructuredGrid": "vtu",
-    r"<VTKFile[^>]*\bPUnstructuredGrid": "pvtu",
-    r"<VTKFile[^>]*\bCollection": "pvd",
-    r"<VTKFile[^>]*vtkMultiBlockDataSet": "vtm",
-    r"^# vtk DataFile": "vtk",
+    r"<VTKFile|^# vtk DataFile": "vtk",
     r"<dolfin": "dolfin-xml",
     r"MeshVersionFormatted": "medit",
     r"^\s*\(\d+ ": "ansys",
@@ -58,10 +68,6 @@ _OTHERS = {
     r"(?i)^\s*<(!doctype )?html": ("a web page", "download the raw file"),
     r"^MFEM ": ("in MFEM's own format", "write it with Mesh::PrintVTK"),
     r"^\s*\$NOD\b": ("in gmsh's format 1", "open it in gmsh and save it again"),
-    r"<VTKFile": (
-        "a VTK data set, but no unstructured grid",
-        "apply ParaView's Append Datasets filter, and save it as .vtu",
-    ),
     r"^\s*\d+ +\d+ +\d+\s*\n": (
         "in FreeFEM's own format",
         'write it with savemesh(Th, "mesh.mesh")',
@@ -70,24 +76,55 @@ _OTHERS = {
 _BY_SUFFIX = {
     ".geo": ("gmsh's geometry", "mesh it with gmsh -2 (or -3), and name the .msh file"),
     ".h5": ("HDF5 data", "name the .xdmf file that describes it"),
-    ".foam": ("an OpenFOAM case", "run foamToVTK -latestTime, and name its internal.vtu"),
+    ".foam": ("an OpenFOAM case", "run foamToVTK -latestTime, and name the .vtm file"),
+    **dict.fromkeys(
+        (".tif", ".tiff", ".asc", ".csv"),
+        ("a raster or a table, which has no mesh", "name it under [[data]]"),
+    ),
     ".bp": ("ADIOS2 output", "write the mesh with DOLFINx's XDMFFile or VTKFile"),
 }
 
 
 def read_elements(path: Path, what: str) -> Elements:
+    """The cells of the file's first time step."""
+    return cells_of(read_steps(path, what)[0]())
+
+
+def cells_of(content: Elements | Raster) -> Elements:
+    if isinstance(content, Elements):
+        return content
+    from qmc_dolfinx.mesh.readers.vtk_cells import as_elements  # only VTK's files give rasters
+
+    return as_elements(content)
+
+
+def read_steps(path: Path, what: str) -> list[Step]:
+    """For each time step in order, a function that reads it."""
     if path.suffix.lower() in _BY_SUFFIX and path.exists():
         kind, remedy = _BY_SUFFIX[path.suffix.lower()]
         raise InputError(f"the {what} {path} is {kind}: {remedy}")
     check_readable(path, what, MAX_BYTES)
     name = _format_of(path, what)
+    with _explained(path, name):
+        if name in _WITH_STEPS:
+            steps = _WITH_STEPS[name](path)
+        else:
+            steps = [partial(_READERS.get(name, partial(read_with_meshio, file_format=name)), path)]
+    return [_explained(path, name)(step) for step in steps]
+
+
+@contextmanager
+def _explained(path: Path, name: str) -> Iterator[None]:
+    """Turn whatever the reader of this format raises into an error for the user."""
     try:
-        return _READERS[name](path) if name in _READERS else read_with_meshio(path, name)
+        yield
     except (InputError, MemoryError):
         raise
-    except ModuleNotFoundError as error:
+    except ImportError as error:
+        package = "vtk" if name == "vtk" else error.name
         raise InputError(
-            f"reading {path} needs the package {error.name}: pip install {error.name}"
+            f"reading {path} needs the package {package}, which did not load ({error}): "
+            f"pip install {package}"
         ) from None
     except FileNotFoundError as error:
         raise InputError(

@@ -9,12 +9,13 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qmc_dolfinx.mesh.elements import CellBlock, Elements, rows_by_tag
 from qmc_dolfinx.mesh.readers.complaints import damaged
+from qmc_dolfinx.mesh.readers.steps import add_step
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import read_text
@@ -42,7 +43,8 @@ _KINDS = {
     for number, size in re.findall(r"(\d+):(\d+)", text)
 }
 
-type _Run = tuple[str, Integers, dict[int, Integers]]  # a shape, node numbers, rows by physical tag
+# A shape, the elements' numbers, their nodes' numbers, and the rows with each physical tag
+type _Run = tuple[str, Integers, Integers, dict[int, Integers]]
 
 
 def read_gmsh(path: Path) -> Elements:
@@ -52,15 +54,30 @@ def read_gmsh(path: Path) -> Elements:
     listing = file.section("PhysicalNames").decode(errors="replace")
     names = {(int(d), int(t)): n for d, t, n in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', listing)}
     blocks = []
-    for shape, nodes, tagged in file.runs_of_version_2() if file.version < 4 else file.runs():
+    in_cells = list(file.views("ElementData"))
+    runs = file.runs_of_version_2() if file.version < 4 else file.runs()
+    for shape, elements, nodes, tagged in runs:
         rows = order[np.searchsorted(numbers, nodes, sorter=order).clip(max=len(order) - 1)]
         if (numbers[rows] != nodes).any():
             raise damaged(path, "an element has a node that is not listed")
         blocks.append(block := CellBlock(shape, rows))
+        for name, steps in _by_name(in_cells).items():
+            block.data[name] = _values_at(elements, steps[max(steps)])
         for tag, members in tagged.items():
             for label in {str(tag), names.get((block.dimension, tag), str(tag))}:
                 block.groups[label] = np.union1d(block.groups.get(label, members), members)
-    mesh = Elements(points, blocks, file.node_data(numbers, order))
+    mesh = Elements(points, blocks)
+    for name, steps in _by_name(list(file.views("NodeData"))).items():
+        for step in sorted(steps):
+            add_step(mesh.point_data, name, _values_at(numbers, steps[step]))
+    for name in re.findall(rb'\$ElementNodeData\s+\d+\s+"(.*)"', file.data):
+        mesh.unread_arrays[name.decode(errors="replace")] = (
+            "it is $ElementNodeData, which is not read; save the view as $NodeData or $ElementData"
+        )
+    if file.section("Periodic").split()[:1] not in ([], [b"0"]):
+        mesh.remarks.append(
+            f"Warning: {path} pairs some boundaries as periodic, but they are ordinary ones here."
+        )
     labels = {label for block in blocks for label in block.groups}
     why = "none of its elements is in that group: put some in it, and save the mesh again"
     if not labels:
@@ -72,6 +89,32 @@ def read_gmsh(path: Path) -> Elements:
         for label in {name, str(tag)} - labels:
             mesh.empty_groups[label] = f'{path} names "{name}", but {why}'
     return mesh
+
+
+class _View(NamedTuple):
+    """One time step of an array, on some nodes or elements. Partitions each have their own."""
+
+    name: str
+    step: int
+    numbers: Integers
+    values: Floats
+
+
+def _by_name(views: list[_View]) -> dict[str, dict[int, list[_View]]]:
+    """The views of each name, by their time step."""
+    found: dict[str, dict[int, list[_View]]] = defaultdict(lambda: defaultdict(list))
+    for view in views:
+        found[view.name][view.step].append(view)
+    return found
+
+
+def _values_at(numbers: Integers, views: list[_View]) -> Floats:
+    """At the nodes or elements with these numbers; NaN where no view has one."""
+    values = np.full((len(numbers), views[0].values.shape[1]), np.nan)
+    for view in views:
+        _, own, given = np.intersect1d(numbers, view.numbers, return_indices=True)
+        values[own] = view.values[given]
+    return values
 
 
 class _Numbers:
@@ -105,12 +148,12 @@ class _Numbers:
 
 class _File:
     def __init__(self, path: Path) -> None:
-        self._path, self._data = path, path.read_bytes().removeprefix(codecs.BOM_UTF8)
+        self._path, self.data = path, path.read_bytes().removeprefix(codecs.BOM_UTF8)
         self._byte_order = None
-        if binary := re.search(rb"\$MeshFormat\s+\S+\s+1\s+\d+\s*?\n(....)", self._data, re.DOTALL):
+        if binary := re.search(rb"\$MeshFormat\s+\S+\s+1\s+\d+\s*?\n(....)", self.data, re.DOTALL):
             self._byte_order = "<" if binary[1] == b"\1\0\0\0" else ">"
         else:
-            self._data = read_text(path, "mesh", len(self._data) + 3).encode()
+            self.data = read_text(path, "mesh", len(self.data) + 3).encode()
         version, _, size = self.section("MeshFormat", needed=True).split()[:3]
         self.version = float(b".".join(version.split(b".")[:2]))
         if not (2 <= self.version < 3 or self.version in (4, 4.1)):
@@ -145,7 +188,8 @@ class _File:
             dimension, entity, kind, count = self._head(source)
             shape, size = self._kind(kind)
             (rows,) = source.table(count, ("i4" if self.version == 4 else self._size, 1 + size))
-            yield shape, rows[:, 1:], dict.fromkeys(tags[dimension, entity], np.arange(count))
+            tagged: dict[int, Integers] = dict.fromkeys(tags[dimension, entity], np.arange(count))
+            yield shape, rows[:, 0], rows[:, 1:], tagged
 
     def runs_of_version_2(self) -> Iterator[_Run]:
         count, body = self.section("Elements", needed=True).lstrip().split(b"\n", 1)
@@ -167,30 +211,26 @@ class _File:
             (shape, size), (starts, counts) = _KINDS[kind], np.array(rows).T
             physical = rows_by_tag(np.where(counts > 0, np.abs(words[starts - counts]), 0))
             physical.pop(0, None)
-            yield shape, words[starts[:, None] + np.arange(size)], physical
+            elements = words[starts - counts - (1 if self._byte_order else 3)]
+            yield shape, elements, words[starts[:, None] + np.arange(size)], physical
 
-    def node_data(self, numbers: Integers, order: Integers) -> dict[str, np.ndarray]:
-        """The views that have a value at every node; each time step is an array of its own."""
-        data = {}
-        for body in self._sections("NodeData"):
+    def views(self, section: str) -> Iterator[_View]:
+        for body in self._sections(section):
             lines = io.BytesIO(body)
             texts, _, (step, width, count, *_) = (
                 [lines.readline().strip() for _ in range(int(lines.readline()))] for _ in range(3)
             )
-            if int(count) == len(numbers):
-                source = _Numbers(lines.read(), self._byte_order)
-                own, values = source.table(int(count), ("i4", 1), ("f8", int(width)))
-                name = b"".join(texts[:1]).strip(b'"').decode(errors="replace")
-                array = data[f"{name} {int(step)}" if int(step) else name] = np.empty_like(values)
-                array[order] = values[np.argsort(own.ravel())]
-        return data
+            source = _Numbers(lines.read(), self._byte_order)
+            numbers, values = source.table(int(count), ("i4", 1), ("f8", int(width)))
+            name = b"".join(texts[:1]).strip(b'"').decode(errors="replace")
+            yield _View(name, int(step), numbers.ravel(), values)
 
     def _sections(self, name: str) -> list[bytes]:
         found = []
-        for opening in re.finditer(rb"\$%b[ \t\r]*\n" % name.encode(), self._data):
-            if (end := self._data.find(b"$End" + name.encode(), opening.end())) < 0:
+        for opening in re.finditer(rb"\$%b[ \t\r]*\n" % name.encode(), self.data):
+            if (end := self.data.find(b"$End" + name.encode(), opening.end())) < 0:
                 raise damaged(self._path, f"it ends inside ${name}")
-            found.append(self._data[opening.end() : end])
+            found.append(self.data[opening.end() : end])
         return found
 
     def _kind(self, number: int) -> tuple[str, int]:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -9,8 +10,9 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
-from qmc_dolfinx.mesh.elements import CORNERS, CellBlock, Elements, is_tags
+from qmc_dolfinx.mesh.elements import CORNERS, CellBlock, Elements, is_tags, joined
 from qmc_dolfinx.mesh.readers.complaints import EXPORT, companion
+from qmc_dolfinx.mesh.readers.steps import Step, add_step
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
 
@@ -27,31 +29,62 @@ _MIXED = {
 }  # fmt: skip
 
 
-def read_xdmf(path: Path) -> Elements:
+type _Grids = list[ElementTree.Element]
+
+
+def read_xdmf(path: Path) -> list[Step]:
+    """A step for each mesh in the file. The grids of a spatial collection are parts of one."""
     root = ElementTree.parse(path).getroot()
-    geometry, grids = root.find(".//Grid/Geometry"), root.findall(".//Grid")
-    if geometry is None or root.find(".//Grid/Topology") is None:
+    if root.find(".//Grid/Geometry") is None or root.find(".//Grid/Topology") is None:
         raise InputError(
             f"{path} holds no mesh: write the mesh into it too, or name the file that has it"
         )
-    mesh = Elements(_points(path, geometry), [])
+    parents = {child: parent for parent in root.iter() for child in parent}
+    steps: list[list[_Grids]] = []  # for each step and each of its parts, the grids on its nodes
+    points = None
+    is_series = True
+    for grid in root.iterfind(".//Grid"):
+        geometry = grid.find("Geometry")
+        own = points if geometry is None else _points(path, geometry)
+        if own is None:
+            continue
+        if points is not None and np.array_equal(own, points):
+            steps[-1][-1].append(grid)
+            continue
+        points = own
+        if steps and _is_spatial(parents[grid]) and parents[steps[-1][-1][0]] is parents[grid]:
+            steps[-1].append([grid])
+        else:
+            is_series &= not steps or parents[grid].tag == "Grid"
+            steps.append([[grid]])
+    remarks = [f"Warning: {path} holds several meshes, and only the first is read."]
+    return [partial(_read_step, path, parts, [] if is_series else remarks) for parts in steps]
+
+
+def _is_spatial(element: ElementTree.Element) -> bool:
+    return element.tag == "Grid" and element.get("CollectionType", "").lower() != "temporal"
+
+
+def _read_step(path: Path, parts: list[_Grids], remarks: list[str]) -> Elements:
+    mesh = joined([_read_part(path, grids) for grids in parts])
+    mesh.remarks += remarks
+    return mesh
+
+
+def _read_part(path: Path, grids: _Grids) -> Elements:
+    """Grids that share the first one's nodes."""
+    mesh = Elements(_points(path, grids[0].findall("Geometry")[0]), [])
     first = blocks = list[tuple[CellBlock, Any]]()
     for grid in grids:
-        own = grid.find("Geometry")
-        if (
-            own is not None
-            and own is not geometry
-            and not np.array_equal(_points(path, own), mesh.points)
-        ):
-            mesh.remarks.append(
-                f"Warning: {path} holds several meshes, and only the first is read."
-            )
-            break
+        for array in grid.findall("Attribute"):
+            if array.get("ItemType") or array.get("Center", "Node") not in ("Node", "Cell"):
+                mesh.unread_arrays[array.get("Name", "")] = (
+                    "it is neither at the nodes nor in the cells; write it as such, and not as a "
+                    "checkpoint"
+                )
         arrays = [a for a in grid.findall("Attribute") if a.get("ItemType") is None]
         for array in (a for a in arrays if a.get("Center", "Node") == "Node"):
-            name, values = array.get("Name", ""), _array(path, array.find("DataItem"))
-            step = f" {len(mesh.point_data)}" * (name in mesh.point_data)  # of a time series
-            mesh.point_data[name + step] = values
+            add_step(mesh.point_data, array.get("Name", ""), _array(path, array.find("DataItem")))
         in_cells = {
             a.get("Name", ""): _array(path, a.find("DataItem"))
             for a in arrays
@@ -123,6 +156,8 @@ def _blocks(path: Path, topology: ElementTree.Element) -> Iterator[tuple[CellBlo
         if nodes.ndim == 1:
             size = topology.get("NodesPerElement", kind.partition("_")[2]) or CORNERS[shape]
             nodes = nodes.reshape(-1, int(size))
+        if order := topology.get("Order"):
+            nodes = nodes[:, list(map(int, order.split()))]
         yield CellBlock(shape, nodes), slice(None)
         return
     words, found, place, row = nodes.ravel().tolist(), defaultdict(list), 0, 0

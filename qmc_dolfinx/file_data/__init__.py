@@ -1,0 +1,1 @@
+"""Arrays in files as functions of space: on cells, on rasters, and at scattered points."""

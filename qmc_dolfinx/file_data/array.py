@@ -1,0 +1,100 @@
+"""What every array from a file can do, whatever holds its values."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
+
+type AtPoints = Callable[[Floats], Floats]  # from (n, d) to (n,)
+type IsSharp = Callable[[Floats, Floats], np.ndarray]  # of the values on a facet's two sides
+
+TOO_THICK = (
+    "is 3D and more than one cell thick, but the mesh is 2D: export one layer, or a plane from "
+    "ParaView's Slice filter"
+)
+_CHUNK = 1 << 16  # points at a time
+# Programs mark inactive and dry cells with these: GIS with the first, MODFLOW with ±1e30.
+_NO_DATA, _HUGE = -9999.0, 0.999e30
+
+
+class Probes(NamedTuple):
+    """Points that stand for the file's cells within a mesh, however thin those cells are."""
+
+    cells: Integers  # of the mesh, (n,)
+    reference: Floats  # the coordinates in that cell, (n, d)
+    shares: Floats  # of that cell's volume, for which the point stands
+    points: Floats
+
+
+class FileArray(ABC):
+    """A scalar or vector function of space. Where the file has no value it takes the nearest."""
+
+    name: str
+    fingerprint: str
+    components: int
+    lower: Floats  # the corners of the box around the data
+    upper: Floats
+    is_at_points = False  # whether values are only samples, which stop short of their area's edge
+
+    def __init__(self) -> None:
+        self.remarks: list[str] = []
+        self._last: tuple[str, Floats] = "", np.zeros(0)
+
+    def at(self, points: Floats) -> Floats:
+        """(groups, n, components) at points (groups, n, d). A group's points lie close together;
+        one on a jump takes the side of their centre.
+        """
+        if (key := fingerprint(points)) != self._last[0]:  # each component asks in turn
+            values = np.empty((*points.shape[:2], self.components))
+            step = max(_CHUNK // max(points.shape[1], 1), 1)
+            for start in range(0, len(points) if points.size else 0, step):
+                part = values[start : start + step]
+                part[:] = self._at(points[start : start + step]).reshape(part.shape)
+            self._last = key, values
+        return self._last[1]
+
+    @abstractmethod
+    def _at(self, points: Floats) -> Floats:
+        """(groups · n, components)."""
+
+    @abstractmethod
+    def gaps(self, points: Floats) -> tuple[Floats, Floats]:
+        """How far each point (n, d) lies outside the values, and how far the file's coarseness
+        would explain.
+        """
+
+    @abstractmethod
+    def holes(self) -> Floats:
+        """A few points around the middle of each missing value, (holes, points, d). A mesh that
+        holds them all needs that value.
+        """
+
+    @abstractmethod
+    def probes(self, domain: Domain) -> Iterator[Probes]:
+        """In batches, each of which has all the probes of its cells."""
+
+    def interfaces(self, values: AtPoints, is_sharp: IsSharp, component: int) -> Floats:
+        """The corners (facets, corners, ≥ d) of the file's facets across which `values`, a function
+        of this component, changes sharply.
+        """
+        return np.zeros((0, len(self.lower), len(self.lower)))
+
+
+def is_missing(values: np.ndarray) -> np.ndarray:
+    """Which rows of values (..., components) lack a component."""
+    return np.asarray((~(np.abs(values) < _HUGE) | (values == _NO_DATA)).any(axis=-1))
+
+
+def around(centres: Floats, steps: Floats) -> Floats:
+    """Each centre (n, d) moved both ways by each of its steps (n, k, d), as (n, 2k, d)."""
+    return centres[:, None] + np.concatenate([steps, -steps], axis=1)
+
+
+def in_plane(values: np.ndarray, axes: list[int]) -> np.ndarray:
+    """Vectors (..., 3) with their components along these axes first; other values as they are."""
+    order = [*axes, *(axis for axis in range(3) if axis not in axes)]
+    return values[..., order] if values.shape[-1] == 3 and order != [0, 1, 2] else values

@@ -1,0 +1,150 @@
+"""From a file's path and an array's name to that array, for a mesh of some dimension."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from qmc_dolfinx.file_data.array import TOO_THICK, FileArray, in_plane
+from qmc_dolfinx.file_data.gis import read_esri, read_geotiff
+from qmc_dolfinx.file_data.on_cells import OnCells
+from qmc_dolfinx.file_data.on_raster import OnRaster
+from qmc_dolfinx.file_data.point_table import PointTable
+from qmc_dolfinx.file_data.scattered import Scattered
+from qmc_dolfinx.mesh.checks import check_numbers, plane_axes, plane_remark
+from qmc_dolfinx.mesh.elements import Elements
+from qmc_dolfinx.mesh.raster import Raster
+from qmc_dolfinx.mesh.readers.formats import MAX_BYTES, read_steps
+from qmc_dolfinx.mesh.readers.steps import Step, latest
+from qmc_dolfinx.support.arrays import Floats, in_space
+from qmc_dolfinx.support.errors import InputError, quoted
+from qmc_dolfinx.support.files import check_readable
+
+_WHAT = "file of data"
+_TABLES = (".csv", ".tsv", ".txt", ".xyz", ".dat", ".tab")
+_NOT_READ = {
+    (".xlsx", ".xls", ".ods"): "a spreadsheet: save it as CSV",
+    (".shp", ".gpkg", ".geojson"): "a file of shapes: rasterise it, or export its points as CSV",
+    (".nc", ".img", ".adf", ".grd"): "a raster that is not read: convert it to GeoTIFF",
+    (".npy", ".npz"): "a matrix that does not say where it lies: save it as an ESRI ASCII grid",
+}
+
+
+def read_array(path: Path, name: str | None, dimension: int) -> FileArray:
+    """Of a time series, the last step that has the array. Without a name, the only one there is."""
+    if path.suffix.lower() not in (".foam", ".bp"):  # a case's marker is empty, and this a folder
+        check_readable(path, _WHAT, MAX_BYTES)
+    head = _head_of(path)
+    if head.startswith(("II*", "MM*", "II+", "MM+")):
+        return _in_steps(path, [lambda: read_geotiff(path)], name, dimension)
+    if re.search(r"(?im)^\W*ncols\b", head):
+        return _in_steps(path, [lambda: read_esri(path)], name, dimension)
+    if path.suffix.lower() in _TABLES and not re.search(r"(?im)^\s*(ZONE\b|\$Mesh|# vtk)", head):
+        table = PointTable(path, dimension)
+        if (found := _chosen(name, table.names)) is None:
+            raise _unknown_array(path, name, table.names)
+        return _at_points(path, found, table.points, table.values(found), dimension)
+    for suffixes, advice in _NOT_READ.items():
+        if path.suffix.lower() in suffixes:
+            raise InputError(f"{path} is {advice}")
+    return _in_steps(path, read_steps(path, _WHAT), name, dimension)
+
+
+def _head_of(path: Path) -> str:
+    if not path.is_file():
+        return ""
+    with path.open("rb") as stream:
+        return stream.read(4096).replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n")
+
+
+def _in_steps(path: Path, steps: list[Step], name: str | None, dimension: int) -> FileArray:
+    known: list[str] = []
+    for step in reversed(steps):
+        content = step()
+        content.point_data = latest(content.point_data)
+        names = _names_in(content)
+        if (found := _chosen(name, names)) is not None:
+            if isinstance(content, Raster):
+                return OnRaster(path, content, found, dimension)
+            return _on_elements(path, content, found, dimension)
+        if isinstance(content, Elements) and (found := _chosen(name, [*content.unread_arrays])):
+            raise InputError(
+                f"{path}: {quoted(found)} cannot be used: {content.unread_arrays[found]}"
+            )
+        known += names
+        if name is None and names:
+            break
+    raise _unknown_array(path, name, known)
+
+
+def _names_in(content: Elements | Raster) -> list[str]:
+    """Point data come first, and go first where cell data have the same name."""
+    if isinstance(content, Raster):
+        names = [*content.point_data, *content.cell_data]
+    else:
+        names = [n for n, a in content.point_data.items() if len(a) == len(content.points)]
+        names += [n for b in content.blocks if b.dimension == content.dimension for n in b.data]
+    return [name for name in dict.fromkeys(names) if not name.lower().startswith(("vtk", "gmsh:"))]
+
+
+def _chosen(name: str | None, known: list[str]) -> str | None:
+    alike = [label for label in known if name is None or label.casefold() == name.casefold()]
+    return name if name in known else alike[0] if len(alike) == 1 else None
+
+
+def _unknown_array(path: Path, name: str | None, known: Iterable[str]) -> InputError:
+    names = list(map(quoted, dict.fromkeys(known)))
+    wanted = "name one of its arrays" if name is None else f"it has no array {quoted(name)}"
+    listed = f"it has {', '.join(names[:40])}" if names else "export it with data"
+    return InputError(f"{path}: {wanted}; {listed}")
+
+
+def _on_elements(path: Path, mesh: Elements, name: str, dimension: int) -> FileArray:
+    check_numbers(path, mesh)
+    at_nodes = mesh.point_data.get(name)
+    if mesh.dimension >= dimension:
+        return OnCells(path, mesh, name, at_nodes, dimension)
+    if mesh.dimension == 2:
+        raise InputError(f"{path} has 2D cells, but the mesh is 3D: export the volume")
+    if at_nodes is None:  # each point or piece of a borehole is a cell
+        blocks = [block for block in mesh.blocks if name in block.data]
+        points = np.vstack([mesh.points[block.nodes].mean(axis=1) for block in blocks])
+        at_nodes = np.concatenate([block.data[name] for block in blocks])
+    else:
+        points = mesh.points
+    values = at_nodes.reshape(len(points), -1).astype(float)
+    return _at_points(path, name, points.astype(float), values, dimension)
+
+
+def _at_points(path: Path, name: str, points: Floats, values: Floats, dimension: int) -> FileArray:
+    """Points that fill a lattice are taken as a raster, which is faster and has no diagonals."""
+    if not np.isfinite(points).all():
+        raise InputError(f"{path}: a point has a missing coordinate; give it one")
+    points = in_space(points)
+    axes = plane_axes(points)
+    remarks = []
+    if dimension == 2 and not axes:
+        if len(np.unique(points[:, :2], axis=0)) < len(points):
+            raise InputError(f"{path} {TOO_THICK}")
+        axes = [0, 1]
+        remarks = [f"Warning: the mesh is 2D, so the heights of the points of {path} are ignored."]
+    if dimension == 2:
+        remarks += plane_remark(path, axes)
+        points, values = points[:, axes], in_plane(values, axes)
+    elif axes:
+        raise InputError(f"the points of {path} lie in a plane, but the mesh is 3D: give them a z")
+    lines, indices = zip(
+        *(np.unique(x, return_inverse=True) for x in in_space(points).T), strict=True
+    )
+    counts = list(map(len, lines))
+    if np.prod(counts, dtype=float) == len(points) and min(counts[:dimension]) > 1:
+        numbers = np.ravel_multi_index(indices, counts, order="F")
+        if len(np.unique(numbers)) == len(points):
+            raster = Raster(list(lines), {name: values[np.argsort(numbers)]})
+            array: FileArray = OnRaster(path, raster, name, dimension)
+            array.remarks += remarks
+            return array
+    array = Scattered(path, name, points, values)
+    array.remarks += remarks
+    return array

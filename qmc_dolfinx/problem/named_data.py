@@ -1,0 +1,88 @@
+"""Arrays in files, under names that a problem's expressions may use."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from copy import copy
+from dataclasses import KW_ONLY, dataclass, is_dataclass
+from typing import Any
+
+from qmc_dolfinx.expressions.file_data import DataFile, FileData
+from qmc_dolfinx.expressions.formula import Formula, is_taken, symbol_of
+from qmc_dolfinx.expressions.inputs import set_frozen
+from qmc_dolfinx.support.errors import InputError, quoted
+
+_SELECTIONS = ("where", "region", "boundary", "walls")
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """An array in a file, which any expression may use by this name.
+
+    Attributes:
+        name: A vector's components are NAME_x, NAME_y and NAME_z.
+        file: A mesh with data, a raster, or a table of points.
+        array: Its name in the file, or a band's number. It is needed if the file has several.
+        fill: "nearest" takes the nearest value where the file has none. Otherwise that is an error.
+    """
+
+    name: str
+    file: str | os.PathLike[str]
+    _: KW_ONLY
+    array: str | int | None = None
+    fill: str | None = None
+
+    def __post_init__(self) -> None:
+        symbol = symbol_of(self.name) if isinstance(self.name, str) else ""
+        if not symbol.isidentifier() or is_taken(symbol):
+            raise InputError(
+                f"{quoted(self.name)} cannot name data: use a word of letters, digits and _ that "
+                "is no coordinate, constant or function",
+                "name",
+            )
+        set_frozen(
+            self, name=self.name.strip(), _source=DataFile("data", self.file, self.array, self.fill)
+        )
+
+
+def source_of_data(data: Data) -> DataFile:
+    return vars(data)["_source"]
+
+
+def arrays_by_symbol(data: Sequence[Data]) -> dict[str, FileData]:
+    """What each name means in an expression. A name of its own goes before a component's."""
+    symbols = [symbol_of(each.name) for each in data]
+    arrays = {}
+    for symbol, each in zip(symbols, data, strict=True):
+        if symbols.count(symbol) > 1:
+            raise InputError(
+                f"two [[data]] are named {each.name!r}, in any letter case: rename one"
+            )
+        source = source_of_data(each)
+        arrays[symbol] = FileData(source)
+        for component, axis in enumerate("xyz"):
+            arrays.setdefault(f"{symbol}_{axis}", FileData(source, component))
+    return arrays
+
+
+def bound(value: Any, arrays: Mapping[str, FileData], key: str = "") -> Any:
+    """A setting whose expressions know these arrays. It is copied if that changes it, since the
+    user may give one Boundary or Field to several problems.
+    """
+    if isinstance(value, str) and key in _SELECTIONS and arrays:
+        with suppress(InputError):  # a group's name need not be an expression
+            condition = Formula(key, value).with_arrays(arrays)
+            return condition if condition.arrays and condition.is_condition else value
+    if isinstance(value, Formula):
+        return value.with_arrays(arrays)
+    if isinstance(value, tuple):
+        parts = tuple(bound(part, arrays, key) for part in value)
+        return value if all(new is old for new, old in zip(parts, value, strict=True)) else parts
+    if not is_dataclass(value) or isinstance(value, FileData | Data):
+        return value
+    settings = {name: bound(own, arrays, name) for name, own in vars(value).items()}
+    if all(settings[name] is own for name, own in vars(value).items()):
+        return value
+    changed = copy(value)
+    set_frozen(changed, **settings)
+    return changed
