@@ -5,6 +5,7 @@ from vtkmodules import vtkCommonDataModel as model
 from vtkmodules import vtkIOXML
 from vtkmodules.util.numpy_support import numpy_to_vtk
 from vtkmodules.vtkCommonCore import vtkIdList, vtkPoints
+from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
 _WRITERS = {
     ".vtu": vtkIOXML.vtkXMLUnstructuredGridWriter,
@@ -19,7 +20,7 @@ def save(data, path):
     if path.suffix == ".vtp":
         from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
 
-        data = vtkGeometryFilter().execute(data)
+        data = filtered(vtkGeometryFilter(), data)
     if path.suffix == ".vtkhdf":
         from vtkmodules.vtkIOHDF import vtkHDFWriter as Writer
     elif path.suffix == ".vtk":
@@ -31,6 +32,17 @@ def save(data, path):
     writer.SetInputData(data)
     writer.Write()
     return path
+
+
+def filtered(algorithm, data):
+    algorithm.SetInputData(data)
+    algorithm.Update()
+    return algorithm.GetOutput()
+
+
+def as_cells(data):
+    """What ParaView's Append Datasets makes."""
+    return filtered(vtkAppendFilter(), data)
 
 
 def with_arrays(data, **arrays):

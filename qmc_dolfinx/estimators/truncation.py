@@ -3,7 +3,8 @@
 The same samples are solved with more terms. For given modes those are all of them. Otherwise they
 are four times as many, which may still hold little of a rough field's variance. The effect of
 omitted terms on a mean is of second order, so it is carried on in proportion to the variance that
-is still left out.
+is still left out. Modes that the mesh does not resolve show too little of their effect, so where
+they hold much variance, it is carried on from earlier modes too.
 """
 
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ _FIRST_TERMS, _MOST_TERMS = 16, 1024
 _UNKNOWNS_PER_TERM = 16  # on a coarser mesh the modes in question would not show
 # Variance that was not tried counts twice: small eddies, for one, do more than large ones.
 _SAFETY = 2.0
+_MUCH = 0.05  # of the field's variance; less cannot hide a tolerance of a few per cent
 _MOST_SAMPLES = 256  # where noise, carried on like this, would decide
 # Terms stop growing if even the most would leave this many times the error that is aimed at.
 _HOPELESS = 16.0
@@ -89,10 +91,28 @@ def truncation_of(
         if gain < _SAFETY or term.samples >= _MOST_SAMPLES or not is_noise.any():
             break
         term = term.doubled(full_shifts=_MOST_SAMPLES)
+    solves, seconds = found.solves, found.seconds
+    if share := sampler.team.on_root(lambda: _share_to_carry_on(longer, model.terms)):
+        earlier = truncation_of(
+            sampler, model.variant(terms=model.terms // 4), aim / share, embedded=embedded
+        )
+        error = np.maximum(error, share * earlier.of_means)
+        solves += earlier.solves
+        seconds += earlier.seconds
     widening, deviations = (
         _widening(sampler, longer, head) if sampler.questions else (zeros, zeros + 1)
     )
-    return Truncation(model.terms, error, gain * widening, deviations, found.solves, found.seconds)
+    return Truncation(model.terms, error, gain * widening, deviations, solves, seconds)
+
+
+def _share_to_carry_on(longer: MeshModel, terms: int) -> float:
+    """The variance beyond the terms, over that beyond a quarter of them. It is 0 if the terms of
+    the longer model can be trusted to show their own effect.
+    """
+    left = longer.variance_beyond(terms)
+    if terms < 4 or left <= _MUCH * longer.variance_beyond(0) or longer.resolves_terms(terms):
+        return 0.0
+    return left / longer.variance_beyond(terms // 4)
 
 
 def choose_terms(

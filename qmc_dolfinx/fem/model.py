@@ -40,6 +40,10 @@ from qmc_dolfinx.support.values import number
 
 _MOST_MAPS = 3
 
+# The share of resolved modes' variance that may lie within cells: about six cells to a wavelength.
+# A flow averages what lies within a cell, which can cancel the effect of the rest.
+_WITHIN_CELLS = 0.2
+
 
 class FiniteElementModel(MeshModel):
     """The functionals of a problem's finite element solution, as a function of y.
@@ -167,6 +171,14 @@ class FiniteElementModel(MeshModel):
         modes = field.modes(target, field.modes_for(self.terms))[first // field.components :]
         seen = sum(map(target.mean_square, modes))
         return max(left - seen, 0.0) / max(seen, 1e-9 * left)
+
+    def resolves_terms(self, first: int) -> bool:
+        field, target = self.on_mesh.field, self.discretisation.target
+        modes = field.modes(target, field.modes_for(self.terms))[first // field.components :]
+        dofs, volumes = target.space.dofmap.list, target.domain.volumes
+        within_cells = sum(mode[dofs].var(axis=1) @ volumes for mode in modes)
+        whole = sum((mode[dofs] ** 2).mean(axis=1) @ volumes for mode in modes)
+        return bool(within_cells <= _WITHIN_CELLS * whole)
 
     def events(self) -> list[Event]:
         return [event.in_dimension(self.dimension) for event in self.on_mesh.events]

@@ -41,6 +41,10 @@ class MeshModel(Model):
         """
 
     @abstractmethod
+    def resolves_terms(self, first: int) -> bool:
+        """Whether the mesh follows the modes of this model's terms beyond the first."""
+
+    @abstractmethod
     def variant(self, *, terms: int = 0, with_field: bool | None = None) -> Self:
         """The same with other terms, or giving u at the vertices of `picture` too."""
 

@@ -75,30 +75,27 @@ def test_point_and_cell_data_on_vtks_grids(tmp_path, name):
 @pytest.mark.parametrize("thin", [0, 1, 2])
 @pytest.mark.parametrize("suffix", ["vti", "vtu"])
 def test_a_case_that_is_one_cell_thick_along_any_axis_serves_a_2d_mesh(tmp_path, thin, suffix):
-    from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
     data = vtk.image(np.insert([5, 5], thin, 2), np.insert([0.25, 0.25], thin, 0.1))
     x, y = np.delete(vtk.nodes_of(data), thin, axis=1).T
     vtk.with_arrays(data, U=np.insert(np.column_stack([1 + y, x]), thin, 0, axis=1))
-    path = vtk.save(
-        data if suffix == "vti" else vtkAppendFilter().execute(data), tmp_path / f"a.{suffix}"
-    )
+    path = vtk.save(data if suffix == "vti" else vtk.as_cells(data), tmp_path / f"a.{suffix}")
     expected = np.column_stack([1 + PLACES[:, 1], PLACES[:, 0], 0 * PLACES[:, 0]])
     np.testing.assert_allclose(values_of(path), expected, atol=1e-6)
 
 
 def test_a_thicker_case_is_refused_and_its_slice_is_read(tmp_path):
     from vtkmodules.vtkCommonDataModel import vtkPlane
-    from vtkmodules.vtkFiltersCore import vtkAppendFilter, vtkCutter
+    from vtkmodules.vtkFiltersCore import vtkCutter
 
     data = vtk.image((3, 3, 3), (0.5, 0.5, 0.5))
     vtk.with_arrays(data, k=plane(vtk.nodes_of(data)[:, [0, 2]]))
-    cells = vtkAppendFilter().execute(data)
+    cells = vtk.as_cells(data)
     for path in (vtk.save(data, tmp_path / "a.vti"), vtk.save(cells, tmp_path / "a.vtu")):
         with pytest.raises(InputError, match=r"more than one cell thick.*Slice"):
             values_of(path)
     cutter = vtkCutter(cut_function=vtkPlane(origin=(0, 0.3, 0), normal=(0, 1, 0)))
-    path = vtk.save(cutter.execute(cells), tmp_path / "a.vtp")
+    path = vtk.save(vtk.filtered(cutter, cells), tmp_path / "a.vtp")
     np.testing.assert_allclose(values_of(path), plane(PLACES), atol=1e-6)
 
 
@@ -187,11 +184,8 @@ def test_missing_values_count_only_where_the_mesh_needs_them(tmp_path, suffix):
             )
         if suffix == "csv":
             return table(tmp_path / "k.csv", centres[:, :2], np.where(values < 0, np.nan, values))
-        from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
-        return vtk.save(
-            vtkAppendFilter().execute(vtk.with_arrays(data, k=values)), tmp_path / "k.vtu"
-        )
+        return vtk.save(vtk.as_cells(vtk.with_arrays(data, k=values)), tmp_path / "k.vtu")
 
     assert not remarks_on(with_hole_at(1.0625))
     with pytest.raises(InputError, match=r'no value .* at \(0\.4\d*, 0\.3\d*\).*fill = "nearest"'):
@@ -244,7 +238,9 @@ def test_scattered_points_are_linear_between_and_bounded_beyond(
 
 
 def test_boreholes_must_spread_over_the_mesh_or_be_filled(tmp_path):
-    assert "beyond" not in remarks_on(table(tmp_path / "k.csv", PLACES[:, :2], plane(PLACES)))
+    dense = np.random.default_rng(1).random((2000, 2))
+    assert not remarks_on(table(tmp_path / "k.csv", dense, plane(dense)))
+    assert "Warning" in remarks_on(table(tmp_path / "k.csv", PLACES[:, :2], plane(PLACES)))
     path = table(tmp_path / "k.csv", PLACES[:9, :2] / 3, plane(PLACES[:9]))
     with pytest.raises(InputError, match=r'does not cover the mesh at \(1, 1\).*fill = "nearest"'):
         remarks_on(path)
@@ -256,13 +252,10 @@ def test_boreholes_must_spread_over_the_mesh_or_be_filled(tmp_path):
 @pytest.mark.parametrize("dimension", [2, 3])
 @pytest.mark.parametrize("suffix", ["vtr", "vtu"])
 def test_probes_find_a_layer_however_thin(tmp_path, dimension, suffix):
-    from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
     data = vtk.rectilinear([0, 0.43, 0.43 + 1e-5, 1], [0, 1], [0, 1][: dimension - 1])
     vtk.with_arrays(data, k=np.array([0, 1e5, 0]))
-    path = vtk.save(
-        data if suffix == "vtr" else vtkAppendFilter().execute(data), tmp_path / f"k.{suffix}"
-    )
+    path = vtk.save(data if suffix == "vtr" else vtk.as_cells(data), tmp_path / f"k.{suffix}")
     array, domain = read_array(path, "k", dimension), unit_box(dimension, 4)
     mass = sum(
         (p.shares * domain.volumes[p.cells]) @ array.at(p.points[:, None]).ravel()

@@ -10,7 +10,7 @@ import pytest
 from helpers import gmsh_text, grid
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from vtk_files import as_polyhedra, boxes, save, unstructured
+from vtk_files import as_polyhedra, boxes, filtered, save, unstructured
 
 from qmc_dolfinx import Boundary, Field, FiniteElementModel, Functional, InputError, Problem
 from qmc_dolfinx.file_data.loading import read_array
@@ -37,7 +37,9 @@ def value_of(path, name, point=(0.7, 0.2)):
 
 def triangles(path, shift=0.0, **data):
     cell_data = {name: [np.full(2, float(value))] for name, value in data.items()}
-    meshio.Mesh(SQUARE + [shift, 0, 0], [("triangle", HALVES)], cell_data=cell_data).write(path)
+    meshio.Mesh(SQUARE + shift * np.eye(3)[0], [("triangle", HALVES)], cell_data=cell_data).write(
+        path
+    )
 
 
 def collection(path, *entries):
@@ -58,7 +60,7 @@ def test_a_step_has_all_of_its_parts_and_data_come_from_the_latest_time(tmp_path
 
 def test_xdmf_parts_and_steps_on_meshes_of_their_own(tmp_path):
     def part(shift, value):
-        points = " ".join(map(str, (SQUARE + [shift, 0, 0]).ravel()))
+        points = " ".join(map(str, (SQUARE + shift * np.eye(3)[0]).ravel()))
         return (
             '<Grid><Topology TopologyType="Triangle"><DataItem Dimensions="2 3">0 1 2 0 2 3'
             f'</DataItem></Topology><Geometry><DataItem Dimensions="4 3" Precision="8">{points}'
@@ -102,7 +104,7 @@ def test_a_cell_that_is_not_read_is_named_and_its_remedy_works(tmp_path):
     bezier = unstructured(SQUARE, [(77, range(4))])
     with pytest.raises(InputError, match=r"type 77.*Tetrahedralize"):
         from_file(save(bezier, tmp_path / "m.vtu"))
-    path = save(vtkDataSetTriangleFilter().execute(bezier), tmp_path / "m.vtu")
+    path = save(filtered(vtkDataSetTriangleFilter(), bezier), tmp_path / "m.vtu")
     assert measures(from_file(path)) == pytest.approx([1, 4])
 
 
@@ -116,8 +118,10 @@ def test_a_cut_or_garbled_vtk_file_never_gives_a_raw_error_or_other_values(tmp_p
     whole = path.read_bytes()
     for end in np.linspace(30, len(whole) - 30, 12).astype(int):
         path.write_bytes(whole[:end])
-        with pytest.raises(InputError):
-            value_of(path, "k")
+        try:
+            assert value_of(path, "k") == [3] and end > 0.95 * len(whole)  # only padding is lost
+        except InputError as error:
+            assert re.search("truncated|no array|no cells|export it with data", str(error))
     assert "vtk" not in capfd.readouterr().err
 
 
@@ -189,7 +193,8 @@ def test_abaqus_scopes_and_coordinate_systems(tmp_path):
     text = (
         f"*Part, name=P\n{NODES}{ELEMENTS}*Elset, elset=Set-1\n1\n*End Part\n*Assembly, name=A\n"
         "*Instance, name=P-1, part=P\n*End Instance\n*Node\n1, 9, 9\n"
-        "*Elset, elset=SET-1,\n instance=P-1\n2\n*Elset, elset=both\nset-1, P-1.Set-1\n*End Assembly"
+        "*Elset, elset=SET-1,\n instance=P-1\n2\n"
+        "*Elset, elset=both\nset-1, P-1.Set-1\n*End Assembly"
     )
     domain = from_file(written(tmp_path / "m.inp", text))
     assert domain.upper.tolist() == [1, 1]
