@@ -13,6 +13,7 @@ test: lint
 	"$(BIN)/python" -m pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
 
 test-all: lint
+	sh scripts/install.sh binary,test,peers
 	"$(BIN)/python" -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/.installed-test

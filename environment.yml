@@ -16,5 +16,5 @@ dependencies:
   - scipy>=1.13
   - threadpoolctl>=3.2
   - tqdm>=4.60
-  - vtk-base>=9.6
+  - vtk-base>=9.7
   - pip

@@ -19,6 +19,7 @@ _MOST_TITLE_LINES = 200
 _UNIT = re.compile(r"\s*([\[(].*[\])]|\s/\s*\w+|[*:]+)$")
 _MISSING = frozenset({"", "-", "na", "n/a", "#n/a", "#nv", "null", "none", "nan"})
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_FOOTER = re.compile(r"\s*(totals?|sum|mean|average|min|max|median):?\s*", re.IGNORECASE)
 _SAMPLE = 100  # cells of a column that tell whether it holds numbers
 
 
@@ -68,7 +69,7 @@ class Columns:
 def read_columns(path: Path, what: str, is_header: Callable[[Sequence[str]], bool]) -> Columns:
     """The table under the first line whose names `is_header` accepts, or else the whole of it.
 
-    Titles, comments, empty rows, a row of units and repeats of the header are passed over.
+    Titles, comments, empty rows, a row of units, totals and repeats of the header are passed over.
     """
     lines = read_text(path, what, MAX_BYTES).replace("−", "-").split("\n")
     try:
@@ -134,7 +135,7 @@ def _rows(
     is_first = True
     for number, line in enumerate(lines[start:], start + 1):
         cells = _split(line, delimiter)
-        if not "".join(cells).strip() or cells == header:
+        if not "".join(cells).strip() or cells == header or _FOOTER.fullmatch(cells[0]):
             continue
         are_units = is_first and not any(map(_is_number, cells))
         is_first = False

@@ -278,6 +278,7 @@ CLEAN = "x,y,k\n0,0,1.5\n1,0,2.5\n0,1,5.5\n1,1,6.5\n0.5,0.25,3\n"
         ),
         CLEAN.replace("x,y,k", '"Easting (m)","Northing (m)","K [m/d]"\nm,m,m/d').encode(),
         CLEAN.replace("\n", "\nWell #3,", 5).replace("x,", "name,x,").encode(),
+        (CLEAN + "Mean,0.45,3.8\n").encode(),
         CLEAN.partition("\n")[2].encode(),
         CLEAN.replace("k", "z").encode(),
     ],
