@@ -4,7 +4,7 @@ ARGS ?=
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: run test test-all lint install
+.PHONY: run test test-all lint install image
 
 run: install
 	"$(BIN)/mpirun" -n $(RANKS) "$(BIN)/python" -m qmc_dolfinx.run $(ARGS)
@@ -20,6 +20,9 @@ lint: .venv/.installed-test
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+
+image:
+	sh scripts/image.sh $(ARGS)
 
 install: .venv/.installed-binary
 

@@ -46,9 +46,9 @@ def run(*options: object, ranks: int = 1) -> dict[str, Any]:
     return {**result, **result["estimates"][-1]}
 
 
-def release_in(folder: Path) -> Path:
-    """Release 0.1.0, from git."""
-    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+def release_in(folder: Path, commit: str = RELEASE) -> Path:
+    """A release from git; by default 0.1.0."""
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     return folder

@@ -1,8 +1,8 @@
 """Loading a raster and scattered points onto a mesh, at full size and at a tenth of it.
 
-Each run is a process that builds a model whose source is the file's array, and checks that the mesh
-sees it. The same with an expression for the source is subtracted. Start-up without files is set
-beside release 0.2.0's.
+Each run is a process that builds a model whose source is the file's array, and solves once, which
+compares the mesh with every value in the file. The same with an expression for the source is
+subtracted. Start-up without files is set beside release 0.2.0's.
 """
 
 import common  # isort: skip
@@ -63,3 +63,14 @@ if __name__ == "__main__":
                 cells = round((50_000 * share) ** 0.5)
                 added = [measure(cells, path) - measure(cells) for _ in range(ROUNDS)]
                 common.row(label, share, *np.median(added, axis=0))
+
+        common.header("start-up in 0.2.0, s", "now, s", "ratio")
+        release = common.release_in(Path(name), "d1e55d0")
+        tiny = ("--cells", 4, "--terms", 1, "--points", 2, "--shifts", 2)
+        pairs = []
+        for _ in range(1 + 3 * ROUNDS):  # the first compiles
+            with common.importing_from(release):
+                before = common.run(*tiny)["wall"]
+            now = common.run(*tiny)["wall"]
+            pairs.append((before, now, now / before))
+        common.row(*np.median(pairs[1:], axis=0))

@@ -14,14 +14,16 @@ import qmc_dolfinx
 error = abs(qmc_dolfinx.load_result("smoke.h5").mean[0] - 61.2050612)
 raise SystemExit(f"E[G1] is off by {error}" if error > 2e-4 else 0)'
 
-# meshio compresses its XDMF files, so this fails with an h5py that lacks gzip.
+# meshio compresses its XDMF files, so this fails with an h5py that lacks gzip. The source needs VTK.
 python3 -c '
 import meshio, qmc_dolfinx as qmc
 points = [[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.5]]
 cells = [("triangle", [[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]])]
 meshio.write("mesh.xdmf", meshio.Mesh(points, cells), compression="gzip")
+meshio.Mesh([[*x, 0] for x in points], cells, {"f": [1.0] * 5}).write("source.vtu")
 average = qmc.Functional("u", kind="average")
 field = qmc.Field(modes=["0"])
-problem = qmc.Problem(mesh="mesh.xdmf", epsilon=1, source=1, field=field, functionals=[average])
+source = {"file": "source.vtu"}
+problem = qmc.Problem(mesh="mesh.xdmf", epsilon=1, source=source, field=field, functionals=[average])
 error = abs(qmc.FiniteElementModel(problem)([0])[0] - 1 / 36)
 raise SystemExit(f"the average is off by {error}" if error > 1e-12 else 0)'

@@ -25,8 +25,10 @@ jobs:
     timeout-minutes: 45
     steps:
       - uses: actions/checkout@v4
-      - name: Build both images, each with its smoke test
-        run: docker compose -f docker/compose.yaml build
+      - name: Build the slim images, each with its smoke test
+        run: make image && make image TARGET=slim-lab
+      - name: Build the images on DOLFINx's containers
+        run: docker compose -f docker/compose.yaml build run lab
       - name: Run the main job on more ranks than Docker's default shared memory allows
         run: docker compose -f docker/compose.yaml run --rm run
         env:

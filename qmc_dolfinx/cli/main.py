@@ -11,7 +11,12 @@ from contextlib import contextmanager
 from importlib import import_module
 
 from qmc_dolfinx.cli.arguments import parse
-from qmc_dolfinx.mpi.launcher import launched, leave_slurms_shell, shared_memory_warning
+from qmc_dolfinx.mpi.launcher import (
+    check_launcher,
+    launched,
+    leave_slurms_shell,
+    shared_memory_warning,
+)
 from qmc_dolfinx.mpi.signals import StopRequest
 from qmc_dolfinx.support.errors import as_reportable, exit_status
 from qmc_dolfinx.support.stack import MissingStackError, explain_missing_stack
@@ -30,6 +35,8 @@ def main(argv: list[str] | None = None) -> int:
         _show_log(logging.WARNING if getattr(arguments, "quiet", False) else logging.INFO)
         if launched()[1] == 0 and (warning := shared_memory_warning()):
             print(warning, file=sys.stderr, flush=True)
+        if arguments.command not in ("report", "lattice"):  # they start no MPI
+            check_launcher()
         with explain_missing_stack(), _without_collecting():
             command = import_module(f"qmc_dolfinx.cli.{arguments.command}_command")
         return int(command.execute(arguments))

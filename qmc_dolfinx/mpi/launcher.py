@@ -3,8 +3,12 @@
 import os
 import re
 import shutil
+import sys
+import sysconfig
 from contextlib import suppress
 from pathlib import Path
+
+from qmc_dolfinx.support.errors import InputError
 
 # Each launcher's variables for the number of ranks, and for this process's rank
 _VARIABLES = (
@@ -41,6 +45,19 @@ def launched_on_node() -> int:
     return (
         counts[int(node)] if node.isdigit() and int(node) < len(counts) else max(counts, default=1)
     )
+
+
+def check_launcher() -> None:
+    """Before MPI starts: pip's MPICH aborts under Open MPI's mpirun, and names no remedy."""
+    is_chosen = {"MPI4PY_MPIABI", "MPI4PY_LIBMPI"} & os.environ.keys()
+    if "OMPI_COMM_WORLD_SIZE" not in os.environ or is_chosen:
+        return
+    own = Path(sys.prefix, "bin", "mpirun")
+    if any(Path(sysconfig.get_path("platlib")).glob("mpich-*.dist-info")):
+        raise InputError(
+            f"this mpirun belongs to another MPI, Open MPI, than the MPICH that pip installed: use "
+            f"{own}, or install this package where DOLFINx was built with Open MPI"
+        )
 
 
 def leave_slurms_shell() -> None:
