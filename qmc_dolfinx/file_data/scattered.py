@@ -43,7 +43,8 @@ class Scattered(FileArray):
         order = KDTree(self._points, balanced_tree=False).indices  # neighbours first, for speed
         self._points, self._values = self._points[order], self._values[order]
         try:
-            triangulation = Delaunay(self._points)
+            # SciPy's options, and Q5 to skip a last pass that takes a quarter of the time
+            triangulation = Delaunay(self._points, qhull_options="Qbb Qc Qz Q12 Q5")
         except QhullError:
             raise _too_few(path, name) from None
         self._simplices, self._neighbours = triangulation.simplices, triangulation.neighbors

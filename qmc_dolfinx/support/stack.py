@@ -11,7 +11,7 @@ _STACK = ("dolfinx", "ufl", "basix", "ffcx", "petsc4py", "mpi4py")
 _WAYS = """Get DOLFINx 0.11 with PETSc and MPI in one of these ways:
   pip (Linux x86-64):  pip install ".[binary]"   in a clone of qmc_dolfinx
   conda:               conda install -c conda-forge fenics-dolfinx=0.11 mpich
-  Docker:              the images in docker/, built on dolfinx/dolfinx:v0.11.0
+  Docker:              make image, in that clone
   Spack:               spack install py-fenics-dolfinx+petsc4py"""
 
 
