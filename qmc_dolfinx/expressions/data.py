@@ -197,16 +197,20 @@ def _samples(dimension: int) -> tuple[Floats, Floats]:
     return shares, np.eye(len(points)) - np.linalg.pinv(cubics) @ cubics
 
 
+def formula_datum(formula: Formula, dimension: int, epsilon: float, length: float) -> Datum:
+    """Make a datum of an expression without parameters, even if it only names files' arrays."""
+    *fields, symbol = pointwise.symbols(dimension + len(formula.arrays) + 1)
+    expression = formula.to_ufl(fields, symbol, length)
+    return _Expression(expression, fields, {symbol: epsilon}, formula.fields_at)
+
+
 def datum_of(value: Coefficient, dimension: int, epsilon: float, length: float) -> Datum | None:
     """None for what varies only with files or finite element functions, which have own cells."""
     if isinstance(value, FileData):
         return None
     if isinstance(value, Formula):
-        if value.arrays and not value.has_coordinates:
-            return None
-        *fields, symbol = pointwise.symbols(dimension + len(value.arrays) + 1)
-        expression = value.to_ufl(fields, symbol, length)
-        return _Expression(expression, fields, {symbol: epsilon}, value.fields_at)
+        is_only_files = value.arrays and not value.has_coordinates
+        return None if is_only_files else formula_datum(value, dimension, epsilon, length)
     coordinates = pointwise.symbols(dimension)
     if not isinstance(value, ufl.core.expr.Expr):
         return _Function(value)

@@ -6,6 +6,7 @@ from scipy import sparse
 
 from qmc_dolfinx.expressions.coefficients import Coefficients
 from qmc_dolfinx.expressions.formula import Values
+from qmc_dolfinx.expressions.data import formula_datum
 from qmc_dolfinx.expressions.inputs import Selector
 from qmc_dolfinx.expressions.selection import select_region
 from qmc_dolfinx.mesh.domain import barycentric, simplex_type
@@ -98,7 +99,10 @@ def _split(target: Coefficients, region: Selector) -> tuple[Integers, Floats]:
     domain, (named, conditions) = target.domain, select_region(target.domain, region)
     corners, is_whole = domain.vertices[domain.cells], np.isin(np.arange(len(domain.cells)), named)
     points = [np.zeros((0, domain.dimension))]
-    for datum in filter(None, map(target.datum, conditions)):
+    for condition in conditions:
+        datum = target.datum(condition) or formula_datum(
+            condition, domain.dimension, float(target.epsilon.value), domain.length
+        )
         is_cut = datum.examine(corners)[0] > 0
         is_whole |= ~is_cut & (datum.at(corners.mean(axis=1)) != 0)
         shares = _lattice(domain.dimension, target.degree, 2)

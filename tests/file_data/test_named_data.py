@@ -53,6 +53,7 @@ def problem_with(k, zone, u_x, u_y, **keys):
         functionals=[
             Functional("mass", kind="integral", weight=k, region=f"{zone} == 2"),
             Functional("peak", kind="max", region=f"{zone} == 2 and y > 0.5"),
+            Functional("least", kind="min", region=f"{zone} == 2"),
             *OUTFLOW,
         ],
         **keys,
