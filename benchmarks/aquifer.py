@@ -47,11 +47,11 @@ def gain() -> None:
 
 
 def duality(cells: int, degree: int) -> None:
-    parts = flow_cell(cells, degree=degree).discretisation
-    medium = parts.flows.medium(np.full((1, 2), 1 / 3))
+    discrete = flow_cell(cells, degree=degree).discretisation
+    medium = discrete.flow.medium(np.full((1, 2), 1 / 3))
 
     def log_conductivity(y: np.ndarray) -> np.ndarray:
-        flows = parts.flows.random(40).at(parts.on_mesh.inputs.draw(y))
+        flows = discrete.flow.unknowns(40).at(discrete.on_mesh.inputs.draw(y))
         return np.log(medium.velocity(flows, {})[0].mean(axis=(0, 1)))
 
     result = qmc.estimate(qmc.FunctionModel(log_conductivity, 40), points=128, shifts=8)

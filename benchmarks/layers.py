@@ -19,21 +19,20 @@ def errors(study: Path, truth: list[float]) -> None:
     import numpy as np
 
     from qmc_dolfinx import FiniteElementModel
-    from qmc_dolfinx.estimators.request import result_so_far, run_request
+    from qmc_dolfinx.estimators.request import Request
     from qmc_dolfinx.mpi.dispatch import Supervisor
     from qmc_dolfinx.mpi.team import Team
     from qmc_dolfinx.sampling.ledger import Ledger
-    from qmc_dolfinx.sampling.rounds import Sampler
     from qmc_dolfinx.study.study_file import Study
 
     model, products, misses = FiniteElementModel(Study(study).problem()), {}, []
     with Team(MPI.COMM_WORLD) as team:
         # Without randomness every seed gives the same.
-        for seed in range(1 if model.is_certain() else 10):
+        for seed in range(1 if model.is_deterministic() else 10):
             sampling = Study(study, {"seed": seed}).sampling()
-            sampler = Sampler(team, sampling, Ledger(products=products), Supervisor())
-            run_request(sampler, model)
-            mean = team.on_root(lambda: result_so_far(sampler, model, None).mean)  # noqa: B023
+            request = Request(team, model, sampling, Ledger(products=products), Supervisor())
+            request.run()
+            mean = team.on_root(lambda: request.result_so_far(None).mean)  # noqa: B023
             misses.append((mean - truth) / sampling.total_tol)
         if team.is_root:
             print(json.dumps({"rms": np.sqrt(np.mean(np.square(misses), axis=0)).max()}))

@@ -32,7 +32,7 @@ def measure(shape: str, cells: int, degree: int) -> None:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     factors = model.discretisation.solver._ksp.getPC().getFactorMatrix().getInfo()["nz_used"]
     figures = {
-        "unknowns": len(model.discretisation.target.nodes),
+        "unknowns": len(model.discretisation.lagrange.nodes),
         "ms a sample": 1e3 * total / len(y),
         "ms to factor and solve": 1e3 * (common.logged_seconds() - logged) / len(y),
         "MB above the libraries": (peak - idle) / 1e3,

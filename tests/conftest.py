@@ -11,7 +11,7 @@ import pytest
 from hypothesis import settings
 
 from qmc_dolfinx.cli.main import main
-from qmc_dolfinx.fem.solver import Solver
+from qmc_dolfinx.solvers.sparse import Solver
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

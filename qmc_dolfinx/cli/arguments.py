@@ -1,4 +1,4 @@
-"""The command line. Values stay text here: the checks that study files get apply to them too."""
+"""Defines the command line. Values stay text here, and get the same checks as a study's keys."""
 
 import argparse
 import re
@@ -23,6 +23,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
+    """Return the arguments, or raise InputError with a suggestion for a misspelt flag."""
     parser = _Parser(
         prog="qmc-dolfinx",
         description="Expected values, with error bars, for transport in a random flow.",
@@ -46,11 +47,10 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         flags = [word.strip(",") for word in command.format_help().split() if word.startswith("--")]
         hint = suggestion(unknown[0].partition("=")[0], dict.fromkeys(flags))
         command.error(f"unknown argument {unknown[0]!r}" + f": {hint}" * hint.startswith("did"))
-    for words in filter(
-        None, [arguments.points, arguments.field_exceed] if arguments.command == "run" else []
-    ):
-        if not arguments.study and words[-1].endswith(".toml"):
-            arguments.study = Path(words.pop())  # as in `run --points 251 study.toml`
+    # In `run --points 251 study.toml`, a flag that takes a list swallows the study.
+    for words in [arguments.points, arguments.field_exceed] if arguments.command == "run" else []:
+        if words and not arguments.study and words[-1].endswith(".toml"):
+            arguments.study = Path(words.pop())
     return arguments
 
 

@@ -19,7 +19,9 @@ from qmc_dolfinx.support.toml_text import as_toml
 def print_plan(
     model: FiniteElementModel, sampling: Sampling, output: Path, ranks: int, as_json: bool
 ) -> None:
-    settings, problem = settings_of(model, sampling), model.on_mesh.problem
+    """Print the study with its defaults filled in, as TOML with its size and cost in comments."""
+    settings = settings_of(model, sampling)
+    problem = model.on_mesh.problem
     settings |= model.on_mesh.describe(as_typed=True)
     settings["sampling"] |= sampling.request()
     # Files by their names here, where the result file has hashes of their contents
@@ -41,7 +43,8 @@ def print_plan(
     size.check(SMALLER)
     cores = os.cpu_count() or 1
     fitting = size.fewest_ranks(memory_per_rank() * ranks_on_node() / cores)
-    remarks, solves = remarks_on(model, sampling, Ledger()), None
+    remarks = remarks_on(model, sampling, Ledger())
+    solves = None
     time = f"{1e3 * model.cost:.3g} ms a solve; how many are needed shows only during the run"
     if fitting and fitting > size.ranks:
         remarks.append(
@@ -57,7 +60,7 @@ def print_plan(
         "settings": settings,
         "output": str(output),
         "cells": size.cells,
-        "unknowns": len(model.discretisation.target.nodes),
+        "unknowns": len(model.discretisation.lagrange.nodes),
         "peclet": model.peclet(),
         "solves": solves,
         "seconds_per_solve": model.cost,

@@ -1,4 +1,4 @@
-"""What the subcommands that solve have in common."""
+"""Turns parsed arguments into a study, a model and a job's options, for several subcommands."""
 
 from argparse import Namespace
 from pathlib import Path

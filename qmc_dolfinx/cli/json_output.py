@@ -16,6 +16,7 @@ def print_json(content: dict[str, Any]) -> None:
 
 
 def result_content(result: Result) -> dict[str, Any]:
+    """Return a result under the keys that docs/reference.md promises."""
     content: dict[str, Any] = {
         "functionals": result.functionals,
         "output": str(result.output),
@@ -58,7 +59,7 @@ def _estimate_content(estimate: Estimate) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """With lists for arrays, and null for what JSON has no number for."""
+    """Return a value with lists for arrays, and None for the numbers that JSON cannot hold."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):

@@ -26,7 +26,8 @@ def _build(arguments: Namespace) -> None:
     sampling = study.sampling()
     if not sampling.is_lattice or sampling.points is None:
         raise InputError("a vector needs --rule tent or lattice, and --points")
-    points, embedded = sampling.points[-1], arguments.embedded
+    points = sampling.points[-1]
+    embedded = arguments.embedded
     if embedded and not is_power_of_two(points):
         raise InputError(f"an embedded vector needs a power of two as --points, not {points}")
     if arguments.output:

@@ -25,11 +25,14 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS
 
 
 def main(argv: list[str] | None = None) -> int:
-    started, stop = time.monotonic(), StopRequest()
+    """Run the command line, and return its exit status."""
+    started = time.monotonic()
+    stop = StopRequest()
     _prepare_process()
     try:
         arguments = parse(argv)
-        arguments.started, arguments.stop = started, stop
+        arguments.started = started
+        arguments.stop = stop
         if arguments.command in ("run", "paper"):
             stop.listen()
         _show_log(logging.WARNING if getattr(arguments, "quiet", False) else logging.INFO)
@@ -54,7 +57,7 @@ def main(argv: list[str] | None = None) -> int:
 
 
 def _prepare_process() -> None:
-    """What must be set before any numerical library loads."""
+    """Set what must be set before any numerical library loads."""
     leave_slurms_shell()
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))  # or 128 ranks start 128 threads each
     # PETSc's own handler would abort on SIGTERM or a closed pipe, with nothing stored.
@@ -69,7 +72,7 @@ def _prepare_process() -> None:
 
 @contextmanager
 def _without_collecting() -> Iterator[None]:
-    """What is imported lives to the end, and searching it for garbage takes a fifth of start-up."""
+    """Pause the garbage collector during imports, where it would take a fifth of the start-up."""
     is_first = "numpy" not in sys.modules
     gc.disable()
     try:
@@ -82,12 +85,17 @@ def _without_collecting() -> Iterator[None]:
 
 def _show_log(level: int) -> None:
     log = logging.getLogger("qmc_dolfinx")
-    log.handlers, log.propagate = [logging.StreamHandler()], False
+    log.handlers = [logging.StreamHandler()]
+    log.propagate = False
     log.setLevel(level)
 
 
 def _report(error: Exception) -> int:
-    """Errors from a team are on all ranks, and others before MPI starts; one rank speaks."""
+    """Print the error on one rank only, and return the exit status.
+
+    An error that a team has shared is on all ranks, and so is one from before MPI starts. Any other
+    is on this rank alone, which must then abort the rest.
+    """
     mpi = sys.modules.get("mpi4py.MPI")
     has_team = mpi is not None and mpi.COMM_WORLD.size > 1
     is_shared = getattr(error, "is_shared", False)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from qmc_dolfinx.cli.from_arguments import job_options
 from qmc_dolfinx.cli.json_output import print_json, result_content
-from qmc_dolfinx.estimators.request import run_request
+from qmc_dolfinx.estimators.request import Request
 from qmc_dolfinx.jobs.job import Job, settings_of
 from qmc_dolfinx.mpi.team import Team, world
 from qmc_dolfinx.paper import tables as paper
@@ -36,6 +36,7 @@ def execute(arguments: Namespace) -> int:
 
 
 def _compute(team: Team, arguments: Namespace, column: Column, folder: Path) -> Result:
+    """Run the job for one column of a table."""
     sampling = team.on_all(
         lambda: Sampling(
             rule=column.rule,
@@ -51,11 +52,12 @@ def _compute(team: Team, arguments: Namespace, column: Column, folder: Path) -> 
     options = team.on_all(lambda: job_options(arguments, output))
     if team.is_root:
         logging.getLogger("qmc_dolfinx").info(column.title)
-    estimator = paper.reduced_model_alone if sampling.engine == "reduced" else run_request
+    estimator = paper.reduced_model_alone if sampling.engine == "reduced" else Request.run
     return Job(team, model, sampling, options, arguments.stop).run(estimator)
 
 
 def _present(computed: Computed, folder: Path, as_json: bool) -> None:
+    """Print the comparisons, and write each table's LaTeX and figure."""
     from qmc_dolfinx.paper.figure import paper_figure  # only rank 0 loads matplotlib
     from qmc_dolfinx.result.drawing import render
 

@@ -13,7 +13,8 @@ def execute(arguments: Namespace) -> int:
     if launched()[1]:
         return 0  # under mpirun, one process is enough
     figure_format = choice("figure format", arguments.figures, ("png", "pdf"))
-    result, name = load_result(arguments.result), arguments.result.stem
+    result = load_result(arguments.result)
+    name = arguments.result.stem
     page = arguments.output or arguments.result.parent
     if page.suffix.lower() not in (".html", ".htm"):
         page /= f"{name}.html"

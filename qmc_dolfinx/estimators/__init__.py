@@ -1,1 +1,1 @@
-"""Which terms to sample for a request, and when to stop."""
+"""Decides which summands to sample for a request, and when to stop."""

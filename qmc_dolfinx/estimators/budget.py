@@ -1,115 +1,131 @@
-"""The errors that sampling cannot see: of the mesh, and of truncating the field."""
+"""The error budget on the user's own mesh: the errors of sampling, the mesh and the truncation.
+
+The mesh error comes from solving a few samples again with every edge halved, once or twice, and
+extrapolating as Richardson did. Even refinement cannot reveal a feature far thinner than the cells,
+so adapted meshes must confirm the figure before it is given.
+"""
 
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
-from qmc_dolfinx.estimators.evidence import DECAY, decays, not_resolved
+from qmc_dolfinx.estimators import tuning
+from qmc_dolfinx.estimators.evidence import decays, not_resolved
 from qmc_dolfinx.estimators.near_threshold import NearThreshold, Question
-from qmc_dolfinx.estimators.risk import RiskEstimator
 from qmc_dolfinx.estimators.truncation import truncation_of
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Residual
 from qmc_dolfinx.result.estimates import NOT_RESOLVED, Estimate
-from qmc_dolfinx.sampling.rounds import Sampler
-from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.sampling.sampler import Sampler
+from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats, fingerprint
 from qmc_dolfinx.support.errors import InputError
 
-ALL_LEVELS = 1.35  # the memory of a mesh with all coarser ones, over its own
-_SLOWEST_ORDER = 0.5
-_DEAR_SOLVE = 2.0  # nominal seconds above which the budget does without a second refinement
-_MOST_CHECKS, _CHEAP_CHECK = 16, 0.3  # adapted levels, and nominal seconds always allowed for one
-_AGREEMENT = 3.0
+# The memory of a mesh with all the coarser ones, over its own: 1 + ¼ + ¹⁄₁₆ + … in 2D.
+ALL_LEVELS = 1.35
 
 
 def sampling_error(estimate: Estimate) -> Floats:
-    return np.sqrt(np.sum([term.variance_of_mean for term in estimate.terms], axis=0))
+    """Return the standard error of the estimate's means, (functionals,)."""
+    return np.sqrt(np.sum([summand.variance_of_mean for summand in estimate.terms], axis=0))
 
 
 def observed_order(differences: Sequence[Floats], order: int) -> Floats:
-    """The α in |difference| ~ h^α, fitted to the last four levels; never above theory's."""
+    """Return the α in |difference| ~ h^α, fitted to the last four levels and at most `order`."""
     sizes = np.log2(np.abs(np.array(differences[-4:])) + 1e-300)
     if len(sizes) < 2:
         return np.full(sizes.shape[1], order - 1.0)
     slopes = np.polyfit(np.arange(len(sizes)), sizes, 1)[0]
-    return np.clip(-slopes, _SLOWEST_ORDER, order)
+    return np.clip(-slopes, tuning.SLOWEST_ORDER, order)
 
 
 def remaining_bias(differences: Sequence[Floats], order: int) -> Floats:
-    """The finest mesh's error, from the differences between successive meshes.
+    """Return the finest mesh's error, from the differences between successive meshes.
 
     A point value's error depends on where the point falls in its cell, so one difference can be
     small by chance. Each of the last three is carried forward and the largest counts, up to
-    twice over as far as they stray from theory's steady decay.
+    twice over if they stray far from the decay that theory predicts.
     """
     recent = np.array(differences[::-1][:3])
     ages = np.arange(len(recent))[:, None]
     ratio = 2.0 ** observed_order(differences, order)
-    steady = recent / 2.0 ** (order * ages)
-    irregularity = np.minimum(np.ptp(steady, axis=0) / (np.abs(steady).max(axis=0) + 1e-300), 1)
+    rescaled = recent / 2.0 ** (order * ages)
+    irregularity = np.minimum(np.ptp(rescaled, axis=0) / (np.abs(rescaled).max(axis=0) + 1e-300), 1)
     return np.abs(recent / ratio**ages).max(axis=0) / (ratio - 1) * (1 + irregularity)
 
 
 def refinements(model: MeshModel) -> list[MeshModel]:
-    """The meshes that the budget compares; refuses those that do not fit in memory."""
+    """Return the model on its own mesh and on the finer ones that the budget compares it with.
+
+    Raise InputError if the finest does not fit in memory.
+    """
     meshes = list(map(model.variant(with_field=False).refined().level, range(3)))
-    meshes = meshes if meshes[-1].cost <= _DEAR_SOLVE else meshes[:-1]
+    meshes = meshes if meshes[-1].cost <= tuning.DEAR_SOLVE else meshes[:-1]
     meshes[-1].check_memory(
         "the error budget refines the mesh, so start from a coarser one", factor=ALL_LEVELS
     )
     return meshes
 
 
-def error_budget(
-    sampler: Sampler, model: MeshModel, terms: list[Term], risk: RiskEstimator
-) -> None:
-    """Collective: of the answer by these terms, and of its probabilities and quantiles."""
-    answer = sampler.answer(terms)
-    meshes, differences = sampler.team.on_all(lambda: refinements(model)), []
-    for k in range(1, len(meshes)):
-        term = Term(f"refinement {k}", meshes[k], meshes[k - 1], 2, 4, auxiliary=True)
-        step = sampler.measure([term])
-        while term.samples < 64 and (4 * step.standard_error > np.abs(step.mean)).any():
-            term = term.doubled(full_shifts=8)
-            step = sampler.measure([term])
-        differences.append(step.mean)
-    bias = remaining_bias(differences, model.order)
-    omitted = truncation_of(sampler, model)
-    truncation, widening = omitted.of_means, omitted.of_quantiles
-    mesh = _confirmed(sampler, meshes, np.abs(np.sum(differences, axis=0)) + bias, differences)
-    sampler.error_budget = {
-        "sampling": sampling_error(answer),
-        "mesh": mesh,
-        "truncation": truncation,
-    }
+class ErrorBudget:
+    """The three errors of an answer on the user's own mesh. Creating it is collective.
 
-    def error_near(near: NearThreshold, question: Question) -> float:
-        steps = np.diff(near.pilot(question, meshes)[1][1:], axis=0)
-        local = np.abs(steps.sum(axis=0)) + remaining_bias(list(steps), model.order)
+    Attributes:
+        errors: The arrays "sampling", "mesh" and "truncation", each (functionals,). A mesh error is
+            NaN where adapted meshes do not bear it out.
+    """
+
+    def __init__(self, sampler: Sampler, model: MeshModel, summands: list[Summand]) -> None:
+        answer = sampler.answer(summands)
+        self._meshes = sampler.team.on_all(lambda: refinements(model))
+        differences = [_difference(sampler, self._meshes, k) for k in range(1, len(self._meshes))]
+        self._omitted = truncation_of(sampler, model)
+        claim = np.abs(np.sum(differences, axis=0)) + remaining_bias(differences, model.order)
+        self.errors = {
+            "sampling": sampling_error(answer),
+            "mesh": _confirmed(sampler, self._meshes, claim, differences),
+            "truncation": self._omitted.of_means,
+        }
+
+    def error_near(self, near: NearThreshold, question: Question) -> float:
+        """Return the bias of the question's functional in the samples near its threshold."""
+        steps = np.diff(near.pilot(question, self._meshes)[1][1:], axis=0)
+        local = np.abs(steps.sum(axis=0)) + remaining_bias(list(steps), self._meshes[0].order)
         i = question.index
-        return float(np.maximum(np.sqrt(np.mean(local**2)), mesh[i]) + truncation[i] + widening[i])
+        of_mesh = np.maximum(np.sqrt(np.mean(local**2)), self.errors["mesh"][i])
+        return float(of_mesh + self._omitted.of_means[i] + self._omitted.of_quantiles[i])
 
-    risk.set_mesh_errors(terms, error_near)
+
+def _difference(sampler: Sampler, meshes: list[MeshModel], k: int) -> Floats:
+    """Return the mean difference between mesh k and the one before, sampled until it is clear."""
+    summand = Summand(f"refinement {k}", meshes[k], meshes[k - 1], 2, 4, auxiliary=True)
+    while True:
+        step = sampler.measure([summand])
+        is_noise = tuning.DIFFERENCE_SIGNIFICANCE * step.standard_error > np.abs(step.mean)
+        if summand.samples >= tuning.MOST_DIFFERENCE_SAMPLES or not is_noise.any():
+            return step.mean
+        summand = summand.doubled(tuning.MOST_SHIFTS)
 
 
 def _confirmed(
     sampler: Sampler, meshes: list[MeshModel], claim: Floats, differences: list[Floats]
 ) -> Floats:
-    """The claim where a few samples on adapted meshes bear it out, and otherwise NaN.
+    """Return the claimed mesh error where adapted meshes bear it out, and NaN elsewhere.
 
-    Halving every edge cannot reveal a layer or a source far thinner than the cells.
+    A few samples are solved on ever finer adapted meshes, until their own error is below the claim.
+    The gap between their values and those on the user's mesh must then be near the claim.
     """
-    own, residuals = meshes[0], list[Residual]()
+    own = meshes[0]
+    residuals: list[Residual] = []
     values = sampler.stored(
         f"value at 0 | {own.key}", lambda: {"values": own(np.zeros(own.dimension))}
     )
     rounding = 1e-9 * np.abs(values["values"]) + 1e-14 * np.abs(values["values"]).max() + 1e-300
     # A claim of nothing may be false, so it must not draw all the cells to itself.
     hierarchy = own.adapted(sampler, np.maximum(claim, 1e-3 * claim.max() + rounding))
-    falls = np.abs(differences[-1]) <= DECAY * np.abs(differences[0])
-    for index in range(_MOST_CHECKS):
-        if index and hierarchy.level(index).cost > max(meshes[-1].cost, _CHEAP_CHECK):
+    falls = np.abs(differences[-1]) <= tuning.DECAY * np.abs(differences[0])
+    for index in range(tuning.MOST_CHECKS):
+        if index and hierarchy.level(index).cost > max(meshes[-1].cost, tuning.CHEAP_CHECK):
             break
         if not sampler.team.on_root(partial(_fits, hierarchy, index)):
             break
@@ -125,7 +141,9 @@ def _confirmed(
     if not residuals:
         sampler.remark(f"{NOT_RESOLVED}the check of the mesh error does not fit in memory.")
         return np.full_like(claim, np.nan)
-    error = np.where(is_settled & (gap <= _AGREEMENT * claim + rounding), error, np.nan)
+    error = np.where(
+        is_settled & (gap <= tuning.BUDGET_AGREEMENT * claim + rounding), error, np.nan
+    )
     if np.isnan(error).any():
         why = "Refining this mesh evenly does not show the error there: use --total-tol."
         sampler.remark(not_resolved(own.names, error, residuals[0], why))

@@ -1,153 +1,201 @@
-"""The terms that estimate one model's mean: itself, or a reduced model and its correction.
+"""Chooses the engine for a model's mean: direct solves, or a reduced model with a correction.
 
-`auto` chooses between them from nominal costs, and so in the same way on any machine.
+The direct engine is the one summand E[G]. The reduced engine is E[G_r] + E[G − G_r], with many
+cheap samples of the reduced model G_r and a few of the difference, so it stays unbiased. `auto`
+decides from nominal costs and never from a clock, and so decides alike on every machine.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qmc_dolfinx.estimators import tuning
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import MeshModel, with_mesh
-from qmc_dolfinx.sampling.rounds import Sampler
-from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.reduced import tuning as reduced_tuning
+from qmc_dolfinx.sampling.sampler import Sampler
+from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats
 
-_HARD_MISS, _USELESS_MISS, _USELESS_COST = 0.1, 0.3, 0.25
-_FIRST_POINTS, _FIRST_REDUCED_POINTS, _MOST_FIRST_CORRECTIONS = 16, 64, 256
-_SHAPING = ("points", "tol", "rtol", "total_tol")
-_PAYS = 2.0  # times the cost of training, that the direct engine must have before it
-_LONG, _FAR_DEARER = 30.0, 12.0  # nominal seconds, and times that cost, for a hint
-# Above this, `auto` stays direct. The memory at hand must not decide, or the ranks on a node would
-# change the answer's bits. It is half of what a small workstation has.
-_MOST_TRAINING_BYTES = 8e9
+if TYPE_CHECKING:
+    from qmc_dolfinx.reduced.training import Trained
+
+_SHAPING = ("points", "tol", "rtol", "total_tol")  # the options that a reduced model is sized for
 
 
-def first_terms(sampler: Sampler, model: Model, label: str) -> list[Term]:
-    """Collective: the first, smallest terms of a sequence. It may train a reduced model."""
-    sampling = sampler.sampling
-    direct = Term(label, model, None, _FIRST_POINTS, sampling.shifts, sampling.repeats)
-    solves = sum(sampling.points or [2 * _FIRST_POINTS]) * sampling.shifts * sampling.repeats
-    solves *= 16 if sampling.sensitivity else 1
-    if sampling.engine == "reduced":
-        limit = min(solves if sampling.points else np.inf, sampling.max_solves or np.inf)
-        return _reduced(sampler, direct, limit) or [direct]
-    return reconsidered(sampler, [direct], 0, _PAYS * solves * model.cost) or [direct]
+class Engines:
+    """Chooses engines during one run. Its methods are collective, and may train a reduced model."""
 
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler = sampler
+        self._sampling = sampler.sampling
+        # By its key, each model whose engine is settled, and the share of the standard deviation
+        # that its reduced model misses
+        self._misses: dict[str, float] = {}
 
-def reconsidered(
-    sampler: Sampler, terms: Sequence[Term], index: int, cost: float
-) -> list[Term] | None:
-    """Collective: a reduced model and its correction in place of the terms up to this one, if that
-    is better than spending so many nominal seconds on them.
-    """
-    term, sampling = terms[index], sampler.sampling
-    if not isinstance(model := term.fine, MeshModel) or model.key in sampler.considered:
-        return None
-    if sampling.ranks_per_solve > 1:
-        return None
-    from qmc_dolfinx.reduced.training import (  # needs DOLFINx
-        FEWEST_SOLVES,
-        MOST_SOLVES,
-        training_bytes,
-        training_cost,
-    )
+    def first_summands(self, model: Model, label: str) -> list[Summand]:
+        """Return the summands with which sampling of the model's mean starts."""
+        sampling = self._sampling
+        direct = self._direct(model, label)
+        points = sum(sampling.points or [2 * tuning.FIRST_POINTS])
+        solves = points * sampling.shifts * sampling.repeats * self._uses
+        if sampling.engine == "reduced":
+            limit = min(solves if sampling.points else np.inf, sampling.max_solves or np.inf)
+            return self._reduced(direct, limit) or [direct]
+        return self._reconsidered(direct, tuning.TRAINING_PAYS * solves * model.cost) or [direct]
 
-    if training_bytes(model) > _MOST_TRAINING_BYTES and sampling.engine != "reduced":
-        return None
-    # What was hard to reduce on one level will take the longest training on the next.
-    is_hard = max(sampler.considered.values(), default=0.0) > _HARD_MISS
-    training = training_cost(model, MOST_SOLVES if is_hard else FEWEST_SOLVES)
-    if sampling.engine == "direct":
-        if cost > max(_LONG, _FAR_DEARER * training) and not sampler.considered:
-            sampler.considered[model.key] = 0.0
-            sampler.remark("This run is long, and --engine auto would probably be much faster.")
-        return None
-    if cost < _PAYS * training:
-        return None
-    direct = Term(term.label, model, None, _FIRST_POINTS, sampling.shifts, sampling.repeats)
-    return _reduced(sampler, direct, sampling.max_solves or np.inf)
+    def after_doubling(
+        self, grown: list[Summand], before: Sequence[Summand], shortfall: float
+    ) -> list[Summand]:
+        """Return `grown`, or cheaper summands with the same sum.
 
+        `grown` differs from `before` in one summand, which was doubled because the error is
+        `shortfall` times too large. A reduced model may replace it and all summands before it.
+        """
+        index = next(i for i, summand in enumerate(grown) if summand != before[i])
+        cost = sum(each.samples * each.sample_cost for each in grown[: index + 1] if each.solves)
+        better = self._reconsidered(grown[index], cost * min(shortfall, 1e3))
+        return grown if better is None else [*better, *grown[index + 1 :]]
 
-def with_auto(
-    sampler: Sampler, grown: list[Term], before: Sequence[Term], shortfall: float
-) -> tuple[list[Term], int]:
-    """Terms of which one was just doubled, as the error is `shortfall` times too large; or better
-    ones. Also how many of the first were replaced.
-    """
-    index = next(i for i, term in enumerate(grown) if term != before[i])
-    cost = sum(term.samples * term.sample_cost for term in grown[: index + 1] if term.solves)
-    better = reconsidered(sampler, grown, index, cost * min(shortfall, 1e3))
-    return (grown, 0) if better is None else ([*better, *grown[index + 1 :]], index + 1)
+    @property
+    def _uses(self) -> int:
+        """How many times the mean's samples the whole run takes."""
+        return tuning.SENSITIVITY_USES if self._sampling.sensitivity else 1
 
+    def _direct(self, model: Model, label: str) -> Summand:
+        sampling = self._sampling
+        return Summand(label, model, None, tuning.FIRST_POINTS, sampling.shifts, sampling.repeats)
 
-def _reduced(sampler: Sampler, direct: Term, most_solves: float) -> list[Term] | None:
-    sampling, full = sampler.sampling, with_mesh(direct.fine, "the reduced engine")
-    from qmc_dolfinx.reduced import training  # needs DOLFINx
+    def _reconsidered(self, summand: Summand, cost: float) -> list[Summand] | None:
+        """Return the reduced engine's summands for the finer model of this summand.
 
-    sampler.considered[full.key] = 0.0
-    fewest = training.FEWEST_SOLVES + training.FEWEST_CORRECTIONS * sampling.repeats
-    if sampler.team.on_root(full.is_certain):
-        why = "no sample changes the solution"
-    elif not full.has_one_mesh:
-        why = "each sample has a mesh of its own"
-    elif most_solves - sampler.other_solves < 2 * fewest and not sampling.basis:
-        why = f"training and correction would save little of the {most_solves:g} solves asked for"
-    else:
-        name = "for " + ", ".join(
-            f"{k} {v}" for k, v in sampling.request().items() if k in _SHAPING
+        Return None unless they beat spending `cost` nominal seconds on direct solves.
+        """
+        sampling = self._sampling
+        model = summand.fine
+        if not isinstance(model, MeshModel) or model.key in self._misses:
+            return None
+        if sampling.ranks_per_solve > 1:
+            return None
+        from qmc_dolfinx.reduced import training  # it needs DOLFINx, which a function does not
+
+        is_too_large = training.training_bytes(model) > tuning.MOST_TRAINING_BYTES
+        if is_too_large and sampling.engine != "reduced":
+            return None
+        # What was hard to reduce on one level will take the longest training on the next.
+        is_hard = max(self._misses.values(), default=0.0) > tuning.HARD_MISS
+        solves = reduced_tuning.MOST_SOLVES if is_hard else reduced_tuning.FEWEST_SOLVES
+        training_cost = training.training_cost(model, solves)
+        if sampling.engine == "direct":
+            is_long = cost > max(tuning.HINT_SECONDS, tuning.HINT_TRAININGS * training_cost)
+            if is_long and not self._misses:
+                self._misses[model.key] = 0.0
+                self._sampler.remark(
+                    "This run is long, and --engine auto would probably be much faster."
+                )
+            return None
+        if cost < tuning.TRAINING_PAYS * training_cost:
+            return None
+        return self._reduced(self._direct(model, summand.label), sampling.max_solves or np.inf)
+
+    def _reduced(self, direct: Summand, most_solves: float) -> list[Summand] | None:
+        """Train a reduced model, and return its summand and that of its correction.
+
+        If reduction does not pay, tell the user why and return None.
+        """
+        full = with_mesh(direct.fine, "the reduced engine")
+        self._misses[full.key] = 0.0
+        if why := self._why_not_to_train(full, most_solves):
+            self._decline(why)
+            return None
+        reduced, miss, corrections = self._train(full)
+        self._misses[full.key] = miss
+        is_useful = miss <= tuning.USELESS_MISS and reduced.cost <= tuning.USELESS_COST * full.cost
+        if not (is_useful or self._sampling.basis):
+            self._decline(
+                f"the best reduced model misses {100 * miss:.2g}% of the standard deviation at "
+                f"{reduced.cost / full.cost:.0%} of a full solve's cost"
+            )
+            return None
+        mesh = f" of {full.label}" if self._sampling.total_tol else ""
+        self._sampler.remark(
+            f"The reduced model{mesh} has {reduced.vectors} vectors and misses "
+            f"{100 * miss:.2g}% of the standard deviation; full solves correct it."
         )
+        label = f"{direct.label}, reduced"
+        main = replace(direct, label=label, fine=reduced, points=tuning.FIRST_REDUCED_POINTS)
+        return [main, _first_correction(direct, reduced, corrections)]
+
+    def _why_not_to_train(self, full: MeshModel, most_solves: float) -> str | None:
+        """Return a reason, in words for the user, if training cannot pay. Otherwise return None."""
+
+        if self._sampler.team.on_root(full.is_deterministic):
+            return "no sample changes the solution"
+        if not full.has_one_mesh:
+            return "each sample has a mesh of its own"
+        fewest = (
+            reduced_tuning.FEWEST_SOLVES
+            + reduced_tuning.FEWEST_CORRECTIONS * self._sampling.repeats
+        )
+        if most_solves - self._sampler.other_solves < 2 * fewest and not self._sampling.basis:
+            return (
+                f"training and correction would save little of the {most_solves:g} solves asked for"
+            )
+        return None
+
+    def _decline(self, why: str) -> None:
+        start = "Warning: reduction" if self._sampling.engine == "reduced" else "Reduction"
+        self._sampler.remark(f"{start} does not pay here: {why}. Using the direct engine.")
+
+    def _train(self, full: MeshModel) -> "Trained":
+        from qmc_dolfinx.reduced import training
+
+        sampling = self._sampling
+        asked = [f"{key} {value}" for key, value in sampling.request().items() if key in _SHAPING]
         aim = training.Aim(
-            name,
-            partial(_half_widths, sampler, training.convergence_power(full)),
-            uses=16 if sampling.sensitivity else 1,
-            is_only_means=not (sampler.questions or sampling.sensitivity),
+            "for " + ", ".join(asked),
+            partial(self._half_widths, training.convergence_power(full)),
+            uses=self._uses,
+            is_only_means=not (self._sampler.wanted.questions or sampling.sensitivity),
         )
-        reduced, miss, corrections = training.train(sampler, full, aim)
-        sampler.considered[full.key] = miss
-        if sampling.basis or (miss <= _USELESS_MISS and reduced.cost <= _USELESS_COST * full.cost):
-            mesh = f" of {full.label}" * bool(sampling.total_tol)
-            sampler.remark(
-                f"The reduced model{mesh} has {reduced.vectors} vectors and misses "
-                f"{100 * miss:.2g}% of the standard deviation; full solves correct it."
+        return training.train(self._sampler, full, aim)
+
+    def _half_widths(self, power: float, means: Floats, deviations: Floats) -> Floats:
+        """Return about the half-width of each mean that the run's requests amount to.
+
+        The samples that a lattice needs grow as the inverse of its error to the `power`.
+        """
+        sampling = self._sampling
+        if sampling.points:
+            samples = max(sampling.points) * sampling.shifts * sampling.repeats
+            wanted = deviations * min(tuning.FIRST_POINTS / samples, 1.0) ** (1 / power)
+        else:
+            wanted = np.maximum(sampling.target(means), sampling.total_tol or 0.0)
+            probability = np.array(tuning.TYPICAL_PROBABILITY)
+            of_probability = sampling.total_tol or float(sampling.target(probability))
+            for index, _ in self._sampler.wanted.questions.exceed:
+                wanted[index] = min(wanted[index], of_probability * deviations[index])
+        share = tuning.LOOSEST_AIM
+        if sampling.sensitivity:
+            of_indices = (
+                sampling.index_target if sampling.is_adaptive else tuning.TYPICAL_INDEX_ERROR
             )
-            main = replace(
-                direct, label=f"{direct.label}, reduced", fine=reduced, points=_FIRST_REDUCED_POINTS
-            )
-            return [main, _first_correction(direct, reduced, corrections)]
-        why = (
-            f"the best reduced model misses {100 * miss:.2g}% of the standard deviation at "
-            f"{reduced.cost / full.cost:.0%} of a full solve's cost"
-        )
-    warning = "Warning: reduction" if sampling.engine == "reduced" else "Reduction"
-    sampler.remark(f"{warning} does not pay here: {why}. Using the direct engine.")
-    return None
+            share = of_indices / tuning.INDEX_AMPLIFICATION
+        return np.minimum(wanted, deviations * share)
 
 
-def _first_correction(direct: Term, reduced: Model, expected: int | None) -> Term:
-    """Not far below what training expects, since a few solves can agree by chance."""
-    term = replace(direct, label=f"{direct.label}, correction", coarse=reduced, auxiliary=True)
+def _first_correction(direct: Summand, reduced: Model, expected: int | None) -> Summand:
+    """Return the summand E[G − G_r], with not far fewer samples than training `expected` to need.
+
+    With fewer, the shifts could agree by chance. Release 0.1.0 stored no such number.
+    """
+    summand = replace(direct, label=f"{direct.label}, correction", coarse=reduced, auxiliary=True)
     if expected is None:
-        return replace(term, points=4)
-    term = replace(term, points=2, shifts=min(8, direct.shifts))
-    while term.points * term.shifts < np.clip(expected / 2, 16, _MOST_FIRST_CORRECTIONS):
-        term = term.doubled(direct.shifts)
-    return term
-
-
-def _half_widths(sampler: Sampler, power: float, means: Floats, deviations: Floats) -> Floats:
-    """About what the run asks of each functional's mean, or what its other answers amount to."""
-    sampling = sampler.sampling
-    if sampling.points:
-        samples = max(sampling.points) * sampling.shifts * sampling.repeats
-        wanted = deviations * min(16 / samples, 1.0) ** (1 / power)
-    else:
-        wanted = np.maximum(sampling.target(means), sampling.total_tol or 0.0)
-        of_probability = sampling.total_tol or float(sampling.target(np.array(0.05)))
-        for index, _ in sampler.questions.exceed:
-            wanted[index] = min(wanted[index], of_probability * deviations[index])
-    # An index feels an error twice, and its corrections take about eight solves each.
-    of_indices = (sampling.index_target if sampling.is_adaptive else 0.03) / 6
-    return np.minimum(wanted, deviations * (of_indices if sampling.sensitivity else 0.05))
+        return replace(summand, points=4)
+    summand = replace(summand, points=2, shifts=min(tuning.CORRECTION_SHIFTS, direct.shifts))
+    while summand.points * summand.shifts < np.clip(expected / 2, *tuning.FIRST_CORRECTIONS):
+        summand = summand.doubled(direct.shifts)
+    return summand

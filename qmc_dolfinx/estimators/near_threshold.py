@@ -13,39 +13,43 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from qmc_dolfinx.estimators import tuning
 from qmc_dolfinx.lattice.points import Stream
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.result.estimates import Estimate
 from qmc_dolfinx.result.risk import Distribution
-from qmc_dolfinx.sampling.rounds import Sampler
+from qmc_dolfinx.sampling.sampler import Sampler
 from qmc_dolfinx.sampling.samples import Empirical, half_width_of, kept_samples, tallied
 from qmc_dolfinx.sampling.single_solves import solved_singly
-from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats, Integers
-
-_PILOT, _FIRST_CHOICES = 8, 16
-FIRST_SOLVES = _PILOT + _FIRST_CHOICES
-_UNSURE = 5.0  # times a level's largest error seen: nearer the threshold, the next level decides
 
 
 class Assessment(NamedTuple):
+    """The answer to one question, with its 95% interval from `low` to `high`."""
+
     value: float  # the probability, or the quantile
     low: float
     high: float
-    own_half_width: float  # of the probability, from the cheap samples alone
-    half_width: float  # of the probability
+    # The half-width of the probability from the cheap samples alone, and then with corrections.
+    own_half_width: float
+    half_width: float
 
 
 @dataclass
 class Question:
-    """P(G > threshold), or the quantile at a level, of the functional with this index."""
+    """A probability P(G > threshold), or the quantile at a level, with the state of its search."""
 
+    # Of the functional.
     index: int
     threshold: float | None = None
     level: float | None = None
-    solves: int = _FIRST_CHOICES  # near the threshold
-    error: float = 0.0  # the cheap model's there, as far as it has been seen
-    guess: float | None = None  # of the quantile, once it has been corrected
+    # How many samples near the threshold are solved with the better models.
+    solves: int = tuning.FIRST_CHOICES
+    # The cheap model's RMS error near the threshold, as far as it has been seen.
+    error: float = 0.0
+    # The quantile after its last correction, which serves as the next threshold.
+    guess: float | None = None
 
 
 class _Choice(NamedTuple):
@@ -57,54 +61,69 @@ class _Choice(NamedTuple):
 
 
 class _Solved(NamedTuple):
+    """Chosen samples after they were solved with better models."""
+
     choice: _Choice
     best: Floats
-    is_near: np.ndarray  # within its own or the usual error of the threshold
+    is_near: np.ndarray  # whether a likely error could carry it across the threshold
 
 
 class NearThreshold:
-    """The cheap samples of one functional. They stay on rank 0, and every method is collective."""
+    """Answers questions about one functional from the samples of the first, cheapest summand.
+
+    The later summands supply the better models. The samples stay on rank 0. Methods are collective
+    unless they say otherwise.
+    """
 
     def __init__(
-        self, sampler: Sampler, terms: Sequence[Term], estimate: Estimate, index: int
+        self, sampler: Sampler, summands: Sequence[Summand], estimate: Estimate, index: int
     ) -> None:
-        self._sampler, self._on_root, self._index = sampler, sampler.team.on_root, index
-        self._terms, self._base = terms, terms[0]
-        self._offset = float(sum(term.mean[index] for term in estimate.terms[1:]))
+        self._sampler = sampler
+        self._on_root = sampler.team.on_root
+        self._index = index
+        self._summands = summands
+        self._base = summands[0]
+        self._offset = float(sum(summand.mean[index] for summand in estimate.terms[1:]))
 
     def alone(self, question: Question) -> Assessment:
-        """Without any correction but for the mean's. On rank 0 alone."""
+        """Answer from the cheap samples, shifted by the mean's correction. For rank 0 only."""
         return self._assessment(question, self._offset, None)
 
     def corrected(self, question: Question) -> Assessment:
-        if len(self._terms) == 1:
+        """Answer with the samples near the threshold solved again, and update the question."""
+        if len(self._summands) == 1:
             return self._on_root(lambda: self.alone(question))
-        pilot, steps = self.pilot(question, [term.fine for term in self._terms[1:]])
-        offsets = (steps[-1] - steps).mean(axis=1)
-        misses = steps[-1] - steps - offsets[:, None]
-        question.error = question.error or max(_rms(misses[0]), self._on_root(self._usual_error))
-        threshold = question.guess or self._on_root(lambda: self._threshold(question, offsets[0]))
-        chosen = self._on_root(lambda: self._choose(question, threshold - offsets[0], pilot.places))
-        best, is_open = chosen.values + offsets[0], np.ones(len(chosen.values), dtype=bool)
-        for term, offset, miss in zip(self._terms[1:], offsets[1:], misses[1:], strict=True):
-            best[is_open] = self._solved(term.fine, chosen.places[is_open]) + offset
-            is_open &= np.abs(best - threshold) <= _UNSURE * np.abs(miss).max() + abs(offset)
-        designed, cheap = question.error, chosen.values + offsets[0]
-        is_near = np.abs(cheap - threshold) <= np.quantile(np.abs(cheap - threshold), 0.75)
-        question.error = max(_rms((best - cheap)[is_near]), _rms(misses[0]), designed / 2)
-        reach = np.maximum(_UNSURE * question.error, np.abs(best - cheap))
-        solved = _Solved(chosen, best, np.abs(cheap - threshold) <= reach)
-        found = self._on_root(lambda: self._assessment(question, offsets[0], solved))
+        better_models = [summand.fine for summand in self._summands[1:]]
+        pilot, values = self.pilot(question, better_models)
+        # Against the best model, each model has a mean offset and a scatter about that offset.
+        offsets = (values[-1] - values).mean(axis=1)
+        scatter = values[-1] - values - offsets[:, None]
+        offset = offsets[0]
+        question.error = question.error or max(_rms(scatter[0]), self._on_root(self._usual_error))
+        threshold = question.guess or self._on_root(lambda: self._threshold(question, offset))
+        chosen = self._on_root(lambda: self._choose(question, threshold - offset, pilot.places))
+        cheap = chosen.values + offset
+        best = self._solved_until_sure(chosen, threshold, offsets, scatter)
+        # The farthest quarter were chosen by luck, and say little of the error at the threshold.
+        distances = np.abs(cheap - threshold)
+        is_near = distances <= np.quantile(distances, 0.75)
+        question.error = max(_rms((best - cheap)[is_near]), _rms(scatter[0]), question.error / 2)
+        reach = np.maximum(tuning.UNSURE * question.error, np.abs(best - cheap))
+        solved = _Solved(chosen, best, distances <= reach)
+        found = self._on_root(lambda: self._assessment(question, offset, solved))
         question.guess = None if question.level is None else found.value
         return found
 
     def pilot(self, question: Question, models: Sequence[Model]) -> tuple[_Choice, Floats]:
-        """The samples nearest the threshold, and their values: the cheap one, then each model's."""
+        """Return the few samples nearest the threshold, and their values (1 + models, samples).
+
+        The first row holds the cheap values, and the others those of `models`.
+        """
 
         def nearest() -> _Choice:
             values = self._empirical.values.ravel()
             gaps = np.abs(values + self._offset - self._threshold(question, self._offset))
-            rows = np.argsort(gaps, kind="stable")[:_PILOT]
+            rows = np.argsort(gaps, kind="stable")[: tuning.PILOT_SAMPLES]
             return _Choice(self._places(rows), values[rows], np.ones(len(rows)))
 
         found = self._on_root(nearest)
@@ -112,17 +131,22 @@ class NearThreshold:
         return found, np.array([found.values, *solved])
 
     def effect_of(self, question: Question, error: float) -> float:
-        """On the answer, of such an error in the functional near the threshold."""
+        """Return how far the answer moves if the functional has this error near the threshold."""
         if (threshold := question.threshold) is None:
             return error
         return self._on_root(lambda: self._empirical.moved_by(threshold - self._offset, error))
 
     def kept(self) -> int:
+        """Return the number of cheap samples that the ledger has kept."""
         return self._on_root(lambda: self._empirical.values.size)
 
     def distribution(self, name: str) -> Distribution:
-        """On rank 0 alone. The band allows for the cheap model's usual error."""
-        empirical, error = self._empirical, self._usual_error()
+        """Return the curve of P(G > t) for figures. Only rank 0 may call this.
+
+        Its band allows for the sampling error and for the cheap model's usual error.
+        """
+        empirical = self._empirical
+        error = self._usual_error()
         tail = np.geomspace(min(1 / empirical.values.size, 0.01), 0.02, 24)
         low, high = empirical.quantile([0.0, 1.0])
         thresholds = np.union1d(
@@ -139,44 +163,66 @@ class NearThreshold:
         values, self._points = kept_samples(self._sampler.ledger, self._base)
         return Empirical(values[:, 0, :, self._index])
 
+    def _solved_until_sure(
+        self, chosen: _Choice, threshold: float, offsets: Floats, scatter: Floats
+    ) -> Floats:
+        """Return the best value of each chosen sample.
+
+        A sample goes from one model to the next better one only while that model's error could
+        still carry it across the threshold. `offsets` and `scatter` have a row for each model.
+        """
+        best = chosen.values + offsets[0]
+        is_unsure = np.ones(len(best), dtype=bool)
+        for summand, offset, own in zip(self._summands[1:], offsets[1:], scatter[1:], strict=True):
+            best[is_unsure] = self._solved(summand.fine, chosen.places[is_unsure]) + offset
+            is_unsure &= np.abs(best - threshold) <= tuning.UNSURE * np.abs(own).max() + abs(offset)
+        return best
+
     def _usual_error(self) -> float:
-        """The standard deviation of the differences between the models, away from any threshold."""
+        """Return the standard deviation of the cheap model's error over all samples."""
         pairs = [
-            kept_samples(self._sampler.ledger, t)[0][..., self._index] for t in self._terms[1:]
+            kept_samples(self._sampler.ledger, t)[0][..., self._index] for t in self._summands[1:]
         ]
         return float(np.sqrt(sum(np.var(pair[:, 0] - pair[:, 1]) for pair in pairs if pair.size)))
 
     def _threshold(self, question: Question, offset: float) -> float:
+        """Return the question's threshold. For a quantile, that is the cheap samples' quantile."""
         if question.threshold is not None:
             return question.threshold
         return float(self._empirical.quantile(cast(float, question.level))) + offset
 
     def _places(self, rows: Integers) -> Integers:
+        """Turn positions in the flattened samples into rows (shift, point)."""
         shifts, columns = np.divmod(rows, len(self._points))
         return np.column_stack([shifts, self._points[columns]])
 
     def _solved(self, model: Model, places: Integers) -> Floats:
         return solved_singly(self._sampler, self._base, model, places)[:, self._index]
 
-    def _choose(self, question: Question, threshold: float, certain: Integers) -> _Choice:
-        values, stream = (
-            self._empirical.values,
-            Stream(self._sampler.sampling.seed, "near a threshold"),
-        )
-        weights = np.sqrt(_flips(values.ravel() - threshold, question.error))
-        weights[certain[:, 0] * values.shape[1] + np.searchsorted(self._points, certain[:, 1])] = (
-            np.inf
-        )
-        luck = 1 - np.concatenate(
+    def _choose(self, question: Question, threshold: float, pilot: Integers) -> _Choice:
+        """Choose the samples to solve by priority sampling, always with those of the `pilot`.
+
+        A sample's priority is its weight over a uniform number. The highest priorities are chosen,
+        and the next one is the cutoff. A sample then had the chance min(1, weight/cutoff).
+        """
+        values = self._empirical.values
+        stream = Stream(self._sampler.sampling.seed, "near a threshold")
+        weights = np.sqrt(_chance_of_wrong_side(values.ravel() - threshold, question.error))
+        pilot_rows = pilot[:, 0] * values.shape[1] + np.searchsorted(self._points, pilot[:, 1])
+        weights[pilot_rows] = np.inf
+        uniform = 1 - np.concatenate(
             [stream.uniform(0, k).random(values.shape[1]) for k in range(len(values))]
         )
-        order = np.argsort(-weights / luck, kind="stable")
-        rows, others = np.split(order, [question.solves + len(certain)])
-        bar = weights[others[0]] / luck[others[0]] if len(others) else weights.min()
-        self._chances = np.minimum(weights / bar, 1.0) if np.isfinite(bar) else np.ones(values.size)
+        order = np.argsort(-weights / uniform, kind="stable")
+        rows, others = np.split(order, [question.solves + len(pilot)])
+        cutoff = weights[others[0]] / uniform[others[0]] if len(others) else weights.min()
+        self._chances = (
+            np.minimum(weights / cutoff, 1.0) if np.isfinite(cutoff) else np.ones(values.size)
+        )
         return _Choice(self._places(rows), values.ravel()[rows], self._chances[rows])
 
     def _assessment(self, question: Question, offset: float, solved: _Solved | None) -> Assessment:
+        """Return the answer. A quantile's interval inverts that of the probability at its value."""
         if question.level is None:
             return self._exceedance(question, self._threshold(question, offset), offset, solved)
         places = weights = np.zeros(0)
@@ -193,37 +239,42 @@ class NearThreshold:
     def _exceedance(
         self, question: Question, threshold: float, offset: float, solved: _Solved | None
     ) -> Assessment:
-        empirical, values = self._empirical, self._empirical.values
-        shares, samples = empirical.exceeding(threshold - offset), values.size
+        """Return P(G > threshold): the share of cheap samples, plus those that changed sides.
+
+        `offset` is added to the cheap values. A solved sample counts one over its chance.
+        """
+        empirical = self._empirical
+        values = empirical.values
+        shares = empirical.exceeding(threshold - offset)
+        samples = values.size
         if question.level is None and samples < self._base.samples:
             whole = tallied(self._sampler.ledger, self._base, self._index, threshold)
             if whole is not None:
-                shares, samples = (
-                    shares + whole[:, 0] - empirical.exceeding(threshold),
-                    self._base.samples,
-                )
-        own, variance = float(half_width_of(shares, samples)), 0.0
+                shares = shares + whole[:, 0] - empirical.exceeding(threshold)
+                samples = self._base.samples
+        own = float(half_width_of(shares, samples))
+        variance = 0.0
         if solved:
-            choice, cheap = solved.choice, solved.choice.values > threshold - offset
+            choice = solved.choice
+            cheap = solved.choice.values > threshold - offset
             changes = np.subtract(solved.best > threshold, cheap, dtype=float) / choice.chances
             shares = (
                 shares + np.bincount(choice.places[:, 0], changes, len(values)) / values.shape[1]
             )
             # Where more points were counted than kept, even a solved one stands for others.
             left = 1 / self._chances - (samples == values.size)
-            variance = (
-                float(_flips(values.ravel() + offset - threshold, question.error) @ left)
-                / values.size**2
-            )
-        value, half = (
-            float(np.clip(shares.mean(), 0.0, 1.0)),
-            float(half_width_of(shares, samples, variance)),
-        )
+            wrong_side = _chance_of_wrong_side(values.ravel() + offset - threshold, question.error)
+            variance = float(wrong_side @ left) / values.size**2
+        value = float(np.clip(shares.mean(), 0.0, 1.0))
+        half = float(half_width_of(shares, samples, variance))
         return Assessment(value, value - half, value + half, own, half)
 
 
-def _flips(distances: Floats, error: float) -> Floats:
-    """The chance that a sample lies on the wrong side, if errors of that size have heavy tails."""
+def _chance_of_wrong_side(distances: Floats, error: float) -> Floats:
+    """Return the chance that samples at these distances from a threshold are on its wrong side.
+
+    Errors of the given size are taken to have heavy tails, which fall as the cube of the distance.
+    """
     scale = max(error, 1e-15 * float(np.abs(distances).max()), 1e-300)
     return np.asarray(0.5 * (1 + (distances / scale) ** 2) ** -1.5)
 

@@ -1,112 +1,188 @@
-"""Chooses the estimator for a request, and turns what it has reached into a result."""
+"""Runs the estimators that a request calls for, and gathers what they have found into a result."""
 
 import json
 from collections.abc import Sequence
 
 import numpy as np
 
-from qmc_dolfinx.estimators.budget import error_budget, refinements
-from qmc_dolfinx.estimators.engines import first_terms
-from qmc_dolfinx.estimators.multilevel import multilevel
-from qmc_dolfinx.estimators.risk import RiskEstimator, distributions_of, risk_so_far
-from qmc_dolfinx.estimators.sensitivity import estimate_sensitivity
+from qmc_dolfinx.estimators.budget import ErrorBudget, refinements
+from qmc_dolfinx.estimators.engines import Engines
+from qmc_dolfinx.estimators.multilevel import Multilevel
+from qmc_dolfinx.estimators.risk import RiskEstimator
+from qmc_dolfinx.estimators.sensitivity import sobol_indices
 from qmc_dolfinx.estimators.single_level import fixed_points, to_tolerance, within_limits
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import MeshModel, with_mesh
+from qmc_dolfinx.mpi.dispatch import Supervisor
+from qmc_dolfinx.mpi.team import Team
 from qmc_dolfinx.result.estimates import Fields
 from qmc_dolfinx.result.result import Result
-from qmc_dolfinx.result.risk import Risk
+from qmc_dolfinx.result.risk import Risk, Sensitivity
 from qmc_dolfinx.sampling.ledger import Ledger
 from qmc_dolfinx.sampling.options import Sampling
-from qmc_dolfinx.sampling.rounds import Sampler
+from qmc_dolfinx.sampling.sampler import Sampler, Tally, Wanted
 from qmc_dolfinx.sampling.samples import tallied
 from qmc_dolfinx.sampling.statistics import field_moments
-from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.sampling.summands import Summand
+from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.files import remarks_on_files
+
+# With `fields`, each shift keeps two moments of every vertex for each segment of its sequence. A
+# checkpoint copies them, which makes 64 bytes. A sequence has up to about 16 segments.
+_BYTES_OF_A_VERTEX = 64
+_MOST_SEGMENTS = 16
 
 
 def remarks_on(model: Model, sampling: Sampling, ledger: Ledger) -> list[str]:
-    """What the user should know before the run."""
+    """Return what the user should know before the run."""
     if not isinstance(model, MeshModel) or sampling.total_tol:
         return remarks_on_files() + model.remarks()
-    if (key := f"warnings | {model.key}") not in ledger.products:  # they may take a solve
+    key = f"warnings | {model.key}"
+    if key not in ledger.products:  # they are stored, since finding them may take a solve
         ledger.products[key] = {"json": json.dumps(model.mesh_warnings())}
     return [*remarks_on_files(), *json.loads(ledger.products[key]["json"]), *model.remarks()]
 
 
-def run_request(sampler: Sampler, model: Model) -> None:
-    """Collective. Raises Stopped if it ends early."""
-    sampling = sampler.sampling
-    if sampling.fields:
-        full = with_mesh(model, "fields")
-        # Two moments at each vertex for each shift and segment, and their copies in a checkpoint
-        segments = 16 if sampling.is_adaptive or sampling.engine != "direct" else 1
-        sums = 64 * full.unknowns * sampling.shifts * sampling.repeats * segments
-        sampler.team.on_all(lambda: full.check_memory("use fewer shifts, or no fields", extra=sums))
-        model, first = full.variant(with_field=True), len(model.names)
-        end = first + len(full.picture()[0])
-        sampler.needed_maps = [(first, end, level) for level in sampling.field_exceed]
-        sampler.maps = sampler.needed_maps or [(first, end, level) for level in model.field_levels]
-    sampler.questions, sampler.point_sets.has_jumps = model.questions, bool(model.questions)
-    if sampling.total_tol:
-        terms = multilevel(sampler, with_mesh(model, "total_tol"), sampling.total_tol)
-    else:
-        terms = _on_one_mesh(sampler, model)
-    if sampling.sensitivity:
-        estimate_sensitivity(sampler, model, terms)
-        sampler.answer(terms)  # with those solves counted
+class Request:
+    """The estimation of one model under one set of sampling options.
 
+    It owns the sampler and the estimators. At any moment, `result_so_far` collects what they have
+    reached, which is how checkpoints and stopped runs get their results.
+    """
 
-def _on_one_mesh(sampler: Sampler, model: Model) -> list[Term]:
-    sampling, risk = sampler.sampling, RiskEstimator(sampler)
-    if sampling.error_budget:
-        full = with_mesh(model, "error_budget")
-        sampler.team.on_all(lambda: refinements(full))  # refuses now what would fail at the end
-    if sampling.is_adaptive:
-        terms = to_tolerance(sampler, within_limits(sampler, first_terms(sampler, model, "model")))
-        while (grown := risk.settle(terms, lambda p: float(sampling.target(np.array(p))))) != terms:
-            if (terms := to_tolerance(sampler, grown)) == grown:
-                break
-    else:
-        terms = risk.settle(fixed_points(sampler, model), None)
-    if sampling.error_budget:
-        with sampler.uncounted():
-            error_budget(sampler, full, terms, risk)
-        sampler.answer(terms)
-    return terms
+    def __init__(
+        self,
+        team: Team,
+        model: Model,
+        sampling: Sampling,
+        ledger: Ledger,
+        supervisor: Supervisor,
+        *,
+        needs_samples: bool = False,
+    ) -> None:
+        """`needs_samples` keeps the samples' values even if no probability is asked for."""
+        self._sampling = sampling
+        self.model = model
+        needed_maps: list[Tally] = []
+        maps: list[Tally] = []
+        if sampling.fields:
+            self.model = full = with_mesh(model, "fields").variant(with_field=True)
+            first = len(model.names)
+            end = first + len(full.picture()[0])
+            needed_maps = [(first, end, level) for level in sampling.field_exceed]
+            maps = needed_maps or [(first, end, level) for level in model.field_levels]
+        wanted = Wanted(model.questions, needs_samples, needed_maps, maps)
+        self.sampler = Sampler(team, sampling, ledger, supervisor, wanted)
+        self._engines = Engines(self.sampler)
+        self._risk = RiskEstimator(self.sampler, self._engines)
+        self._multilevel: Multilevel | None = None
+        self._error_budget: dict[str, Floats] | None = None
+        self._sensitivity: Sensitivity | None = None
 
+    def run(self) -> None:
+        """Sample until the request is met, or raise Stopped. This is collective."""
+        sampling = self._sampling
+        if sampling.fields:
+            self.sampler.team.on_all(self._check_memory_for_fields)
+        if sampling.total_tol:
+            model = with_mesh(self.model, "total_tol")
+            self._multilevel = Multilevel(
+                self.sampler, self._engines, self._risk, model, sampling.total_tol
+            )
+            summands = self._multilevel.run()
+        else:
+            summands = self._on_one_mesh()
+        if sampling.sensitivity:
+            for indices in sobol_indices(self.sampler, self.model, summands):
+                self._sensitivity = indices
+            self.sampler.answer(summands)  # which now counts those solves too
 
-def result_so_far(sampler: Sampler, model: Model, stop_reason: str | None) -> Result:
-    """On rank 0 alone."""
-    reached, fields, risk, curves = sampler.so_far(), None, Risk(), []
-    if reached:
-        estimate, terms = reached[-1]
-        risk = risk_so_far(sampler, terms, estimate, is_finished=stop_reason is None)
-        curves = distributions_of(sampler, terms, estimate)
-        fields = (
-            _fields(sampler, with_mesh(model, "fields"), terms) if sampler.sampling.fields else None
+    def result_so_far(self, stop_reason: str | None) -> Result:
+        """Return the result that has been reached. Only rank 0 may call this."""
+        sampler = self.sampler
+        reached = sampler.so_far()
+        fields = None
+        risk = Risk()
+        distributions = []
+        if reached:
+            estimate, summands = reached[-1]
+            risk = self._risk.so_far(summands, estimate, is_finished=stop_reason is None)
+            distributions = self._risk.distributions(summands, estimate)
+            if self._sampling.fields:
+                fields = self._fields(summands)
+        multilevel = self._multilevel
+        return Result(
+            functionals=list(self.model.names),
+            estimates=[estimate for estimate, _ in reached],
+            converged=stop_reason is None,
+            stop_reason=stop_reason,
+            error_budget=multilevel.error_budget if multilevel else self._error_budget,
+            fields=fields,
+            mesh=multilevel.finest_mesh() if multilevel else None,
+            remarks=list(sampler.remarks),
+            request=self._sampling.request(),
+            probabilities=risk.probabilities,
+            quantiles=risk.quantiles,
+            sensitivity=self._sensitivity,
+            distributions=distributions,
         )
-    return Result(
-        functionals=list(model.names),
-        estimates=[estimate for estimate, _ in reached],
-        converged=stop_reason is None,
-        stop_reason=stop_reason,
-        error_budget=sampler.error_budget,
-        fields=fields,
-        mesh=sampler.finest_mesh() if sampler.finest_mesh else None,
-        remarks=list(sampler.remarks),
-        request=sampler.sampling.request(),
-        probabilities=risk.probabilities,
-        quantiles=risk.quantiles,
-        sensitivity=sampler.sensitivity,
-        distributions=curves,
-    )
 
+    def _on_one_mesh(self) -> list[Summand]:
+        """Sample on the user's own mesh, and return the summands of the answer."""
+        sampler = self.sampler
+        sampling = self._sampling
+        if sampling.error_budget:
+            full = with_mesh(self.model, "error_budget")
+            sampler.team.on_all(lambda: refinements(full))  # refuse now what would fail at the end
+        if sampling.is_adaptive:
+            summands = self._to_tolerance()
+        else:
+            summands = self._risk.settle(fixed_points(sampler, self._engines, self.model), None)
+        if sampling.error_budget:
+            with sampler.uncounted():
+                budget = ErrorBudget(sampler, full, summands)
+                self._error_budget = budget.errors
+                self._risk.set_mesh_errors(summands, budget.error_near)
+            sampler.answer(summands)
+        return summands
 
-def _fields(sampler: Sampler, model: MeshModel, terms: Sequence[Term]) -> Fields:
-    """The maps are the first term's alone: a few corrections would only add speckle."""
-    shares = {t: tallied(sampler.ledger, terms[0], first, t) for first, _, t in sampler.maps}
-    maps = {level: own.mean(axis=0) for level, own in shares.items() if own is not None}
-    mean, deviation = field_moments(sampler.ledger, terms)
-    exceedance = np.array([*maps.values()]).reshape(len(maps), len(mean))
-    return Fields(*model.picture(), mean, deviation, np.array([*maps], dtype=float), exceedance)
+    def _to_tolerance(self) -> list[Summand]:
+        """Grow the summands for the means and for the probabilities in turn, until both are met."""
+        sampler = self.sampler
+
+        def target(probability: float) -> float:
+            return float(self._sampling.target(np.array(probability)))
+
+        first = within_limits(sampler, self._engines.first_summands(self.model, "model"))
+        summands = to_tolerance(sampler, self._engines, first)
+        while (grown := self._risk.settle(summands, target)) != summands:
+            summands = to_tolerance(sampler, self._engines, grown)
+            if summands == grown:
+                break
+        return summands
+
+    def _check_memory_for_fields(self) -> None:
+        sampling = self._sampling
+        full = with_mesh(self.model, "fields")
+        is_sequence = sampling.is_adaptive or sampling.engine != "direct"
+        sums = sampling.shifts * sampling.repeats * (_MOST_SEGMENTS if is_sequence else 1)
+        needed = _BYTES_OF_A_VERTEX * full.unknowns * sums
+        full.check_memory("use fewer shifts, or no fields", extra=needed)
+
+    def _fields(self, summands: Sequence[Summand]) -> Fields:
+        """Return the maps of the mean, the deviation and the probabilities of exceedance.
+
+        The probabilities come from the first summand alone, since the few samples of a correction
+        would only add speckle.
+        """
+        ledger = self.sampler.ledger
+        maps = {}
+        for first, _, level in self.sampler.wanted.maps:
+            shares = tallied(ledger, summands[0], first, level)
+            if shares is not None:
+                maps[level] = shares.mean(axis=0)
+        mean, deviation = field_moments(ledger, summands)
+        levels = np.array([*maps], dtype=float)
+        exceedance = np.array([*maps.values()]).reshape(len(maps), len(mean))
+        vertices, cells = with_mesh(self.model, "fields").picture()
+        return Fields(vertices, cells, mean, deviation, levels, exceedance)

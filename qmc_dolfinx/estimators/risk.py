@@ -1,78 +1,114 @@
-"""Probabilities and quantiles: sampled to a tolerance, and with their mesh errors."""
+"""Samples for all the probabilities and quantiles of a run, until they meet their tolerance.
+
+near_threshold.py answers one question from given samples. This module decides how many cheap
+samples and how many corrections all the questions need, and adds their mesh errors.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
 
-from qmc_dolfinx.estimators.engines import with_auto
-from qmc_dolfinx.estimators.near_threshold import FIRST_SOLVES, Assessment, NearThreshold, Question
-from qmc_dolfinx.estimators.single_level import check_affordable, with_term_doubled
+from qmc_dolfinx.estimators import tuning
+from qmc_dolfinx.estimators.engines import Engines
+from qmc_dolfinx.estimators.near_threshold import Assessment, NearThreshold, Question
+from qmc_dolfinx.estimators.single_level import check_affordable, with_summand_doubled
 from qmc_dolfinx.result.estimates import Estimate
 from qmc_dolfinx.result.risk import Distribution, Probability, Quantile, Risk, is_known
-from qmc_dolfinx.sampling.rounds import Sampler, Stopped
-from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.sampling.sampler import Sampler, Stopped
+from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.questions import Questions
 
-_OWN_SHARE = 0.8  # of a half-width, that the cheap samples may take if they are corrected
-# Solves near a threshold where no tolerance asks for more: as for the mean, within these bounds
-_UNASKED = 64, 512
+# A result holds the distributions of at most so many functionals, to keep it small.
 _MOST_CURVES = 12
 
 
 class RiskEstimator:
-    """Collective, for the sampler's questions. It leaves its answers in the sampler."""
+    """Answers the questions of a run. Its methods are collective unless they say otherwise."""
 
-    def __init__(self, sampler: Sampler) -> None:
-        self._sampler, self.questions = sampler, _questions(sampler.questions)
+    def __init__(self, sampler: Sampler, engines: Engines) -> None:
+        self._sampler = sampler
+        self._engines = engines
+        self.questions = _questions(sampler.wanted.questions)
+        self._answers = Risk()
         self.mesh_errors: list[float | None] = [None] * len(self.questions)
         self._found: list[Assessment] = []
         self._has_warned = False
 
-    def settle(self, terms: list[Term], target: Callable[[float], float] | None) -> list[Term]:
-        """The terms, grown until each probability's half-width meets its target.
+    def settle(
+        self, summands: list[Summand], target: Callable[[float], float] | None
+    ) -> list[Summand]:
+        """Return the summands, grown until each probability p has the half-width `target(p)`.
 
-        Without one, only the corrections grow, until they add little to the intervals.
+        Without a target only the corrections grow, until they add little to the intervals.
         """
         sampler = self._sampler
         while self.questions:
-            near = self.near(terms)
-            share = 1.0 if len(terms) == 1 else _OWN_SHARE
+            near = self.near(summands)
+            share = 1.0 if len(summands) == 1 else tuning.CHEAP_SHARE
             alone = sampler.team.on_root(lambda: [near[q.index].alone(q) for q in self.questions])  # noqa: B023
-            self._publish(terms, alone if len(terms) == 1 else self._found)
-            if not self._is_too_wide(alone, target, share) and self._correct(terms, near, target):
-                sampler.answer(terms)  # with the solves near the thresholds counted
+            self._publish(summands, alone if len(summands) == 1 else self._found)
+            is_narrow_enough = not self._is_too_wide(alone, target, share)
+            if is_narrow_enough and self._correct(summands, near, target):
+                sampler.answer(summands)  # with the solves near the thresholds counted
                 break
             try:
-                grown = with_term_doubled(sampler, terms, 0)
+                grown = with_summand_doubled(sampler, summands, 0)
             except Stopped:  # the best answer so far is still worth having
                 with suppress(Stopped):
-                    self._correct(terms, near, None)
+                    self._correct(summands, near, None)
                 raise
-            terms, _ = with_auto(sampler, grown, terms, 2.0)
+            summands = self._engines.after_doubling(grown, summands, 2.0)
             self._found = []
-        return terms
+        return summands
 
-    def near(self, terms: list[Term]) -> dict[int, NearThreshold]:
-        estimate, indices = (
-            self._sampler.answer(terms),
-            {question.index for question in self.questions},
-        )
-        return {index: NearThreshold(self._sampler, terms, estimate, index) for index in indices}
+    def near(self, summands: list[Summand]) -> dict[int, NearThreshold]:
+        """Return the samples of each functional that has a question, by the functional's index."""
+        estimate = self._sampler.answer(summands)
+        indices = {question.index for question in self.questions}
+        return {index: NearThreshold(self._sampler, summands, estimate, index) for index in indices}
 
     def set_mesh_errors(
-        self, terms: list[Term], error_near: Callable[[NearThreshold, Question], float]
+        self, summands: list[Summand], error_near: Callable[[NearThreshold, Question], float]
     ) -> None:
-        """From the error of each question's functional near its threshold."""
-        near = self.near(terms) if self.questions else {}
+        """Set each answer's mesh error, given its functional's error near the threshold."""
+        near = self.near(summands) if self.questions else {}
         self.mesh_errors = [
             near[q.index].effect_of(q, error_near(near[q.index], q)) for q in self.questions
         ]
-        self._publish(terms, self._found)
+        self._publish(summands, self._found)
+
+    def so_far(self, summands: Sequence[Summand], estimate: Estimate, *, is_finished: bool) -> Risk:
+        """Return the answers that have been reached. Only rank 0 may call this.
+
+        A run that was stopped still answers from its samples, if those need no correction.
+        """
+        sampler = self._sampler
+        if is_finished or len(summands) > 1 or not _has_samples(sampler, summands):
+            return self._answers
+        questions = _questions(sampler.wanted.questions)
+        found = [NearThreshold(sampler, summands, estimate, q.index).alone(q) for q in questions]
+        return _records(summands[0].fine.names, questions, found, [None] * len(found))
+
+    def distributions(self, summands: Sequence[Summand], estimate: Estimate) -> list[Distribution]:
+        """Return the distributions of the functionals with questions, and of the first few others.
+
+        Only rank 0 may call this.
+        """
+        if not _has_samples(self._sampler, summands):
+            return []
+        names = summands[0].fine.names
+        asked = [question.index for question in self.questions]
+        indices = [*dict.fromkeys([*asked, *range(len(names))])][:_MOST_CURVES]
+        return [
+            NearThreshold(self._sampler, summands, estimate, i).distribution(names[i])
+            for i in indices
+        ]
 
     def _is_too_wide(
         self, found: list[Assessment], target: Callable[[float], float] | None, share: float
     ) -> bool:
+        """Say whether the cheap samples alone take more than this share of some target."""
         if target is None:
             return False
         asked = [a for q, a in zip(self.questions, found, strict=True) if q.level is None]
@@ -86,72 +122,64 @@ class RiskEstimator:
 
     def _correct(
         self,
-        terms: list[Term],
+        summands: list[Summand],
         near: dict[int, NearThreshold],
         target: Callable[[float], float] | None,
     ) -> bool:
-        """False if it takes more cheap samples."""
-        if len(terms) > 1:
-            check_affordable(
-                self._sampler, terms, FIRST_SOLVES * len(self.questions) * (len(terms) - 1)
-            )
-        enough = np.clip(sum(term.solves for term in terms[1:]) / 2, *_UNASKED)
+        """Solve near the thresholds. Return False if more cheap samples are needed instead."""
+        if len(summands) > 1:
+            each = tuning.PILOT_SAMPLES + tuning.FIRST_CHOICES
+            solves = each * len(self.questions) * (len(summands) - 1)
+            check_affordable(self._sampler, summands, solves)
         self._found = [near[q.index].corrected(q) for q in self.questions]
-        for i, question in enumerate(self.questions):
-            while True:
-                self._publish(terms, self._found)
-                found, is_asked = self._found[i], target is not None and question.level is None
-                wanted = target(found.value) if target and is_asked else 1.3 * found.own_half_width
-                is_spent = question.solves >= near[question.index].kept() or len(terms) == 1
-                if found.half_width <= wanted or (
-                    not is_asked and (is_spent or question.solves >= enough)
-                ):
-                    break
-                if is_spent or found.own_half_width > 0.95 * wanted:
-                    return False
-                try:
-                    check_affordable(self._sampler, terms, more=question.solves)
-                except Stopped:
-                    if is_asked:
-                        raise
-                    break
-                question.solves *= 2
-                self._found[i] = near[question.index].corrected(question)
-        return True
+        return all(
+            self._correct_further(i, summands, near[q.index], target if q.level is None else None)
+            for i, q in enumerate(self.questions)
+        )
 
-    def _publish(self, terms: list[Term], found: list[Assessment]) -> None:
-        self._sampler.risk = _records(terms[0].fine.names, self.questions, found, self.mesh_errors)
+    def _correct_further(
+        self,
+        i: int,
+        summands: list[Summand],
+        near: NearThreshold,
+        target: Callable[[float], float] | None,
+    ) -> bool:
+        """Double question i's solves until its interval is narrow. Say whether that succeeded.
 
+        Without a target, it is enough that the corrections add little to the interval, or have
+        taken about as many solves as the mean's.
+        """
+        question = self.questions[i]
+        of_mean = sum(summand.solves for summand in summands[1:])
+        enough = np.clip(of_mean / 2, *tuning.UNASKED_SOLVES)
+        while True:
+            self._publish(summands, self._found)
+            found = self._found[i]
+            unasked = tuning.UNASKED_WIDENING * found.own_half_width
+            wanted = target(found.value) if target else unasked
+            is_spent = question.solves >= near.kept() or len(summands) == 1
+            if found.half_width <= wanted:
+                return True
+            if not target and (is_spent or question.solves >= enough):
+                return True
+            if is_spent or found.own_half_width > tuning.EXHAUSTED_SHARE * wanted:
+                return False
+            try:
+                check_affordable(self._sampler, summands, more=question.solves)
+            except Stopped:
+                if target:
+                    raise
+                return True
+            question.solves *= 2
+            self._found[i] = near.corrected(question)
 
-def risk_so_far(
-    sampler: Sampler, terms: Sequence[Term], estimate: Estimate, *, is_finished: bool
-) -> Risk:
-    """On rank 0 alone. A run that was stopped still answers from its samples, if they are exact."""
-    if is_finished or len(terms) > 1 or not _has_samples(sampler, terms):
-        return sampler.risk
-    questions = _questions(sampler.questions)
-    found = [NearThreshold(sampler, terms, estimate, q.index).alone(q) for q in questions]
-    return _records(terms[0].fine.names, questions, found, [None] * len(found))
-
-
-def distributions_of(
-    sampler: Sampler, terms: Sequence[Term], estimate: Estimate
-) -> list[Distribution]:
-    """On rank 0 alone: of the functionals with questions, and then of the first few."""
-    names, asked = (
-        terms[0].fine.names,
-        [question.index for question in _questions(sampler.questions)],
-    )
-    indices = (
-        [*dict.fromkeys([*asked, *range(len(names))])][:_MOST_CURVES]
-        if _has_samples(sampler, terms)
-        else []
-    )
-    return [NearThreshold(sampler, terms, estimate, i).distribution(names[i]) for i in indices]
+    def _publish(self, summands: list[Summand], found: list[Assessment]) -> None:
+        """Keep these answers as the ones that a checkpoint or a stopped run reports."""
+        self._answers = _records(summands[0].fine.names, self.questions, found, self.mesh_errors)
 
 
-def _has_samples(sampler: Sampler, terms: Sequence[Term]) -> bool:
-    return sampler.ledger.series[next(iter(terms[0].segments()))].samples is not None
+def _has_samples(sampler: Sampler, summands: Sequence[Summand]) -> bool:
+    return sampler.ledger.series[next(iter(summands[0].segments()))].samples is not None
 
 
 def _questions(asked: Questions) -> list[Question]:
@@ -166,9 +194,11 @@ def _records(
     found: list[Assessment],
     mesh_errors: Sequence[float | None],
 ) -> Risk:
+    """Return the answers as a result holds them. A known mesh error widens each interval."""
     risk = Risk()
     for question, own, error in zip(questions, found, mesh_errors, strict=False):
-        name, more = names[question.index], (error or 0.0) if is_known(error) else 0.0
+        name = names[question.index]
+        more = (error or 0.0) if is_known(error) else 0.0
         if question.threshold is not None:
             risk.probabilities.append(
                 Probability(name, question.threshold, own.value, own.half_width + more, error)

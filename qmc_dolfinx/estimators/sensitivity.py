@@ -1,6 +1,11 @@
-"""Sobol' indices, from the same terms as the mean, with each model inside a pick-and-freeze one."""
+"""Sobol' indices, by the pick-and-freeze method.
 
-from collections.abc import Sequence
+An index is the share of a functional's variance that one input explains, alone (first order) or
+with its interactions (total). Each of those variances is a mean of a `PickFreeze` model. So the
+indices take the summands of the mean with every model wrapped, and work with every engine.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -8,35 +13,45 @@ from itertools import product
 import numpy as np
 from scipy.special import stdtrit
 
-from qmc_dolfinx.estimators.single_level import check_affordable, with_term_doubled
+from qmc_dolfinx.estimators import tuning
+from qmc_dolfinx.estimators.single_level import check_affordable, with_summand_doubled
 from qmc_dolfinx.lattice.points import RULES
 from qmc_dolfinx.lattice.weights import Weights
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.result.estimates import Estimate
 from qmc_dolfinx.result.risk import Sensitivity
-from qmc_dolfinx.sampling.rounds import Sampler
-from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.sampling.options import Sampling
+from qmc_dolfinx.sampling.sampler import Sampler
+from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.sampling.unseen import unseen_in_tail
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
 from qmc_dolfinx.support.events import Event
 
-_MOST_INPUTS, _LEADING = 12, 6
+# It is added to each half-width, so that an index of exactly 0 is covered.
 _ROUNDING = 1e-9
-_FIRST_POINTS, _FIRST_SHIFTS = 16, 4
 
 
 class PickFreeze(Model):
-    """y holds two samples A and B, with their coordinates in turn. With f less a constant, and
-    f_i at A with input i taken from B, the values for each functional have the expectations
+    """A model whose means are the variances that Sobol' indices are made of.
 
-        f,  f²,  f(B) (f_i − f(A)) = V_i (Saltelli),  (f_i − f(A))²/2 = the total V_i (Jansen).
+    Its y holds two samples A and B, with their coordinates in turn. Let f be a functional less its
+    `centre`, and f_i its value at A with the inputs of group i taken from B. The values are, each
+    for all functionals:
+
+        f and f², averaged over A and B;
+        f(B) (f_i − f(A)) for each i, whose mean is the first-order variance (Saltelli);
+        (f_i − f(A))²/2 for each i, whose mean is the total variance (Jansen).
     """
 
     def __init__(self, model: Model, groups: Sequence[Integers], centre: Floats) -> None:
-        self._model, self._groups, self._centre = model, groups, centre
-        self.dimension, evaluations = 2 * model.dimension, len(groups) + 2
+        self._model = model
+        self._groups = groups
+        self._centre = centre
+        self.dimension = 2 * model.dimension
+        evaluations = len(groups) + 2
         self.names = tuple(map(str, range(len(centre) * (2 + 2 * len(groups)))))
-        self.cost, self.solves = evaluations * model.cost, evaluations * model.solves
+        self.cost = evaluations * model.cost
+        self.solves = evaluations * model.solves
         self.key = f"{model.key}, picked and frozen {fingerprint(centre, *groups)}"
 
     def evaluate(self, y: Floats) -> Floats:
@@ -54,7 +69,7 @@ class PickFreeze(Model):
         self._model.build()
 
     def events(self) -> list[Event]:
-        """The model's own, in A and in B."""
+        """Return each event of the model twice: as it occurs in A, and as it occurs in B."""
         events = []
         for event, first in product(self._model.events(), (0, 1)):
             other = np.random.default_rng(1).random(event.points.shape[1:]) - 0.5
@@ -71,86 +86,115 @@ class PickFreeze(Model):
 
 
 def input_groups(model: Model, dimension: int) -> dict[str, Integers]:
-    """Each parameter, and the field; with no parameter, the leading terms and the rest."""
+    """Return the coordinates of y that get an index together, by the name of that index.
+
+    Those are each parameter, and the whole field. With no parameter, they are the leading inputs
+    one by one, and the rest together.
+    """
     if count := len(model.parameters):
         groups = {name: np.array([j]) for j, name in enumerate(model.parameters)}
         return groups | ({"field": np.arange(count, dimension)} if dimension > count else {})
     importance = np.pad(model.importance(), (0, dimension))[:dimension]
     order = np.argsort(-importance, kind="stable")
-    leading, rest = np.split(order, [dimension if dimension <= _MOST_INPUTS else _LEADING])
+    leading, rest = np.split(
+        order, [dimension if dimension <= tuning.MOST_INPUTS else tuning.LEADING_INPUTS]
+    )
     groups = {f"y{j + 1}": np.array([j]) for j in sorted(leading)}
     return groups | ({"other terms": np.sort(rest)} if len(rest) else {})
 
 
-def estimate_sensitivity(sampler: Sampler, model: Model, terms: list[Term]) -> None:
-    """Collective. With a tolerance it samples until the indices meet it, within limits."""
-    sampling, first = sampler.sampling, terms[0].fine
+def sobol_indices(sampler: Sampler, model: Model, summands: list[Summand]) -> Iterator[Sensitivity]:
+    """Yield ever better indices, until they meet the tolerance if there is one. It is collective.
+
+    `summands` are those of the mean. The indices use their models, so the same engine and meshes.
+    """
+    first = summands[0].fine
     groups = input_groups(model, first.dimension)
+    # Subtracting a typical value keeps the squares from cancelling. The value at y = 0 may be
+    # special, so a point beside it is taken.
     near_the_middle = np.full(first.dimension, 0.0123)
     centre = sampler.stored(
         f"centre | {first.key}", lambda: {"values": first(near_the_middle)[: len(first.names)]}
     )["values"]
     frozen = partial(PickFreeze, groups=list(groups.values()), centre=centre)
-
-    def wrapped(term: Term) -> Term:
-        fine, coarse = frozen(term.fine), term.coarse and frozen(term.coarse)
-        own = replace(
-            term, label=f"sensitivity, {term.label}", fine=fine, coarse=coarse, keeps_samples=False
-        )
-        if term.coarse:
-            return replace(own, points=2, shifts=min(_FIRST_SHIFTS, term.shifts), auxiliary=True)
-        points = _FIRST_POINTS if term.embedded else 1 << (term.points - 1).bit_length()
-        return replace(own, points=points, embedded=True, auxiliary=sampling.vector is not None)
-
-    own, spent = list(map(wrapped, terms)), sum(term.solves for term in terms)
+    own = [_for_indices(summand, frozen, sampler.sampling) for summand in summands]
+    spent = sum(summand.solves for summand in summands)
     check_affordable(sampler, own, more=spent)
+    estimate = None
     try:
         while True:
             estimate = sampler.measure(own)
-            # An indices' sample holds two of the model's, whose tail the mean's samples show.
-            in_tail = partial(unseen_in_tail, sampler.ledger, terms[0], 2 * own[0].samples, power=2)
+            # Each sample here holds two of the model's, whose tail the mean's samples show.
+            samples = 2 * own[0].samples
+            in_tail = partial(unseen_in_tail, sampler.ledger, summands[0], samples, power=2)
             tail = sampler.team.on_root(in_tail)
             values, half_widths, variances = _indices(estimate, centre, len(groups), tail)
-            sampler.sensitivity = Sensitivity(list(groups), *values, *half_widths)
-            wide = half_widths > sampling.index_target
-            shares = (variances / (variances.sum(axis=0) + 1e-300))[:, wide].max(
-                axis=1, initial=0.0
-            )
-            work = np.array([term.samples * term.sample_cost for term in own])
-            if (
-                not sampling.is_adaptive
-            ):  # only corrections grow, while they dominate and cost less than the rest
-                (
-                    shares[0],
-                    shares[(shares < 0.5) | (work > max(work[0], 64 * own[-1].sample_cost))],
-                ) = 0.0, 0.0
-            if not shares.any():
+            yield Sensitivity(list(groups), *values, *half_widths)
+            best = _worth_doubling(own, half_widths, variances, sampler.sampling)
+            if best is None:
                 return
-            own = with_term_doubled(sampler, own, int(np.argmax(shares / work)), more=spent)
+            own = with_summand_doubled(sampler, own, best, more=spent)
     finally:
-        if sampler.sensitivity:
-            sampler.other_solves += estimate.solves
-            sampler.other_seconds += estimate.seconds
+        if estimate:
+            sampler.count(estimate.solves, estimate.seconds)
+
+
+def _for_indices(summand: Summand, frozen: Callable[[Model], Model], sampling: Sampling) -> Summand:
+    """Return the first summand of the indices that corresponds to one of the mean."""
+    own = replace(
+        summand,
+        label=f"sensitivity, {summand.label}",
+        fine=frozen(summand.fine),
+        coarse=frozen(summand.coarse) if summand.coarse else None,
+        keeps_samples=False,
+    )
+    if summand.coarse:
+        shifts = min(tuning.FIRST_SHIFTS, summand.shifts)
+        return replace(own, points=2, shifts=shifts, auxiliary=True)
+    points = tuning.FIRST_POINTS if summand.embedded else 1 << (summand.points - 1).bit_length()
+    return replace(own, points=points, embedded=True, auxiliary=sampling.vector is not None)
+
+
+def _worth_doubling(
+    summands: list[Summand], half_widths: Floats, variances: Floats, sampling: Sampling
+) -> int | None:
+    """Return the summand with the most variance for its work in the indices that are too wide."""
+    is_wide = half_widths > sampling.index_target
+    shares = (variances / (variances.sum(axis=0) + 1e-300))[:, is_wide].max(axis=1, initial=0.0)
+    work = np.array([summand.samples * summand.sample_cost for summand in summands])
+    if not sampling.is_adaptive:
+        # The points are given, so only a correction grows, while it dominates and is cheap.
+        most_work = max(work[0], tuning.CHEAP_INDEX_SAMPLES * summands[-1].sample_cost)
+        shares[0] = 0.0
+        shares[(shares < tuning.DOMINANT_SHARE) | (work > most_work)] = 0.0
+    return int(np.argmax(shares / work)) if shares.any() else None
 
 
 def _indices(
     estimate: Estimate, centre: Floats, inputs: int, tail: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """The indices and their half-widths, each (2, functionals, inputs); and each term's variance.
+    """Return the indices, their half-widths, and each summand's part of their variance.
 
-    They are ratios of means, whose errors follow from the shifts by the delta method. They are
-    at least what the terms' unseen errors make, and the variance that a heavy `tail` may hide.
+    The first two have the shape (2, functionals, inputs), for the first-order and the total
+    indices. The last has one more axis in front, for the summands.
+
+    An index is a ratio of means, so its error follows from the shifts by the delta method. It is at
+    least what the summands' unseen errors make, and the variance that a heavy `tail` may hide.
     """
     shape = 2 + 2 * inputs, len(centre)
     mean, square, *parts = estimate.mean.reshape(shape)
     variance = square - mean**2
     variance = np.where(variance > 1e-24 * (centre + mean) ** 2 + 1e-300, variance, np.nan)
-    indices, variances, freedoms = np.array(parts) / variance, [], []
-    for term in estimate.terms:
-        means = term.shift_means.reshape(-1, *shape)
+    indices = np.array(parts) / variance
+    variances = []
+    freedoms = []
+    for summand in estimate.terms:
+        means = summand.shift_means.reshape(-1, *shape)
         influence = means[:, 2:] - indices * (means[:, 1] - 2 * mean * means[:, 0])[:, None]
-        unseen = np.zeros(shape) if term.unseen is None else term.unseen.reshape(shape)
-        hidden = unseen[2:] + np.abs(indices) * unseen[1] + tail / 2 * (term is estimate.terms[0])
+        unseen = np.zeros(shape) if summand.unseen is None else summand.unseen.reshape(shape)
+        hidden = (
+            unseen[2:] + np.abs(indices) * unseen[1] + tail / 2 * (summand is estimate.terms[0])
+        )
         scatter = influence.var(axis=0, ddof=1) / len(means)
         variances.append(np.maximum(scatter, hidden**2) / variance**2)
         freedoms.append(len(means) - 1)

@@ -1,10 +1,10 @@
-"""What the terms of the field beyond the truncation would add.
+"""Estimates the error of truncating the field's series, and chooses how many terms to keep.
 
-The same samples are solved with more terms. For given modes those are all of them. Otherwise they
-are four times as many, which may still hold little of a rough field's variance. The effect of
-omitted terms on a mean is of second order, so it is carried on in proportion to the variance that
-is still left out. Modes that the mesh does not resolve show too little of their effect, so where
-they hold much variance, it is carried on from earlier modes too.
+The same samples are solved with more terms. For modes that the user gives, those are all of them.
+Otherwise they are four times as many, which may still hold little of a rough field's variance. The
+effect of omitted terms on a mean is of second order, so it is extrapolated in proportion to the
+variance that is still left out. Modes that the mesh does not resolve show too little of their
+effect. Where they hold much variance, the effect of earlier modes is extrapolated too.
 """
 
 from dataclasses import dataclass
@@ -12,22 +12,14 @@ from itertools import chain, count
 
 import numpy as np
 
+from qmc_dolfinx.estimators import tuning
 from qmc_dolfinx.lattice.weights import Weights
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel
-from qmc_dolfinx.sampling.rounds import Sampler
+from qmc_dolfinx.sampling.sampler import Sampler
 from qmc_dolfinx.sampling.samples import kept_samples
-from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats
-
-_FIRST_TERMS, _MOST_TERMS = 16, 1024
-_UNKNOWNS_PER_TERM = 16  # on a coarser mesh the modes in question would not show
-# Variance that was not tried counts twice: small eddies, for one, do more than large ones.
-_SAFETY = 2.0
-_MUCH = 0.05  # of the field's variance; less cannot hide a tolerance of a few per cent
-_MOST_SAMPLES = 256  # where noise, carried on like this, would decide
-# Terms stop growing if even the most would leave this many times the error that is aimed at.
-_HOPELESS = 16.0
 
 
 @dataclass(frozen=True)
@@ -52,8 +44,11 @@ class MirroredTail(Model):
     solves = 2
 
     def __init__(self, model: Model, head: int) -> None:
-        self._model, self._head = model, head
-        self.dimension, self.names, self.cost = model.dimension, model.names, 2 * model.cost
+        self._model = model
+        self._head = head
+        self.dimension = model.dimension
+        self.names = model.names
+        self.cost = 2 * model.cost
         self.key = f"{model.key}, mirrored after {head}"
 
     def evaluate(self, y: Floats) -> Floats:
@@ -71,9 +66,10 @@ class MirroredTail(Model):
 def truncation_of(
     sampler: Sampler, model: MeshModel, aim: float = np.inf, *, embedded: bool = True
 ) -> Truncation:
-    """Collective. It samples longer if only noise puts the error above the `aim`.
+    """Return the errors of the model's own truncation. This is collective.
 
-    Points that are not `embedded` in a sequence save building its long vector.
+    It samples longer if only noise puts the error above the `aim`. Points that are not `embedded`
+    in a sequence save building the sequence's long vector.
     """
     zeros = np.zeros(len(model.names))
     if model.terms_to_compare <= model.terms:
@@ -81,17 +77,21 @@ def truncation_of(
     head = model.variant(with_field=False)
     longer = head.variant(terms=model.terms_to_compare)
     sampler.team.on_all(lambda: longer.check_memory("use fewer terms or a coarser mesh"))
-    gain = 1 + _SAFETY * sampler.team.on_root(lambda: longer.variance_missed(model.terms))
+    untried = sampler.team.on_root(lambda: longer.variance_missed(model.terms))
+    gain = 1 + tuning.UNTRIED_SAFETY * untried
     tail = MirroredTail(longer, model.dimension)
-    term = Term("truncation", tail, head, 4, 8, embedded=embedded, auxiliary=True)
+    summand = Summand("truncation", tail, head, 4, 8, embedded=embedded, auxiliary=True)
     while True:
-        found = sampler.measure([term])
+        found = sampler.measure([summand])
         error = gain * np.hypot(found.mean, found.standard_error)
         is_noise = (error > aim) & (found.standard_error > np.abs(found.mean) / 2)
-        if gain < _SAFETY or term.samples >= _MOST_SAMPLES or not is_noise.any():
+        is_extrapolated = gain >= tuning.UNTRIED_SAFETY  # only then is noise much magnified
+        is_spent = summand.samples >= tuning.MOST_TRUNCATION_SAMPLES
+        if is_spent or not (is_extrapolated and is_noise.any()):
             break
-        term = term.doubled(full_shifts=_MOST_SAMPLES)
-    solves, seconds = found.solves, found.seconds
+        summand = summand.doubled(full_shifts=tuning.MOST_TRUNCATION_SAMPLES)
+    solves = found.solves
+    seconds = found.seconds
     if share := sampler.team.on_root(lambda: _share_to_carry_on(longer, model.terms)):
         earlier = truncation_of(
             sampler, model.variant(terms=model.terms // 4), aim / share, embedded=embedded
@@ -100,17 +100,22 @@ def truncation_of(
         solves += earlier.solves
         seconds += earlier.seconds
     widening, deviations = (
-        _widening(sampler, longer, head) if sampler.questions else (zeros, zeros + 1)
+        _widening(sampler, longer, head) if sampler.wanted.questions else (zeros, zeros + 1)
     )
     return Truncation(model.terms, error, gain * widening, deviations, solves, seconds)
 
 
 def _share_to_carry_on(longer: MeshModel, terms: int) -> float:
-    """The variance beyond the terms, over that beyond a quarter of them. It is 0 if the terms of
-    the longer model can be trusted to show their own effect.
+    """Return the variance beyond so many terms, over that beyond a quarter as many.
+
+    Return 0 if the terms of the longer model can be trusted to show their own effect.
     """
     left = longer.variance_beyond(terms)
-    if terms < 4 or left <= _MUCH * longer.variance_beyond(0) or longer.resolves_terms(terms):
+    if (
+        terms < 4
+        or left <= tuning.MUCH_VARIANCE * longer.variance_beyond(0)
+        or longer.resolves_terms(terms)
+    ):
         return 0.0
     return left / longer.variance_beyond(terms // 4)
 
@@ -118,39 +123,40 @@ def _share_to_carry_on(longer: MeshModel, terms: int) -> float:
 def choose_terms(
     sampler: Sampler, hierarchy: AdaptedHierarchy, cheaper: list[MeshModel], aim: float
 ) -> Truncation:
-    """Collective: double the terms until their error is below the aim, or cannot be brought there.
+    """Add terms until their error is below the aim, or cannot be brought there. It is collective.
 
-    The error of a probability counts too.
+    The error of a probability counts too. Each trial uses the cheapest mesh that can show its
+    modes.
     """
-    coarsest, asked = hierarchy.level(0), [index for index, _ in sampler.questions.exceed]
-    most = min(_MOST_TERMS, coarsest.available_terms)
+    coarsest = hierarchy.level(0)
+    asked = [index for index, _ in sampler.wanted.questions.exceed]
+    most = min(tuning.MOST_TERMS, coarsest.available_terms)
     if coarsest.variance_beyond(coarsest.available_terms):  # some must be left to compare with
         most = min(most, coarsest.available_terms // 2)
-    terms = min(_FIRST_TERMS, most)
+    terms = min(tuning.FIRST_TERMS, most)
     while True:
         meshes = chain(cheaper, map(hierarchy.level, count()))
         model = coarsest.variant(terms=terms)
         if model.terms_to_compare > terms:
-            mesh = next(m for m in meshes if m.unknowns >= _UNKNOWNS_PER_TERM * terms)
+            mesh = next(m for m in meshes if m.unknowns >= tuning.UNKNOWNS_PER_TERM * terms)
             model = mesh.variant(terms=terms)
         found = truncation_of(sampler, model, aim, embedded=False)
-        sampler.other_solves += found.solves
-        sampler.other_seconds += found.seconds
+        sampler.count(found.solves, found.seconds)
         of_probabilities = 0.5 * (found.of_means + found.of_quantiles) / found.deviations
         worst = np.append(found.of_means, of_probabilities[asked]).max()
         left = model.variance_beyond(most) / (model.variance_beyond(terms) + 1e-300)
-        if worst <= aim or terms >= most or worst * left > _HOPELESS * aim:
+        if worst <= aim or terms >= most or worst * left > tuning.HOPELESS * aim:
             return found
         terms = min((4 if worst > 8 * aim else 2) * terms, most)
 
 
 def _widening(sampler: Sampler, longer: MeshModel, head: MeshModel) -> tuple[Floats, Floats]:
-    """About how far the further terms move a quantile, and the standard deviation σ.
+    """Return about how far the further terms move a quantile, and the standard deviation σ.
 
-    The variance s² that they add leaves the mean alone, but adds 3 s²/(2σ) at three σ.
+    The variance s² that they add leaves the mean alone, but moves a quantile at 3σ by 3 s²/(2σ).
     """
-    term = Term("variance of the tail", longer, head, 4, 8, embedded=False, auxiliary=True)
-    sampler.measure([term])
-    values = sampler.team.on_root(lambda: kept_samples(sampler.ledger, term)[0])
+    summand = Summand("variance of the tail", longer, head, 4, 8, embedded=False, auxiliary=True)
+    sampler.measure([summand])
+    values = sampler.team.on_root(lambda: kept_samples(sampler.ledger, summand)[0])
     deviation = values[:, 0].std(axis=(0, 1)) + 1e-9 * np.abs(values).max(axis=(0, 1, 2)) + 1e-300
     return 1.5 * (values[:, 0] - values[:, 1]).var(axis=(0, 1)) / deviation, deviation

@@ -1,1 +1,1 @@
-"""Users' expressions and selections, in UFL and at points."""
+"""The user's expressions, apart from any mesh: parsed, evaluated, bounded and separated."""

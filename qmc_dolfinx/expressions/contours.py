@@ -40,17 +40,16 @@ class Turn(NamedTuple):
         return type(self.operation).__name__
 
     def levels(self, low: float, high: float) -> list[float]:
-        """The argument's values between these two at which to cut."""
+        """Return the values of the argument, between these two, at which to cut."""
         levels = _LEVELS[self.name]
         if levels is _POWERS:
-            levels = levels[
-                np.abs(levels) >= _DEPTH * min(max(-low, high), 1e30) * (low * high <= 0)
-            ]
+            least = _DEPTH * min(max(-low, high), 1e30) if low * high <= 0 else 0.0
+            levels = levels[np.abs(levels) >= least]
         return np.sort(levels[(low < levels) & (levels < high)]).tolist()
 
 
 def turns_of(expression: Any) -> Iterator[Turn]:
-    """In the order of evaluation. The argument of a switch is zero where it switches."""
+    """Yield an expression's turns in the order of evaluation. A switch's argument is 0 at it."""
     for node in unique_post_traversal(expression):
         name = type(node).__name__
         if name in SWITCHES:

@@ -1,4 +1,9 @@
-"""Coefficients that are made of arrays in files, on the problem's mesh or on another."""
+"""Coefficients that are made of arrays in files, whose cells need not be those of the mesh.
+
+A `DataFile` names one array and reads it when it is needed. A `FileData` is one scalar component of
+it, which is what an expression names. `FromFiles` is a whole coefficient that depends on some of
+those. The package file_data/ does the reading and the interpolation.
+"""
 
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -35,7 +40,10 @@ class DataFile:
 
     @classmethod
     def inline(cls, key: str, table: Mapping[str, Any]) -> "DataFile":
-        """From `{ file = ..., array = ... }` in place of an expression; `name` is `array` too."""
+        """Read `{ file = ..., array = ...
+
+        }` in place of an expression. `name` means `array` too.
+        """
         given = {str(name).strip().lower(): value for name, value in table.items()}
         if "name" in given and "array" not in given:
             given["array"] = given.pop("name")
@@ -46,7 +54,7 @@ class DataFile:
         return cls(key, **given)
 
     def array(self, dimension: int) -> "FileArray":
-        """As a mesh of this dimension sees it."""
+        """Return the array as a mesh of this dimension sees it."""
         from qmc_dolfinx.file_data.loading import read_array  # its readers are slow to load
 
         if dimension not in self._arrays:
@@ -57,7 +65,7 @@ class DataFile:
         return self._arrays[dimension]
 
     def check_covers(self, domain: Domain) -> list[str]:
-        """Refuse a file that lacks values which the mesh needs. Returns remarks on its reading."""
+        """Refuse a file that lacks values which the mesh needs. Return remarks on its reading."""
         from qmc_dolfinx.file_data.coverage import check_covers
 
         array = self.array(domain.dimension)
@@ -75,8 +83,9 @@ class FileData:
     component: int | None = None
 
     def at(self, points: Floats) -> Floats:
-        """At points (n, d), or (..., n, d) in groups of n that lie close together. A point on a
-        jump takes the side of its group's centre.
+        """Return the values at points (n, d), or (..., n, d) in groups of n close together.
+
+        A point that lies on a jump takes the side of its group's centre.
         """
         group = points.shape[-2] if points.ndim > 2 else 1
         grouped = points.reshape(points[..., 0].size // (group or 1), group, points.shape[-1])
@@ -87,7 +96,8 @@ class FileData:
         """Refuse a vector where `what` takes a scalar, and the reverse."""
         array = self.source.array(dimension)
         if self.component is None:
-            fits, wanted = array.components == 1, "a scalar"
+            fits = array.components == 1
+            wanted = "a scalar"
         else:
             is_third = self.component == 2 and dimension == 2
             fits = array.components == 3 or (array.components == dimension and not is_third)
@@ -102,26 +112,32 @@ class FileData:
 
 @dataclass(frozen=True)
 class FromFiles:
-    """A function of space that depends on arrays in files. What varies within the files' cells is
-    examined at those cells, since no quadrature on the mesh is sure to meet them.
+    """A function of space that depends on arrays in files.
+
+    No quadrature on the mesh is sure to meet every cell of a file. So it is examined at *probes*,
+    which are points that stand for the file's own cells.
     """
 
     at: Callable[[Floats], Floats]
     inputs: tuple[FileData, ...]
 
     def interfaces(self, dimension: int, is_sharp: "IsSharp") -> Iterator[Floats]:
-        """For each input, the corners of its facets across which the function changes sharply."""
+        """Yield for each input the corners of the facets across which the function jumps
+        sharply.
+        """
         for each in self.inputs:
             yield each.source.array(dimension).interfaces(self.at, is_sharp, each.component or 0)
 
     def probes(self, domain: Domain) -> Iterator[tuple["Probes", Floats]]:
-        """Batches of points that stand for the cells of each file, with the function's values."""
+        """Yield batches of each file's probes, with the function's values at them."""
         for source in dict.fromkeys(each.source for each in self.inputs):
             for probes in source.array(domain.dimension).probes(domain):
                 yield probes, self.at(probes.points)
 
     def unseen(self, domain: Domain, element: Any, projection: Floats) -> Floats:
-        """For each cell, the mass by which a projection misses the files' finer cells in it."""
+        """Return for each cell the mass by which a projection misses the files' finer cells
+        in it.
+        """
         total = np.zeros(len(domain.cells))
         for (cells, reference, shares, _), values in self.probes(domain):
             basis = element.tabulate(0, reference)[0, :, :, 0]

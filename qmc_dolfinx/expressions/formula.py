@@ -1,4 +1,8 @@
-"""Users' expressions, parsed into UFL through a whitelist. Nothing is ever executed."""
+"""Parses users' expressions into UFL. Nothing that they type is ever executed.
+
+Python's parser makes a syntax tree, and each node must be on a whitelist, which gives its meaning
+in UFL. The same UFL then serves in forms, on NumPy arrays (pointwise.py), and on intervals.
+"""
 
 import ast
 import keyword
@@ -20,6 +24,7 @@ from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
 
+# Limits that keep a hostile expression from exhausting the time or the stack.
 MAX_LENGTH = 20_000
 MAX_DEPTH = 200
 ROUNDING = 1e-10  # of the mesh's size: `x == 1` must hold on the side x = 1
@@ -79,38 +84,43 @@ RESERVED = frozenset({*_COORDINATES, "pi", "epsilon"})
 
 
 def plain(text: str) -> str:
-    """As an expression is read: in lower case, and with one spelling of each sign.
+    """Return text as an expression is read: in lower case, and with one spelling of each sign.
 
-    Python's parser would take lambda, a common name for a rate, as a keyword.
+    Python's parser would take lambda, a common name for a rate, as a keyword, so it becomes λ.
     """
     return re.sub(r"\blambda\b", "λ", " ".join(text.lower().translate(_SPELLINGS).split()))
 
 
 def symbol_of(name: str) -> str:
-    """What a name is in an expression."""
+    """Return the form that a name has inside a parsed expression."""
     return unicodedata.normalize("NFKC", plain(name))
 
 
 def is_taken(symbol: str) -> bool:
+    """Say whether a name already means a coordinate, a constant, a function or a keyword."""
     return symbol in RESERVED or symbol in _FUNCTIONS or keyword.iskeyword(symbol)
 
 
 def names_in(tree: ast.expr) -> set[str]:
-    """All but those of the functions that it calls."""
+    """Return the names in a syntax tree, without those of the functions that it calls."""
     called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
     return {n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in called}
 
 
 class Formula:
-    """An expression in x, y, z, pi, epsilon, files' `arrays` and other `names`, for the setting
-    `key`.
+    """A checked expression, which the user gave for the setting `key`.
+
+    It may use x, y, z, pi, epsilon, the files' `arrays`, and other `names`. Those are parameters,
+    or in a functional's expression other functionals.
 
     >>> Formula("source", "2^3 * max(x, 1/2)").at(np.array([[0.0], [1.0]]), epsilon=0.1)
     array([4., 8.])
     """
 
     def __init__(self, key: str, text: str, arrays: Mapping[str, FileData] | None = None) -> None:
-        self.key, self._typed, self._numbers = key, text, dict[str, Expr]()
+        self.key = key
+        self._typed = text
+        self._numbers: dict[str, Expr] = {}
         self.tree = self._parse(plain(text))
         used = names_in(self.tree)
         self.arrays = {name: arrays[name] for name in sorted(used) if arrays and name in arrays}
@@ -122,7 +132,7 @@ class Formula:
         self.is_condition = isinstance(self._build(self.tree, symbols, 0.0), ufl.classes.Condition)
 
     def __str__(self) -> str:
-        """The text with its spacing, letter case and numbers made uniform."""
+        """Return the text with its spacing, letter case and numbers made uniform."""
         for node in ast.walk(self.tree):
             if isinstance(node, ast.Constant) and isinstance(value := node.value, float):
                 node.value = int(value) if value.is_integer() and value < 1e15 else value
@@ -132,25 +142,28 @@ class Formula:
         return repr(self._typed)
 
     def check_names(self, known: Iterable[str], advice: str = "") -> None:
+        """Raise InputError, with a suggestion and the `advice`, for a name that is not `known`."""
         allowed = [*_COORDINATES, "pi", "epsilon", *known]
         for name in set(self.names).difference(allowed):
             raise self._error(f"unknown name {quoted(name)}; {suggestion(name, allowed)}{advice}")
 
     def with_arrays(self, arrays: Mapping[str, FileData]) -> "Formula":
-        """In which these names, and no others, mean arrays."""
+        """Return the expression in which these names, and no others, mean arrays."""
         if not self.arrays and arrays.keys().isdisjoint(self.names):
             return self
         return Formula(self.key, self._typed, arrays)
 
     def given(self, values: Mapping[str, Any]) -> "Formula":
-        """With a number, or a UFL symbol, for each of its names."""
+        """Return the expression with a number, or a UFL symbol, in place of each of its names."""
         other = copy(self)
-        other._numbers, other.names = self._numbers | {n: values[n] for n in self.names}, ()
+        other._numbers = self._numbers | {n: values[n] for n in self.names}
+        other.names = ()
         return other
 
     def to_ufl(self, fields: Sequence[Expr], epsilon: Expr, length: float = 1.0) -> Expr:
-        """`fields` are the coordinates and then the arrays. `length` is the size of the domain, to
-        which the slack in ==, <= and >= is relative.
+        """Return it as UFL, given `fields` for the coordinates and then for the arrays.
+
+        The comparisons ==, <= and >= allow for rounding, relative to the domain's `length`.
         """
         dimension = len(fields) - len(self.arrays)
         names = _names(fields[:dimension], epsilon) | self._numbers
@@ -158,11 +171,14 @@ class Formula:
         return _numeric(self._build(self.tree, names, ROUNDING * length))
 
     def fields_at(self, points: Floats) -> list[Floats]:
-        """The coordinates of points (..., d), and then each array's values there."""
+        """Return the coordinates of points (..., d), and then each array's values there."""
         return [*np.moveaxis(points, -1, 0), *(array.at(points) for array in self.arrays.values())]
 
     def function(self, dimension: int, epsilon: float, length: float = 1.0) -> Evaluation:
-        """Of the `fields_at` some points and of its names' values, which are broadcast together."""
+        """Return it as a NumPy function of `fields_at` some points, and of its names' values.
+
+        All those arrays are broadcast together.
+        """
         count = dimension + len(self.arrays)
         symbols = pointwise.symbols(count + 1 + len(self.names))
         closed = self.given(dict(zip(self.names, symbols[count + 1 :], strict=True)))
@@ -171,7 +187,7 @@ class Formula:
         return lambda x, values: vectorized(*x, epsilon, *(values[name] for name in self.names))
 
     def at(self, points: Floats, epsilon: float, length: float = 1.0) -> Floats:
-        """The values at points (..., d); with d = 0, of a constant expression."""
+        """Return the values at points (..., d). For a constant expression, d may be 0."""
         self.check_names(())
         values = self.function(points.shape[-1], epsilon, length)(self.fields_at(points), {})
         return np.broadcast_to(values, points.shape[:-1]).copy()
@@ -201,6 +217,8 @@ class Formula:
         return self._error(f"nested or chained more than {MAX_DEPTH} deep; simplify it")
 
     def _build(self, tree: ast.expr, names: Mapping[str, Expr], slack: float) -> Expr:
+        """Return the UFL of a syntax tree, given the meaning of each name."""
+
         def visit(node: ast.expr, depth: int) -> Expr:
             if depth > MAX_DEPTH:
                 raise self._too_deep()
@@ -221,7 +239,7 @@ class Formula:
     def _read(
         self, node: ast.expr, names: Mapping[str, Expr], slack: float
     ) -> tuple[Callable[..., Expr], list[ast.expr]]:
-        """The whitelist: a node's meaning, as a function and its operands."""
+        """Return a node's meaning, as a function and its operands. This is the whitelist."""
         match node:
             case ast.Constant(value=int() | float() as value):
                 return lambda: float(value), []  # floats overflow at once; integers would grow
@@ -269,20 +287,27 @@ def _names(coordinates: Sequence[Expr], epsilon: Expr) -> dict[str, Expr]:
 
 
 def _on_numbers(function: Callable[..., Expr]) -> Callable[..., Expr]:
+    """Return the function with conditions among its operands turned into 0 or 1."""
     return lambda *operands: function(*map(_numeric, operands))
 
 
 def _chain(ops: Sequence[ast.cmpop], sides: Sequence[Expr], slack: float) -> Expr:
+    """Return the condition of a chained comparison, such as 0 < x < 1."""
     tests = [_COMPARISONS[type(op)](sides[i], sides[i + 1], slack) for i, op in enumerate(ops)]
     return reduce(ufl.And, tests)
 
 
 def varies(value: object) -> TypeGuard[Formula]:
-    """Whether a coefficient names a parameter."""
+    """Say whether a coefficient names a parameter, and so varies from sample to sample."""
     return isinstance(value, Formula) and bool(value.names)
 
 
+def is_uniform(value: object) -> bool:
+    """Say whether a coefficient is an expression that is the same everywhere in space."""
+    return isinstance(value, Formula) and value.is_uniform
+
+
 def arrays_in(*values: object) -> dict[str, FileData]:
-    """The named arrays of those coefficients that are expressions."""
+    """Return the named arrays that the expressions among these coefficients use."""
     formulas = [value for value in values if isinstance(value, Formula)]
     return {name: array for formula in formulas for name, array in formula.arrays.items()}

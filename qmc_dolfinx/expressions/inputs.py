@@ -1,4 +1,7 @@
-"""Coefficients and selections as users give them, checked and brought into one form."""
+"""Checks the coefficients and selections that users give, and brings each into one form.
+
+Every function takes the setting's `key`, which its error names.
+"""
 
 from collections.abc import Mapping
 from numbers import Integral
@@ -22,6 +25,9 @@ MAX_ITEMS = 1_000
 
 
 def as_coefficient(key: str, value: Any) -> Coefficient:
+    """Return numbers and text as a `Formula`, a file's table as `FileData`, and the rest as
+    it is.
+    """
     if isinstance(value, str):
         return Formula(key, value)
     if isinstance(value, ufl.core.expr.Expr) and value.ufl_shape:
@@ -34,7 +40,7 @@ def as_coefficient(key: str, value: Any) -> Coefficient:
 
 
 def as_components(key: str, value: Any) -> tuple[Coefficient, ...]:
-    """A file's vector has three until the mesh says otherwise."""
+    """Return a vector's components. A file's vector has three, of which a 2D mesh takes two."""
     if isinstance(value, Mapping):
         source = DataFile.inline(key, value)
         return tuple(FileData(source, component) for component in range(3))
@@ -50,6 +56,7 @@ def as_components(key: str, value: Any) -> tuple[Coefficient, ...]:
 
 
 def as_selector(key: str, value: Any) -> tuple[Selector, ...]:
+    """Return a selection as a tuple of parts, with tags as text."""
     parts = value if isinstance(value, list | tuple) else [value]
     if not parts or not all(isinstance(p, str | Integral | Formula) or callable(p) for p in parts):
         raise InputError(
@@ -61,6 +68,7 @@ def as_selector(key: str, value: Any) -> tuple[Selector, ...]:
 
 
 def set_frozen(instance: object, **values: Any) -> None:
+    """Set attributes of a frozen dataclass, as its `__post_init__` must."""
     for name, value in values.items():
         object.__setattr__(instance, name, value)
 

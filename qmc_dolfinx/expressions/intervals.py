@@ -1,7 +1,8 @@
 """Interval arithmetic on simplices, which finds a narrow peak or a jump without sampling it.
 
-Beside bounds it gives a roughness: how far the argument of any function moves within the simplex,
-against how far it may move for a polynomial to follow. Up to 1, quadrature is accurate.
+Besides bounds on an expression it gives a *roughness*: how far the argument of any function moves
+within the simplex, divided by how far it may move for a polynomial to follow. Up to 1, quadrature
+is accurate. The private functions each return (low, high, roughness) for one operation.
 """
 
 from collections.abc import Mapping
@@ -23,7 +24,10 @@ _RISING = ("Exp", "Ln", "Sqrt", "Erf", "Tanh", "Sinh", "Asin", "Atan")
 
 @dataclass(frozen=True)
 class Range:
-    """Arrays have an entry for each simplex; a constant has numbers."""
+    """Bounds on an expression.
+
+    Arrays have an entry for each simplex, and a constant has numbers.
+    """
 
     low: Any
     high: Any
@@ -32,6 +36,9 @@ class Range:
 
     @classmethod
     def linear(cls, values: Any) -> "Range":
+        """Return the range of a constant, or of a linear function with these values at the
+        vertices.
+        """
         if np.ndim(values) == 0:
             return cls(np.float64(values), np.float64(values), 0.0, np.float64(values))
         return cls(values.min(axis=0), values.max(axis=0), 0.0, values)
@@ -50,19 +57,23 @@ class Range:
         return np.maximum(np.maximum(self.low, -self.high), 0.0)
 
     def signs(self) -> tuple[Any, Any]:
-        """Whether it is positive throughout, and whether negative, but for the edge."""
+        """Say whether it is positive throughout, and whether negative.
+
+        It may touch 0 at the edge.
+        """
         slack = 0.0 if self.at_vertices is None else _TOUCHING * self.width
         return (self.low >= -slack) & (self.high > 0), (self.high <= slack) & (self.low < 0)
 
 
 def enclose(expression: ufl.core.expr.Expr, known: Mapping[Any, Range]) -> Range:
-    """The range of a scalar expression, given those of its symbols."""
+    """Return the range of a scalar expression, given those of its symbols."""
     ranges = dict(known)
     with np.errstate(all="ignore"):
         for node in unique_post_traversal(expression):
             if node in ranges:
                 continue
-            name, operands = type(node).__name__, [ranges[each] for each in node.ufl_operands]
+            name = type(node).__name__
+            operands = [ranges[each] for each in node.ufl_operands]
             if not operands:
                 ranges[node] = Range.linear(float(node))
             elif all(operand.is_constant for operand in operands):
@@ -73,7 +84,9 @@ def enclose(expression: ufl.core.expr.Expr, known: Mapping[Any, Range]) -> Range
 
 
 def _apply(name: str, *operands: Range) -> Range:
-    a, b = operands[0], operands[-1]
+    """Return the range of the UFL operation with this name. Linear functions stay exact."""
+    a = operands[0]
+    b = operands[-1]
     if all(operand.at_vertices is not None for operand in operands) and (
         name == "Sum"
         or (name == "Product" and a.is_constant)
@@ -82,29 +95,31 @@ def _apply(name: str, *operands: Range) -> Range:
         return Range.linear(OPERATORS[name](a.at_vertices, b.at_vertices))
     inherited = reduce(np.maximum, (operand.roughness for operand in operands))
     if name == "Conditional":
-        (low, high, own), inherited = _choice(*operands), 0.0
+        low, high, own = _choice(*operands)
+        inherited = 0.0
     elif name in ("LT", "LE", "GT", "GE"):
-        (low, high, own), inherited = _comparison(name, a, b), 0.0
+        low, high, own = _comparison(name, a, b)
+        inherited = 0.0
     else:
         low, high, own = _unary(name, a) if len(operands) == 1 else _binary(name, a, b)
-    low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+    low = np.where(np.isnan(low), -np.inf, low)
+    high = np.where(np.isnan(high), np.inf, high)
     return Range(low, high, np.where(low == high, 0.0, np.maximum(own, inherited)))
 
 
 def _moves(argument: Range, allowed: Any) -> Any:
+    """Return the roughness of a function whose argument may move by `allowed` in one simplex."""
     return np.where(argument.width > 0, np.fmin(argument.width / allowed, _STEEPEST), 0.0)
 
 
-def _less(a: Range, b: Range) -> Range:
-    return _apply(
-        "Sum",
-        a,
-        _apply("Product", Range.linear(-1.0), b) if not b.is_constant else Range.linear(-b.low),
-    )
+def _difference(a: Range, b: Range) -> Range:
+    negated = Range.linear(-b.low) if b.is_constant else _apply("Product", Range.linear(-1.0), b)
+    return _apply("Sum", a, negated)
 
 
 def _comparison(name: str, a: Range, b: Range) -> tuple[Any, Any, Any]:
-    gap = _less(a, b) if name[0] == "G" else _less(b, a)
+    """Bound a comparison's truth, as 0 or 1."""
+    gap = _difference(a, b) if name[0] == "G" else _difference(b, a)
     holds, fails = gap.signs()
     # A smooth gap touches zero at most on an edge. One with a jump or a kink may stay there.
     may_stay = (gap.roughness == JUMP) | (gap.width == 0)
@@ -118,6 +133,7 @@ def _comparison(name: str, a: Range, b: Range) -> tuple[Any, Any, Any]:
 
 
 def _choice(test: Range, then: Range, otherwise: Range) -> tuple[Any, Any, Any]:
+    """Bound a conditional, which has a jump wherever its test may go either way."""
     cases = [test.low == 1, test.high == 0]
     return (
         np.select(cases, [then.low, otherwise.low], np.minimum(then.low, otherwise.low)),
@@ -127,7 +143,8 @@ def _choice(test: Range, then: Range, otherwise: Range) -> tuple[Any, Any, Any]:
 
 
 def _unary(name: str, a: Range) -> tuple[Any, Any, Any]:
-    function, farthest = OPERATORS[name], np.maximum(-a.low, a.high)
+    function = OPERATORS[name]
+    farthest = np.maximum(-a.low, a.high)
     if name == "NotCondition":
         return 1 - a.high, 1 - a.low, 0.0
     if name == "Abs":
@@ -138,7 +155,8 @@ def _unary(name: str, a: Range) -> tuple[Any, Any, Any]:
         turns = np.array([a.low, a.high]) / (2 * np.pi) - 0.25 * (name == "Sin")
         ends = function([a.low, a.high])
         has_peak, has_trough = (np.floor(t[1]) >= np.ceil(t[0]) for t in (turns, turns - 0.5))
-        low, high = ends.min(axis=0), ends.max(axis=0)
+        low = ends.min(axis=0)
+        high = ends.max(axis=0)
         return np.where(has_trough, -1.0, low), np.where(has_peak, 1.0, high), _moves(a, 2.0)
     if name == "Tan":
         has_pole = np.floor(a.high / np.pi + 0.5) > np.floor(a.low / np.pi + 0.5)
@@ -181,14 +199,15 @@ def _binary(name: str, a: Range, b: Range) -> tuple[Any, Any, Any]:
         size = np.hypot(a.nearest, b.nearest)
         on_cut = (a.nearest == 0) & (b.low < 0)
         angles = [np.arctan2(y, x) for y in (a.low, a.high) for x in (b.low, b.high)]
-        low, high = reduce(np.minimum, angles), reduce(np.maximum, angles)
+        low = reduce(np.minimum, angles)
+        high = reduce(np.maximum, angles)
         roughness = np.where(on_cut, JUMP, np.maximum(_moves(a, size), _moves(b, size)))
         return np.where(on_cut, -np.pi, low), np.where(on_cut, np.pi, high), roughness
     if name == "EQ":  # true at most on a surface
         same = 1.0 * ((a.low == b.high) & (a.high == b.low))
         return same, same, 0.0
     pick = np.minimum if name in ("MinValue", "AndCondition") else np.maximum
-    kink = np.where(np.logical_or(*_less(a, b).signs()), 0.0, JUMP)
+    kink = np.where(np.logical_or(*_difference(a, b).signs()), 0.0, JUMP)
     return pick(a.low, b.low), pick(a.high, b.high), kink
 
 
@@ -199,12 +218,10 @@ def _power(a: Range, exponent: float) -> tuple[Any, Any, Any]:
         ends = np.where((a.nearest == 0) & (exponent < 0), np.nan, ends)
     else:
         ends = np.power([a.nearest, np.maximum(-a.low, a.high)], exponent)
-    if is_whole and exponent >= 0:
-        roughness = (
-            _moves(a, 6 * np.maximum(-a.low, a.high) / exponent) * (exponent > 4)
-            if exponent
-            else 0.0
-        )
+    if is_whole and 0 <= exponent <= 4:  # quadrature integrates such a polynomial
+        roughness = 0.0
+    elif is_whole and exponent > 4:
+        roughness = _moves(a, 6 * np.maximum(-a.low, a.high) / exponent)
     else:
         roughness = _moves(a, a.nearest / max(abs(exponent) / 2, 1))
     return ends.min(axis=0), ends.max(axis=0), roughness

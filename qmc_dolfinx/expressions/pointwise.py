@@ -30,12 +30,12 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 
 
 def symbols(count: int) -> list[ufl.Constant]:
-    """Placeholders to build an expression from."""
+    """Return placeholders from which to build an expression."""
     return [ufl.Constant(_NOWHERE) for _ in range(count)]
 
 
 def vectorize(expression: ufl.core.expr.Expr, of: Sequence[ufl.Constant]) -> Callable[..., Floats]:
-    """The expression as a function that takes an array or a number for each symbol."""
+    """Return the expression as a function that takes an array or a number for each symbol."""
     nodes = [*of, *(node for node in unique_post_traversal(expression) if node not in set(of))]
     place = {node: i for i, node in enumerate(nodes)}
     steps: list[tuple[Callable[..., Any], list[int]]] = [

@@ -1,4 +1,4 @@
-"""Products of coefficients, which may be of different kinds."""
+"""Multiplies coefficients of different kinds, such as a source by the porosity."""
 
 from typing import NamedTuple
 
@@ -9,12 +9,12 @@ from qmc_dolfinx.expressions.inputs import Coefficient
 class Product(NamedTuple):
     """Factors that no parameter changes, and at most one expression that names parameters."""
 
-    certain: tuple[Coefficient, ...]
+    deterministic: tuple[Coefficient, ...]
     varying: Formula | None
 
     @classmethod
     def of(cls, key: str, *factors: Coefficient | None) -> "Product":
-        """The product of the factors that are not None, for the setting `key`."""
+        """Return the product of the factors that are not None, for the setting `key`."""
         given = tuple(factor for factor in factors if factor is not None)
         if not any(map(varies, given)):
             return cls(given, None)

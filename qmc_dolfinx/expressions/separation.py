@@ -1,6 +1,9 @@
-"""An expression as Σ θ_k(parameters) g_k(x), plus a rest in which the two are entangled.
+"""Separates an expression into Σ θ_k(parameters) g_k(x), plus a rest in which the two are mixed.
 
-Each g_k is integrated once, so a sample only adds up stored matrices.
+Each *shape* g_k is integrated once, so a sample only adds up stored matrices with its *factors*
+θ_k. The *rest*, such as a source whose place is uncertain, must be evaluated for every sample. The
+work is done on the syntax tree, and the private functions return None for what they cannot
+separate.
 """
 
 import ast
@@ -11,17 +14,20 @@ from qmc_dolfinx.support.errors import InputError
 
 type _Products = list[tuple[str, str]]  # the texts of θ_k and g_k
 
+# Multiplying out sums can grow without bound. Beyond this, evaluating the rest is cheaper.
 _MOST_PRODUCTS = 128
 
 
 @dataclass(frozen=True)
 class Separated:
+    """An expression as the sum of factors[k] · shapes[k], and the rest if there is one."""
+
     factors: list[Formula]
     shapes: list[Formula]
     rest: Formula | None
 
     def without_rest(self) -> Formula | None:
-        """The sum of the products, if there are any."""
+        """Return the sum of the products, or None if there are none."""
         products = [f"({f}) * ({g})" for f, g in zip(self.factors, self.shapes, strict=True)]
         if not products:
             return None
@@ -29,12 +35,14 @@ class Separated:
 
 
 def separate(formula: Formula) -> Separated:
-    """
+    """Return the separated parts of an expression.
+
     >>> found = separate(Formula("source", "2*k*(x - m) + sin(k*x)"))
     >>> list(map(str, found.factors)), list(map(str, found.shapes)), str(found.rest)
     (['2 * k', '2 * k * m'], ['x', '-1'], 'sin(k * x)')
     """
-    products, rest = list[tuple[str, str]](), list[str]()
+    products: list[tuple[str, str]] = []
+    rest: list[str] = []
     spatial = {*"xyz", *formula.arrays}
     for summand in _summands(formula.tree):
         if (found := _products(summand, spatial)) is None:
@@ -55,7 +63,7 @@ def separate(formula: Formula) -> Separated:
 
 
 def moving_part(value: object) -> Formula | None:
-    """The part of a coefficient whose shape parameters change, so that no one mesh fits it."""
+    """Return a coefficient's inseparable rest, or None. Parameters move it, so no mesh fits it."""
     return separate(value).rest if varies(value) else None
 
 
@@ -69,8 +77,9 @@ def _summands(node: ast.expr) -> list[ast.expr]:
 
 
 def _products(node: ast.expr, spatial: set[str]) -> _Products | None:
-    """None if parameters are entangled with the `spatial` names."""
-    names, text = names_in(node), ast.unparse(node)
+    """Return a node as a sum of products. The `spatial` names are those that belong in shapes."""
+    names = names_in(node)
+    text = ast.unparse(node)
     if names.isdisjoint(spatial):
         return [(text, "1")]
     if names <= RESERVED | spatial:
@@ -92,6 +101,7 @@ def _products(node: ast.expr, spatial: set[str]) -> _Products | None:
 
 
 def _combined(a: _Products, op: ast.operator, b: _Products, right: ast.expr) -> _Products | None:
+    """Return the products of `a op b`, where `right` is the syntax tree of b."""
     match op, right:
         case ast.Add(), _:
             return a + b
@@ -109,7 +119,9 @@ def _combined(a: _Products, op: ast.operator, b: _Products, right: ast.expr) -> 
 def _chosen(
     test: ast.expr, a: _Products | None, b: _Products | None, spatial: set[str]
 ) -> _Products | None:
-    names, text = names_in(test), ast.unparse(test)
+    """Return the products of a conditional whose test is only on space, or only on parameters."""
+    names = names_in(test)
+    text = ast.unparse(test)
     if a is None or b is None:
         return None
     cases = [(f"where({text}, {{}}, 0)", a), (f"where({text}, 0, {{}})", b)]
@@ -129,6 +141,7 @@ def _times(a: str, b: str) -> str:
 
 
 def _merged(products: _Products) -> _Products:
+    """Return the products with the shapes of equal factors added up."""
     shapes: dict[str, list[str]] = {}
     for factor, shape in products:
         shapes.setdefault(factor, []).append(f"({shape})")

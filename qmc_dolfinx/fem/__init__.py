@@ -1,1 +1,1 @@
-"""The finite element model: UFL forms, assembly and PETSc solves."""
+"""The finite element model that users create, and the fields of one of its samples."""

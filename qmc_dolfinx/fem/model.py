@@ -1,4 +1,9 @@
-"""The finite element model: one PETSc direct solve for each sample."""
+"""The finite element model, which joins a user's problem to the estimators.
+
+For each row of y it draws the parameters and the field, has a `Discretisation` solve for u, and
+reads off the functionals. Most of its methods implement `MeshModel`, where they are described. Its
+variants, with other terms or on other meshes, are shallow copies that share what has been built.
+"""
 
 from collections.abc import Callable, Mapping
 from copy import copy
@@ -13,31 +18,38 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy import sparse
 
-from qmc_dolfinx.fem.adaptivity.hierarchy import ResidualHierarchy
-from qmc_dolfinx.fem.adaptivity.warnings import mesh_warnings
-from qmc_dolfinx.fem.discretisation import Discretisation, Grid
-from qmc_dolfinx.fem.flow_warnings import flow_warnings
+from qmc_dolfinx.adaptivity.hierarchy import ResidualHierarchy
+from qmc_dolfinx.adaptivity.warnings import mesh_warnings
+from qmc_dolfinx.discretisation.discretisation import Discretisation, Scheme
+from qmc_dolfinx.discretisation.flow_warnings import flow_warnings
+from qmc_dolfinx.discretisation.shared import SharedDiscretisation
+from qmc_dolfinx.discretisation.sizing import Size, size_for
 from qmc_dolfinx.fem.realization import Realization, realization_of
-from qmc_dolfinx.fem.shared import SharedDiscretisation
-from qmc_dolfinx.fem.sizing import Size, size_for
-from qmc_dolfinx.fem.solver_options import checked_options, has_factors
 from qmc_dolfinx.fields.kinds import DEFAULT_TERMS
 from qmc_dolfinx.lattice.points import RULES
 from qmc_dolfinx.lattice.weights import PaperTheory, Weights, product_weights
 from qmc_dolfinx.models.base import Share
 from qmc_dolfinx.models.effects import measured_effects
-from qmc_dolfinx.models.hierarchy import SMALLER, AdaptedHierarchy, Hierarchy, MeshModel, Workshop
+from qmc_dolfinx.models.hierarchy import (
+    SMALLER,
+    AdaptedHierarchy,
+    Hierarchy,
+    MeshModel,
+    WorkSharing,
+)
 from qmc_dolfinx.mpi.groups import Group
 from qmc_dolfinx.problem.functionals import EXTREMES
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.statement import Problem, is_named
+from qmc_dolfinx.solvers.options import checked_options, has_factors
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, RunError, SampleError
 from qmc_dolfinx.support.events import Event
 from qmc_dolfinx.support.questions import Questions
 from qmc_dolfinx.support.values import number
 
+# Without `field_exceed`, so many of the functionals' thresholds get a map of exceedance.
 _MOST_MAPS = 3
 
 # The share of resolved modes' variance that may lie within cells: about six cells to a wavelength.
@@ -48,10 +60,31 @@ _WITHIN_CELLS = 0.2
 class FiniteElementModel(MeshModel):
     """The functionals of a problem's finite element solution, as a function of y.
 
-    Creating it loads and checks the mesh; forms compile on first use. Not collective.
+    Creating it loads and checks the mesh, and forms are compiled on first use. One rank alone may
+    create and call it.
 
-    Args:
-        petsc_options: Override the solver's, as {"pc_factor_mat_solver_type": "mumps"}.
+    Parameters
+    ----------
+    problem : Problem
+        What to solve.
+    petsc_options : dict, optional
+        Options that override the solver's, such as ``{"pc_factor_mat_solver_type": "mumps"}``.
+
+    Attributes
+    ----------
+    dimension : int
+        The number of inputs: first the parameters, and then the terms of the field.
+    names : tuple of str
+        The names of the functionals.
+
+    Examples
+    --------
+    >>> from qmc_dolfinx import Field
+    >>> model = FiniteElementModel(Problem(cells=8, field=Field(terms=4)))
+    >>> model.dimension, model.names
+    (4, ('G1', 'G2'))
+    >>> model(np.zeros((5, 4))).shape
+    (5, 2)
     """
 
     def __init__(self, problem: Problem, *, petsc_options: Mapping[str, Any] | None = None) -> None:
@@ -70,20 +103,38 @@ class FiniteElementModel(MeshModel):
 
         self.on_mesh = ProblemOnMesh(problem, check_size)
         self.names = tuple(functional.name for functional in self.on_mesh.functionals)
-        functionals, self.parameters = self.on_mesh.functionals, self.on_mesh.inputs.names
+        functionals = self.on_mesh.functionals
+        self.parameters = self.on_mesh.inputs.names
         self.questions = Questions.of(
             (f.exceed for f in functionals), (f.quantiles for f in functionals)
         )
         of_u = [f for f in functionals if f.point or f.kind in ("average", *EXTREMES)]
         self.field_levels = tuple(dict.fromkeys(t for f in of_u for t in f.exceed))[:_MOST_MAPS]
-        self.terms, self.with_field = self.on_mesh.field.terms, False
-        self.discretisation = Discretisation(self.on_mesh, _grid(self.on_mesh, 0), self._options)
+        self.terms = self.on_mesh.field.terms
+        self.with_field = False
+        self.discretisation = Discretisation(self.on_mesh, _scheme(self.on_mesh, 0), self._options)
         self._refined = [self.discretisation]  # shared with the variants
 
     def solve(self, y: ArrayLike | None = None, **parameters: float) -> Realization:
-        """The fields u, φ and b of one sample. Not collective.
+        """Solve one sample, and return its fields. One rank alone may call this.
 
-        Parameters that are named take those values; without y, all else is at its median.
+        Parameters
+        ----------
+        y : array_like, optional
+            The inputs, (dimension,), each in [−½, ½]. By default all are at their medians.
+        **parameters : float
+            Values for some of the problem's parameters, in place of those that y gives.
+
+        Returns
+        -------
+        Realization
+            The fields u, φ and b on the mesh.
+
+        Examples
+        --------
+        >>> sample = FiniteElementModel(Problem(cells=8)).solve()
+        >>> sample.u.shape, sample.b.shape
+        ((81,), (128, 2))
         """
         point = np.zeros(self.dimension) if y is None else np.asarray(y, dtype=float)
         if point.shape not in ((self.dimension,), (self.terms + len(self.on_mesh.inputs.names),)):
@@ -113,17 +164,18 @@ class FiniteElementModel(MeshModel):
     def refined(self) -> Hierarchy:
         return _UniformHierarchy(self._refined, self._on)
 
-    def adapted(self, workshop: Workshop, scales: Floats) -> AdaptedHierarchy:
+    def adapted(self, sharing: WorkSharing, scales: Floats) -> AdaptedHierarchy:
         return ResidualHierarchy(
             self.discretisation,
             self.terms,
             self._on,
-            workshop,
+            sharing,
             scales=scales,
             keeps_mesh=self.with_field,
         )
 
     def _on(self, discretisation: Discretisation) -> Self:
+        """Return this model on another mesh or with another degree."""
         other = copy(self)
         other.discretisation = discretisation
         return other
@@ -136,16 +188,16 @@ class FiniteElementModel(MeshModel):
 
     @property
     def key(self) -> str:  # type: ignore[override]
-        parts = [f"mesh {self.discretisation.grid.name}", f"{self.terms} terms"]
+        parts = [f"mesh {self.discretisation.scheme.name}", f"{self.terms} terms"]
         return ", ".join(parts + ["field"] * self.with_field + self.revisions())
 
     @property
     def label(self) -> str:  # type: ignore[override]
-        return self.discretisation.grid.label
+        return self.discretisation.scheme.label
 
     @property
     def order(self) -> int:  # type: ignore[override]
-        return self.discretisation.grid.degree + 1
+        return self.discretisation.scheme.degree + 1
 
     @property
     def unknowns(self) -> float:  # type: ignore[override]
@@ -167,15 +219,18 @@ class FiniteElementModel(MeshModel):
     def variance_missed(self, first: int) -> float:
         if not (left := self.variance_beyond(first)):
             return 0.0
-        field, target = self.on_mesh.field, self.discretisation.target
-        modes = field.modes(target, field.modes_for(self.terms))[first // field.components :]
-        seen = sum(map(target.mean_square, modes))
+        field = self.on_mesh.field
+        lagrange = self.discretisation.lagrange
+        modes = field.modes(lagrange, field.modes_for(self.terms))[first // field.components :]
+        seen = sum(map(lagrange.mean_square, modes))
         return max(left - seen, 0.0) / max(seen, 1e-9 * left)
 
     def resolves_terms(self, first: int) -> bool:
-        field, target = self.on_mesh.field, self.discretisation.target
-        modes = field.modes(target, field.modes_for(self.terms))[first // field.components :]
-        dofs, volumes = target.space.dofmap.list, target.domain.volumes
+        field = self.on_mesh.field
+        lagrange = self.discretisation.lagrange
+        modes = field.modes(lagrange, field.modes_for(self.terms))[first // field.components :]
+        dofs = lagrange.space.dofmap.list
+        volumes = lagrange.domain.volumes
         within_cells = sum(mode[dofs].var(axis=1) @ volumes for mode in modes)
         whole = sum((mode[dofs] ** 2).mean(axis=1) @ volumes for mode in modes)
         return bool(within_cells <= _WITHIN_CELLS * whole)
@@ -193,22 +248,24 @@ class FiniteElementModel(MeshModel):
 
     @property
     def outputs(self) -> sparse.csr_array:
-        """The matrix from a state to the readout's outputs, and then the field's values."""
-        parts = self.discretisation
-        return parts.outputs_and_field if self.with_field else parts.outputs
+        """The matrix from a state to the readout's outputs, and to u at the vertices if asked."""
+        discrete = self.discretisation
+        return discrete.outputs_and_field if self.with_field else discrete.outputs
 
     def evaluate(self, y: Floats) -> Floats:
         return self.values_of(self.on_mesh.inputs.draw(y))
 
     def values_of(self, draw: Draw) -> Floats:
-        parts = self.discretisation
-        if parts.grid.for_sample:
+        """Return the values (samples, q) for inputs that are already in their own units."""
+        discrete = self.discretisation
+        if discrete.scheme.for_sample:
             return np.vstack([self._on_own_mesh(draw, row) for row in range(len(draw))])
         matrix = self.outputs
-        outputs = np.array([matrix @ state for state in parts.solutions(draw)])
-        return parts.readout.values(outputs.reshape(len(draw), matrix.shape[0]).T, draw.values).T
+        outputs = np.array([matrix @ state for state in discrete.solutions(draw)])
+        return discrete.readout.values(outputs.reshape(len(draw), matrix.shape[0]).T, draw.values).T
 
     def _on_own_mesh(self, draw: Draw, row: int) -> Floats:
+        """Return one sample's values, from a mesh that is cut along that sample's own jumps."""
         own = self._on(self.discretisation.for_sample(draw.row(row)))
         try:
             return own.values_of(draw[row : row + 1])
@@ -231,18 +288,19 @@ class FiniteElementModel(MeshModel):
         return self.describe() | {"named": named, "asked": vars(self.questions)}, np.zeros(0)
 
     def peclet(self) -> float:
-        return float(self.discretisation.flows.peclet(self.terms).max())
+        """Return the largest cell Péclet number among a few typical samples."""
+        return float(self.discretisation.flow.peclet(self.terms).max())
 
     def revisions(self) -> list[str]:
         return self.discretisation.revisions
 
-    def is_certain(self) -> bool:
-        parts = self.discretisation
-        return parts.is_certain(self.terms) or not parts.features(self.terms).size
+    def is_deterministic(self) -> bool:
+        discrete = self.discretisation
+        return discrete.is_deterministic(self.terms) or not discrete.affine(self.terms).size
 
     @property
     def has_one_mesh(self) -> bool:  # type: ignore[override]
-        return self.discretisation.grid.for_sample is None
+        return self.discretisation.scheme.for_sample is None
 
     def mesh_warnings(self) -> list[str]:
         return mesh_warnings(self.discretisation, self.terms)
@@ -271,7 +329,7 @@ class FiniteElementModel(MeshModel):
         return np.concatenate([np.ones(self.dimension - self.terms), heights])
 
     def theory(self) -> PaperTheory:
-        """Each parameter counts as a mode that moves the functionals as much."""
+        """Return the paper's bounds on the derivatives, from which its weights follow."""
         heights, slopes = self.on_mesh.field.bounds(self.on_mesh.linear, self.terms)
         bounds = self._with_parameters(heights, slopes)
         return PaperTheory(bounds, self.on_mesh.problem.epsilon, self.on_mesh.domain.diameter)
@@ -285,6 +343,11 @@ class FiniteElementModel(MeshModel):
         return product_weights(self._with_parameters(heights, heights), smoothness)
 
     def _with_parameters(self, heights: Floats, sizes: Floats) -> Floats:
+        """Return the modes' `sizes`, preceded by a size for each parameter.
+
+        A parameter gets the size of a mode that would move the functionals as much. That is
+        measured against the three modes with the largest `heights`.
+        """
         if not (count := len(self.on_mesh.inputs.names)):
             return sizes if self.terms else np.ones(1)
         leading = np.argsort(-heights, kind="stable")[:3]
@@ -298,21 +361,28 @@ class FiniteElementModel(MeshModel):
 
 
 class _UniformHierarchy(Hierarchy):
+    """The user's mesh, and its refinements in which every edge is halved."""
+
     def __init__(
         self, levels: list[Discretisation], model_on: Callable[[Discretisation], MeshModel]
     ) -> None:
-        self._levels, self._model_on = levels, model_on
+        self._levels = levels
+        self._model_on = model_on
 
     def level(self, index: int) -> MeshModel:
         own = self._levels[0]
-        self._levels += [own.on(_grid(own.on_mesh, k)) for k in range(len(self._levels), index + 1)]
+        self._levels += [
+            own.on(_scheme(own.on_mesh, k)) for k in range(len(self._levels), index + 1)
+        ]
         return self._model_on(self._levels[index])
 
 
-def _grid(on_mesh: ProblemOnMesh, refinements: int) -> Grid:
-    resolution, domain = on_mesh.resolution << refinements, on_mesh.domain
+def _scheme(on_mesh: ProblemOnMesh, refinements: int) -> Scheme:
+    """Return the user's own degree and stabilization, on their mesh refined so many times."""
+    resolution = on_mesh.resolution << refinements
+    domain = on_mesh.domain
     cells = len(domain.cells) << refinements * domain.dimension
-    return Grid(
+    return Scheme(
         str(resolution),
         f"{resolution} cells a side" if on_mesh.is_box else f"{cells} cells",
         cells,

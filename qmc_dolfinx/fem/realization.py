@@ -1,18 +1,30 @@
-"""The fields of one sample, for pictures."""
+"""The fields of one sample, which users draw or write to a file."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from qmc_dolfinx.fem.discretisation import Discretisation
-from qmc_dolfinx.fem.exponential import stream_function
+from qmc_dolfinx.discretisation.discretisation import Discretisation
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)
 class Realization:
-    """One sample: u and φ = exp(a) at a mesh's vertices, b in its cells, and its parameters."""
+    """One sample's fields, as `FiniteElementModel.solve` returns them.
+
+    Attributes
+    ----------
+    vertices : ndarray, (vertices, d)
+    cells : ndarray, (cells, d + 1)
+        The mesh. Above degree 1 it is refined once, to show more of u.
+    u, phi : ndarray, (vertices,)
+        The solution and φ = exp(a). A vector potential has the shape (vertices, 3).
+    b : ndarray, (cells, d)
+        The velocity at the cells' centres.
+    parameters : dict
+        The value of each parameter.
+    """
 
     vertices: Floats
     cells: Integers
@@ -22,22 +34,24 @@ class Realization:
     parameters: dict[str, float]
 
 
-def realization_of(parts: Discretisation, draw: Draw) -> Realization:
-    on_mesh, terms, values = parts.on_mesh, draw.factors.shape[1], draw.row(0)
-    picture, flow, count = on_mesh.picture, parts.flows.random(terms), len(parts.target.nodes)
-    cells, reference = parts.domain.locate(picture.midpoints())
+def realization_of(discrete: Discretisation, draw: Draw) -> Realization:
+    """Solve the one sample in `draw`, and return its fields."""
+    on_mesh = discrete.on_mesh
+    terms = draw.factors.shape[1]
+    values = draw.row(0)
+    picture = on_mesh.picture
+    flow = discrete.flow.unknowns(terms)
+    count = len(discrete.lagrange.nodes)
+    cells, reference = discrete.domain.locate(picture.midpoints())
     points, point_of = np.unique(reference.round(10), axis=0, return_inverse=True)
-    b = parts.flows.medium(points).velocity(flow.at(draw) if flow else None, values)
-    b = [np.broadcast_to(part, (len(points), len(parts.domain.cells), 1)) for part in b]
-    if on_mesh.problem.darcy:  # whose own conductivity is in the cells
-        nodal = stream_function(on_mesh, parts.target, terms, parts.options)
-    else:
-        nodal = parts.flows.exponential(terms)
-    phi = parts.at_vertices @ nodal.at(draw).reshape(-1, count).T
+    b = discrete.flow.medium(points).velocity(flow.at(draw) if flow else None, values)
+    b = [np.broadcast_to(part, (len(points), len(discrete.domain.cells), 1)) for part in b]
+    nodal = discrete.flow.at_nodes(terms)
+    phi = discrete.at_vertices @ nodal.at(draw).reshape(-1, count).T
     return Realization(
         picture.vertices.copy(),
         picture.cells.copy(),
-        parts.at_vertices @ next(parts.solutions(draw))[:count],
+        discrete.at_vertices @ next(discrete.solutions(draw))[:count],
         phi[:, 0] if phi.shape[1] == 1 else phi,
         np.column_stack([part[point_of.ravel(), cells, 0] for part in b]),
         dict(zip(on_mesh.inputs.names, values.values(), strict=True)),

@@ -1,7 +1,8 @@
-"""A mesh's quadrature rule, condensed to a Chebyshev grid that integrates smooth functions alike.
+"""Condenses a mesh's quadrature rule to a Chebyshev grid that integrates smooth functions alike.
 
-Products of Gaussian kernels are so smooth that this changes only rounding, and the eigenproblem
-then costs the same on any mesh.
+The grid's weights are chosen so that both rules agree on all polynomials up to a high degree.
+Products of Gaussian kernels are so smooth that this changes only the rounding. The eigenproblem in
+covariance.py then costs the same on any mesh.
 """
 
 import numpy as np
@@ -10,17 +11,24 @@ from numpy.polynomial import chebyshev
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 _BLOCK = 128  # points whose products stay in the cache
-_LEAST_LAYER = 64  # points
+# Layers are summed one by one only if they have so many points on average.
+_LEAST_LAYER = 64
 
 
 def condensed(
     points: Floats, weights: Floats, sides: Floats, lengths: Floats
 ) -> tuple[Floats, Floats]:
-    """For products of kernels with these correlation lengths; as given, unless that is far more."""
+    """Return the points and weights for products of kernels with these correlation `lengths`.
+
+    `sides` are those of the bounding box. The given rule is returned unless the grid is far
+    smaller.
+    """
+    # Six nodes to a correlation length, and fifteen more, resolve a Gaussian to rounding.
     counts = np.ceil(np.minimum(6 * sides / lengths + 15, 1e4)).astype(int)
     if 3 * np.prod(counts, dtype=float) > len(points):
         return points, weights
-    centre, reach = (points.max(axis=0) + points.min(axis=0)) / 2, np.ptp(points, axis=0) / 2
+    centre = (points.max(axis=0) + points.min(axis=0)) / 2
+    reach = np.ptp(points, axis=0) / 2
     scaled = (points - centre) / reach
     if (moments := _moments_by_layers(scaled, weights, counts)) is None:
         moments = _moments(scaled, weights, counts)
@@ -34,7 +42,7 @@ def condensed(
 
 
 def _moments(points: Floats, weights: Floats, counts: Integers) -> Floats:
-    """The rule's sums of all products of Chebyshev polynomials."""
+    """Return the rule's sums of all products of Chebyshev polynomials, with the shape `counts`."""
     moments = np.zeros((np.prod(counts[:-1]), counts[-1]))
     for start in range(0, len(points), 256 * _BLOCK):
         rows = slice(start, start + 256 * _BLOCK)
@@ -53,9 +61,10 @@ def _moments(points: Floats, weights: Floats, counts: Integers) -> Floats:
 
 
 def _moments_by_layers(points: Floats, weights: Floats, counts: Integers) -> Floats | None:
-    """The same, with the work of one dimension less, if the points lie in planes across an axis.
+    """Return the same with the work of one dimension less, or None if that is not possible.
 
-    Those of boxes and extruded meshes do.
+    It is possible if the points lie in planes across an axis, as those of boxes and extruded meshes
+    do.
     """
     for axis in range(3 if len(counts) == 3 else 0):
         order = np.argsort(points[:, axis])

@@ -4,7 +4,7 @@ The kernel is replaced by its interpolant C(x, Z) C(Z, Z)⁻¹ C(Z, x') on m lan
 eigenproblem is m × m. Time is linear in the mesh's size, and no N × N matrix is formed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil, log
@@ -15,20 +15,25 @@ from scipy import linalg, special
 from scipy.linalg import blas, lapack
 from scipy.spatial.distance import cdist
 
-from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.fields.condensed_rule import condensed
 from qmc_dolfinx.fields.expansion import Expansion
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats
 
 MAX_TERMS = 1_000
-_BLOCK = 512
+_PROBES = 8  # functions that fix the basis of a multiple eigenvalue; a cube has up to six alike
+_BLOCK = 512  # points at a time, whose kernel values stay in the cache
 _TEST_POINTS = 512  # they show a missed share within a few hundredths of itself
 
 
 @dataclass(frozen=True)
 class Correlation:
-    """exp(−r²/(2ℓ²)) if ν is None; else Matérn's 2^(1−ν)/Γ(ν) t^ν K_ν(t), t = √(2ν) r/ℓ."""
+    """The correlation at the distance r. Calling it on points (m, d) and (n, d) gives (m, n).
+
+    It is exp(−r²/(2ℓ²)) if ν is None. Otherwise it is Matérn's 2^(1−ν)/Γ(ν) t^ν K_ν(t), where t =
+    √(2ν) r/ℓ.
+    """
 
     length: Floats  # one, or one for each axis
     nu: float | None
@@ -59,7 +64,10 @@ class Correlation:
 
 @dataclass(frozen=True)
 class CovarianceModes(Expansion):
-    """ψ_j = √(λ_j / Var y_j) e_j, so that Σ y_j ψ_j has the covariance."""
+    """The modes ψ_j = √(λ_j / Var y_j) e_j of the eigenpairs (λ_j, e_j) of a covariance.
+
+    Then Σ y_j ψ_j has that covariance. Each mode is a combination of the kernels at the landmarks.
+    """
 
     correlation: Correlation
     landmarks: Floats
@@ -69,16 +77,18 @@ class CovarianceModes(Expansion):
     test_points: Floats  # random ones in the domain, which the expansion has not seen
     available: int
 
-    def modes(self, target: Coefficients, count: int) -> Floats:
-        modes = np.zeros((count, len(target.nodes)))  # zero beyond the kernel's numerical rank
+    def modes(self, lagrange: LagrangeSpace, count: int) -> Floats:
+        modes = np.zeros((count, len(lagrange.nodes)))  # zero beyond the kernel's numerical rank
         combinations = self.combinations[:count]
-        for block in _blocks(len(target.nodes) if count else 0):
-            values = self.correlation(self.landmarks, target.nodes[block])
+        for block in _blocks(len(lagrange.nodes) if count else 0):
+            values = self.correlation(self.landmarks, lagrange.nodes[block])
             modes[: len(combinations), block] = combinations @ values
         return modes
 
     def variance_captured(self, count: int) -> float:
-        """The eigenvalues tell it best, unless the covariance is too short for the quadrature. Then
+        """Return the share of the variance in the first modes.
+
+        The eigenvalues tell it best, unless the covariance is too short for the quadrature. Then
         the modes fit only the rule's own points, which the test points show.
         """
         missed = self._missed_at_test_points[min(count, len(self.combinations))]
@@ -99,6 +109,8 @@ class CovarianceModes(Expansion):
 def expand_covariance(
     domain: Domain, correlation: Correlation, scale: float, terms: int
 ) -> CovarianceModes:
+    """Return at least so many modes of the covariance `scale` · `correlation` on the domain."""
+    # Four landmarks for each term make the last mode accurate. The bounds limit error and time.
     wanted = min(max(4 * terms, 800), 3000)
     points, weights = _quadrature(domain, 8 * wanted)
     source = np.random.default_rng(0)
@@ -109,21 +121,16 @@ def expand_covariance(
         points, weights = condensed(
             points, weights, domain.upper - domain.lower, correlation.length
         )
-    gram = np.zeros((len(landmarks), len(landmarks)), order="F")  # its lower triangle
-    probes, inverse = np.zeros((len(landmarks), 8)), lapack.dtrtri(factor, lower=True)[0]
-    waves = source.uniform(0.5, 4.0, (domain.dimension, 8)) / domain.length
-    for sign in (1.0, -1.0):  # a condensed rule has negative weights too
-        own = sign * weights > 0
-        x, roots = points[own], np.sqrt(sign * weights[own])[:, None]
-        for block in _blocks(len(x)):
-            values = correlation(x[block], landmarks)
-            values *= roots[block]
-            features = blas.dtrmm(1.0, inverse, values.T, lower=True, overwrite_b=True)
-            blas.dsyrk(sign, features, 1.0, gram, lower=True, overwrite_c=True)
-            # Smooth functions without any of the domain's symmetries
-            probes += features @ (sign * roots[block] * np.exp((x[block] - domain.lower) @ waves))
+    waves = source.uniform(0.5, 4.0, (domain.dimension, _PROBES)) / domain.length
+
+    def probe_functions(x: Floats) -> Floats:
+        """Return smooth functions that have none of the domain's symmetries."""
+        return np.exp((x - domain.lower) @ waves)
+
+    gram, probes = _integrated(correlation, landmarks, factor, points, weights, probe_functions)
     eigenvalues, vectors = linalg.eigh(gram)
-    eigenvalues, vectors = np.maximum(eigenvalues[::-1], 0.0), vectors[:, ::-1]
+    eigenvalues = np.maximum(eigenvalues[::-1], 0.0)
+    vectors = vectors[:, ::-1]
     vectors = _canonical(eigenvalues, vectors, probes)
     combinations = linalg.solve_triangular(factor, vectors, lower=True, trans="T").T
     return CovarianceModes(
@@ -135,6 +142,35 @@ def expand_covariance(
         _random_points(domain),
         available=max(terms, len(landmarks)),
     )
+
+
+def _integrated(
+    correlation: Correlation,
+    landmarks: Floats,
+    factor: Floats,
+    points: Floats,
+    weights: Floats,
+    probe_functions: Callable[[Floats], Floats],
+) -> tuple[Floats, Floats]:
+    """Return ∫ g gᵀ, as its lower triangle, and ∫ g pᵀ for the probe functions p.
+
+    Here g(x) = L⁻¹ C(Z, x), where the `factor` L is Cholesky's of C(Z, Z). The interpolated kernel
+    is g(x)·g(x'), so its eigenvalues are those of the first matrix.
+    """
+    gram = np.zeros((len(landmarks), len(landmarks)), order="F")
+    probes = np.zeros((len(landmarks), _PROBES))
+    inverse = lapack.dtrtri(factor, lower=True)[0]
+    for sign in (1.0, -1.0):  # a condensed rule has negative weights too
+        own = sign * weights > 0
+        x = points[own]
+        roots = np.sqrt(sign * weights[own])[:, None]
+        for block in _blocks(len(x)):
+            values = correlation(x[block], landmarks)
+            values *= roots[block]
+            whitened = blas.dtrmm(1.0, inverse, values.T, lower=True, overwrite_b=True)
+            blas.dsyrk(sign, whitened, 1.0, gram, lower=True, overwrite_c=True)
+            probes += whitened @ (sign * roots[block] * probe_functions(x[block]))
+    return gram, probes
 
 
 def _random_points(domain: Domain) -> Floats:
@@ -149,7 +185,7 @@ def _blocks(count: int) -> Iterator[slice]:
 
 
 def _quadrature(domain: Domain, least: int) -> tuple[Floats, Floats]:
-    """A rule on the whole domain, with at least so many points however coarse the mesh."""
+    """Return a rule on the whole domain, with at least so many points however coarse the mesh."""
     per_axis = ceil((least / len(domain.cells)) ** (1 / domain.dimension))
     reference, weights = basix.make_quadrature(
         domain.mesh.basix_cell(), 2 * per_axis - 1, rule=basix.QuadratureType.gauss_jacobi
@@ -160,13 +196,18 @@ def _quadrature(domain: Domain, least: int) -> tuple[Floats, Floats]:
 
 
 def _pivoted_cholesky(correlation: Correlation, pool: Floats, most: int) -> tuple[Floats, Floats]:
-    """Landmarks, each where the earlier ones explain least, and their matrix's factor."""
-    columns, unexplained = np.zeros((most, len(pool))), np.ones(len(pool))
+    """Choose landmarks from the pool, each where the earlier ones explain the least variance.
+
+    Return them with the Cholesky factor of their correlation matrix.
+    """
+    columns = np.zeros((most, len(pool)))
+    unexplained = np.ones(len(pool))
     # Keeps rounding, which differs between CPUs, from choosing among symmetric points
     preference = np.linspace(1.01, 1.0, len(pool))
     pivots: list[int] = []
     while len(pivots) < most and unexplained.max() > 1e-12:
-        pivot, done = int(np.argmax(unexplained * preference)), len(pivots)
+        pivot = int(np.argmax(unexplained * preference))
+        done = len(pivots)
         column = correlation(pool[[pivot]], pool)[0] - columns[:done, pivot] @ columns[:done]
         columns[done] = column / np.sqrt(unexplained[pivot])
         unexplained -= columns[done] ** 2
@@ -175,9 +216,10 @@ def _pivoted_cholesky(correlation: Correlation, pool: Floats, most: int) -> tupl
 
 
 def _canonical(eigenvalues: Floats, vectors: Floats, probes: Floats) -> Floats:
-    """Fix each sign, and the basis of each multiple eigenvalue, which rounding would choose.
+    """Return the eigenvectors with their signs fixed, and the basis of each multiple eigenvalue.
 
-    Uniform y_j are not invariant under rotation, so that choice is part of the model.
+    Rounding would choose both otherwise. Uniform y_j are not invariant under rotation, so that
+    choice is part of the model.
     """
     gaps = np.flatnonzero(eigenvalues[1:] < eigenvalues[:-1] * (1 - 1e-5)) + 1
     rotated = []

@@ -1,11 +1,11 @@
-"""The modes ψ_j of the random field: what all kinds have in common, and the paper's sines."""
+"""The modes ψ_j of the field a = mean + Σ y_j ψ_j: their interface, and the paper's sines."""
 
 from abc import ABC, abstractmethod
 from functools import cache
 
 import numpy as np
 
-from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.expressions.formula import Formula
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats, Integers
@@ -19,23 +19,24 @@ class Expansion(ABC):
     available: int  # how many there are
 
     @abstractmethod
-    def modes(self, target: Coefficients, count: int) -> Floats:
-        """The first modes at the nodes of a space, (count, nodes)."""
+    def modes(self, lagrange: LagrangeSpace, count: int) -> Floats:
+        """Return the first modes at the nodes of a space, (count, nodes)."""
 
-    def in_cells(self, target: Coefficients, count: int, reference: Floats) -> Floats:
-        """The first modes at the same points of each cell, (count, points, cells)."""
-        basis = target.space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
+    def in_cells(self, lagrange: LagrangeSpace, count: int, reference: Floats) -> Floats:
+        """Return the first modes at the same points of each cell, (count, points, cells)."""
+        basis = lagrange.space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
         return np.array(
-            [basis @ mode[target.space.dofmap.list.T] for mode in self.modes(target, count)]
+            [basis @ mode[lagrange.space.dofmap.list.T] for mode in self.modes(lagrange, count)]
         )
 
     def amplitudes(self) -> dict[int, Formula]:
-        """For the modes that parameters scale, by how much."""
+        """Return the factor of each mode that parameters scale, by the mode's number."""
         return {}
 
-    def bounds(self, linear: Coefficients, count: int) -> tuple[Floats, Floats]:
-        """‖ψ_j‖∞ and g_j = max(‖ψ_j‖∞, max_i ‖∂_i ψ_j‖∞), from the piecewise linear modes."""
-        modes, dofs = self.modes(linear, count), linear.space.dofmap.list
+    def bounds(self, linear: LagrangeSpace, count: int) -> tuple[Floats, Floats]:
+        """Return ‖ψ_j‖∞ and max(‖ψ_j‖∞, max_i ‖∂_i ψ_j‖∞), from the piecewise linear modes."""
+        modes = self.modes(linear, count)
+        dofs = linear.space.dofmap.list
         inverse = np.linalg.inv(linear.domain.edges())
         slopes = [
             np.abs(np.einsum("cij,cj->ci", inverse, mode[dofs[:, 1:]] - mode[dofs[:, :1]])).max()
@@ -45,12 +46,13 @@ class Expansion(ABC):
         return heights, np.maximum(heights, slopes)
 
     def variance_captured(self, count: int) -> float | None:
-        """The share of the field's variance in the first modes, where the total is known."""
+        """Return the share of the field's variance in the first modes, if the total is known."""
         return None
 
     def mean_square_beyond(self, count: int) -> float | None:
-        """Σ ψ_j² over the modes after the first, averaged over the domain. None for a list of
-        modes, whose later ones follow no rule.
+        """Return Σ ψ_j² over the modes after the first `count`, averaged over the domain.
+
+        It is None for a list of modes, whose later ones follow no rule.
         """
         return None
 
@@ -61,18 +63,20 @@ class SineModes(Expansion):
     available = MAX_TERMS
 
     def __init__(self, domain: Domain, nu: float) -> None:
-        self._lower, self._sides, self._nu = domain.lower, domain.upper - domain.lower, nu
+        self._lower = domain.lower
+        self._sides = domain.upper - domain.lower
+        self._nu = nu
 
-    def modes(self, target: Coefficients, count: int) -> Floats:
+    def modes(self, lagrange: LagrangeSpace, count: int) -> Floats:
         numbers, heights = self._terms(count)
-        unit = (target.nodes - self._lower) / self._sides
+        unit = (lagrange.nodes - self._lower) / self._sides
         sines = [np.sin(np.pi * np.outer(np.arange(numbers.max(initial=0) + 1), x)) for x in unit.T]
         modes = np.empty((count, len(unit)))
         for mode, k, height in zip(modes, numbers, heights, strict=True):
             mode[:] = height * np.prod([s[i] for s, i in zip(sines, k, strict=True)], axis=0)
         return modes
 
-    def bounds(self, linear: Coefficients, count: int) -> tuple[Floats, Floats]:
+    def bounds(self, linear: LagrangeSpace, count: int) -> tuple[Floats, Floats]:
         numbers, heights = self._terms(count)
         return heights, heights * np.maximum(1.0, np.pi * (numbers / self._sides).max(axis=1))
 
@@ -81,13 +85,14 @@ class SineModes(Expansion):
         return float(heights @ heights) / 2 ** len(self._sides)
 
     def _terms(self, count: int) -> tuple[Integers, Floats]:
+        """Return the wave numbers (count, d) and the heights (count,) of the first modes."""
         numbers = wave_numbers(len(self._sides), count)
         return numbers, (numbers**2).sum(axis=1, dtype=float) ** (-(self._nu + 1) / 2)
 
 
 @cache
 def wave_numbers(dimension: int, count: int) -> Integers:
-    """The first k ≥ 1, ordered by |k|² and then lexicographically.
+    """Return the first k ≥ 1, ordered by |k|² and then lexicographically.
 
     >>> wave_numbers(2, 4).tolist()
     [[1, 1], [1, 2], [2, 1], [2, 2]]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.expressions.formula import Formula, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.separation import separate
@@ -20,8 +20,12 @@ from qmc_dolfinx.support.tables import read_table
 
 
 class CoefficientModes(Expansion):
+    """Modes that are coefficients, such as expressions. A parameter may scale each of them."""
+
     def __init__(self, modes: Sequence[Coefficient]) -> None:
-        self._modes, self.available, self._amplitudes = list(modes), len(modes), {}
+        self._modes = list(modes)
+        self.available = len(modes)
+        self._amplitudes = {}
         for j, mode in enumerate(modes):
             if varies(mode):
                 parts = separate(mode)
@@ -31,22 +35,27 @@ class CoefficientModes(Expansion):
                         f"in {mode!r}: put that into the field's mean",
                         "modes",
                     )
-                self._amplitudes[j], self._modes[j] = parts.factors[0], parts.shapes[0]
+                self._amplitudes[j] = parts.factors[0]
+                self._modes[j] = parts.shapes[0]
 
     def amplitudes(self) -> dict[int, Formula]:
         return self._amplitudes
 
-    def in_cells(self, target: Coefficients, count: int, reference: Floats) -> Floats:
-        """Not through the nodes, which would smear a zone into its neighbours."""
-        zeros = np.zeros((len(reference), len(target.domain.cells)))
-        return np.array([zeros + target.at_cells(mode, reference) for mode in self._modes[:count]])
+    def in_cells(self, lagrange: LagrangeSpace, count: int, reference: Floats) -> Floats:
+        """Evaluate in the cells themselves, since the nodes would smear a zone into its
+        neighbours.
+        """
+        zeros = np.zeros((len(reference), len(lagrange.domain.cells)))
+        return np.array(
+            [zeros + lagrange.at_cells(mode, reference) for mode in self._modes[:count]]
+        )
 
-    def modes(self, target: Coefficients, count: int) -> Floats:
-        return np.array([target.at_nodes("modes", mode) for mode in self._modes[:count]])
+    def modes(self, lagrange: LagrangeSpace, count: int) -> Floats:
+        return np.array([lagrange.at_nodes("modes", mode) for mode in self._modes[:count]])
 
 
 class NodalModes(Expansion):
-    """Piecewise linear on the user's mesh, from a row for each node and a column for each mode."""
+    """Modes that are piecewise linear on the user's mesh, from a table (nodes, modes) or a file."""
 
     def __init__(self, domain: Domain, source: Any) -> None:
         table, places = _read(source)
@@ -63,19 +72,21 @@ class NodalModes(Expansion):
                     f"the nodes of {source} are not those of the mesh: use the same file for both",
                     "modes",
                 )
-        self._domain, self._values = (
-            domain,
-            np.ascontiguousarray(domain.extended(table)[domain.node_rows].T),
-        )
+        self._domain = domain
+        self._values = np.ascontiguousarray(domain.extended(table)[domain.node_rows].T)
         self.available = len(self._values)
 
-    def modes(self, target: Coefficients, count: int) -> Floats:
+    def modes(self, lagrange: LagrangeSpace, count: int) -> Floats:
         if not count:
-            return np.zeros((0, len(target.nodes)))
-        return self._domain.interpolate(self._values[:count], target.nodes)
+            return np.zeros((0, len(lagrange.nodes)))
+        return self._domain.interpolate(self._values[:count], lagrange.nodes)
 
 
 def _read(source: Any) -> tuple[Floats, Floats | None]:
+    """Return the table (nodes, modes), and the nodes' coordinates if the file has them.
+
+    In a mesh file each real array on the points is a mode, in the natural order of their names.
+    """
     if isinstance(source, np.ndarray):
         return source.astype(float), None
     path = Path(source)

@@ -1,4 +1,4 @@
-"""The random field as its user states it, and the kinds that there are."""
+"""The random field as its user states it, and the kinds of expansion that there are."""
 
 import os
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.expressions.inputs import (
     Coefficient,
     Selector,
@@ -30,7 +30,9 @@ _CHOICES = {"distribution": ("uniform", "normal"), "potential": ("scalar", "vect
 
 @dataclass(frozen=True)
 class Kind:
-    defaults: dict[str, Any]  # of the keys that it takes; None where the mesh or the user decides
+    """One kind of field: the keys that it takes, and the function that makes its modes."""
+
+    defaults: dict[str, Any]  # None where the mesh or the user decides
     expand: Callable[[Domain, dict[str, Any]], Expansion]
     is_dear: bool = False  # whether one rank expands it for all
 
@@ -60,21 +62,36 @@ KINDS = {
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Field:
-    """The random field a = mean + Σ_{j ≤ terms} y_j ψ_j; exp(a) is the stream function,
-    or with a Darcy flow the conductivity.
+    """The random field a = mean + Σ y_j ψ_j.
 
-    Attributes:
-        kind: "sine", "matern", "gaussian", "file" or "none".
-        nu: The decay of sine modes (default 5), or the Matérn smoothness (default 2.5).
-        terms: The number of modes: by default 200, or all of `modes`.
-        mean: The mean of a.
-        variance: Of a at a point, for the two covariances (default 1).
-        correlation_length: For the two covariances, one or one for each axis (default: a quarter
-            of the diameter).
-        modes: For "file": a path, an array (nodes, terms), or a list of coefficients.
-        distribution: Of the y_j: "uniform" on [−½, ½], the default, or standard "normal".
-        walls: Facets that the random flow does not cross.
-        potential: "scalar", the default, or in 3D "vector" for three independent components.
+    exp(a) is the stream function of the random flow, or with `Darcy` the conductivity.
+
+    Parameters
+    ----------
+    kind : {"sine", "matern", "gaussian", "file", "none"}, optional
+        The paper's sine modes by default. The next two are covariances.
+    nu : float, optional
+        The decay of the sine modes (default 5), or the Matérn smoothness (default 2.5).
+    terms : int, optional
+        The number of modes: by default 200, or all of `modes`.
+    mean : coefficient, optional
+        The mean of a.
+    variance : float, optional
+        The variance of a at a point, for a covariance (default 1).
+    correlation_length : float or list of float, optional
+        One for all axes, or one for each. By default it is a quarter of the diameter.
+    modes : path, ndarray or list of coefficients, optional
+        The modes of the kind "file". An array has the shape (nodes, terms).
+    distribution : {"uniform", "normal"}, optional
+        The y_j are uniform on [−½, ½] by default, or else standard normal.
+    walls : str, int, callable or list, optional
+        Facets that the random flow does not cross.
+    potential : {"scalar", "vector"}, optional
+        In 3D, "vector" gives three independent components.
+
+    Examples
+    --------
+    >>> field = Field(kind="matern", distribution="normal", correlation_length=[300, 150], terms=50)
     """
 
     kind: str | None = None
@@ -129,17 +146,19 @@ def _lengths(value: Any) -> float | tuple[float, ...]:
 class RandomField:
     """A field on a domain: its keys with the defaults filled in, and its modes.
 
-    The terms of a vector potential take each mode for its three components in turn.
+    A *term* is one random y_j. For a scalar field that is one mode, but a vector potential takes
+    each mode for its three components in turn.
     """
 
     def __init__(self, field: Field, domain: Domain) -> None:
-        self._kind, self._domain = KINDS[str(field.kind)], domain
+        self._kind = KINDS[str(field.kind)]
+        self._domain = domain
         given = {key: value for key, value in vars(field).items() if value is not None}
         self.keys = vars(field) | self._kind.defaults | given
         self.keys |= {
             key: None for key, options in _CHOICES.items() if self.keys[key] == options[0]
         }
-        self._modes = WeakValueDictionary[tuple[Coefficients, int], Floats]()
+        self._modes = WeakValueDictionary[tuple[LagrangeSpace, int], Floats]()
         self.is_normal = field.distribution == "normal"
         self.components = 3 if field.potential == "vector" else 1
         if self.components > domain.dimension:
@@ -171,24 +190,26 @@ class RandomField:
     @property
     def reach(self) -> Floats:
         """Along each axis, the distance over which a wall calms the field."""
-        lengths, sides = self.keys["correlation_length"], self._domain.upper - self._domain.lower
+        lengths = self.keys["correlation_length"]
+        sides = self._domain.upper - self._domain.lower
         return np.zeros_like(sides) + (np.array(lengths) / 2 if lengths else sides.min() / 8)
 
     def modes_for(self, terms: int) -> int:
+        """Return how many modes so many terms need."""
         return -(-terms // self.components)
 
     def variance_captured(self, terms: int) -> float | None:
         return self.expansion().variance_captured(terms // self.components)
 
-    def modes(self, target: Coefficients, count: int) -> Floats:
-        """(count, nodes). The same array serves for as long as anything holds it."""
-        if (found := self._modes.get((target, count))) is None:
-            found = self.expansion().modes(target, count).reshape(count, len(target.nodes))
-            self._modes[target, count] = found
+    def modes(self, lagrange: LagrangeSpace, count: int) -> Floats:
+        """Return the first modes, (count, nodes). The array is reused while anything holds it."""
+        if (found := self._modes.get((lagrange, count))) is None:
+            found = self.expansion().modes(lagrange, count).reshape(count, len(lagrange.nodes))
+            self._modes[lagrange, count] = found
         return found
 
-    def heights(self, linear: Coefficients, terms: int) -> Floats:
-        """‖ψ_j‖∞ for each term."""
+    def heights(self, linear: LagrangeSpace, terms: int) -> Floats:
+        """Return ‖ψ_j‖∞ for each term."""
         if not self._kind.is_dear:
             return self.bounds(linear, terms)[0]
         return (
@@ -197,8 +218,8 @@ class RandomField:
             .repeat(self.components)[:terms]
         )
 
-    def bounds(self, linear: Coefficients, terms: int) -> tuple[Floats, Floats]:
-        """As `Expansion.bounds`, for each term."""
+    def bounds(self, linear: LagrangeSpace, terms: int) -> tuple[Floats, Floats]:
+        """Return the two arrays of `Expansion.bounds`, with an entry for each term."""
         found = (
             self.expansion().bounds(linear, self.modes_for(terms)) if terms else [np.zeros(0)] * 2
         )
@@ -206,7 +227,7 @@ class RandomField:
         return heights, slopes
 
     def expansion(self, share: Callable[[Callable[[], Any]], Any] | None = None) -> Expansion:
-        """The modes. `share` runs a function on one rank and gives its result to all."""
+        """Return the modes. `share` runs a function on one rank and gives its result to all."""
         if self._expansion is None:
             self._expansion = share(self._expand) if share else self._expand()
         return self._expansion

@@ -1,4 +1,7 @@
-"""What every array from a file can do, whatever holds its values."""
+"""The interface of an array from a file, as a function of space.
+
+on_cells.py, on_raster.py and scattered.py implement it for the three ways of holding values.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -18,7 +21,8 @@ TOO_THICK = (
 )
 _CHUNK = 1 << 16  # points at a time
 # Programs mark inactive and dry cells with these: GIS with the first, MODFLOW with ±1e30.
-_NO_DATA, _HUGE = -9999.0, 0.999e30
+_NO_DATA = -9999.0
+_HUGE = 0.999e30
 
 
 class Probes(NamedTuple):
@@ -45,8 +49,9 @@ class FileArray(ABC):
         self._last: tuple[str, Floats] = "", np.zeros(0)
 
     def at(self, points: Floats) -> Floats:
-        """(groups, n, components) at points (groups, n, d). A group's points lie close together;
-        one on a jump takes the side of their centre.
+        """Return the values (groups, n, components) at points (groups, n, d).
+
+        A group's points lie close together. One that lies on a jump takes the side of their centre.
         """
         if (key := fingerprint(points)) != self._last[0]:  # each component asks in turn
             values = np.empty((*points.shape[:2], self.components))
@@ -59,42 +64,47 @@ class FileArray(ABC):
 
     @abstractmethod
     def _at(self, points: Floats) -> Floats:
-        """(groups · n, components)."""
+        """Return the values of one batch of groups, (groups · n, components)."""
 
     @abstractmethod
     def gaps(self, points: Floats) -> tuple[Floats, Floats]:
-        """How far each point (n, d) lies outside the values, and how far the file's coarseness
-        would explain.
+        """Return how far each point (n, d) is from the values, and how far their coarseness
+        explains.
         """
 
     @abstractmethod
     def holes(self) -> Floats:
-        """A few points around the middle of each missing value, (holes, points, d). A mesh that
-        holds them all needs that value.
+        """Return a few points around the middle of each missing value, (holes, points, d).
+
+        A mesh that holds all of a hole's points needs that value.
         """
 
     @abstractmethod
     def probes(self, domain: Domain) -> Iterator[Probes]:
-        """In batches, each of which has all the probes of its cells."""
+        """Yield the probes in batches. A batch has all the probes of the mesh's cells in it."""
 
     def interfaces(self, values: AtPoints, is_sharp: IsSharp, component: int) -> Floats:
-        """The corners (facets, corners, ≥ d) of the file's facets across which `values`, a function
-        of this component, changes sharply.
+        """Return the corners (facets, corners, ≥ d) of the file's facets with a sharp change.
+
+        The change is that of `values`, which is a function of this component of the array.
         """
         return np.zeros((0, len(self.lower), len(self.lower)))
 
 
 def is_missing(values: np.ndarray) -> np.ndarray:
-    """Which rows of values (..., components) lack a component."""
+    """Say for each row of values (..., components) whether it lacks a component."""
     return np.asarray((~(np.abs(values) < _HUGE) | (values == _NO_DATA)).any(axis=-1))
 
 
 def around(centres: Floats, steps: Floats) -> Floats:
-    """Each centre (n, d) moved both ways by each of its steps (n, k, d), as (n, 2k, d)."""
+    """Return each centre (n, d) moved both ways by each of its steps (n, k, d), as (n, 2k, d)."""
     return centres[:, None] + np.concatenate([steps, -steps], axis=1)
 
 
 def in_plane(values: np.ndarray, axes: list[int]) -> np.ndarray:
-    """Vectors (..., 3) with their components along these axes first; other values as they are."""
+    """Return vectors (..., 3) with their components along these axes first.
+
+    Others stay the same.
+    """
     order = [*axes, *(axis for axis in range(3) if axis not in axes)]
     return values[..., order] if values.shape[-1] == 3 and order != [0, 1, 2] else values

@@ -1,8 +1,9 @@
-"""Whether a file has values wherever a mesh needs them.
+"""Checks that a file has values wherever a mesh needs them.
 
 Two meshes of one curved boundary each stick out of the other, and samples stop short of their
-area's edge. So a gap is allowed, but only one that the coarseness of either explains, and that is
-small against the domain, in its thinnest direction too.
+area's edge. So a *gap* at the edge is allowed, but only one that the coarseness of either explains,
+and that is small against the domain, in its thinnest direction too. A *hole* is a missing value
+inside the mesh, and is never allowed unless the user asks to fill it.
 """
 
 from pathlib import Path
@@ -14,14 +15,18 @@ from qmc_dolfinx.mesh.domain import Domain, rough_point
 from qmc_dolfinx.mesh.triangulation import diameters
 from qmc_dolfinx.support.errors import InputError
 
-_OF_A_CELL = 0.2  # of the mesh: by which its polygon may miss a curved boundary
-_OF_THE_LENGTH, _OF_THE_THICKNESS = 0.02, 0.1  # of the domain: the most that is a sliver
-_OF_THE_THICKNESS_FOR_POINTS = 0.5  # a quarter of a square's side
+# The share of a cell's size by which the mesh's polygon may miss a curved boundary
+_OF_A_CELL = 0.2
+# No gap may be wider than these shares of the domain's length and of its thickness.
+_OF_THE_LENGTH = 0.02
+_OF_THE_THICKNESS = 0.1
+# Boreholes rarely reach the edge, so they may stop short by a quarter of a square's side.
+_OF_THE_THICKNESS_FOR_POINTS = 0.5
 _FILL = 'add fill = "nearest" to take the nearest value there'
 
 
 def check_covers(path: Path, array: FileArray, domain: Domain, may_fill: bool) -> list[str]:
-    """Refuse a file with gaps or holes, unless it may be filled. Returns remarks on wide gaps."""
+    """Refuse a file with gaps or holes, unless it may be filled. Return remarks on wide gaps."""
     holes = array.holes()
     if not may_fill:
         _check_holes(path, array, domain, holes)

@@ -17,7 +17,7 @@ _HEADER_LINE = re.compile(r"\s*(?!nan|inf)([a-z_]+)[ \t=:]+(\S+)[ \t]*\n", re.IG
 
 
 def read_esri(path: Path) -> Raster:
-    """A header of names and numbers, then the values, with the northern row first."""
+    """Read an ESRI ASCII grid: a header of names and numbers, then the rows from north to south."""
     text = read_text(path, "raster", _MAX_BYTES).replace(",", ".")
     projection = path.with_suffix(".prj")
     if projection.is_file() and re.match(
@@ -45,6 +45,7 @@ def read_esri(path: Path) -> Raster:
 
 
 def _esri_line(header: dict[str, float], axis: str, count: int) -> np.ndarray:
+    """Return the grid lines along one axis, from the lower left corner or centre."""
     size = header[f"d{axis}" if f"d{axis}" in header else "cellsize"]
     if f"{axis}llcenter" in header:
         return header[f"{axis}llcenter"] + size * (np.arange(count + 1) - 0.5)
@@ -52,7 +53,7 @@ def _esri_line(header: dict[str, float], axis: str, count: int) -> np.ndarray:
 
 
 def read_geotiff(path: Path) -> Raster:
-    """Each band is an array, named by its description or else by its number."""
+    """Read a GeoTIFF. Each band is an array, named by its description or else by its number."""
     try:
         import rasterio
     except ImportError:

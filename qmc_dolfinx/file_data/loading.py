@@ -1,4 +1,4 @@
-"""From a file's path and an array's name to that array, for a mesh of some dimension."""
+"""Finds a named array in a file of any kind, and returns it as a mesh of some dimension sees it."""
 
 import re
 from collections.abc import Iterable
@@ -32,7 +32,7 @@ _NOT_READ = {
 
 
 def read_array(path: Path, name: str | None, dimension: int) -> FileArray:
-    """Of a time series, the last step that has the array. Without a name, the only one there is."""
+    """Return the array from the last step that has it. Without a name, it must be the only one."""
     if path.suffix.lower() not in (".foam", ".bp"):  # a case's marker is empty, and this a folder
         check_readable(path, _WHAT, MAX_BYTES)
     head = _head_of(path)
@@ -59,6 +59,7 @@ def _head_of(path: Path) -> str:
 
 
 def _in_steps(path: Path, steps: list[Step], name: str | None, dimension: int) -> FileArray:
+    """Search the steps from the last to the first, and read no more of them than needed."""
     known: list[str] = []
     for step in reversed(steps):
         content = step()
@@ -79,7 +80,7 @@ def _in_steps(path: Path, steps: list[Step], name: str | None, dimension: int) -
 
 
 def _names_in(content: Elements | Raster) -> list[str]:
-    """Point data come first, and go first where cell data have the same name."""
+    """Return the names of a step's arrays, without those that only keep a program's books."""
     if isinstance(content, Raster):
         names = [*content.point_data, *content.cell_data]
     else:
@@ -89,6 +90,7 @@ def _names_in(content: Elements | Raster) -> list[str]:
 
 
 def _chosen(name: str | None, known: list[str]) -> str | None:
+    """Return the known name that is meant, exactly or but for letter case, or None."""
     alike = [label for label in known if name is None or label.casefold() == name.casefold()]
     return name if name in known else alike[0] if len(alike) == 1 else None
 
@@ -101,6 +103,7 @@ def _unknown_array(path: Path, name: str | None, known: Iterable[str]) -> InputE
 
 
 def _on_elements(path: Path, mesh: Elements, name: str, dimension: int) -> FileArray:
+    """Return an array of a mesh: on its cells, or at points if it has no cells that fill space."""
     check_numbers(path, mesh)
     at_nodes = mesh.point_data.get(name)
     if mesh.dimension >= dimension:
@@ -118,7 +121,7 @@ def _on_elements(path: Path, mesh: Elements, name: str, dimension: int) -> FileA
 
 
 def _at_points(path: Path, name: str, points: Floats, values: Floats, dimension: int) -> FileArray:
-    """Points that fill a lattice are taken as a raster, which is faster and has no diagonals."""
+    """Return values at points. Those that fill a lattice become a raster, which is faster."""
     if not np.isfinite(points).all():
         raise InputError(f"{path}: a point has a missing coordinate; give it one")
     points = in_space(points)
@@ -131,7 +134,8 @@ def _at_points(path: Path, name: str, points: Floats, values: Floats, dimension:
         remarks = [f"Warning: the mesh is 2D, so the heights of the points of {path} are ignored."]
     if dimension == 2:
         remarks += plane_remark(path, axes)
-        points, values = points[:, axes], in_plane(values, axes)
+        points = points[:, axes]
+        values = in_plane(values, axes)
     elif axes:
         raise InputError(f"the points of {path} lie in a plane, but the mesh is 3D: give them a z")
     lines, indices = zip(

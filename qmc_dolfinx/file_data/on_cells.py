@@ -26,7 +26,8 @@ from qmc_dolfinx.support.errors import InputError
 
 # Shares of a cell's diameter: by which a polygon of it may miss a curved boundary, and by which
 # the steps of active cells may miss an outline.
-_CURVED, _STEPPED = 0.2, 0.6
+_CURVED = 0.2
+_STEPPED = 0.6
 _LEVEL = 0.1  # of the change across a facet: the most by which values may change along it
 _CANDIDATES = 12  # facets of the boundary among which the nearest to a point is sought
 
@@ -95,7 +96,8 @@ class OnCells(FileArray):
         return (self._lacking + self._lacking.mean(axis=1, keepdims=True)) / 2
 
     def probes(self, domain: Domain) -> Iterator[Probes]:
-        own, dimension = self._mesh, domain.dimension
+        own = self._mesh
+        dimension = domain.dimension
         pieces = own.vertices[own.cells, :dimension]
         volumes = own.volumes / np.prod((own.upper - own.lower)[dimension:])
         sizes = diameters(domain.vertices[domain.cells])
@@ -128,8 +130,10 @@ class OnCells(FileArray):
         return own.vertices[own.facet_vertices(inner[is_interface])]
 
     def _locate(self, points: Floats) -> tuple[Integers, Floats, Floats]:
-        """For each point, a cell, the barycentric coordinates of its nearest place there, and how
-        far that is: two meshes of one curved boundary each stick out of the other.
+        """Return for each point a cell, its barycentric coordinates there, and its gap.
+
+        A point outside the file's mesh takes the nearest place in it, and its gap is how far that
+        is.
         """
         own = self._mesh
         if points.shape[2] < own.dimension:
@@ -146,6 +150,7 @@ class OnCells(FileArray):
         return cells, _clamped(self._shares(cells, flat)), gaps
 
     def _nearest(self, points: Floats) -> tuple[Integers, Floats]:
+        """Return the nearest cell to each point outside the mesh, and its distance."""
         own = self._mesh
         ranks = list(range(1, min(_CANDIDATES, len(own.boundary)) + 1))
         facets = KDTree(own.midpoints(own.boundary)).query(points, ranks)[1]
@@ -165,8 +170,9 @@ class OnCells(FileArray):
 def _simplices(
     points: Floats, blocks: list[CellBlock], name: str, at_nodes: np.ndarray | None
 ) -> tuple[Floats, Integers, np.ndarray]:
-    """The nodes, the simplices in the file's order, and their values (simplices, vertices or 1,
-    components).
+    """Return the nodes, the simplices in the file's order, and their values.
+
+    The values have the shape (simplices, vertices, components), with one vertex for cell data.
     """
     splitter = Splitter(points, points.shape[1])
     simplices, rows = zip(*map(splitter.split, blocks), strict=True)
@@ -181,12 +187,13 @@ def _simplices(
     places = [b.order[own] for b, own in zip(blocks, rows, strict=True) if b.order is not None]
     if len(places) == len(blocks):
         order = np.argsort(np.concatenate(places), kind="stable")
-        cells, values = cells[order], values[order]
+        cells = cells[order]
+        values = values[order]
     return np.ascontiguousarray(splitter.points), cells, values
 
 
 def _distinct(cells: Integers, chosen: Integers) -> Integers:
-    """The first of the chosen cells with each set of nodes, in the order given."""
+    """Return the first of the chosen cells with each set of nodes, in the order given."""
     return chosen[np.sort(np.unique(np.sort(cells[chosen]), axis=0, return_index=True)[1])]
 
 
@@ -196,11 +203,13 @@ def _clamped(shares: Floats) -> Floats:
 
 
 def _halved(pieces: Floats) -> Floats:
-    """Simplices split across their longest edges."""
+    """Return the simplices, given by their corners, split across their longest edges."""
     first, second = np.triu_indices(pieces.shape[1], 1)
     lengths = np.linalg.norm(pieces[:, first] - pieces[:, second], axis=2)
-    rows, longest = np.arange(len(pieces)), lengths.argmax(axis=1)
+    rows = np.arange(len(pieces))
+    longest = lengths.argmax(axis=1)
     middle = (pieces[rows, first[longest]] + pieces[rows, second[longest]]) / 2
-    near, far = pieces.copy(), pieces.copy()
+    near = pieces.copy()
+    far = pieces.copy()
     near[rows, second[longest]] = far[rows, first[longest]] = middle
     return np.concatenate([near, far])

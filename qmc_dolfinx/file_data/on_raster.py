@@ -1,4 +1,8 @@
-"""An array on a raster, where a point's cell is found without a search through a mesh."""
+"""An array on a raster, where a point's cell is found without a search through a mesh.
+
+*Local* coordinates run along the raster's own axes, which may be turned against the mesh's. A
+*site* is where one value stands: a node for point data, or a cell's centre for cell data.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -30,7 +34,9 @@ _LEAST_PROBES = 3  # along each axis of a mesh's cell, so that some lie within t
 _INWARDS = 1e-7  # the share of the way to its group's centre that takes a point off a jump
 # Shares of a cell's diagonal by which a mesh may stick out: of the raster's edge, of the steps of
 # its active cells, and of values at points, which are often the cells' centres.
-_AT_EDGE, _STEPPED, _AT_POINTS = 0.2, 0.6, 1.01
+_AT_EDGE = 0.2
+_STEPPED = 0.6
+_AT_POINTS = 1.01
 
 
 class OnRaster(FileArray):
@@ -98,7 +104,7 @@ class OnRaster(FileArray):
         return np.asarray(self._origin + local @ self._axes.T)
 
     def _cells_of(self, local: Floats) -> Integers:
-        """The indices (n, axes) of the nearest cells."""
+        """Return the indices (n, axes) of the cells nearest to local points."""
         pairs = zip(self._lines, local.T, strict=True)
         return np.column_stack([np.searchsorted(line[1:-1], x, "right") for line, x in pairs])
 
@@ -106,7 +112,7 @@ class OnRaster(FileArray):
         return np.column_stack([line[i] for line, i in zip(self._lines, indices.T, strict=True)])
 
     def _sites(self, indices: Integers) -> Floats:
-        """Where the values with these indices stand, along the raster's axes."""
+        """Return the local coordinates of the values with these indices."""
         if self.is_at_points:
             return self._on_lines(indices)
         return (self._on_lines(indices) + self._on_lines(indices + 1)) / 2
@@ -127,7 +133,7 @@ class OnRaster(FileArray):
         return total
 
     def _given(self, indices: Integers) -> Integers:
-        """These indices, with those of the nearest given value in place of a missing one."""
+        """Return the indices, with those of the nearest given value in place of a missing one."""
         is_lacking = self._missing[*indices.T]
         if not is_lacking.any():
             return indices
@@ -144,7 +150,8 @@ class OnRaster(FileArray):
     def gaps(self, points: Floats) -> tuple[Floats, Floats]:
         local = self._local(points)
         cells = self._cells_of(local)
-        low, high = self._on_lines(cells), self._on_lines(cells + 1)
+        low = self._on_lines(cells)
+        high = self._on_lines(cells + 1)
         sizes = np.linalg.norm((high - low) @ self._axes.T, axis=1)
         if self.is_at_points:
             nearest = cells + (local > (low + high) / 2)
@@ -153,12 +160,15 @@ class OnRaster(FileArray):
             reach = _AT_POINTS * sizes
         else:
             given = self._given(cells)
-            low, high = self._on_lines(given), self._on_lines(given + 1)
+            low = self._on_lines(given)
+            high = self._on_lines(given + 1)
             reach = sizes * np.where(self._missing[*cells.T], _STEPPED, _AT_EDGE)
         return np.linalg.norm((np.clip(local, low, high) - local) @ self._axes.T, axis=1), reach
 
     def holes(self) -> Floats:
-        """Only those next to a given value. A mesh that holds deeper ones alone has gaps."""
+        """Return only the holes next to a given value. A mesh that holds deeper ones alone has
+        gaps.
+        """
         if not self._missing.any():
             return np.zeros((0, 1, len(self._lines)))
         rim = np.argwhere(ndimage.binary_dilation(~self._missing) & self._missing)
@@ -167,7 +177,9 @@ class OnRaster(FileArray):
         return around(self._placed(self._sites(rim)), widths[:, :, None] / 4 * self._axes.T)
 
     def probes(self, domain: Domain) -> Iterator[Probes]:
-        """The parts of the raster's cells within the box around each of the mesh's cells."""
+        """Yield the middles of the raster's cells, cut to the box around each of the mesh's
+        cells.
+        """
         lines = self._lines
         to_local = np.eye(domain.dimension)[self._coordinates]
         shift = self._inverse @ self._origin
@@ -185,9 +197,8 @@ class OnRaster(FileArray):
         batch_of = np.cumsum(counts) // _BATCH
         for own in np.split(np.arange(len(counts)), np.flatnonzero(np.diff(batch_of)) + 1):
             cells = own.repeat(counts[own])
-            numbers = np.arange(len(cells)) - (np.cumsum(counts[own]) - counts[own]).repeat(
-                counts[own]
-            )
+            firsts = np.cumsum(counts[own]) - counts[own]
+            numbers = np.arange(len(cells)) - firsts.repeat(counts[own])  # within each cell
             local = np.empty((len(cells), len(axes)))
             shares = 1 / volumes[cells]
             for i, axis in enumerate(axes):
@@ -200,7 +211,7 @@ class OnRaster(FileArray):
             yield Probes(cells[inside], reference[inside], np.minimum(shares[inside], 1), points)
 
     def interfaces(self, values: AtPoints, is_sharp: IsSharp, component: int) -> Floats:
-        """One rectangle on each grid plane, around all of the sharp faces in it."""
+        """Return one rectangle on each grid plane, around all of the sharp faces in it."""
         dimension = len(self._lines)
         if self._is_extruded:
             return super().interfaces(values, is_sharp, component)
@@ -213,16 +224,12 @@ class OnRaster(FileArray):
         found = []
         for axis in range(dimension):
             layers = np.moveaxis(at_sites.reshape(shape), axis, 0)
-            is_interface = is_sharp(layers[:-1].ravel(), layers[1:].ravel()).reshape(
-                layers[1:].shape
-            )
+            is_interface = is_sharp(layers[:-1].ravel(), layers[1:].ravel())
+            is_interface = is_interface.reshape(layers[1:].shape)
             for i in np.flatnonzero(is_interface.any(axis=tuple(range(1, dimension)))):
                 where = np.argwhere(is_interface[i])
-                ends = [
-                    *zip(
-                        where.min(axis=0), where.max(axis=0) + (not self.is_at_points), strict=True
-                    )
-                ]
+                last = where.max(axis=0) + (not self.is_at_points)
+                ends = list(zip(where.min(axis=0), last, strict=True))
                 # Point data rise along a ramp, which has an edge at each of its two nodes.
                 for line in (i, i + 1) if self.is_at_points else (i + 1,):
                     corners = np.array(list(product(*ends[:axis], [line], *ends[axis:])))
@@ -245,18 +252,17 @@ class _Slices:
         self.counts = self.overlapped * self._parts
 
     def at(self, cells: Integers, places: Integers) -> tuple[Floats, Floats]:
-        """The middles and the widths of the slices with these places in these cells."""
+        """Return the middles and the widths of the slices with these places in these cells."""
         intervals, parts = np.divmod(places, self._parts[cells])
         intervals += self._first[cells]
         low = np.maximum(self._line[intervals], self._low[cells])
-        widths = (np.minimum(self._line[intervals + 1], self._high[cells]) - low) / self._parts[
-            cells
-        ]
+        high = np.minimum(self._line[intervals + 1], self._high[cells])
+        widths = (high - low) / self._parts[cells]
         return low + (parts + 0.5) * widths, widths
 
 
 def _kept_axes(path: Path, raster: Raster, dimension: int) -> list[int]:
-    """The raster's axes along which the mesh sees it vary."""
+    """Return the raster's axes along which the mesh sees it vary."""
     sizes = [len(line) for line in raster.lines]
     if sum(size > 1 for size in sizes) < 2:
         raise InputError(f"{path} is a single line of values: export an area or a volume")

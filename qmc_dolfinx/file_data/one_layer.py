@@ -10,7 +10,7 @@ _LEVEL = 1e-6  # of the thickness, by which a node may be off the top or the bot
 
 
 def layer_axes(mesh: Domain) -> list[int]:
-    """The two axes along a flat layer, and then the one across it; none for a thicker mesh.
+    """Return the two axes along a flat layer and then the one across it, or none if it is thicker.
 
     Only the boundary's nodes count, since a polyhedron is split from its centre.
     """
@@ -24,8 +24,9 @@ def layer_axes(mesh: Domain) -> list[int]:
 
 
 def flatten_layer(points: Floats, blocks: list[CellBlock]) -> Floats:
-    """The nodes of a single layer of upright prisms with an uneven top or bottom, moved to the
-    heights 0 and 1. The nodes of any other mesh are returned as they are.
+    """Return the nodes of one uneven layer of upright prisms, moved to the heights 0 and 1.
+
+    The nodes of any other mesh are returned as they are.
     """
     heights = np.zeros(len(points))
     footprints = []

@@ -21,7 +21,7 @@ _COMPONENT = re.compile(r"(.+)[:_ ]([012xyz])", re.IGNORECASE)
 
 
 class PointTable:
-    """Only the columns that are asked for need to hold numbers."""
+    """A table's `points`, and the `names` of its arrays. Only those in use need hold numbers."""
 
     def __init__(self, path: Path, dimension: int) -> None:
         self._table = table = read_columns(path, "table of points", _is_header)
@@ -41,7 +41,7 @@ class PointTable:
         self.names = list(self._columns)
 
     def values(self, name: str) -> Floats:
-        """(points, components), with NaN for an empty cell."""
+        """Return one array, (points, components), with NaN for an empty cell."""
         columns = [self._table.numbers(i, may_be_missing=True) for i in self._columns[name]]
         return np.column_stack(columns)
 
@@ -73,7 +73,7 @@ def _name_columns(table: Columns, dimension: int) -> None:
 
 
 def _arrays(table: Columns, columns: list[int]) -> dict[str, list[int]]:
-    """Each column by its name, and columns such as U_x and U_y also as one vector U."""
+    """Return the columns of each array. Columns such as U_x and U_y also make one vector U."""
     found: dict[str, list[int]] = {}
     parts: dict[str, dict[int, int]] = defaultdict(dict)
     for i in columns:

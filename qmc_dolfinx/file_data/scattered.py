@@ -12,16 +12,18 @@ from qmc_dolfinx.mesh.domain import Domain, barycentric, measures, rough_point
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
 from qmc_dolfinx.support.errors import InputError
 
-# In mean spacings. Evenly random points leave a corner of their area emptier than this in about
-# one case in ten thousand.
+# How far a mesh may reach beyond the points, in mean spacings. Evenly random points leave a corner
+# of their area emptier than this in about one case in ten thousand.
 _REACH = 3.0
 _CANDIDATES = 32  # facets of the hull among which the nearest to a point is sought
 _MOST_STEPS = 1000  # of a walk, which takes a few unless rounding sends it in a circle
 
 
 class Scattered(FileArray):
-    """Linear between the points. Beyond their convex hull it takes the value at the nearest place
-    on the hull, so it is continuous and stays within the range of the data.
+    """Values that are linear between the points.
+
+    Beyond the points' convex hull it takes the value at the nearest place on the hull. So it is
+    continuous, and stays within the range of the data.
     """
 
     is_at_points = True
@@ -41,13 +43,15 @@ class Scattered(FileArray):
         # Map coordinates are large, and the triangulation squares them.
         self._points = points - self.lower
         order = KDTree(self._points, balanced_tree=False).indices  # neighbours first, for speed
-        self._points, self._values = self._points[order], self._values[order]
+        self._points = self._points[order]
+        self._values = self._values[order]
         try:
             # SciPy's options, and Q5 to skip a last pass that takes a quarter of the time
             triangulation = Delaunay(self._points, qhull_options="Qbb Qc Qz Q12 Q5")
         except QhullError:
             raise _too_few(path, name) from None
-        self._simplices, self._neighbours = triangulation.simplices, triangulation.neighbors
+        self._simplices = triangulation.simplices
+        self._neighbours = triangulation.neighbors
         self._volumes = measures(self._points[self._simplices])
         self._tree = KDTree(self._points, balanced_tree=False)
         self._starts = np.zeros(len(points), dtype=int)
@@ -73,7 +77,7 @@ class Scattered(FileArray):
         yield Probes(cells[inside], reference[inside], shares, points[inside])
 
     def _interpolated(self, points: Floats) -> tuple[Floats, Floats]:
-        """The values (n, components), and each point's distance from the hull."""
+        """Return the values (n, components), and each point's distance from the hull."""
         points = points - self.lower
         simplices, shares = self._walk(points)
         values = np.einsum("nv,nvc->nc", shares, self._values[self._simplices[simplices]])
@@ -84,7 +88,7 @@ class Scattered(FileArray):
         return values, gaps
 
     def _walk(self, points: Floats) -> tuple[Integers, Floats]:
-        """Each point's simplex, or −1, and its barycentric coordinates there.
+        """Return each point's simplex, or −1, and its barycentric coordinates there.
 
         From the nearest datum, each step crosses the facet that the point lies farthest beyond.
         SciPy's own search would first invert every simplex.
@@ -97,9 +101,8 @@ class Scattered(FileArray):
             corners = self._points[self._simplices[simplices[walking]]]
             edges = corners[:, 1:] - corners[:, :1]
             # Points on one sphere, as on a lattice, give flat simplices, which are passed through.
-            is_flat = self._volumes[simplices[walking]] < 1e-13 * np.abs(edges).max(axis=2).prod(
-                axis=1
-            )
+            of_cube = np.abs(edges).max(axis=2).prod(axis=1)
+            is_flat = self._volumes[simplices[walking]] < 1e-13 * of_cube
             edges[is_flat] = np.eye(points.shape[1])
             offsets = (points[walking] - corners[:, 0])[..., None]
             own = barycentric(np.linalg.solve(edges.mT, offsets)[..., 0])
@@ -123,7 +126,7 @@ class Scattered(FileArray):
         return facets, KDTree(self._points[facets].mean(axis=1))
 
     def _on_hull(self, points: Floats) -> tuple[Floats, Floats]:
-        """The values at the nearest places of the hull, and the distances to them."""
+        """Return the values at the nearest places of the hull, and the distances to them."""
         hull, tree = self._hull
         ranks = list(range(1, min(_CANDIDATES, len(hull)) + 1))
         facets = hull[tree.query(points, ranks)[1]]
@@ -137,9 +140,7 @@ class Scattered(FileArray):
 
 
 def _nearest_in(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
-    """The barycentric coordinates of the nearest place in each segment or triangle, and the
-    distance to it.
-    """
+    """Return the nearest place in each segment or triangle, as shares, and the distance to it."""
     edges = corners[:, 1:] - corners[:, :1]
     gram = edges @ edges.mT
     gram += 1e-14 * gram * np.eye(edges.shape[1])  # a flat triangle is then solved all the same
@@ -158,9 +159,10 @@ def _nearest_in(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
 
 
 def _distinct(path: Path, points: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """Each point once, in an order that does not depend on the file's."""
+    """Return each point once, in an order that does not depend on the file's."""
     order = np.lexsort(points.T)
-    points, values = points[order], values[order]
+    points = points[order]
+    values = values[order]
     is_repeat = np.zeros(len(points), dtype=bool)
     is_repeat[1:] = (points[1:] == points[:-1]).all(axis=1)
     repeats = np.flatnonzero(is_repeat)

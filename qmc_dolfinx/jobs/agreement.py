@@ -1,4 +1,7 @@
-"""The ranks of a job must hold the same model and options, or their samples would be blended."""
+"""Checks that all ranks of a job hold the same model and options.
+
+Each rank builds its own model. If they differed, their samples would be blended without a word.
+"""
 
 import json
 from pathlib import Path
@@ -15,7 +18,7 @@ from qmc_dolfinx.support.errors import InputError
 
 
 def check_agreement(team: Team, model: Model, sampling: Sampling, output: Path | None) -> None:
-    """Collective."""
+    """Raise InputError on all ranks if any differs from rank 0. This is collective."""
     if team.size == 1:
         return
 
@@ -43,6 +46,6 @@ def check_agreement(team: Team, model: Model, sampling: Sampling, output: Path |
 
 
 def _are_alike(a: Floats, b: Floats) -> bool:
-    """But for the rounding in which processors differ."""
+    """Say whether two arrays agree but for the rounding in which processors differ."""
     slack = 1e-9 * np.abs(np.nan_to_num(a)).max(initial=0.0)
     return a.shape == b.shape and np.allclose(a, b, rtol=0, atol=slack, equal_nan=True)

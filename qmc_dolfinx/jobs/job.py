@@ -1,4 +1,9 @@
-"""A job: an estimator run on all ranks, with its output, checkpoints, signals and progress."""
+"""A job runs one request on all ranks, and looks after its output, signals and progress.
+
+`estimate` is the public way to start one. The job opens the result file, whose ledger holds any
+earlier work, and hands the estimating to estimators/request.py. As the sampler's *supervisor*, it
+is told of every finished block. It then writes checkpoints, and says when to stop.
+"""
 
 import logging
 import os
@@ -14,7 +19,7 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
-from qmc_dolfinx.estimators.request import remarks_on, result_so_far, run_request
+from qmc_dolfinx.estimators.request import Request, remarks_on
 from qmc_dolfinx.jobs.agreement import check_agreement
 from qmc_dolfinx.jobs.progress import Progress
 from qmc_dolfinx.models.base import Model
@@ -26,7 +31,7 @@ from qmc_dolfinx.mpi.team import Team, attempt, world
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.sampling.ledger import Ledger
 from qmc_dolfinx.sampling.options import Sampling
-from qmc_dolfinx.sampling.rounds import Sampler, Stopped
+from qmc_dolfinx.sampling.sampler import Stopped
 from qmc_dolfinx.storage.checkpoint import Store
 from qmc_dolfinx.storage.companions import write_companions
 from qmc_dolfinx.storage.sample_file import check_sample_output, write_samples
@@ -35,12 +40,15 @@ from qmc_dolfinx.support.stack import library_versions
 from qmc_dolfinx.support.values import duration
 
 _RESUME = "Run the same command again to resume, on any number of ranks."
-_LONG_WAIT = 2.0  # seconds
+# After waiting so many seconds for other ranks, rank 0 stores its work in case they are dead.
+_LONG_WAIT = 2.0
 _log = logging.getLogger("qmc_dolfinx")
 
 
 @dataclass(kw_only=True)
 class JobOptions:
+    """How a job is run and stored. None of these options changes its numbers."""
+
     output: Path | None = None
     samples: Path | None = None
     overwrite: bool = False
@@ -67,16 +75,42 @@ def estimate(
     comm: MPI.Intracomm | None = None,
     **options: Any,
 ) -> Result:
-    """Estimate the expected values of a model. Collective; every rank gets the result.
+    """Estimate the expected values of a model, and its probabilities and quantiles.
 
-    Args:
-        model: A FiniteElementModel or a FunctionModel.
-        output: An HDF5 file for the result and its checkpoints. The same call resumes from it.
-        comm: The ranks that share the work; by default all.
-        **options: The keys of a study's [sampling] table (rule, points, shifts, repeats, seed,
-            vector, engine, basis, tol, rtol, total_tol, max_solves, error_budget, fields,
-            field_exceed, sensitivity, ranks_per_solve), and samples, overwrite,
-            checkpoint_seconds, time_limit and progress.
+    Under MPI all ranks must call this together, and each gets the result.
+
+    Parameters
+    ----------
+    model : FiniteElementModel or FunctionModel
+        What to estimate.
+    output : str or path, optional
+        An HDF5 file for the result and its checkpoints. The same call resumes from it.
+    comm : mpi4py.MPI.Intracomm, optional
+        The ranks that share the work. By default they are all.
+    **options
+        The keys of a study's [sampling] table: rule, points, shifts, repeats, seed, vector,
+        engine, basis, tol, rtol, total_tol, max_solves, error_budget, fields, field_exceed,
+        sensitivity and ranks_per_solve. Also samples, overwrite, checkpoint_seconds, time_limit
+        and progress. docs/reference.md describes each.
+
+    Returns
+    -------
+    Result
+        If the run had to stop early, its `converged` is False and `stop_reason` says why.
+
+    Raises
+    ------
+    InputError
+        If the model or an option cannot be used.
+    RunError
+        If a solve or a write fails.
+
+    Examples
+    --------
+    >>> from qmc_dolfinx import FunctionModel
+    >>> result = estimate(FunctionModel(lambda y: y[:, 0] ** 2, 1), tol=1e-5)
+    >>> result.converged, round(float(result.mean[0]), 4)
+    (True, 0.0833)
     """
     job_keys = ("samples", "overwrite", "checkpoint_seconds", "time_limit", "progress")
 
@@ -96,6 +130,7 @@ def estimate(
 
 
 def settings_of(model: Model, sampling: Sampling) -> dict[str, Any]:
+    """Return all the settings that stored work depends on."""
     return {**model.describe(), "sampling": sampling.identity(model.dimension)}
 
 
@@ -105,17 +140,22 @@ class Job(Supervisor):
     def __init__(
         self, team: Team, model: Model, sampling: Sampling, options: JobOptions, stop: StopRequest
     ) -> None:
-        self._team, self._model, self._sampling = team, model, sampling
-        self._options, self._stop = options, stop
+        self._team = team
+        self._model = model
+        self._sampling = sampling
+        self._options = options
+        self._stop = stop
         self._progress = Progress() if options.progress else None
         self._store: Store | None = None
         self._settings: dict[str, Any] = {}
-        self._saved_at, self._unsaved = time.monotonic(), False
+        self._saved_at = time.monotonic()
+        self._unsaved = False
         self._is_computing = self._cannot_save = False
 
-    def run(self, estimator: Callable[[Sampler, Model], None] = run_request) -> Result:
-        """Collective."""
-        team, size = self._team, self._sampling.ranks_per_solve
+    def run(self, estimator: Callable[[Request], None] = Request.run) -> Result:
+        """Run the estimator, and return its result on every rank. This is collective."""
+        team = self._team
+        size = self._sampling.ranks_per_solve
         # One thread a rank: more would oversubscribe the cores, and change the last bits.
         with threadpool_limits(1):
             check_agreement(team, self._model, self._sampling, self._options.output)
@@ -130,19 +170,29 @@ class Job(Supervisor):
             lead = partial(self._lead, estimator)
             return group.run(lead) if group else lead(team)
 
-    def _lead(self, estimator: Callable[[Sampler, Model], None], team: Team) -> Result:
-        self._team, reason = team, None
+    def _lead(self, estimator: Callable[[Request], None], team: Team) -> Result:
+        """Run the estimator on the `team`: all ranks, or the leaders of groups that share
+        solves.
+        """
+        self._team = team
+        reason = None
         with ExitStack() as cleanup:
             team.on_root(lambda: self._open(cleanup))
             ledger = self._store.ledger if self._store else Ledger()
-            self._sampler = Sampler(team, self._sampling, ledger, self)
-            self._sampler.needs_samples = bool(team.broadcast(self._options.samples))
-            team.while_waiting, self._stop.at_once = self._save_while_waiting, self._save_at_signal
+            needs_samples = bool(team.broadcast(self._options.samples))
+            self._request = team.on_all(
+                lambda: Request(
+                    team, self._model, self._sampling, ledger, self, needs_samples=needs_samples
+                )
+            )
+            self._sampler = self._request.sampler
+            team.while_waiting = self._save_while_waiting
+            self._stop.at_once = self._save_at_signal
             cleanup.callback(setattr, team, "while_waiting", lambda seconds: None)
             try:
                 for remark in team.on_root(self._remarks):
                     self._sampler.remark(remark)
-                estimator(self._sampler, self._model)
+                estimator(self._request)
             except Stopped as stopped:
                 reason = str(stopped)
             except (InputError, RunError) as error:
@@ -155,7 +205,8 @@ class Job(Supervisor):
             return team.on_root(lambda: self._finish(reason))
 
     def stop_reason(self) -> str | None:
-        limit, how = self._options.time_limit, _RESUME if self._options.output else ""
+        limit = self._options.time_limit
+        how = _RESUME if self._options.output else ""
         if self._stop.signal is not None:
             return f"stopped by {self._stop.signal.name}. {how}".strip()
         if limit is not None and time.monotonic() - self._options.started >= limit:
@@ -194,18 +245,19 @@ class Job(Supervisor):
         _log.log(logging.WARNING if remark.startswith("Warning") else logging.INFO, remark)
 
     def _save_at_signal(self) -> None:
-        """Some launchers kill within a quarter of a second, before the block under way ends."""
+        """Save at once, since some launchers kill before the block under way has ended."""
         if self._is_computing:
             self._save_while_waiting(0.0)
 
     def _save_while_waiting(self, seconds: float) -> None:
-        """A rank that was killed never answers, so what is finished must be stored first."""
+        """Save if the wait is long or a signal has come, since a killed rank never answers."""
         is_due = seconds > _LONG_WAIT or self._stop.signal
         # A failure is left to the next regular write to report, on all ranks.
         if self._store and self._unsaved and is_due and not self._cannot_save:
             self._cannot_save = attempt(self.save)[1] is not None
 
     def _open(self, cleanup: ExitStack) -> None:
+        """Check the outputs, and lock and read the result file. Only rank 0 does this."""
         if self._options.samples:
             check_sample_output(self._options.samples)
         if self._options.output is None and not isinstance(self._model, MeshModel):
@@ -224,6 +276,7 @@ class Job(Supervisor):
         return outdated + remarks_on(self._model, self._sampling, self._sampler.ledger)
 
     def _finish(self, stop_reason: str | None) -> Result:
+        """Write the final result and the files beside it. Only rank 0 does this."""
         result = self._write(stop_reason)
         if result.output:
             write_companions(result, result.output)
@@ -232,13 +285,15 @@ class Job(Supervisor):
         return result
 
     def _write(self, stop_reason: str | None) -> Result:
+        """Return the result so far, after storing it with the ledger if there is an output."""
         result = replace(
-            result_so_far(self._sampler, self._model, stop_reason),
+            self._request.result_so_far(stop_reason),
             output=self._options.output,
             settings=self._settings,
             versions=library_versions(),
         )
         if self._store:
             result = self._store.write(result, new_work=self._unsaved)
-        self._saved_at, self._unsaved = time.monotonic(), False
+        self._saved_at = time.monotonic()
+        self._unsaved = False
         return result

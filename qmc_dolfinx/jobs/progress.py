@@ -8,11 +8,19 @@ from tqdm import tqdm
 
 from qmc_dolfinx.mpi.launcher import launcher_has_terminal
 
-_FIRST_LINE, _SETTLING, _LONGEST_GAP = 5.0, 2.0, 600.0  # seconds
+# In a log, the first line comes after so many seconds, so that a short run prints none.
+_FIRST_LINE = 5.0
+# A round runs for so many seconds before its speed is trusted for the time left.
+_SETTLING = 2.0
+# The gaps between lines double up to so many seconds, so that a long job's log stays short.
+_LONGEST_GAP = 600.0
 
 
 class Progress:
-    """Shares are of the nominal cost, so the time left holds when samples differ in cost."""
+    """Shows each round's progress, as a share of its nominal cost.
+
+    So the time left holds even when samples differ in cost. The methods are those of `Supervisor`.
+    """
 
     def __init__(self) -> None:
         self._bar: tqdm | None = None
@@ -21,8 +29,11 @@ class Progress:
 
     def begin(self, label: str, samples: int, cost: float) -> None:
         self._label = label
-        self._samples, self._cost, self._start = samples, cost, time.monotonic()
-        self._samples_done, self._cost_done = 0, 0.0
+        self._samples = samples
+        self._cost = cost
+        self._start = time.monotonic()
+        self._samples_done = 0
+        self._cost_done = 0.0
         self._next_line = max(self._next_line, self._start + _SETTLING)
         if sys.stderr.isatty() or launcher_has_terminal():
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"

@@ -1,7 +1,10 @@
-"""Fast component-by-component (CBC) construction of generating vectors.
+"""Builds a lattice rule's generating vector z by the fast component-by-component (CBC) method.
 
-Ordered by powers of a generator, the points k form cycles on which multiplying by a candidate
-z is a rotation. One FFT for each cycle then gives the merit of all candidates at once.
+The components are chosen one at a time, each to make the worst-case error e² of merit.py least.
+Trying N candidates on N points would take N² steps. But ordered by the powers of a generator, the
+points form *cycles*, on which multiplying by a candidate is a rotation. One FFT for each cycle then
+gives the merit of all candidates at once (Nuyens and Cools, 2006). A prime N has one cycle, and a
+power of two has one for each smaller power.
 """
 
 from collections.abc import Sequence
@@ -15,12 +18,13 @@ from qmc_dolfinx.lattice.sizes import check_lattice_size, is_power_of_two, primi
 from qmc_dolfinx.lattice.weights import Weights
 from qmc_dolfinx.support.arrays import Floats, Integers
 
+# The logarithm of the share of the largest weight below which a coordinate is not searched.
 _NEGLIGIBLE = np.log(1e-9)
 _ROUNDING = 2 * np.finfo(float).eps
 
 
 def build_vector(points: int, weights: Weights) -> Integers:
-    """The generating vector for one N, a prime or a power of two.
+    """Return the generating vector for one N, a prime or a power of two.
 
     >>> build_vector(256, Weights(np.log([2 * np.pi**2 * 0.7] * 3))).tolist()
     [1, 75, 23]
@@ -32,7 +36,7 @@ def build_vector(points: int, weights: Weights) -> Integers:
 def build_embedded_vector(
     points: int, weights: Weights, earlier: tuple[Integers, int] | None = None
 ) -> Integers:
-    """A vector that is good for every power of two from 16 up to `points`.
+    """Return a vector that is good for every power of two from 16 up to `points`.
 
     `earlier` is a vector and the number of points that it was built for. The new one equals
     it modulo that number, so a sequence can go on from where the earlier one ends.
@@ -43,10 +47,11 @@ def build_embedded_vector(
 
 
 class _Search:
-    """The merit of every candidate for the next component, under one kernel."""
+    """Keeps the sums over the chosen components, and rates the candidates for the next one."""
 
     def __init__(self, points: int, cycles: list[Integers], weights: Weights) -> None:
-        self._points, self._smoothness = points, weights.smoothness
+        self._points = points
+        self._smoothness = weights.smoothness
         self._fixed = [0, points // 2] if points % 2 == 0 else [0]  # k that no candidate moves
         self._kernels = [kernel(cycle / points, weights.smoothness) for cycle in cycles]
         self._spectra = [fft.rfft(values) for values in self._kernels]
@@ -55,15 +60,23 @@ class _Search:
         self._sums = start_sums(weights, len(self._fixed) + sum(map(len, cycles)))
 
     def choose(self, candidate: int) -> None:
+        """Add the candidate with this place in the last cycle as the next component."""
         rotated = [v[candidate % (len(v) // 2) :][: len(v) // 2] for v in self._twice]
         self._sums.append(np.concatenate([self._fixed_kernel, *rotated]))
 
     def regret(self, sizes: Sequence[int]) -> Floats:
-        """Σ over the sizes of how far, relatively, a candidate's increase of e² is off the best."""
+        """Return how far each candidate is from the best, summed over the lattices of these sizes.
+
+        For one size, that is the relative excess of its increase in e² over the least increase. An
+        excess within the rounding of the FFT counts as none.
+        """
         empty, factor = self._sums.next_factor()
         start = len(self._fixed)
         fixed = float(factor[:start] @ self._fixed_kernel)
-        moving, regret, noise = np.zeros(1), np.zeros(1), 1e-300
+        moving = np.zeros(1)
+        regret = np.zeros(1)
+        noise = 1e-300
+        # Cycles come from short to long. With a power of two, those so far make a smaller lattice.
         for values, spectrum in zip(self._kernels, self._spectra, strict=True):
             length = len(values)
             part = factor[start : start + length]
@@ -86,6 +99,7 @@ def _construct(
     sizes: Sequence[int],
     earlier: tuple[Integers, int] | None = None,
 ) -> Integers:
+    """Return a vector for so many points that is good for all the `sizes`."""
     vector = np.ones(weights.dimension, dtype=np.int64)
     if points <= 4:
         return vector
@@ -96,14 +110,16 @@ def _construct(
         # N⁻⁴ sinks into rounding here; the first-order kernel decides among the ties.
         searches.append(_Search(points, cycles, replace(weights, smoothness=1)))
     uses = np.zeros(len(candidates), dtype=int)
-    # A sequence's search is dear, and cannot matter for trailing coordinates of no weight.
-    matters = weights.log_product > weights.log_product.max() + _NEGLIGIBLE
-    is_short = len(sizes) > 1 and weights.log_order is None and not earlier
-    searched = int(np.flatnonzero(matters).max()) + 1 if is_short else weights.dimension
+    searched = weights.dimension
+    if len(sizes) > 1 and weights.log_order is None and not earlier:
+        # A sequence's search is dear, and cannot matter for trailing coordinates of no weight.
+        matters = weights.log_product > weights.log_product.max() + _NEGLIGIBLE
+        searched = int(np.flatnonzero(matters).max()) + 1
     for j in range(searched):
         allowed = np.arange(len(candidates))
         if earlier:
-            residue, modulus = int(earlier[0][j]), earlier[1]
+            residue = int(earlier[0][j])
+            modulus = earlier[1]
             allowed = np.flatnonzero(np.isin(candidates % modulus, (residue, -residue % modulus)))
         # Extreme weights make a repeated component look free, yet it ties two coordinates.
         allowed = allowed[uses[allowed] == uses[allowed].min()]
@@ -116,15 +132,19 @@ def _construct(
         for search in searches:
             search.choose(chosen)
         vector[j] = candidates[chosen]
+    # The coordinates that were not searched get the least used candidates, in a fixed random order.
     unused = np.lexsort((np.random.default_rng(0).random(len(uses)), uses))
     vector[searched:] = np.resize(candidates[unused], len(vector) - searched)
-    if earlier:
+    if earlier:  # z and N − z have the same merit, and one of them continues the earlier vector
         vector = np.where(vector % earlier[1] == earlier[0], vector, points - vector)
     return vector
 
 
 def _cycles(points: int) -> list[Integers]:
-    """One of each pair ±k of the points that candidates permute; the last cycle is theirs."""
+    """Return the cycles of point numbers k, with one of each pair ±k.
+
+    The last has the candidates.
+    """
     if not is_power_of_two(points):
         return [_powers(primitive_root(points), (points - 1) // 2, points)]
     units = _powers(5, points // 4, points)
@@ -133,6 +153,7 @@ def _cycles(points: int) -> list[Integers]:
 
 
 def _powers(base: int, count: int, modulus: int) -> Integers:
+    """Return base⁰, base¹, … modulo the modulus, by doubling the list."""
     powers = np.ones(1, dtype=np.int64)
     while len(powers) < count:
         powers = np.append(powers, powers * pow(base, len(powers), modulus) % modulus)

@@ -1,4 +1,8 @@
-"""Randomised point sets in [−½, ½]^s, made a few hundred points at a time."""
+"""Randomised point sets in [−½, ½]^s: shifted lattices, Monte Carlo, and users' generators.
+
+A set has one independent randomisation for each repeat and shift. Any range of its points can be
+made on any rank from the seed alone, a few hundred at a time.
+"""
 
 import zlib
 from abc import ABC, abstractmethod
@@ -14,7 +18,8 @@ from qmc_dolfinx.lattice.sizes import floor_power_of_two
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
 
-CHUNK = 256  # points at a time: 200 coordinates of each stay in the processor's cache
+# Points are made so many at a time, so that 200 coordinates of each stay in the cache.
+CHUNK = 256
 
 # (dimension, seed) -> a function (start, stop) -> those points of a randomised set in [0, 1]^s
 type Generator = Callable[[int, int], Callable[[int, int], ArrayLike]]
@@ -32,6 +37,7 @@ class Stream:
         return np.random.SeedSequence(self.seed, spawn_key=key)
 
     def uniform(self, repeat: int, shift: int, skip: int = 0) -> np.random.Generator:
+        """Return the random generator of one randomisation, after skipping so many numbers."""
         bits = np.random.PCG64(self.seeds(repeat, shift))
         bits.advance(skip)
         return np.random.Generator(bits)
@@ -39,14 +45,15 @@ class Stream:
 
 class PointSet(ABC):
     def __init__(self, stream: Stream, dimension: int) -> None:
-        self.stream, self.dimension = stream, dimension
+        self.stream = stream
+        self.dimension = dimension
 
     @abstractmethod
     def chunks(self, repeat: int, shift: int, start: int, stop: int) -> Iterator[Floats]:
-        """The points start … stop − 1 of one randomisation, as arrays (n ≤ CHUNK, s)."""
+        """Yield the points start … stop − 1 of one randomisation, as arrays (n ≤ CHUNK, s)."""
 
     def record(self, repeats: int, shifts: int) -> dict[str, Floats | Integers]:
-        """What a result file keeps of the points, beside the seed."""
+        """Return what a result file keeps of the points, besides the seed."""
         return {}
 
 
@@ -60,8 +67,10 @@ class Lattice(PointSet):
         self, stream: Stream, vector: Integers, points: int, *, tent: bool, embedded: bool
     ) -> None:
         super().__init__(stream, len(vector))
-        self._vector, self._points = vector % points, points
-        self._tent, self._embedded = tent, embedded
+        self._vector = vector % points
+        self._points = points
+        self._tent = tent
+        self._embedded = embedded
         self._first = self._unshifted(np.arange(min(CHUNK, points)))
 
     def shift(self, repeat: int, shift: int) -> Floats:
@@ -122,6 +131,7 @@ class GeneratedPoints(PointSet):
             start = end
 
     def check_randomised(self) -> None:
+        """Refuse a generator that gives every shift the same points."""
         first, second = (np.vstack(list(self.chunks(0, shift, 0, 4))) for shift in (0, 1))
         # In another order they would still have the same mean.
         if np.array_equal(np.sort(first, axis=0), np.sort(second, axis=0)):
@@ -145,11 +155,12 @@ class GeneratedPoints(PointSet):
 
 
 def is_scipy_engine(rule: Any) -> bool:
-    """An engine of scipy.stats.qmc, or its class; that module is slow to load."""
+    """Say whether it is an engine of scipy.stats.qmc or its class, without loading that module."""
     return hasattr(rule, "fast_forward") and hasattr(rule, "reset")
 
 
 def _seeded(generator: Any, dimension: int, seed: int) -> Callable[[int, int], ArrayLike]:
+    """Return the function (start, stop) → points of a user's generator, for one seed."""
     if isinstance(generator, type) and is_scipy_engine(generator):
         made = generator(dimension, seed=seed)
     elif is_scipy_engine(generator):  # each shift needs its own, made as the user made this one
@@ -170,9 +181,8 @@ def _seeded(generator: Any, dimension: int, seed: int) -> Callable[[int, int], A
 @dataclass(frozen=True)
 class Rule:
     smoothness: int  # of the kernel that its generating vector is built with; 0 if it has none
-    points: Callable[
-        ..., PointSet
-    ]  # of (stream, dimension), or with a vector of Lattice's arguments
+    # Makes the points from (stream, dimension), or from the arguments of `Lattice` with a vector.
+    points: Callable[..., PointSet]
 
 
 RULES = {

@@ -26,7 +26,7 @@ def is_power_of_two(n: int) -> bool:
 
 
 def floor_power_of_two(x: float) -> int:
-    """The largest power of two up to x, and 1 below that."""
+    """Return the largest power of two up to x, and 1 below that."""
     return 1 << (max(int(x), 1).bit_length() - 1)
 
 

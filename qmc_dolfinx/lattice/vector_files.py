@@ -17,7 +17,7 @@ _ONE_SIZE_ONLY = "for this number of points only"
 
 @dataclass(frozen=True)
 class VectorFile:
-    """A vector that is good for the powers of two from `least` to `most`, or for N = both."""
+    """A vector that is good for the powers of two from `least` to `most`, or for one N if equal."""
 
     name: str
     vector: Integers
@@ -25,6 +25,7 @@ class VectorFile:
     most: int
 
     def components(self, dimension: int) -> Integers:
+        """Return the first components, or refuse a vector that is too short."""
         if len(self.vector) < dimension:
             raise InputError(
                 f"the vector in {self.name} has {len(self.vector)} components, shorter than the "
@@ -34,6 +35,7 @@ class VectorFile:
         return self.vector[:dimension]
 
     def check_size(self, points: int) -> None:
+        """Refuse a number of points that the vector is not made for."""
         if self.least == self.most != points:
             raise InputError(
                 f"the vector in {self.name} is for {self.most} points only, not {points}: "
@@ -50,6 +52,7 @@ class VectorFile:
 
 
 def read_vector(path: Path) -> VectorFile:
+    """Read a vector in any of the formats, which are told apart by their numbers and comments."""
     text = read_text(path, "vector file", MAX_BYTES)
     comments = " ".join(re.findall(r"#.*", text)).lower()
     if re.search(r"polynomial|plattice|digital net|#\s*dnet|sobol", comments):
@@ -59,13 +62,16 @@ def read_vector(path: Path) -> VectorFile:
     rows = _integer_rows(path, text)
     numbers = [row[-1] for row in rows]
     if all(row[:-1] == [j] for j, row in enumerate(rows, start=1)):  # Kuo's "j z_j"
-        vector, (least, most) = numbers, _range_from_name(path)
+        vector = numbers
+        least, most = _range_from_name(path)
     elif any(len(row) > 1 for row in rows):
         raise InputError(f"{path}: write one number a line, or lines 'j z_j' with j = 1, 2, …")
     elif numbers[0] == 1 and not (comments and len(numbers) == 3):  # z_1 = 1, so no header
-        vector, (least, most) = numbers, _range_from_name(path)
+        vector = numbers
+        least, most = _range_from_name(path)
     elif len(numbers) == numbers[0] + 2 > 2:
-        vector, most = numbers[2:], numbers[1]
+        vector = numbers[2:]
+        most = numbers[1]
         from_latnet = "parameters for a lattice rule" in comments
         single = _ONE_SIZE_ONLY in comments or (from_latnet and "embedded from" not in comments)
         least = 2 if is_power_of_two(most) and not single else most
@@ -84,7 +90,7 @@ def read_vector(path: Path) -> VectorFile:
 
 
 def format_vector(vector: Integers, points: int, description: str, *, embedded: bool) -> str:
-    """The text of an LDData file."""
+    """Return the text of an LDData file."""
     scope = "embedded: for every power of two up to N" if embedded else _ONE_SIZE_ONLY
     header = ["# lattice", f"# {description}", f"# {scope}"]
     sizes = [f"{len(vector)} # dimensions", f"{points} # points"]
@@ -109,6 +115,7 @@ def _integer_rows(path: Path, text: str) -> list[list[int]]:
 
 
 def _range_from_name(path: Path) -> tuple[int, int]:
+    """Return the fewest and the most points, from the name of a file that does not state them."""
     if kuo := re.search(r"lattice-\d+-(\d{1,12})-(\d{1,12})", path.name):
         return int(kuo[1]), int(kuo[2])
     if shop := re.search(r"_m([1-5]?\d)(?!\d)", path.name):

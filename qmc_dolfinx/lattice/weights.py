@@ -1,6 +1,8 @@
-"""Weights γ_u = Γ_|u| Π_{j∈u} γ_j of the coordinates, and the paper's theory about them.
+"""The weights γ_u = Γ_|u| Π_{j∈u} γ_j, which tell the CBC search how much each set u matters.
 
-Everything is held as a logarithm: at small ε the paper's weights overflow a double.
+There are two sources. Our own are product weights, from the importance of each coordinate. The
+paper's are product and order dependent (POD), and come with its error bound. Everything is held as
+a logarithm, since at small ε the paper's weights overflow a double.
 """
 
 from dataclasses import dataclass
@@ -13,6 +15,7 @@ from scipy.special import gammaln, logsumexp, zeta
 from qmc_dolfinx.lattice.sizes import is_prime
 from qmc_dolfinx.support.arrays import Floats
 
+# The paper's δ, by which its proven rate stays below 1.
 DELTA = 0.1
 
 
@@ -34,13 +37,16 @@ def _log(values: ArrayLike) -> Floats:
 
 
 def product_weights(importance: Floats, smoothness: int) -> Weights:
-    """γ_j = 2.5 (a_j / max a)² for coordinates that move the integrand by about a_j."""
+    """Return γ_j = 2.5 (a_j / max a)² for coordinates that move the integrand by about a_j.
+
+    The factor is tuned, and benchmarks/accuracy.py shows a change.
+    """
     relative = _log(importance) - _log(importance).max()
     return Weights(log(2.5) + 2 * relative, smoothness=smoothness)
 
 
 def for_jumps(weights: Weights) -> Weights:
-    """An indicator's Fourier series falls slowly, so minor coordinates matter more to it."""
+    """Return flatter weights for an indicator, to whose slow Fourier series minor inputs matter."""
     if weights.log_order is not None:
         return weights
     return Weights((weights.log_product + log(2.5)) / 2)
@@ -56,7 +62,7 @@ def rho(lam: float) -> float:
 
 
 def summability(bounds: Floats) -> float:
-    """The p with g_j ≈ j^(−1/p), from a regression of log g_j on log j over the tail.
+    """Return the p with g_j ≈ j^(−1/p), from a regression of log g_j on log j over the tail.
 
     The tail is j > 50, or the last three quarters of a sequence shorter than 200.
     """
@@ -69,12 +75,12 @@ def summability(bounds: Floats) -> float:
 
 
 def choose_lambda(p: float) -> float:
-    """The paper's λ_p; the proven rate is N^(−1/(2λ))."""
+    """Return the paper's λ_p. The proven rate is N^(−1/(2λ))."""
     return 1 / (2 - 2 * DELTA) if p <= 2 / 3 else p / (2 - p)
 
 
 def log_symmetric_sums(log_terms: Floats) -> Floats:
-    """log e_l for l = 0 … s: the elementary symmetric polynomials of the terms."""
+    """Return log e_l for l = 0 … s, the elementary symmetric polynomials of the terms."""
     sums = np.full(len(log_terms) + 1, -np.inf)
     sums[0] = 0.0
     for term in log_terms:
@@ -110,7 +116,8 @@ class PaperTheory:
 
         With these weights both sums in C_γ are K = Σ_u γ_u^λ ρ^|u|.
         """
-        lam, weights = self.lam, self.weights()
+        lam = self.lam
+        weights = self.weights()
         sums = log_symmetric_sums(lam * weights.log_product + log(rho(lam)))
         log_k = float(logsumexp(2 * lam / (1 + lam) * self._log_growth() + sums))
         totient = points - 1 if is_prime(points) else points // 2

@@ -11,7 +11,10 @@ from qmc_dolfinx.support.arrays import Integers
 
 
 def bisect(mesh: Triangulation, times: Integers, most_cells: float = np.inf) -> Triangulation:
-    """Halve each cell at least so many times, and others as far as conformity needs."""
+    """Halve each cell at least so many times, and others as far as conformity needs.
+
+    It stops early once the mesh has `most_cells`.
+    """
     while (times > 0).any() and len(mesh.cells) < most_cells:
         mesh, sources, halvings = split_edges(mesh, _edges_to_split(mesh, times > 0))
         times = times[sources] - halvings
@@ -19,8 +22,13 @@ def bisect(mesh: Triangulation, times: Integers, most_cells: float = np.inf) -> 
 
 
 def _edges_to_split(mesh: Triangulation, marked: np.ndarray) -> Integers:
-    """Longest first. A cell or a face that loses any edge loses its longest."""
-    count, (first, second) = len(mesh.vertices), np.triu_indices(mesh.dimension + 1, 1)
+    """Return the ends (edges, 2) of the edges to split for the marked cells, the longest first.
+
+    A marked cell has its longest edge split. So does any cell or face that has any edge split,
+    which keeps the angles bounded.
+    """
+    count = len(mesh.vertices)
+    first, second = np.triu_indices(mesh.dimension + 1, 1)
     keys, places, edges = np.unique(
         edge_keys(mesh.cells, count), return_index=True, return_inverse=True
     )
@@ -33,36 +41,42 @@ def _edges_to_split(mesh: Triangulation, marked: np.ndarray) -> Integers:
         groups += [ranks[:, (first != i) & (second != i)] for i in range(4)]
     is_split = np.zeros(len(keys), dtype=bool)
     is_split[ranks[marked].min(axis=1)] = True
-    longest, before = [group.min(axis=1) for group in groups], 0
-    while before < (before := is_split.sum()):
+    longest = [group.min(axis=1) for group in groups]
+    before = 0
+    while is_split.sum() > before:  # until no further edge is added
+        before = is_split.sum()
         for group, own in zip(groups, longest, strict=True):
             is_split[own[is_split[group].any(axis=1)]] = True
     return ends[order[is_split]]
 
 
 def split_edges(mesh: Triangulation, ends: Integers) -> tuple[Triangulation, Integers, Integers]:
-    """Halve just these edges, in their order; their midpoints become the last vertices.
+    """Halve just these edges, in their order. Their midpoints become the last vertices.
 
-    Returns the mesh, and for each cell the one that it comes from and the halvings since.
+    Return the new mesh, the old cell that each new cell comes from, and how often it was halved.
     """
     vertices = np.vstack([mesh.vertices, mesh.vertices[ends].mean(axis=1)])
     cells, lengths, sources, halvings = _halve(mesh.cells, mesh.lengths, ends, len(vertices))
     facets, _, origins, _ = _halve(mesh.facets, regular_lengths(mesh.facets), ends, len(vertices))
-    parents = mesh.cell_parents[sources], mesh.facet_parents[origins]
-    return (
-        Triangulation(vertices, cells, parents[0], facets, parents[1], lengths),
-        sources,
-        halvings,
-    )
+    cell_parents = mesh.cell_parents[sources]
+    facet_parents = mesh.facet_parents[origins]
+    finer = Triangulation(vertices, cells, cell_parents, facets, facet_parents, lengths)
+    return finer, sources, halvings
 
 
 def _halve(
     simplices: Integers, lengths: np.ndarray, ends: Integers, count: int
 ) -> tuple[np.ndarray, ...]:
-    """Every simplex takes its edges in the same order, so neighbours split a face alike."""
+    """Halve the simplices at these edges, whose midpoints are the last of `count` vertices.
+
+    Return the new simplices, their squared lengths, their sources and their numbers of halvings.
+    Every simplex takes its edges in the same order, so neighbours split a face alike.
+    """
     keys = edge_keys(ends, count)[:, 0]
-    order, pairs = np.argsort(keys), np.triu_indices(simplices.shape[1], 1)
-    keys, sources = keys[order], np.arange(len(simplices))
+    order = np.argsort(keys)
+    pairs = np.triu_indices(simplices.shape[1], 1)
+    keys = keys[order]
+    sources = np.arange(len(simplices))
     done: list[tuple[np.ndarray, ...]] = []
     while len(simplices):
         own = edge_keys(simplices, count)
@@ -75,12 +89,16 @@ def _halve(
         simplices, lengths, sources, turns = (
             a[~stays] for a in (simplices, lengths, sources, turns)
         )
-        rows, (i, j) = np.arange(len(turns)), (end[turns.argmin(axis=1)] for end in pairs)
+        rows = np.arange(len(turns))
+        i, j = (end[turns.argmin(axis=1)] for end in pairs)
+        # Apollonius's theorem gives the squared distances from the midpoint to the other vertices.
         medians = (lengths[rows, i] + lengths[rows, j]) / 2 - lengths[rows, i, j, None] / 4
         simplices, lengths, sources = (
             np.concatenate([a, a]) for a in (simplices, lengths, sources)
         )
-        rows, moved = np.arange(len(simplices)), np.concatenate([i, j])
+        # Each simplex becomes two copies, in which one end of the edge moves to its midpoint.
+        rows = np.arange(len(simplices))
+        moved = np.concatenate([i, j])
         simplices[rows, moved] = np.tile(count - len(keys) + turns.min(axis=1), 2)
         lengths[rows, moved] = lengths[rows, :, moved] = np.tile(medians, (2, 1))
         lengths[rows, moved, moved] = 0.0

@@ -1,4 +1,4 @@
-"""What a mesh must be before DOLFINx sees it."""
+"""Checks a file's mesh before DOLFINx sees it, which would crash or misread a broken one."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,6 +18,7 @@ def check_numbers(path: Path, mesh: Elements) -> None:
 
 
 def check_nodes(path: object, used: Floats, dimension: int) -> None:
+    """Refuse coordinates that are not finite, and a 2D mesh that lies in no coordinate plane."""
     if not np.isfinite(used).all() or used.shape[1] < dimension:
         raise InputError(f"{path}: a node has a missing or non-finite coordinate; export it again")
     if dimension == 2 and not plane_axes(used):
@@ -28,7 +29,7 @@ def check_nodes(path: object, used: Floats, dimension: int) -> None:
 
 
 def plane_axes(points: Floats) -> list[int]:
-    """The two axes along which flat points spread; none if they lie in no such plane."""
+    """Return the two axes along which flat points spread, or none if they lie in no such plane."""
     extent = np.ptp(in_space(points), axis=0)
     slack = 1e-10 * extent.max() + 2 * rounding_of(points)
     normals = [axis for axis in (2, 1, 0) if extent[axis] <= slack]
@@ -36,7 +37,9 @@ def plane_axes(points: Floats) -> list[int]:
 
 
 def plane_remark(name: object, axes: Sequence[int]) -> list[str]:
-    """Says which of a file's coordinates are taken for x and y, unless they are its own."""
+    """Return a remark on which of a file's coordinates are x and y here, unless they are its
+    own.
+    """
     first, second = ("xyz"[axis] for axis in axes[:2])
     text = (
         f"{name} lies in its {first}–{second} plane, so its {first} and {second} are x and y here."
@@ -45,9 +48,11 @@ def plane_remark(name: object, axes: Sequence[int]) -> list[str]:
 
 
 def check_cells(path: object, nodes: Floats, cells: Integers) -> None:
+    """Refuse simplices that are flat or that overlap."""
     ordered = np.sort(cells)
     edges = nodes[ordered[:, 1:]] - nodes[ordered[:, :1]]
-    volumes, dimension = np.linalg.det(edges), nodes.shape[1]
+    volumes = np.linalg.det(edges)
+    dimension = nodes.shape[1]
     # Flat within the rounding of the coordinates: a boundary layer's cells are thin, but not so.
     axes = np.linalg.svd(edges, compute_uv=False)
     flat = axes[:, -1] <= 16 * np.spacing(np.abs(nodes[cells]).max(axis=(1, 2)))
@@ -68,7 +73,10 @@ def check_cells(path: object, nodes: Floats, cells: Integers) -> None:
 
 
 def rounding_of(points: np.ndarray) -> float:
-    """How far single precision, or text with few digits, may have moved a coordinate."""
+    """Return how far single precision, or text with few digits, may have moved a coordinate.
+
+    Coordinates that are short binary fractions, or have up to four digits, are taken as exact.
+    """
     x = np.abs(points[points != 0].astype(float))
     if not x.size:
         return 0.0

@@ -21,9 +21,11 @@ type LevelSet = Callable[[Floats], Floats]  # from points (..., d) to values (..
 _ON_SURFACE = 1e-9
 # A vertex moves onto the surface if that is within this share of an edge, and if its cells keep
 # this share of their volume. The values are not critical: they only save slivers.
-_NEAR, _LEAST_VOLUME = 0.25, 0.3
+_NEAR = 0.25
+_LEAST_VOLUME = 0.3
 # The search along an edge tries so many points, and narrows in eightfold so many times: to 1e-10.
-_TRIALS, _ZOOMS = 17, 11
+_TRIALS = 17
+_ZOOMS = 11
 _HALVINGS = 52  # of an edge, down to rounding
 
 
@@ -42,7 +44,9 @@ class Cutter:
         self._is_pinned = _on_borders(mesh) | (not may_move)
 
     def cut(self, level_set: LevelSet, is_chosen: np.ndarray) -> np.ndarray:
-        """Cut the chosen cells, and return which cells are their children."""
+        """Cut the chosen cells along the surface, and say for each new cell if it is their
+        child.
+        """
         # An edge through a thin strip has both ends outside, so it first gets a vertex inside.
         ends, points = self._crossed_twice(level_set, is_chosen)
         is_chosen = is_chosen[self._split(ends, points)]
@@ -57,7 +61,7 @@ class Cutter:
         return is_chosen
 
     def missed(self, level_set: LevelSet, is_chosen: np.ndarray) -> Integers:
-        """The chosen cells with an edge that still crosses the surface twice.
+        """Return the cells with a chosen edge that still crosses the surface twice.
 
         There the surface bends too much for its chords, and the cells must be smaller.
         """
@@ -67,7 +71,7 @@ class Cutter:
         return np.flatnonzero(is_missed.any(axis=1))
 
     def _edges(self, is_chosen: np.ndarray) -> Integers:
-        """The ends (edges, 2) of the chosen cells' edges, the longest first."""
+        """Return the ends (edges, 2) of the chosen cells' edges, the longest first."""
         count = len(self.mesh.vertices)
         keys = np.unique(edge_keys(self.mesh.cells[is_chosen], count))
         ends = np.column_stack(np.divmod(keys, count))
@@ -75,8 +79,9 @@ class Cutter:
         return ends[np.argsort(-lengths.astype(np.float32), kind="stable")]
 
     def _on_surface(self, level_set: LevelSet, ends: Integers) -> Integers:
-        """Those of the vertices near which the function changes sign or is zero."""
-        vertices, dimension = np.unique(ends), self.mesh.dimension
+        """Return the vertices among these at which the function is zero or changes sign."""
+        vertices = np.unique(ends)
+        dimension = self.mesh.dimension
         steps = self._slack * np.vstack([np.eye(dimension), -np.eye(dimension)])
         signs = np.sign(level_set(self.mesh.vertices[vertices, None] + steps))
         signs = np.nan_to_num(signs)  # just outside the domain it may be undefined
@@ -84,17 +89,18 @@ class Cutter:
         return vertices[((signs.max(axis=1) > 0) & (signs.min(axis=1) < 0)) | (own == 0)]
 
     def _with_signs(self, level_set: LevelSet, is_chosen: np.ndarray) -> tuple[Integers, Floats]:
-        """The edges' ends, and the function's sign at each, which is 0 on the surface."""
+        """Return the edges' ends, and the function's sign at each, which is 0 on the surface."""
         ends = self._edges(is_chosen)
         signs = np.nan_to_num(np.sign(level_set(self.mesh.vertices[ends])))
         signs[np.isin(ends, self._on_surface(level_set, ends))] = 0.0
         return ends, signs
 
     def _crossed_once(self, level_set: LevelSet, is_chosen: np.ndarray) -> tuple[Integers, Floats]:
-        """The edges with ends on opposite sides, and the points at which they cross."""
+        """Return the edges with ends on opposite sides, and the points at which they cross."""
         ends, signs = self._with_signs(level_set, is_chosen)
         is_crossed = signs.prod(axis=1) < 0
-        ends, first_sign = ends[is_crossed], signs[is_crossed, 0]
+        ends = ends[is_crossed]
+        first_sign = signs[is_crossed, 0]
         near, far = self.mesh.vertices[ends.T]
         for _ in range(_HALVINGS if len(ends) else 0):
             middle = (near + far) / 2
@@ -104,12 +110,14 @@ class Cutter:
         return ends, near
 
     def _crossed_twice(self, level_set: LevelSet, is_chosen: np.ndarray) -> tuple[Integers, Floats]:
-        """The edges with both ends on one side that visit the other, and their farthest points."""
+        """Return the edges with both ends on one side that visit the other, and a point there."""
         ends, signs = self._with_signs(level_set, is_chosen)
         is_one_sided = signs.prod(axis=1) > 0
-        ends, side = ends[is_one_sided], signs[is_one_sided, :1]
+        ends = ends[is_one_sided]
+        side = signs[is_one_sided, :1]
         start, stop = self.mesh.vertices[ends.T]
-        rows, shares = np.arange(len(ends)), np.linspace(0, 1, _TRIALS)[:, None]
+        rows = np.arange(len(ends))
+        shares = np.linspace(0, 1, _TRIALS)[:, None]
         for _ in range(_ZOOMS):
             points = start[:, None] + shares * (stop - start)[:, None]
             best = np.nan_to_num(side * level_set(points), nan=np.inf).argmin(axis=1)
@@ -127,18 +135,18 @@ class Cutter:
         mesh.vertices[-len(ends) :] = points
         # A flat cell counts as regular, so that bisection halves its thickness too.
         mesh.lengths[splits > 0] = regular_lengths(mesh.cells[splits > 0])
-        self.mesh, self.sources = mesh, self.sources[sources]
+        self.mesh = mesh
+        self.sources = self.sources[sources]
         on_border = _on_borders(mesh)[-len(ends) :]
         self._is_pinned = np.append(self._is_pinned, on_border | self._is_pinned[ends].all(axis=1))
         return sources
 
     def _snap(self, ends: Integers, crossings: Floats) -> bool:
-        """Move vertices to their nearest crossings, where that is safe. False if none moved."""
+        """Move vertices onto their nearest crossings, where that is safe. Say whether any moved."""
         before = self.mesh.vertices
         distances = np.linalg.norm(before[ends] - crossings[:, None], axis=2)
-        is_near = (distances < _NEAR * distances.sum(axis=1, keepdims=True)) & ~self._is_pinned[
-            ends
-        ]
+        is_near = distances < _NEAR * distances.sum(axis=1, keepdims=True)
+        is_near &= ~self._is_pinned[ends]
         edges, sides = np.nonzero(is_near)
         order = np.argsort(distances[edges, sides], kind="stable")
         movers, nearest = np.unique(ends[edges, sides][order], return_index=True)
@@ -153,7 +161,7 @@ class Cutter:
 
 
 def _on_borders(mesh: Triangulation) -> np.ndarray:
-    """Which vertices lie on the boundary, on a group of facets, or between two regions."""
+    """Say for each vertex whether it lies on the boundary, on a group, or between two regions."""
     is_on_border = mesh.is_between_regions()
     is_on_border[mesh.facets] = True
     return is_on_border

@@ -1,4 +1,8 @@
-"""A simplicial mesh that one rank holds whole, with its named regions and boundaries."""
+"""A domain is a DOLFINx mesh of simplices that one rank holds whole, with its named groups.
+
+It offers the geometry as NumPy arrays. Vertices, cells and facets are numbered as DOLFINx numbers
+them, which is not the order of the file.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -22,10 +26,18 @@ _ROUNDING = 1e-9  # in barycentric coordinates, so it holds on a mesh of any siz
 
 
 class Domain:
-    """Groups map a physical name or a tag to indices of cells, or of facets."""
+    """A mesh with its geometry and groups. Whoever makes it fills in the attributes from the file.
+
+    Attributes:
+        vertices, cells: The coordinates (vertices, d), and each cell's vertices (cells, d + 1).
+        boundary: The numbers of the facets on the boundary.
+        cell_groups, facet_groups: The cells or the facets of each physical name or tag.
+        lower, upper, length: The corners of the bounding box, and its longest side.
+    """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
-        self.mesh, self.dimension = mesh, int(mesh.topology.dim)
+        self.mesh = mesh
+        self.dimension = int(mesh.topology.dim)
         self.vertices: Floats = mesh.geometry.x[:, : self.dimension]
         self.cells: Integers = mesh.geometry.dofmaps[0]
         self.cell_groups: dict[str, Integers] = {}
@@ -38,21 +50,25 @@ class Domain:
         self.rounding = 0.0  # by which the file may have moved a coordinate
         self.remarks: list[str] = []
         self.is_regular = False  # whether it is known that no cell is stretched
-        self.hint = ""  # for a name that is not known
+        self.hint = ""  # advice to add when a selection's name is not known
         self.unusable: dict[str, dict[str, str]] = {"boundary": {}, "region": {}}  # labels, and why
-        self.later_labels: set[str] = set()  # that release 0.1.0 did not read
-        self.lower, self.upper = self.vertices.min(axis=0), self.vertices.max(axis=0)
+        self.later_labels: set[str] = set()  # groups that the fingerprint leaves out
+        self.lower = self.vertices.min(axis=0)
+        self.upper = self.vertices.max(axis=0)
         self.length = float((self.upper - self.lower).max())
         mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
         self.boundary: Integers = dolfinx.mesh.exterior_facet_indices(mesh.topology)
 
     @property
     def is_adapted(self) -> bool:
-        """Such a mesh counts on data being integrated with subdivided cells."""
+        """Whether adaptation made this mesh.
+
+        Data on it are then integrated with subdivided cells.
+        """
         return ADAPTED in self.cell_groups
 
     def edges(self, cells: Integers | slice = slice(None)) -> Floats:
-        """The vectors from each cell's first vertex to its others, (cells, d, d)."""
+        """Return the vectors from each cell's first vertex to its others, (cells, d, d)."""
         corners = self.vertices[self.cells[cells]]
         return corners[:, 1:] - corners[:, :1]
 
@@ -62,46 +78,51 @@ class Domain:
 
     @property
     def cell_sizes(self) -> Floats:
-        """h_T = (d! |T|)^(1/d)."""
+        """Each cell's size h = (d! volume)^(1/d)."""
         return (factorial(self.dimension) * self.volumes) ** (1 / self.dimension)
 
     @cached_property
     def stretch(self) -> Floats:
-        """The ratio of the extreme singular values of each cell's centred vertices."""
+        """Each cell's aspect ratio, from the singular values of its centred vertices."""
         corners = self.vertices[self.cells]
         axes = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
         return axes[:, 0] / axes[:, -1]
 
     def to_vertices(self, values: Floats) -> Floats:
-        """The cells' values, each shared evenly among its vertices."""
+        """Return at each vertex the sum of the cells' values, each shared evenly by its
+        vertices.
+        """
         count = self.cells.shape[1]
         return np.bincount(self.cells.ravel(), values.repeat(count)) / count
 
     def largest_nearby(self, values: Floats) -> Floats:
-        """For each cell, the largest of the cells' values among those that touch it."""
+        """Return for each cell the largest of the values of the cells that touch it."""
         at_vertices = np.full(len(self.vertices), -np.inf)
         np.maximum.at(at_vertices, self.cells, values[:, None])
         return at_vertices[self.cells].max(axis=1)
 
     def gradients(self, cells: Integers) -> Floats:
-        """Of the barycentric coordinates, (cells, d + 1, d)."""
+        """Return the gradients of the barycentric coordinates, (cells, d + 1, d)."""
         others = np.linalg.inv(self.edges(cells)).mT
         return np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1)
 
     @cached_property
     def cell_facets(self) -> Integers:
-        """(cells, d + 1)."""
+        """The facets of each cell, (cells, d + 1). Facet i is opposite to vertex i."""
         self.mesh.topology.create_connectivity(self.dimension, self.dimension - 1)
         links = self.mesh.topology.connectivity(self.dimension, self.dimension - 1)
         return np.asarray(links.array).reshape(self.cells.shape)
 
     def cells_at(self, facets: Integers) -> tuple[Integers, Integers]:
-        """A cell of each facet, and which of its vertices is opposite."""
+        """Return one cell of each facet, and which of that cell's vertices is opposite."""
         _, cells, opposite = self.sides(facets)
         return cells[: len(facets)], opposite[: len(facets)]
 
     def sides(self, facets: Integers) -> tuple[Integers, Integers, Integers]:
-        """The facets, those inside twice; with each cell at them, and its opposite vertex."""
+        """Return each side of the facets, as its facet, its cell and that cell's opposite vertex.
+
+        The second sides of inner facets come last.
+        """
         links = self.mesh.topology.connectivity(self.dimension - 1, self.dimension)
         inner = facets[np.diff(links.offsets)[facets] == 2]
         cells = links.array[np.concatenate([links.offsets[facets], links.offsets[inner] + 1])]
@@ -110,7 +131,9 @@ class Domain:
         return facets, cells, shared.any(axis=2).argmin(axis=1)
 
     def find_facets(self, nodes: Integers) -> Integers:
-        """The facets with these `node_rows`, or −1."""
+        """Return the facet with each row of nodes, numbered as in the file, or −1 if there is
+        none.
+        """
         found = positions(nodes, self.node_rows[self.facet_vertices(self.boundary)])
         if (found >= 0).all():
             return self.boundary[found]
@@ -120,7 +143,8 @@ class Domain:
         return positions(nodes, self.node_rows[self.facet_vertices(every)]).astype(np.int32)
 
     def inherit(self, ancestor: "Domain") -> None:
-        self.rounding, self.unusable = ancestor.rounding, ancestor.unusable
+        self.rounding = ancestor.rounding
+        self.unusable = ancestor.unusable
 
     def facet_areas(self, facets: Integers) -> Floats:
         return measures(self.vertices[self.facet_vertices(facets)])
@@ -132,12 +156,12 @@ class Domain:
         return max(float(np.linalg.norm(hull - corner, axis=1).max()) for corner in hull)
 
     def midpoints(self, facets: Integers | None = None) -> Floats:
-        """Of the given facets, or else of all cells."""
+        """Return the midpoints of the given facets, or else of all cells."""
         corners = self.cells if facets is None else self.facet_vertices(facets)
         return self.vertices[corners].mean(axis=1)
 
     def points_in(self, reference: Floats, cells: Integers | None = None) -> Floats:
-        """The same reference points in some cells, or in all: (cells, points, d)."""
+        """Return the same reference points in some cells or in all, (cells, points, d)."""
         corners = self.vertices[self.cells if cells is None else self.cells[cells]]
         return np.clip(barycentric(reference) @ corners, self.lower, self.upper)
 
@@ -145,7 +169,9 @@ class Domain:
         return dolfinx.mesh.entities_to_geometry(self.mesh, self.dimension - 1, facets)
 
     def fingerprint(self) -> str:
-        """Of the mesh and of its groups as release 0.1.0 read them, so that its work is kept."""
+        """Return a hash of the mesh and of the groups that release 0.1.0 read, so its work is
+        kept.
+        """
         regions = {n: c for n, c in self.cell_groups.items() if n not in self.later_labels}
         sides = {
             n: np.intersect1d(f, self.boundary)
@@ -158,11 +184,11 @@ class Domain:
         return fingerprint(repr((sorted(regions), sorted(sides))), *parts)
 
     def canonical(self, entities: Integers) -> Integers:
-        """Whatever order DOLFINx has put them in."""
+        """Return cells or facets by the file's nodes, sorted, whatever order DOLFINx gave them."""
         return np.unique(np.sort(self.node_rows[entities]), axis=0)
 
     def locate(self, points: Floats) -> tuple[Integers, Floats]:
-        """The cell of each point, −1 outside the mesh, and its reference coordinates there."""
+        """Return each point's cell, or −1 outside the mesh, and its reference coordinates there."""
         owners, candidates = self._near(points)
         offsets = points[owners] - self.vertices[self.cells[candidates, 0]]
         local = np.linalg.solve(self.edges(candidates).mT, offsets[..., None])[..., 0]
@@ -173,16 +199,19 @@ class Domain:
         steepness = np.abs(self.gradients(candidates[best])).max(axis=(1, 2), initial=0.0)
         spacing = np.spacing(np.abs([self.lower, self.upper]).max())
         best = best[depth[best] >= -_ROUNDING - (16 * spacing + 2 * self.rounding) * steepness]
-        cells, reference = np.full(len(points), -1), np.zeros(points.shape)
-        cells[owners[best]], reference[owners[best]] = candidates[best], local[best]
+        cells = np.full(len(points), -1)
+        reference = np.zeros(points.shape)
+        cells[owners[best]] = candidates[best]
+        reference[owners[best]] = local[best]
         return cells, reference
 
     def _near(self, points: Floats) -> tuple[Integers, ...]:
-        """Pairs of a point and a cell whose box holds it."""
+        """Return the pairs of a point and a cell whose box holds it, as two arrays of numbers."""
         if len(points) > 1 or len(self.cells) < _LARGE:
             boxes = dolfinx.geometry.compute_collisions_points(self._tree, in_space(points))
             return np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), boxes.array
-        cells, slack = np.arange(len(self.cells)), _ROUNDING * self.length + self.rounding
+        cells = np.arange(len(self.cells))
+        slack = _ROUNDING * self.length + self.rounding
         for gaps in (self.vertices - points[0]).T:
             for is_beyond in (gaps > slack, gaps < -slack):
                 cells = cells[~is_beyond[self.cells[cells]].all(axis=1)]
@@ -194,18 +223,19 @@ class Domain:
         return dolfinx.geometry.bb_tree(self.mesh, self.dimension, padding=padding)
 
     def interpolate(self, vertex_values: Floats, points: Floats) -> Floats:
-        """Piecewise linear functions (k, vertices) at points of the domain, as (k, points)."""
+        """Return piecewise linear functions (k, vertices) at points of the domain, (k, points)."""
         cells, local = self.locate(points)
         corners = zip(self.cells[cells].T, barycentric(local).T, strict=True)
         return np.asarray(sum(vertex_values[:, corner] * share for corner, share in corners))
 
     @cached_property
     def refined(self) -> "Domain":
-        """Every edge halved; the groups carry over."""
+        """The domain with every edge halved, and with the same groups."""
         self.mesh.topology.create_entities(1)
         option = dolfinx.mesh.RefinementOption.parent_cell_and_facet
         mesh, parents, parent_facets = dolfinx.mesh.refine(self.mesh, None, None, option)
-        fine, facet = Domain(mesh), self.dimension - 1
+        fine = Domain(mesh)
+        facet = self.dimension - 1
         fine.inherit(self)
         for label, cells in self.cell_groups.items():
             fine.cell_groups[label] = np.flatnonzero(np.isin(parents, cells))
@@ -217,7 +247,7 @@ class Domain:
 
 
 def measures(corners: Floats) -> Floats:
-    """The lengths, areas or volumes of simplices (n, vertices, d)."""
+    """Return the lengths, areas or volumes of simplices, given their corners (n, vertices, d)."""
     edges = corners[:, 1:] - corners[:, :1]
     count, dimension = edges.shape[1:]
     if count == dimension:
@@ -235,11 +265,12 @@ def barycentric(reference: Floats) -> Floats:
 
 
 def unit_box(dimension: int, cells: int | Sequence[int]) -> Domain:
-    """The square or the cube, with so many cells along every side or along each."""
+    """Return the square or the cube, with so many cells along every side or along each."""
     counts = np.broadcast_to(cells, dimension).tolist()
     create = dolfinx.mesh.create_unit_square if dimension == 2 else dolfinx.mesh.create_unit_cube
     domain = Domain(create(MPI.COMM_SELF, *counts))
-    domain.is_regular, midpoints = len(set(counts)) == 1, domain.midpoints(domain.boundary)
+    domain.is_regular = len(set(counts)) == 1
+    midpoints = domain.midpoints(domain.boundary)
     for coordinate, names in zip(midpoints.T, _SIDES, strict=False):
         for end, name in enumerate(names):
             domain.facet_groups[name] = domain.boundary[np.abs(coordinate - end) < 1e-12]
@@ -262,7 +293,7 @@ def rough_point(point: Floats) -> str:
 
 
 def positions(entities: Integers, among: Integers) -> Integers:
-    """Where each entity, given by its nodes in any order, stands among others; −1 if nowhere."""
+    """Return where each simplex, with its nodes in any order, stands among others, or −1."""
     both = np.sort(np.vstack([entities, among]))
     order = np.lexsort(both.T)
     codes = np.empty(len(both), dtype=int)

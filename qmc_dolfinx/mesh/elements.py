@@ -1,4 +1,7 @@
-"""A mesh as a file has it: cells of any shape and order, with their tags and the nodes' data."""
+"""A mesh as a file has it: cells of any shape and order, with their tags and data.
+
+Every reader returns `Elements`, and loading.py turns those into a domain of simplices.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -39,8 +42,9 @@ _MOST_TAGS = 10_000  # of an array; one with more numbers the cells
 
 @dataclass
 class CellBlock:
-    """Cells of one shape and order. A cell's corners come first, and its other nodes in any
-    order that the whole block shares.
+    """Cells of one shape and order, with `nodes` of the shape (cells, nodes of a cell).
+
+    A cell's corners come first. Its other nodes follow in any order that the whole block shares.
     """
 
     shape: str
@@ -60,7 +64,7 @@ class CellBlock:
 
 @dataclass
 class Elements:
-    """One time step of a file."""
+    """The nodes, cells, groups and arrays of one time step of a file."""
 
     points: Floats
     blocks: list[CellBlock]
@@ -79,6 +83,7 @@ class Elements:
 
 
 def rows_by_tag(tags: Integers) -> dict[int, Integers]:
+    """Return the rows that have each tag, or nothing if there are too many values to be tags."""
     order = np.argsort(tags, kind="stable")
     values, starts = np.unique(tags[order], return_index=True)
     if len(values) > _MOST_TAGS:
@@ -87,7 +92,7 @@ def rows_by_tag(tags: Integers) -> dict[int, Integers]:
 
 
 def sides(block: CellBlock, rows: Integers, face: int, label: str) -> CellBlock:
-    """One face of some cells, by its corners, as a group."""
+    """Return one face of some cells as a new block, whose one group has the label."""
     corners = FACES[block.shape][face]
     shape = {2: "line", 3: "triangle", 4: "quad"}[len(corners)]
     return CellBlock(shape, block.nodes[rows][:, corners], {label: np.arange(len(rows))})
@@ -98,8 +103,9 @@ def is_tags(array: np.ndarray) -> bool:
 
 
 def joined(pieces: Sequence[Elements]) -> Elements:
-    """The pieces as one mesh, with their shared nodes still apart. Point data are NaN on a piece
-    that lacks them.
+    """Return the pieces as one mesh, in which their shared nodes are still apart.
+
+    Point data are NaN on a piece that lacks them.
     """
     if len(pieces) < 2:
         return pieces[0] if pieces else Elements(np.zeros((0, 3)), [])

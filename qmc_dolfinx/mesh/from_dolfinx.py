@@ -24,10 +24,11 @@ _SHAPES = {
 
 
 def from_dolfinx(mesh: dolfinx.mesh.Mesh, tags: Sequence[Path] = ()) -> Domain:
-    """The mesh itself if it has first-order simplices in double precision, or else a split copy."""
+    """Return a domain on the mesh itself if it is plain simplices, or else on a split copy."""
     if mesh.comm.size > 1:
         raise InputError("each rank needs the whole mesh: create or read it on MPI.COMM_SELF")
-    dimension, geometry = mesh.topology.dim, mesh.geometry
+    dimension = mesh.topology.dim
+    geometry = mesh.geometry
     if dimension < 2 or geometry.dim != dimension:
         raise InputError(
             f"the mesh has {dimension}D cells in {geometry.dim}D: use 2D with gdim=2, or 3D"

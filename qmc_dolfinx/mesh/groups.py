@@ -1,4 +1,8 @@
-"""A file's groups on the domain made from it. One that cannot be used says why when it is named."""
+"""Puts a file's named groups onto the domain that was made from it.
+
+A group of cells becomes a region, and a group of facets or of boundary nodes becomes a boundary. A
+group that cannot be used is remembered with the reason, which the user gets on naming it.
+"""
 
 from functools import reduce
 
@@ -16,12 +20,13 @@ _ENTITIES = ("points", "lines")
 
 
 def add_groups(domain: Domain, mesh: Elements, members: list[Members], name: object) -> None:
+    """Fill in the domain's groups. `members` holds the groups' simplices for each dimension."""
     dimension = domain.dimension
     domain.unusable = {"boundary": dict(mesh.empty_groups), "region": dict(mesh.empty_groups)}
     outer = domain.node_rows[domain.facet_vertices(domain.boundary)]
 
     def spanned(nodes: Integers) -> np.ndarray:
-        """Which boundary facets have all their nodes among these, or made from these."""
+        """Say for each boundary facet whether all its nodes are among these, or made from them."""
         marks = np.zeros(domain.node_count)
         marks[nodes[nodes < len(marks)]] = 1.0
         return (np.abs(domain.extended(marks) - 1) < 1e-9)[outer].all(axis=1)
@@ -53,7 +58,7 @@ def add_groups(domain: Domain, mesh: Elements, members: list[Members], name: obj
 
 
 def _places(domain: Domain, members: Members, what: str) -> dict[str, Integers]:
-    """The domain's cell or facet for each simplex of each group, or −1."""
+    """Return the domain's cell or facet for each simplex of each group, or −1 where it has none."""
     if not members:
         return {}
     simplices = [np.vstack(parts) for parts in members.values()]
@@ -69,13 +74,17 @@ def _places(domain: Domain, members: Members, what: str) -> dict[str, Integers]:
 def _within_sides(
     domain: Domain, mesh: Elements, label: str, places: Integers, outer: Integers
 ) -> Integers:
-    """The facets on sides that the mesh splits otherwise than the group does: polygons, and sides
-    that are given by their corners where the cells have more nodes.
+    """Return a group's facets where the mesh splits its sides otherwise than the group does.
+
+    That happens to polygons, and to sides that are given by their corners while the cells have more
+    nodes. `outer` holds the file's nodes of each boundary facet. If the sides are not found either,
+    `places` is returned as it is.
     """
     given = [b for b in mesh.blocks if label in b.groups and b.dimension < domain.dimension]
     sides = [row for block in given for row in block.nodes[block.groups[label]]]
     wanted = {frozenset(row.tolist()) for row in sides}
-    marks, found = [], 0
+    marks = []
+    found = 0
     for block in (b for b in mesh.blocks if b.dimension == domain.dimension and b.shape in FACES):
         for face in FACES[block.shape] if block.nodes.shape[1] > CORNERS[block.shape] else ():
             rows = [frozenset(row) in wanted for row in block.nodes[:, face].tolist()]
@@ -86,10 +95,8 @@ def _within_sides(
     elif not found or found != len(wanted):
         return places
     # A facet belongs if all of its nodes that the file has lie on one such side.
-    size, columns = (
-        max(outer.max() + 1, domain.node_count),
-        np.arange(len(marks)).repeat(list(map(len, marks))),
-    )
+    size = max(outer.max() + 1, domain.node_count)
+    columns = np.arange(len(marks)).repeat(list(map(len, marks)))
     sides_at = sparse.csr_array(
         (np.ones(len(columns)), (np.concatenate(marks), columns)), (size, len(marks))
     )
@@ -99,6 +106,7 @@ def _within_sides(
 
 
 def _refuse_shared_tags(domain: Domain, mesh: Elements) -> None:
+    """Mark as unusable each bare tag that means different things in different sets."""
     for what, groups, dimension in (
         ("region", domain.cell_groups, domain.dimension),
         ("boundary", domain.facet_groups, domain.dimension - 1),

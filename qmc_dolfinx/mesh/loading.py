@@ -1,4 +1,8 @@
-"""From a file's elements to a domain: merged, split, checked, and with its groups."""
+"""Turns a file's elements into a domain.
+
+In order, it merges the nodes of separate pieces, adds tags from other files, splits all cells into
+simplices, checks them, repairs hanging nodes, and attaches the groups.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -37,6 +41,7 @@ _NAMES = {
 
 
 def from_file(path: Path, tags: Sequence[Path] = ()) -> Domain:
+    """Return the domain of a mesh file, with the groups of any further files of `tags`."""
     mesh = read_elements(path, "mesh")
     if mesh.dimension < 2:
         raise InputError(
@@ -55,6 +60,7 @@ def from_file(path: Path, tags: Sequence[Path] = ()) -> Domain:
 
 
 def from_elements(mesh: Elements, name: object, tag_files: Sequence[Path] = ()) -> Domain:
+    """Return the domain of these elements. `name` is what messages call the mesh."""
     mesh.blocks = [block for block in mesh.blocks if len(block.nodes)]
     volume = [block for block in mesh.blocks if block.dimension == mesh.dimension]
     used = np.unique(np.concatenate([block.nodes.ravel() for block in volume]))
@@ -99,14 +105,14 @@ def from_elements(mesh: Elements, name: object, tag_files: Sequence[Path] = ()) 
 
 
 def _count_nodes(block: CellBlock) -> int:
-    """The sum of the cells' numbers of nodes. A polyhedron lists a node for each of its faces."""
+    """Return the sum of the cells' numbers of nodes. A polyhedron lists some several times."""
     if not block.faces:
         return block.nodes.size
     return len(block.nodes) + int(np.count_nonzero(np.diff(np.sort(block.nodes))))
 
 
 def _simplices(mesh: Elements, splitter: Splitter) -> tuple[Integers, list[Members]]:
-    """The cells, and for each dimension the simplices of each group."""
+    """Return the mesh's simplices, and for each dimension the simplices of each group."""
     cells: list[Integers] = []
     members: list[Members] = [{} for _ in range(4)]
     for block in _by_kind(mesh.blocks):
@@ -125,6 +131,7 @@ def _simplices(mesh: Elements, splitter: Splitter) -> tuple[Integers, list[Membe
 
 
 def _domain_of(nodes: Floats, cells: Integers, rounding: float) -> Domain:
+    """Return the domain of these simplices, without the nodes that none of them uses."""
     kept, numbered = np.unique(cells, return_inverse=True)
     domain = from_arrays(nodes[kept], numbered.reshape(cells.shape))
     domain.node_rows = kept[domain.node_rows]
@@ -134,7 +141,7 @@ def _domain_of(nodes: Floats, cells: Integers, rounding: float) -> Domain:
 
 
 def _unnamed_seam(domain: Domain, members: list[Members], mesh: Elements, name: object) -> Integers:
-    """The facets of seams that are in no group. The others are walls, with a warning."""
+    """Return the facets of seams that are in no group. The others stay walls, with a warning."""
     seam = seam_facets(domain)
     tagged = [part for parts in members[domain.dimension - 1].values() for part in parts]
     if not len(seam) or not tagged:
@@ -167,7 +174,7 @@ def _merge(mesh: Elements, used: Integers, name: object) -> None:
 
 
 def _by_kind(blocks: list[CellBlock]) -> Iterator[CellBlock]:
-    """One block for each kind of cell, so that all cells bear on the order of a kind's nodes."""
+    """Yield one block for each kind of cell, so that all its cells show the order of its nodes."""
     kinds = defaultdict(list)
     for block in blocks:
         kinds[block.shape, block.nodes.shape[1], block.is_only_tags, block.faces].append(block)

@@ -1,4 +1,4 @@
-"""A mesh in compact parts of equal size, the same on every rank."""
+"""Splits a mesh into compact parts of equal size, in the same way on every rank."""
 
 import numpy as np
 
@@ -7,13 +7,14 @@ from qmc_dolfinx.support.arrays import Integers
 
 
 def partition(domain: Domain, count: int) -> list[Integers]:
-    """The cells of each part, by cutting across the longest side again and again."""
+    """Return the cells of each part, from cutting across the longest side again and again."""
     centres = domain.midpoints()
 
     def cut(cells: Integers, parts: int) -> list[Integers]:
         if parts == 1:
             return [np.sort(cells)]
-        axis, first = np.ptp(centres[cells], axis=0).argmax(), parts // 2
+        axis = np.ptp(centres[cells], axis=0).argmax()
+        first = parts // 2
         order = cells[np.argsort(centres[cells, axis], kind="stable")]
         middle = len(cells) * first // parts
         return cut(order[:middle], first) + cut(order[middle:], parts - first)
@@ -22,11 +23,16 @@ def partition(domain: Domain, count: int) -> list[Integers]:
 
 
 def part_of(domain: Domain, cells: Integers) -> tuple[Domain, Integers]:
-    """Some cells as a domain, in which expressions mean the same; and each one's own number."""
+    """Return some cells as a domain, and the number in the whole mesh of each of its cells.
+
+    It keeps the whole mesh's size and marks, so that expressions mean the same on it.
+    """
     used, numbered = np.unique(domain.cells[cells], return_inverse=True)
     part = from_arrays(domain.vertices[used], numbered.reshape(len(cells), -1))
     part.inherit(domain)
-    part.lower, part.upper, part.length = domain.lower, domain.upper, domain.length
+    part.lower = domain.lower
+    part.upper = domain.upper
+    part.length = domain.length
     part.is_regular = domain.is_regular
     if domain.is_adapted:
         part.cell_groups[ADAPTED] = np.arange(len(cells))

@@ -33,7 +33,7 @@ class Raster:
     axes: Floats = field(default_factory=lambda: np.eye(3))
 
     def nodes(self) -> Floats:
-        """The coordinates of all nodes, (nodes, 3)."""
+        """Return the coordinates of all nodes, (nodes, 3)."""
         k, j, i = np.meshgrid(*self.lines[::-1], indexing="ij")
         return self.origin + np.column_stack([i.ravel(), j.ravel(), k.ravel()]) @ self.axes.T
 
@@ -44,7 +44,7 @@ class Raster:
 
 
 def structured_cells(counts: list[int]) -> tuple[str, Integers]:
-    """The shape and the corners of the cells of a grid with so many nodes along each axis."""
+    """Return the shape and the corners of the cells of a grid with so many nodes on each axis."""
     numbers = np.arange(np.prod(counts)).reshape([count for count in counts[::-1] if count > 1])
     shape, corners = _BOXES[numbers.ndim]
     ends = (slice(None, -1), slice(1, None))

@@ -21,7 +21,7 @@ _JUST_BEYOND = 1e-6
 
 
 def seam_facets(domain: Domain) -> Integers:
-    """The boundary's facets that have cells just beyond them, but no twin."""
+    """Return the boundary facets that have cells just beyond them, but no twin facet."""
     cells, opposite = domain.cells_at(domain.boundary)
     inward = domain.gradients(cells)[np.arange(len(cells)), opposite]
     inward /= np.linalg.norm(inward, axis=1, keepdims=True)
@@ -42,7 +42,7 @@ def _tolerance(domain: Domain, sizes: Floats) -> Floats:
 
 
 def hanging_nodes(domain: Domain, seam: Integers) -> HangingNodes:
-    """For the edges of a seam in 2D, by the nodes' rows in the file."""
+    """Return the nodes within each edge of a 2D seam, with all nodes numbered as in the file."""
     edges = domain.facet_vertices(seam)
     lengths = domain.facet_areas(seam)
     vertices = np.unique(edges)
@@ -55,9 +55,8 @@ def hanging_nodes(domain: Domain, seam: Integers) -> HangingNodes:
         along, across = [[x, y], [-y, x]] @ (domain.vertices[vertices[near]] - domain.vertices[a]).T
         is_within = (np.abs(across) < slack) & (along > slack) & (along < length - slack)
         if is_within.any():
-            within = domain.node_rows[
-                vertices[near][is_within][along[is_within].argsort()]
-            ].tolist()
+            in_order = vertices[near][is_within][along[is_within].argsort()]
+            within = domain.node_rows[in_order].tolist()
             first, last = domain.node_rows[[a, b]].tolist()
             found[first, last] = within
             found[last, first] = within[::-1]
@@ -65,7 +64,7 @@ def hanging_nodes(domain: Domain, seam: Integers) -> HangingNodes:
 
 
 def split_at(triangles: Integers, hanging: HangingNodes) -> Integers:
-    """Each triangle with hanging nodes on an edge becomes a fan from the opposite corner."""
+    """Return the triangles, with each that has hanging nodes split into a fan of triangles."""
     is_near = np.isin(triangles, list(hanging)).sum(axis=1) >= 2
     pending = triangles[is_near].tolist()
     done = []

@@ -1,7 +1,8 @@
-"""Cells of any shape and order, split into simplices that conform.
+"""Splits cells of any shape and order into simplices that conform.
 
 A quadrilateral face is always split by the diagonal through its lowest-numbered node, so both of
-its cells, and any tag on it, agree. A cell is then the cone from its own lowest node.
+its cells, and any tag on it, agree. The triangles of all faces make a cell's *skin*. The cell is
+then the *cone* over that skin: one simplex from its own lowest node to each triangle.
 """
 
 import numpy as np
@@ -13,25 +14,31 @@ from qmc_dolfinx.support.arrays import Floats, Integers, is_distinct
 
 
 class Splitter:
-    """It adds nodes only to serendipity cells, to polyhedra, and to cells too warped for a cone."""
+    """Splits the blocks of one mesh, and keeps its `points`.
+
+    It adds nodes only to serendipity cells, to polyhedra, and to cells too warped for a cone.
+    """
 
     def __init__(self, points: Floats, dimension: int) -> None:
-        self.points, self._dimension, self._given = points, dimension, len(points)
+        self.points = points
+        self._dimension = dimension
+        self._given = len(points)
         self._known: dict[tuple[tuple[int, float], ...], int] = {}
         self._recipes: list[sparse.csr_array] = []
 
     def extended(self, values: Floats) -> Floats:
-        """Values at the given nodes, followed by those at the added ones."""
+        """Return values at the given nodes, followed by their interpolation at the added ones."""
         for recipe in self._recipes:
             values = np.concatenate([values, recipe @ values])
         return values
 
     def split(self, block: CellBlock) -> tuple[Integers, Integers]:
-        """The simplices, and the row of the block that each comes from."""
+        """Return the simplices, and the row of the block that each comes from."""
         if block.shape == "polyhedron":
             faces = [self._face(block.nodes[:, face]) for face in block.faces]
             return _proper(_cone(np.concatenate(faces, axis=1), self._centres(block.nodes)))
-        simplices, rows = [], []
+        simplices = []
+        rows = []
         for shape, nodes in subdivided(block, self.points, self._new_nodes):
             parts, sources = self._first_order(shape, nodes.reshape(-1, nodes.shape[2]))
             simplices.append(parts)
@@ -49,8 +56,9 @@ class Splitter:
         return self._cones(cells, skin, [cells.min(axis=1)])
 
     def _face(self, faces: Integers) -> Integers:
-        """The triangles of faces in 3D, (faces, triangles, 3). A face with more than four corners
-        is split from its centre, since some of them may lie in a line.
+        """Return the triangles of faces in 3D, (faces, triangles, 3).
+
+        A face with more than four corners is split from its centre, since some may lie in a line.
         """
         if faces.shape[1] <= 4:
             return _halves(faces) if faces.shape[1] == 4 else faces[:, None]
@@ -61,14 +69,18 @@ class Splitter:
         return self._new_nodes(cells, even, cells, even)
 
     def _flat(self, cells: Integers) -> tuple[Integers, Integers]:
-        """From any corner that sees all the sides, since in 2D a diagonal is no one else's."""
+        """Split polygons in 2D from any corner that sees all sides, as no neighbour shares a
+        diagonal.
+        """
         skin = np.stack([cells, np.roll(cells, -1, axis=1)], axis=2)
         return self._cones(cells, skin, list(np.sort(cells).T))
 
     def _cones(
         self, cells: Integers, skin: Integers, apexes: list[Integers]
     ) -> tuple[Integers, Integers]:
-        """From the first apex that turns no simplex over or flat, or else from the centre."""
+        """Split each cell from the first apex that turns no simplex over, or else from its
+        centre.
+        """
         chosen = np.full(len(cells), -1)
         for apex in apexes:
             rows = np.flatnonzero(chosen < 0)
@@ -87,8 +99,13 @@ class Splitter:
     def _new_nodes(
         self, corners: Integers, shares: Floats, nodes: Integers, weights: Floats
     ) -> Integers:
-        """A node is known by its shares of corners, so that neighbours get the same one."""
-        count, rounded = len(self.points), shares[shares > 0].round(9).tolist()
+        """Return a node for each cell, at these `weights` of its `nodes`. It is added unless known.
+
+        A node is known by its `shares` of the cell's `corners`, so that neighbours get the same
+        one.
+        """
+        count = len(self.points)
+        rounded = shares[shares > 0].round(9).tolist()
         keys = (
             tuple(sorted(zip(row, rounded, strict=True))) for row in corners[:, shares > 0].tolist()
         )
@@ -106,7 +123,7 @@ class Splitter:
 
 
 def _halves(quads: Integers) -> Integers:
-    """(quads, 2, 3), turning the same way."""
+    """Return the two triangles of each quadrilateral, (quads, 2, 3), which turn the same way."""
     turned = np.take_along_axis(quads, (quads.argmin(axis=1)[:, None] + np.arange(4)) % 4, axis=1)
     return turned[:, [[0, 1, 2], [0, 2, 3]]]
 
@@ -118,6 +135,8 @@ def _cone(skin: Integers, apex: Integers) -> Integers:
 
 
 def _proper(simplices: Integers) -> tuple[Integers, Integers]:
-    """Of (cells, parts, corners), those that have a volume, and their cells."""
+    """From simplices (cells, parts, corners), return those with distinct corners, and their
+    cells.
+    """
     kept = is_distinct(simplices)
     return simplices[kept], np.nonzero(kept)[0]

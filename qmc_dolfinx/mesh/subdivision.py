@@ -1,7 +1,9 @@
-"""Cells of higher order, divided through their own nodes into first-order cells of few shapes.
+"""Divides cells of higher order, through their own nodes, into first-order cells.
 
-Formats number such nodes in many ways. So each node's place in the cell's lattice is found from
-where it lies, over all cells of a block at once.
+The nodes of a cell of order p stand on a regular *lattice* of *places*, and each place has fixed
+*shares* of the cell's corners. Formats number those nodes in many ways. So each node's place is
+found from where it lies, over all cells of a block at once. A serendipity cell has nodes only on
+its edges, and gets the others added.
 """
 
 from collections import defaultdict
@@ -18,12 +20,14 @@ from qmc_dolfinx.support.arrays import Floats, Integers
 type Point = tuple[int, ...]
 type NewNodes = Callable[[Integers, Floats, Integers, Floats], Integers]
 
-_MOST_ORDER, _SAMPLE = 10, 2000
+_MOST_ORDER = 10
+# About so many cells of a block decide the order of its nodes.
+_SAMPLE = 2000
 _SQUARE = ((0, 0), (1, 0), (1, 1), (0, 1))
 
 
 def subdivided(block: CellBlock, points: Floats, new_nodes: NewNodes) -> list[tuple[str, Integers]]:
-    """Shapes with their nodes (cells, parts, corners).
+    """Return each shape of first-order cell with its nodes, (cells, parts, corners).
 
     `new_nodes(corners, shares, nodes, weights)` gives the nodes that serendipity cells lack: each
     has those shares of the corners in the lattice, and lies at those weights of the nodes.
@@ -44,8 +48,12 @@ def subdivided(block: CellBlock, points: Floats, new_nodes: NewNodes) -> list[tu
 
 
 def _arrangement(block: CellBlock, points: Floats) -> tuple[int, Integers, Integers]:
-    """The order, the lattice's places that have a node, and the column of each."""
-    count, size = CORNERS[block.shape], block.nodes.shape[1]
+    """Return the order, the lattice's places that have a node, and the block's column for each.
+
+    Of all orders, it takes the one that leaves the fewest nodes over, and then fits them best.
+    """
+    count = CORNERS[block.shape]
+    size = block.nodes.shape[1]
     x = points[block.nodes[:: -(-len(block.nodes) // _SAMPLE)]]
     x = x - x[:, :1]
     x = np.nan_to_num(x / (np.abs(x).max(axis=(1, 2), keepdims=True) + 1e-300))
@@ -67,13 +75,17 @@ def _arrangement(block: CellBlock, points: Floats) -> tuple[int, Integers, Integ
 
 
 def _blend(wanted: Floats, known: Floats) -> Floats:
-    """Weights on the known nodes: the straight cell, plus each edge's bulge fading inwards."""
+    """Return weights on the known nodes for a new place, both given by their shares.
+
+    The place lies in the straight cell, plus each edge's bulge fading inwards.
+    """
     corners = known.argmax(axis=0)
     weights = np.zeros(len(known))
     weights[corners] = wanted
     for a, b in combinations(np.flatnonzero(wanted), 2):
         on_edge = np.flatnonzero(np.isclose(known[:, a] + known[:, b], 1))
-        fade, along = wanted[a] + wanted[b], known[on_edge, b]
+        fade = wanted[a] + wanted[b]
+        along = known[on_edge, b]
         at = wanted[b] / fade
         powers = np.vander(along, increasing=True)
         power = 2 if np.count_nonzero(wanted) == 3 else 1  # exact for quadratics on either face
@@ -84,7 +96,7 @@ def _blend(wanted: Floats, known: Floats) -> Floats:
 
 @cache
 def _lattice(shape: str, order: int) -> tuple[Floats, dict[str, Integers]]:
-    """Each place's shares of the corners, and the first-order cells by their places."""
+    """Return each place's shares of the corners, and the first-order cells by their places."""
     cells = _small_cells(shape, order)
     places = sorted({point for _, corners in cells for point in corners})
     index = {point: i for i, point in enumerate(places)}
@@ -97,6 +109,7 @@ def _lattice(shape: str, order: int) -> tuple[Floats, dict[str, Integers]]:
 
 
 def _shares(shape: str, x: Floats) -> Floats:
+    """Return the corners' first-order shape functions at the reference point x."""
     if shape in ("line", "triangle", "tetra"):  # in coordinates 1 ≥ x ≥ y ≥ z ≥ 0
         return -np.diff([1.0, *x, 0.0])
     if shape == "quad":
@@ -108,6 +121,7 @@ def _shares(shape: str, x: Floats) -> Floats:
 
 
 def _small_cells(shape: str, order: int) -> list[tuple[str, list[Point]]]:
+    """Return the first-order cells of a lattice, each by its shape and its integer corners."""
     steps = range(order)
     if shape in ("line", "triangle", "tetra"):  # Freudenthal's
         dimension = CORNERS[shape] - 1
@@ -145,6 +159,6 @@ def _small_cells(shape: str, order: int) -> list[tuple[str, list[Point]]]:
 
 
 def columns_on(block: CellBlock, points: Floats, face: Sequence[int]) -> Integers:
-    """Those of the block's columns whose nodes lie on the face with these corners."""
+    """Return the block's columns whose nodes lie on the face with these corners."""
     order, places, columns = _arrangement(block, points)
     return columns[_lattice(block.shape, order)[0][places][:, face].sum(axis=1) > 1 - 1e-9]

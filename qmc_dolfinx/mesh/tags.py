@@ -1,4 +1,8 @@
-"""Groups from a file's integer arrays, from its named parts, and from other files."""
+"""Makes named groups from a file's integer arrays, from its named parts, and from other files.
+
+A *tag* is an integer on each cell, and a *set* is one array of tags. A *label* is what users type
+to select a group. A *patch* is a named surface that a file stores with nodes of its own.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,9 +20,10 @@ from qmc_dolfinx.support.errors import InputError
 
 
 def label_tags(blocks: list[CellBlock], prefix: str) -> set[str]:
-    """Make groups of the tags: TAG for the main set of a block, and SET:TAG for every set.
+    """Make groups of the tags, labelled SET:TAG for every set and TAG for a block's main set.
 
-    Returns the labels that release 0.1.0 made too.
+    A `prefix` replaces the main set's name. Return the labels that release 0.1.0 made too, which
+    alone enter the mesh's fingerprint.
     """
     earlier = {label for block in blocks for label in block.groups}
     for block in blocks:
@@ -57,6 +62,7 @@ def add_named_parts(mesh: Elements, files: Sequence[Path], rounding: float) -> N
 
 
 def _read_tags(path: Path, mesh: Elements) -> Elements:
+    """Read a file of tags. As a whole it is a group too, under the stem of its name."""
     other = read_elements(path, "file of tags")
     check_numbers(path, other)
     if not other.blocks and not other.point_groups:
@@ -73,6 +79,7 @@ def _read_tags(path: Path, mesh: Elements) -> Elements:
 
 
 def _name_whole(part: Elements, name: str) -> None:
+    """Make all of a part's cells, or its points if it has none, one group with this name."""
     if part.dimension == 0:
         part.point_groups.setdefault(name, np.arange(len(part.points)))
     for block in part.blocks:
@@ -93,6 +100,7 @@ class _Nodes:
         self._slack = 2 * rounding + 1e-9 * np.ptp(points)
 
     def add_groups_of(self, other: Elements, name: object) -> None:
+        """Add another file's groups to the mesh, or refuse them if their nodes are not its own."""
         points = in_space(other.points.astype(float))[:, self._axes]
         gaps, nearest = self._tree.query(np.nan_to_num(points))
         is_matched = gaps <= self._slack + 2 * rounding_of(other.points)

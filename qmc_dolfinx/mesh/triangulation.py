@@ -12,12 +12,12 @@ from qmc_dolfinx.support.arrays import Floats, Integers
 
 @dataclass(frozen=True, eq=False)
 class Triangulation:
-    """It descends from a domain, whose groups its cells and facets inherit."""
+    """A mesh that descends from a domain, whose groups its cells and facets inherit."""
 
     vertices: Floats
     cells: Integers
-    cell_parents: Integers  # the domain's first cell with the same groups
-    facets: Integers  # those of the boundary and of the groups
+    cell_parents: Integers  # for each cell, a cell of that domain with the same groups
+    facets: Integers  # the vertices of the facets on the boundary and in groups
     facet_parents: Integers
     # (cells, d + 1, d + 1): squared distances in a metric in which the first cells are regular
     lengths: np.ndarray
@@ -48,7 +48,7 @@ class Triangulation:
         return self.vertices[self.cells]
 
     def is_between_regions(self) -> np.ndarray:
-        """Which vertices belong to cells of different groups."""
+        """Say for each vertex whether it belongs to cells of different groups."""
         least = np.full(len(self.vertices), np.inf)
         most = np.full(len(self.vertices), -1.0)
         np.minimum.at(least, self.cells, self.cell_parents[:, None])
@@ -56,7 +56,9 @@ class Triangulation:
         return least < most
 
     def domain(self, ancestor: Domain) -> Domain:
-        """Its `node_rows` lead back to these vertices."""
+        """Return it as a domain, marked as adapted, whose `node_rows` lead back to these
+        vertices.
+        """
         domain = from_arrays(self.vertices, self.cells)
         cell_parents = self.cell_parents[domain.mesh.topology.original_cell_index]
         own = domain.find_facets(self.facets)
@@ -70,11 +72,12 @@ class Triangulation:
 
 
 def regular_lengths(cells: Integers) -> np.ndarray:
+    """Return the `lengths` of cells in which all edges count as equally long."""
     return np.tile(1 - np.eye(cells.shape[1], dtype=np.float32), (len(cells), 1, 1))
 
 
 def edge_keys(simplices: Integers, vertices: int) -> Integers:
-    """A number for each edge, in the order of `np.triu_indices`; `divmod` gives back its ends."""
+    """Return a number for each edge of each simplex. `divmod` by `vertices` gives back its ends."""
     a, b = (simplices[:, end] for end in np.triu_indices(simplices.shape[1], 1))
     return np.minimum(a, b) * vertices + np.maximum(a, b)
 
@@ -85,14 +88,15 @@ def diameters(corners: Floats) -> Floats:
 
 
 def heights(corners: Floats) -> Floats:
-    """Each cell's volume over the area of its largest facet: 1/d of its least height."""
+    """Return each cell's volume over the area of its largest facet: 1/d of its least height."""
     areas = [measures(np.delete(corners, i, axis=1)) for i in range(corners.shape[1])]
     return measures(corners) / np.max(areas, axis=0)
 
 
 def patches(simplices: Integers) -> Integers:
-    """A number for each simplex, shared by those that are linked through vertices."""
-    size, count = simplices.shape[1], simplices.max(initial=0) + 1
+    """Return a number for each simplex, shared by all that are linked through their vertices."""
+    size = simplices.shape[1]
+    count = simplices.max(initial=0) + 1
     links = np.ones(simplices.size), (simplices[:, 0].repeat(size), simplices.ravel())
     graph = sparse.coo_array(links, (count, count))
     return np.asarray(connected_components(graph, directed=False)[1][simplices[:, 0]])

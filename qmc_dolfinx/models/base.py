@@ -1,4 +1,9 @@
-"""The one seam of the package: a model maps parameters (n, s) to values (n, q)."""
+"""The one seam of the package: a model maps inputs y, (n, s), to values, (n, q).
+
+Each of the s inputs is uniform on [−½, ½], and the model itself turns them into the random
+parameters and the field. Estimators know a problem only through this class. So the finite element
+model, its reduced model and a user's plain function all work with every estimator.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,23 +19,35 @@ from qmc_dolfinx.support.errors import InputError, SampleError
 from qmc_dolfinx.support.events import Event
 from qmc_dolfinx.support.questions import Questions
 
-type Share = Callable[[Callable[[], Any]], Any]  # runs a function on one rank, for all ranks
+# Runs a function on one rank, and returns its result on all ranks.
+type Share = Callable[[Callable[[], Any]], Any]
 
 
 class Model(ABC):
-    """Of these, only the call, `dimension` and `names` are public."""
+    """A map from s uniform inputs to q values. Only the call, `dimension` and `names` are public.
+
+    A subclass sets the attributes below and defines `evaluate`. The other methods tell estimators
+    and jobs more about the model, and have harmless defaults.
+    """
 
     dimension: int
-    names: tuple[str, ...]  # of the first values; any beyond them are a field's
-    key: str  # tells this model's stored work from that of others in the same study
-    cost: float  # nominal seconds a sample: counted, never timed, so that runs repeat exactly
-    solves = 1  # full solves a sample
+    # The functionals, which are the first values. Any further values are those of u at vertices.
+    names: tuple[str, ...]
+    # Tells this model's stored work from that of other models in the same study.
+    key: str
+    # Nominal seconds of one sample. They are counted, never timed, so that runs repeat exactly.
+    cost: float
+    # Full finite element solves in one sample, which count towards `max_solves`.
+    solves = 1
+    # The probabilities and quantiles that the user asks for.
     questions = Questions()
-    parameters: tuple[str, ...] = ()  # the names of the first inputs
-    field_levels: tuple[float, ...] = ()  # the thresholds that are in the units of a field
+    # The names of the uncertain parameters, which take the first inputs.
+    parameters: tuple[str, ...] = ()
+    # Thresholds in the units of u, for which `fields` maps the probability of exceedance.
+    field_levels: tuple[float, ...] = ()
 
     def __call__(self, y: ArrayLike) -> Floats:
-        """The values (..., q) at parameters (..., s) in [−½, ½]. Not collective."""
+        """Return the values (..., q) at the inputs y, (..., s). One rank alone may call this."""
         parameters = np.asarray(y, dtype=float)
         if parameters.shape[-1:] != (self.dimension,):
             raise InputError(
@@ -41,47 +58,49 @@ class Model(ABC):
         return values.reshape(*parameters.shape[:-1], values.shape[1])
 
     def checked(self, y: Floats) -> Floats:
+        """Return `evaluate(y)`, or raise SampleError for the first row that is not finite."""
         return finite(self.evaluate(y))
 
     @abstractmethod
-    def evaluate(self, y: Floats) -> Floats: ...
+    def evaluate(self, y: Floats) -> Floats:
+        """Return the values (n, q) at the inputs y, (n, s)."""
 
     def prepare(self, share: Share) -> None:  # noqa: B027
-        """Collective: settle what must be the same on every rank."""
+        """Settle what must be the same on every rank. A job calls this first, on all ranks."""
 
     def build(self) -> None:  # noqa: B027
         """Do now the heavy set-up that the first evaluation would do."""
 
     def describe(self) -> dict[str, Any]:
-        """The settings that decide the values."""
+        """Return the settings that decide the values. Stored work is reused only if they agree."""
         return {}
 
     def identity(self) -> tuple[dict[str, Any], Floats]:
-        """Settings and computed values that tell this model from another rank's."""
+        """Return settings and computed values, by which ranks check that they have one model."""
         return self.describe(), np.zeros(0)
 
     def revisions(self) -> list[str]:
-        """The parts of the method in use that an earlier release computed otherwise."""
+        """Return the parts of the method in use that an earlier release computed otherwise."""
         return []
 
     def remarks(self) -> list[str]:
-        """Warnings for the user."""
+        """Return warnings for the user."""
         return []
 
     def events(self) -> list[Event]:
-        """The known outcomes of conditions on y, across which the values may jump."""
+        """Return the known conditions on y across which the values may jump."""
         return []
 
     def inputs(self, y: Floats) -> Floats:
-        """The parameters' own values, and then the rest of y."""
+        """Return y as users see it: the parameters in their own units, and then the rest of y."""
         return y
 
     def importance(self) -> Floats:
-        """About how far each y_j moves the values, as far as that is known without a sample."""
+        """Return about how far each y_j moves the values, (s,)."""
         return 1 / np.arange(1, self.dimension + 1)
 
     def weights(self, rule: str) -> Weights:
-        """The weights to build a generating vector with."""
+        """Return the weights with which to build this rule's generating vector."""
         return product_weights(self.importance(), RULES[rule].smoothness)
 
 

@@ -1,4 +1,8 @@
-"""How far single inputs move a model's values, measured to shape a lattice."""
+"""Measures how far single inputs move a model's values.
+
+A lattice is built to be most even in the inputs that matter most. For the terms of a field, theory
+gives their order. For a user's parameters it does not, so they are tried.
+"""
 
 from collections.abc import Sequence
 
@@ -8,13 +12,20 @@ from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import SampleError
 
-_STEP = 0.34  # to one standard deviation of a normal input
-_LEAST = 0.03  # since an input with no effect at the points tried may have one elsewhere
+# A step in y of this size takes a normal input to one standard deviation.
+_STEP = 0.34
+# The least effect, since an input with no effect at the points tried may have one elsewhere.
+_LEAST = 0.03
 
 
 def measured_effects(model: Model, inputs: Sequence[int]) -> Floats:
-    """For each input, its largest share in any value, from one step at each of two points."""
-    source, changes = np.random.default_rng(0), []
+    """Return for each of these inputs its effect, relative to the strongest of them.
+
+    An effect is a difference quotient, averaged over two fixed points. Each value ranks the inputs
+    by itself, and an input gets its highest rank. That takes 2 (len(inputs) + 1) evaluations.
+    """
+    source = np.random.default_rng(0)
+    changes = []
     for sign in (1, -1):
         base = 0.8 * (source.random(model.dimension) - 0.5)
         base[list(inputs)] = sign * source.uniform(0.5, 1.2, len(inputs)) * _STEP

@@ -1,4 +1,4 @@
-"""Any function of y as a model."""
+"""Turns any Python function of y into a model, so that it can use the estimators."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -15,13 +15,31 @@ from qmc_dolfinx.support.values import number, whole
 
 
 class FunctionModel(Model):
-    """A function from an array (n, dimension) of y in [−½, ½] to an array (n,) or (n, q).
+    """A model from a function of uniform inputs. It needs no DOLFINx.
 
-    Args:
-        names: Of the q values; by default G1, G2, ….
-        importance: About how far each y_j moves the values, to any scale; by default 1/j.
-        cost: About the seconds that a sample takes. It only sizes the blocks of work.
-        exceed, quantiles: Thresholds, and levels: a list for all values, or a dict by their names.
+    Parameters
+    ----------
+    function : callable
+        Maps an array (n, dimension) of y in [−½, ½] to an array (n,) or (n, q).
+    dimension : int
+        The number of inputs.
+    names : sequence of str, optional
+        The names of the q values. By default they are G1, G2 and so on.
+    importance : array_like, optional
+        About how far each y_j moves the values, to any scale. By default it is 1/j.
+    cost : float, optional
+        About the seconds that one sample takes. It only sizes the blocks of work.
+    exceed, quantiles : list or dict, optional
+        The thresholds of probabilities, and the levels of quantiles. A list applies to all
+        values, and a dict gives lists by the values' names.
+
+    Examples
+    --------
+    >>> from qmc_dolfinx import estimate
+    >>> model = FunctionModel(lambda y: np.exp(y.sum(axis=1)), 3)
+    >>> result = estimate(model, tol=1e-6)
+    >>> bool(abs(result.mean[0] - (2 * np.sinh(0.5)) ** 3) < 2e-6)
+    True
     """
 
     key = "function"
@@ -39,7 +57,8 @@ class FunctionModel(Model):
     ) -> None:
         if not callable(function):
             raise InputError("a FunctionModel needs a function of an array (n, dimension)")
-        self._function, self.dimension = function, whole("dimension", dimension, 1, 100_000)
+        self._function = function
+        self.dimension = whole("dimension", dimension, 1, 100_000)
         self.names = (names,) if isinstance(names, str) else tuple(map(str, names))
         self.cost = number("cost", cost, above=0)
         self._asked = (
@@ -98,7 +117,7 @@ class FunctionModel(Model):
 
     @cached_property
     def _probe(self) -> Floats:
-        """The values at two fixed points tell how many there are, and one function from another."""
+        """The values at two fixed points, which show their number and tell functions apart."""
         return self._at_two_points()
 
     def _at_two_points(self) -> Floats:
@@ -108,7 +127,7 @@ class FunctionModel(Model):
 def _by_name(
     key: str, given: Any, read: Callable[[str, Any], tuple[float, ...]]
 ) -> dict[str | None, tuple[float, ...]]:
-    """None stands for every name."""
+    """Return the checked lists by the name of their value. The name None stands for all values."""
     if isinstance(given, Mapping):
         return {str(name): read(key, value) for name, value in given.items()}
     return {None: read(key, given)}

@@ -1,4 +1,11 @@
-"""What estimators know of meshes: a model that has one, and a hierarchy of ever finer ones."""
+"""The interfaces through which estimators use meshes.
+
+A `MeshModel` is a model with a discretisation error. A `Hierarchy` gives the same model on ever
+finer meshes, called levels. Estimators ask for levels and their residuals, and know nothing of how
+those are made. fem/model.py and adaptivity/hierarchy.py implement the interfaces.
+
+A collective method must be called on all ranks together.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -19,117 +26,152 @@ type Record = dict[str, Any]  # arrays and scalars, as a checkpoint holds them
 
 
 class MeshModel(Model):
-    """A model that approximates an exact one, by its mesh and by the terms that it keeps."""
+    """A model that approximates an exact one, by its mesh and by truncating the field's series."""
 
-    label: str  # names the mesh for the user, and a level's random shifts
-    unknowns: float  # roughly
-    order: int  # at best, the error falls as the mesh size to this power
-    terms: int  # of the field; their y are the last
+    # Names the mesh for the user, and seeds the random shifts of its level.
+    label: str
+    # Roughly the size of the linear system.
+    unknowns: float
+    # At best, the functionals' error falls as the mesh size to this power.
+    order: int
+    # The terms of the field's series that are kept. They take the last inputs.
+    terms: int
+    # The most terms that the field can give.
     available_terms: int
-    has_one_mesh: bool  # or else each sample has its own
-    terms_to_compare: int  # that show what the truncation leaves out
+    # False if each sample cuts the mesh in a place of its own.
+    has_one_mesh: bool
+    # The terms of the longer series that is solved to measure the truncation error.
+    terms_to_compare: int
 
     @abstractmethod
     def variance_beyond(self, terms: int) -> float:
-        """What the field is known to have beyond so many terms, in units of its own."""
+        """Return the field's known variance beyond so many terms.
+
+        Only ratios of it have meaning.
+        """
 
     @abstractmethod
     def variance_missed(self, first: int) -> float:
-        """Of the variance beyond the first terms: what this model lacks, over what it has.
+        """Of the field's variance beyond the `first` terms, return the part that this model lacks,
+        divided by the part that it has.
 
-        It lacks its own omitted terms, and what its mesh does not resolve of the others.
+        It lacks the terms that it omits, and what its mesh does not resolve of the terms that it
+        keeps.
         """
 
     @abstractmethod
     def resolves_terms(self, first: int) -> bool:
-        """Whether the mesh follows the modes of this model's terms beyond the first."""
+        """Say whether the mesh follows the modes that this model has beyond the `first` terms."""
 
     @abstractmethod
     def variant(self, *, terms: int = 0, with_field: bool | None = None) -> Self:
-        """The same with other terms, or giving u at the vertices of `picture` too."""
+        """Return this model with another number of terms, or with u at the vertices added."""
 
     @abstractmethod
     def shared_by(self, group: "Group") -> Self:
-        """The same for the leader of a group, whose ranks then share each solve."""
+        """Return this model for the leader of a group of ranks that share each solve."""
 
     @abstractmethod
     def picture(self) -> tuple[Floats, Integers]:
-        """The vertices and cells of the mesh on which fields are given."""
+        """Return the vertices and the cells of the mesh on which maps of u are given."""
 
     @abstractmethod
     def check_memory(self, remedy: str, *, factor: float = 1.0, extra: float = 0.0) -> None:
-        """Refuse it if a rank cannot hold `factor` such meshes and `extra` bytes."""
+        """Raise InputError if a rank cannot hold `factor` such meshes and `extra` bytes."""
 
     @abstractmethod
-    def is_certain(self) -> bool:
-        """Whether all samples have the same solution."""
+    def is_deterministic(self) -> bool:
+        """Say whether all samples have the same solution."""
 
     @abstractmethod
     def mesh_warnings(self) -> list[str]:
-        """For a run that stays on this mesh."""
+        """Return the warnings for a run that stays on this mesh."""
 
     @abstractmethod
     def refined(self) -> "Hierarchy":
-        """From this mesh on, with every edge halved from level to level."""
+        """Return the hierarchy that starts at this mesh and halves every edge at each level."""
 
     @abstractmethod
-    def adapted(self, workshop: "Workshop", scales: Floats) -> "AdaptedHierarchy":
-        """Collective: meshes that make each functional's error small against its scale."""
+    def adapted(self, sharing: "WorkSharing", scales: Floats) -> "AdaptedHierarchy":
+        """Return meshes that make each functional's error small against its entry in `scales`.
+
+        This is collective.
+        """
 
 
 class Hierarchy(ABC):
+    """One model on a sequence of ever finer meshes."""
+
     @abstractmethod
     def level(self, index: int) -> MeshModel:
-        """Collective."""
+        """Return the model on one mesh, which is made at first use. This is collective."""
 
 
 @dataclass(frozen=True)
 class Residual:
-    """What a few fixed samples say of one level, without any other. Arrays end in (q)."""
+    """The mesh error of one level, as the adjoint-weighted residual of a few samples shows it.
 
-    error: Floats  # an estimate on the safe side
-    size: Floats  # the sum of the error's local parts with no cancelling, which falls steadily
-    unresolved: Floats  # the part of both that is a bound on data that the level misses
-    places: list[str]  # where most of it is made
+    It needs no other level. The first four attributes have an entry for each functional.
+    """
+
+    # An estimate of the error, on the safe side.
+    error: Floats
+    # The sum of the sizes of the cells' contributions. Nothing cancels in it, so it falls steadily.
+    size: Floats
+    # The part of both that is a bound on coefficients which the mesh does not resolve.
+    unresolved: Floats
+    # Where most of the error arises, in words for the user.
+    places: list[str]
+    # The inputs of the samples, (samples, s).
     y: Floats
-    better_values: Floats  # at y, more accurate than the level's own
+    # The functionals at y, (samples, q), more accurate than the level's own.
+    better_values: Floats
 
 
 class AdaptedHierarchy(Hierarchy):
-    """Every level resolves the data and the boundary layers."""
+    """A hierarchy in which every level resolves the coefficients and the boundary layers."""
 
-    summary: str  # what was chosen for the user
+    # The degree and the stabilization that were chosen, in words for the user.
+    summary: str
 
     @abstractmethod
     def cheaper(self) -> list[MeshModel]:
-        """Models that follow level 0 at a part of its cost, the cheapest first."""
+        """Return models that follow level 0 at a fraction of its cost, the cheapest first."""
 
     @abstractmethod
     def residual(self, index: int) -> Residual:
-        """Collective."""
+        """Return the estimate of one level's error. This is collective."""
 
     @abstractmethod
     def check_memory(self, index: int, shortfall: float = 1.0) -> None:
-        """Refuse a level that was made, or one with `shortfall` times less error, as too large."""
+        """Raise InputError if a rank cannot hold this level, which must have been made.
+
+        With a `shortfall`, it checks the finer level that would have so many times less error.
+        """
 
     @abstractmethod
     def mesh(self, index: int) -> Mesh:
-        """Of a level that was made."""
+        """Return the mesh of a level that has been made."""
 
 
 class Work(Protocol):
+    """Anything that tasks need on each rank, and that is set up only if some task is missing."""
+
     @property
     def cost(self) -> float:
-        """Nominal seconds of a solve."""
+        """Nominal seconds of one solve."""
 
     def build(self) -> None: ...
 
 
-class Workshop(Protocol):
-    """Where a hierarchy has its work shared among the ranks and kept. Methods are collective."""
+class WorkSharing(Protocol):
+    """What a hierarchy needs from the sampler: its work shared among ranks, and checkpointed.
+
+    Both methods are collective.
+    """
 
     def stored(self, key: str, make: Callable[[], Record]) -> Record:
-        """What rank 0 makes, unless the checkpoint has it."""
+        """Return the record under this key. Rank 0 makes it unless the checkpoint has it."""
 
     def surveyed(
         self,
@@ -139,10 +181,15 @@ class Workshop(Protocol):
         compute: Callable[[int], Record],
         summarise: Callable[[list[Record]], Record],
     ) -> Record:
-        """The summary of so many tasks of two solves each, unless the checkpoint has it."""
+        """Return `summarise` of the results of `compute(0)` … `compute(count − 1)`.
+
+        The ranks share those tasks, each of which counts as two solves. Only the summary is stored
+        in the end, and nothing is computed if the checkpoint has it.
+        """
 
 
 def with_mesh(model: Model, feature: str) -> MeshModel:
+    """Return the model if it has a mesh. Otherwise refuse the feature that needs one."""
     if not isinstance(model, MeshModel):
         raise InputError(f"{feature} needs a FiniteElementModel: leave it out for a function")
     return model

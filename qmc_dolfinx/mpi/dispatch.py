@@ -1,4 +1,10 @@
-"""Tasks shared among the ranks as they become free. Rank 0 hands them out and works too."""
+"""Shares tasks among the ranks as they become free. Rank 0 hands them out, and works too.
+
+Rank 0 keeps a short queue of tasks on each other rank, and looks at its messages between tasks of
+its own. A worker answers (rank, kind, content), where the kind is "done" with a result, "error", or
+"stop" after a signal. The order None ends the round, and the worker confirms with "bye". No call
+blocks, so rank 0 can store its work even if another rank has died.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -10,34 +16,39 @@ from mpi4py import MPI
 from qmc_dolfinx.mpi.team import GRACE, Team, attempt, wait_until
 from qmc_dolfinx.support.errors import InputError, RunError
 
+# The most tasks that wait on one rank. That is about ten seconds of work.
 _MAX_QUEUE = 64
 
 
 class Supervisor:
-    """What a job hangs on the sampling. Only `stop_reason` is called on ranks other than 0."""
+    """The hooks by which a job follows the sampling and stops it. By default they do nothing.
+
+    Only `stop_reason` is called on ranks other than 0.
+    """
 
     def stop_reason(self) -> str | None:
+        """Return why the work should stop now, or None."""
         return None
 
     def begin(self, label: str, samples: int, cost: float) -> None:
-        """A round of so many samples starts."""
+        """Note that a round of so many samples and nominal seconds starts."""
 
     def advance(self, samples: int, cost: float) -> None:
-        """A block is finished and recorded."""
+        """Note that a block is finished and recorded."""
 
     @contextmanager
     def computing(self) -> Iterator[None]:
-        """Rank 0 works on a task of its own, and leaves the records alone."""
+        """Wrap rank 0's work on a task of its own, during which the ledger does not change."""
         yield
 
     def end(self) -> None:
-        """The round is over."""
+        """Note that the round is over."""
 
     def save(self) -> None:
-        """The job is about to be aborted."""
+        """Store the work, since the job is about to be aborted."""
 
     def say(self, remark: str) -> None:
-        """Something that the user should know now."""
+        """Tell the user something now."""
 
 
 class _Mailbox:
@@ -74,9 +85,9 @@ def distribute[Task](
     compute: Callable[[Task], Any],
     accept: Callable[[Task, Any], None],
 ) -> str | None:
-    """Collective: compute rank 0's `count` tasks anywhere, and accept each result on rank 0.
+    """Compute rank 0's `count` tasks on any rank, and accept each result on rank 0.
 
-    Returns why it stopped early, if it did.
+    This is collective. It returns why it stopped early, or None if all tasks are done.
     """
     outcome: tuple[str | None, InputError | RunError | None] = None, None
     if team.is_root:
@@ -89,8 +100,11 @@ def distribute[Task](
 
 
 def _work(team: Team, supervisor: Supervisor, compute: Callable[[Any], Any]) -> None:
-    mailbox, queue = _Mailbox(team.comm), deque[Any]()
-    error, halted = None, False
+    """Compute the tasks that rank 0 sends, until it ends the round."""
+    mailbox = _Mailbox(team.comm)
+    queue = deque[Any]()
+    error = None
+    halted = False
 
     def has_orders() -> bool:
         nonlocal halted
@@ -116,7 +130,7 @@ def _work(team: Team, supervisor: Supervisor, compute: Callable[[Any], Any]) -> 
 
 
 class _Dispatcher[Task]:
-    """Each rank has a short queue, so it goes on while rank 0 is busy with a task of its own."""
+    """Rank 0's side of a round. The others' queues keep them busy while it computes."""
 
     def __init__(
         self,
@@ -126,8 +140,12 @@ class _Dispatcher[Task]:
         count: int,
         accept: Callable[[Task, Any], None],
     ) -> None:
-        self._team, self._supervisor, self._accept = team, supervisor, accept
-        self._tasks, self._unsent, self._unfinished = iter(tasks), count, count
+        self._team = team
+        self._supervisor = supervisor
+        self._accept = accept
+        self._tasks = iter(tasks)
+        self._unsent = count
+        self._unfinished = count
         self._mailbox = _Mailbox(team.comm)
         self._queued = dict.fromkeys(range(1, team.size), 0)  # of the ranks still at work
         self._depth = dict.fromkeys(self._queued, 2)
@@ -137,6 +155,7 @@ class _Dispatcher[Task]:
     def run(
         self, compute: Callable[[Task], Any]
     ) -> tuple[str | None, InputError | RunError | None]:
+        """Run the round, and return why it stopped early and the first error, if any."""
         self._guarded(lambda: self._share(compute))
         for rank in self._queued:
             self._mailbox.send(rank, None)
@@ -167,6 +186,7 @@ class _Dispatcher[Task]:
         self._team.wait(settled)
 
     def _guarded(self, work: Callable[[], object]) -> None:
+        """Run `work`, and keep its error for the end of the round."""
         error = attempt(work)[1]
         self._error = self._error or error
 
@@ -183,6 +203,7 @@ class _Dispatcher[Task]:
         self._accept(task, result)
 
     def _top_up(self, ranks: Iterable[int]) -> None:
+        """Fill the queues of these ranks. The last task is left for rank 0 itself."""
         for rank in ranks:
             # Queues shrink toward the end, so that no slow rank is left holding much.
             depth = min(self._depth[rank], max(1, -(-self._unsent // self._team.size)))
@@ -191,7 +212,7 @@ class _Dispatcher[Task]:
                 self._mailbox.send(rank, self._next())
 
     def _collect(self) -> set[int]:
-        """Take in the messages; returns the ranks that have finished a task."""
+        """Take in the messages, and return the ranks that have finished a task."""
         heard = set()
         for rank, kind, content in self._mailbox.receive() if self._team.size > 1 else []:
             if kind == "done":

@@ -1,5 +1,7 @@
-"""Groups of ranks that share each solve. A group's first rank leads: only leaders run the
-estimator, and the others do as it says.
+"""Splits the ranks into groups that share each solve.
+
+A group's first rank is its *leader*. Only the leaders run the estimator. A leader broadcasts an
+*order* when its model needs a solve, and all ranks of the group then pass it to `obey`.
 """
 
 import signal
@@ -16,7 +18,7 @@ from qmc_dolfinx.support.errors import InputError, SampleError, as_reportable
 
 
 class Group:
-    """Collective on the whole team."""
+    """This rank's group. Creating it is collective on the whole team."""
 
     def __init__(self, whole: Team, size: int, stop: StopRequest) -> None:
         if whole.size % size:
@@ -26,17 +28,19 @@ class Group:
                     f"job: start it with mpirun -n {size}, or a multiple of that"
                 )
             )
-        self._whole, self._stop, self._cleanup = whole, stop, ExitStack()
+        self._whole = whole
+        self._stop = stop
+        self._cleanup = ExitStack()
         self.team = self._split(whole.rank // size)
         self.leaders = self._split(whole.rank % size)  # on the others, a team that nothing uses
         self.obey: Callable[[Any], Any] = lambda order: None
 
     def at_end(self, action: Callable[[], object]) -> None:
-        """Something collective on the group, for when the job ends."""
+        """Have the group run a collective action when the job ends."""
         self._cleanup.callback(action)
 
     def run[T](self, lead: Callable[[Team], T]) -> T:
-        """Collective: the result of the leaders' work, on every rank."""
+        """Run `lead` on the team of leaders, and return its result on every rank."""
         with self._cleanup:
             outcome = attempt(lambda: lead(self.leaders)) if self.team.is_root else (None, None)
             while (order := self.team.broadcast(None)) is not None:
@@ -46,10 +50,14 @@ class Group:
         return cast(T, result)
 
     def order(self, order: Any) -> Any:
-        """On the leader: have all its ranks `obey`. Returns its own result."""
+        """Have all ranks of the group obey an order, and return the result.
+
+        The leader calls this.
+        """
         return self._carry_out(self.team.broadcast(order))
 
     def _carry_out(self, order: Any) -> Any:
+        """Obey an order, and then tell the whole group of any signal that one rank has had."""
         try:
             result = self.obey(order)
         except Exception as error:

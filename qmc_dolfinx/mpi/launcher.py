@@ -21,16 +21,17 @@ _SHARED_MEMORY_PER_RANK = 4 << 20  # MPICH's queues
 
 
 def launched() -> tuple[int, int]:
-    """The number of processes that were started, and this one's rank."""
+    """Return the number of processes that were started, and this one's rank."""
     for size_name, rank_name in _VARIABLES[: -1 if _is_in_slurms_shell() else None]:
-        size, rank = os.environ.get(size_name, ""), os.environ.get(rank_name, "")
+        size = os.environ.get(size_name, "")
+        rank = os.environ.get(rank_name, "")
         if size.isdigit():
             return int(size), int(rank) if rank.isdigit() else 0
     return 1, 0
 
 
 def launched_on_node() -> int:
-    """The processes that the launcher says it started here. Once MPI runs, ask that instead."""
+    """Return how many processes the launcher started on this node. Once MPI runs, ask that."""
     for name in ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE"):
         if re.fullmatch(r"[1-9]\d*", count := os.environ.get(name, "")):
             return int(count)
@@ -48,7 +49,7 @@ def launched_on_node() -> int:
 
 
 def check_launcher() -> None:
-    """Before MPI starts: pip's MPICH aborts under Open MPI's mpirun, and names no remedy."""
+    """Refuse Open MPI's mpirun with pip's MPICH, which would abort and name no remedy."""
     is_chosen = {"MPI4PY_MPIABI", "MPI4PY_LIBMPI"} & os.environ.keys()
     if "OMPI_COMM_WORLD_SIZE" not in os.environ or is_chosen:
         return
@@ -61,14 +62,17 @@ def check_launcher() -> None:
 
 
 def leave_slurms_shell() -> None:
-    """Before MPI starts: a program typed into `srun --pty bash` must not wait for other shells."""
+    """Keep a program typed into `srun --pty bash` from waiting for the other shells.
+
+    This must run before MPI starts.
+    """
     if _is_in_slurms_shell() and "MPI_LOCALNRANKS" not in os.environ:
         for name in ("PMI_FD", "PMI_RANK", "PMI_SIZE", "PMI_JOBID"):
             os.environ.pop(name, None)
 
 
 def _is_in_slurms_shell() -> bool:
-    """Whether Slurm's task is an interactive shell, whose variables describe no job of ours.
+    """Say whether Slurm's task is an interactive shell, whose variables describe no job of ours.
 
     A step started from that shell inherits the terminal's port, but its tasks have no terminal.
     """
@@ -83,7 +87,7 @@ def _is_in_slurms_shell() -> bool:
 
 
 def shared_memory_warning(folder: Path = Path("/dev/shm")) -> str | None:
-    """MPI crashes as it starts, without a word of the cause, if this is too small."""
+    """Return a warning if shared memory is so small that MPI may crash without a word."""
     ranks = launched_on_node()
     if ranks == 1 or not folder.is_dir():
         return None
@@ -97,7 +101,7 @@ def shared_memory_warning(folder: Path = Path("/dev/shm")) -> str | None:
 
 
 def launcher_has_terminal() -> bool:
-    """Whether the mpirun above this process writes to a terminal; ranks only see its pipe."""
+    """Say whether the mpirun above this process writes to a terminal. Ranks only see its pipe."""
     process = Path("/proc", str(os.getppid()))
     with suppress(OSError):
         for _ in range(3):  # a proxy and a wrapper script may stand between

@@ -9,18 +9,18 @@ _ranks_on_node = 1
 
 
 def ranks_on_node() -> int:
-    """The most ranks that MPI has shown on this node, in any team so far."""
+    """Return the most ranks that MPI has shown on this node, in any team so far."""
     return _ranks_on_node
 
 
 def note_ranks_on_node(count: int) -> None:
-    """Only a whole team can ask MPI, so it leaves the answer for ranks that work alone."""
+    """Keep a team's count, for code that runs on one rank alone and cannot ask MPI."""
     global _ranks_on_node
     _ranks_on_node = max(_ranks_on_node, count)
 
 
 def memory_per_rank() -> float:
-    """Bytes: the node's or the job's memory, shared evenly, within the process's own limit."""
+    """Return a rank's even share of the node's or the job's bytes, within its own limit."""
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     share = min([physical, *_control_group_limits()]) / ranks_on_node()
     own_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
@@ -32,7 +32,7 @@ def format_bytes(count: float) -> str:
 
 
 def _control_group_limits() -> list[int]:
-    """The limits that Slurm and Docker set; those of the enclosing groups bind too."""
+    """Return the memory limits that Slurm and Docker set, with those of the enclosing groups."""
     root = Path("/sys/fs/cgroup")
     files = [root / "memory.max", root / "memory" / "memory.limit_in_bytes"]
     with suppress(OSError):

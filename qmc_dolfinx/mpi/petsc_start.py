@@ -9,7 +9,10 @@ import petsc4py
 
 
 def start_petsc_alone() -> None:
-    """Importing DOLFINx starts PETSc on all ranks together, so a first use on one would hang."""
+    """Start PETSc on this rank only.
+
+    Importing DOLFINx starts it on all ranks together, so a first use on just one would hang.
+    """
     if MPI.COMM_WORLD.size == 1 or "petsc4py.PETSc" in sys.modules:
         return
     petsc4py.init(sys.argv, comm=MPI.COMM_SELF)

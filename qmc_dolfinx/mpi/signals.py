@@ -12,6 +12,8 @@ _ECHO = 2.0  # seconds within which a launcher may pass the same Ctrl-C on again
 
 
 class StopRequest:
+    """Remembers the first signal that asks for a stop. A second Ctrl-C ends the process at once."""
+
     def __init__(self) -> None:
         self.signal: signal.Signals | None = None
         self.at_once: Callable[[], None] = lambda: None  # called within the first signal's handler
@@ -24,15 +26,18 @@ class StopRequest:
             self._numbers.append(number)
 
     def finish(self) -> None:
-        """Python drops its handlers as it exits. A launcher that ends the other ranks once the
-        first has gone would then turn their clean stop into a death by SIGTERM.
+        """Ignore SIGTERM from now on, as the process is about to end.
+
+        Python drops its handlers as it exits. A launcher that ends the other ranks once the first
+        has gone would then turn their clean stop into a death by SIGTERM.
         """
         if signal.SIGTERM in self._numbers:
             signal.signal(signal.SIGTERM, signal.SIG_IGN)
 
     def _note(self, number: int, _: object) -> None:
         if self.signal is None:
-            self.signal, self._since = signal.Signals(number), time.monotonic()
+            self.signal = signal.Signals(number)
+            self._since = time.monotonic()
             self.at_once()
         elif number == signal.SIGINT and time.monotonic() > self._since + _ECHO:
             os._exit(3)  # the user insists; the last checkpoint is whole

@@ -1,6 +1,8 @@
-"""The ranks of a job. They sleep while they wait, and an error on one is raised on all.
+"""A *team* is the ranks of a job, with collective calls that cannot leave a rank hanging.
 
-Every method is collective. One rank goes through the same interface without any messages.
+Waiting ranks sleep instead of spinning, so that more ranks than cores do no harm. An error on one
+rank is raised on all. Methods are collective unless they say otherwise, and one rank alone goes
+through the same interface without any messages.
 """
 
 import pickle
@@ -22,7 +24,7 @@ GRACE = 4.0  # seconds that a failed job waits for busy ranks before it aborts t
 
 
 def wait_until(ready: Callable[[], object], patience: float = np.inf) -> bool:
-    """Poll with ever longer naps; MPI's own waits would spin. False if patience runs out."""
+    """Poll with ever longer naps until `ready`. Return False if the patience runs out first."""
     start = time.monotonic()
     while not ready():
         waited = time.monotonic() - start
@@ -33,7 +35,7 @@ def wait_until(ready: Callable[[], object], patience: float = np.inf) -> bool:
 
 
 def world() -> MPI.Intracomm:
-    """COMM_WORLD, unless the launcher has started copies that do not know of each other."""
+    """Return COMM_WORLD, or raise InputError if the launcher's processes do not know each other."""
     size, rank = launched()
     if size > 1 and MPI.COMM_WORLD.size == 1:
         error = InputError(
@@ -59,8 +61,15 @@ def silence(error: BaseException) -> None:
 
 
 class Team:
+    """The ranks of `comm`. Use it as a context, which frees its own communicator.
+
+    `while_waiting` is called with the seconds waited so far, which lets a job store its work.
+    """
+
     def __init__(self, comm: MPI.Intracomm) -> None:
-        self.rank, self.size, self.is_root = comm.rank, comm.size, comm.rank == 0
+        self.rank = comm.rank
+        self.size = comm.size
+        self.is_root = comm.rank == 0
         self.comm = comm
         self.while_waiting: Callable[[float], None] = lambda seconds: None
         if self.size > 1:  # a communicator of our own keeps our messages from the user's
@@ -69,7 +78,10 @@ class Team:
             note_ranks_on_node(self._count_neighbours())
 
     def _count_neighbours(self) -> int:
-        """The ranks on this node. Splitting the communicator would tell too, but it spins."""
+        """Return the ranks on this node.
+
+        Splitting the communicator would tell too, but it spins.
+        """
         name = MPI.Get_processor_name().encode().ljust(MPI.MAX_PROCESSOR_NAME)
         names = np.empty(self.size, dtype=f"S{len(name)}")
         wait_until(self.comm.Iallgather(name, names.view(np.uint8)).Test)
@@ -83,7 +95,7 @@ class Team:
             self.comm.Free()
 
     def wait(self, ready: Callable[[], object], patience: float = np.inf) -> bool:
-        """For other ranks, which may be dead. Not collective."""
+        """Wait for other ranks, which may be dead, as `wait_until` does. It is not collective."""
         start = time.monotonic()
 
         def is_ready() -> object:
@@ -104,14 +116,14 @@ class Team:
         return value if self.rank == root else pickle.loads(buffer)
 
     def on_root[T](self, work: Callable[[], T]) -> T:
-        """The result of work that rank 0 alone does."""
+        """Return on every rank the result of work that rank 0 alone does."""
         own = attempt(work if self.is_root else lambda: None)
         result, error = self.broadcast(own)
         self.raise_if(error)
         return result
 
     def on_all[T](self, work: Callable[[], T]) -> T:
-        """Each rank's own result, or on every rank the error of the first that failed."""
+        """Return each rank's own result, or raise on all the error of the first that failed."""
         result, error = attempt(work)
         if self.size > 1:
             first = np.array([self.size if error is None else self.rank])
@@ -127,10 +139,11 @@ class Team:
 
     @property
     def patience(self) -> float:
-        """Longer on higher ranks, so that of several that failed only one speaks."""
+        """The seconds to wait after an error. Higher ranks wait longer, so that only one speaks."""
         return GRACE + 1.5 * min(self.rank, 1) + min(0.1 * self.rank, 2.0)
 
     def raise_if(self, error: InputError | RunError | None) -> None:
+        """Raise an error that all ranks hold, if there is one. Only rank 0 will print it."""
         if error is not None:
             error.is_shared = True
             if not self.is_root:
@@ -138,7 +151,7 @@ class Team:
             raise error
 
     def abort(self, error: BaseException | None) -> None:
-        """End the whole job, when some ranks are too busy to be told. Not collective."""
+        """End the whole job, when some ranks are too busy to be told. It is not collective."""
         print(f"error: {error}", file=sys.stderr, flush=True)
         time.sleep(0.05)  # lets the launcher pass the message on
         # On any other communicator, MPICH now and then ends only this rank.
@@ -146,7 +159,7 @@ class Team:
 
 
 def attempt(work: Callable[[], Any]) -> tuple[Any, InputError | RunError | None]:
-    """The result, or the error in a form that can be sent to another rank."""
+    """Return (result, None), or (None, the error in a form that can be sent to another rank)."""
     try:
         return work(), None
     except (Exception, SystemExit) as error:

@@ -1,4 +1,4 @@
-"""Our standard errors, drawn beside the printed ones."""
+"""Draws our standard errors beside those that the paper prints."""
 
 from collections.abc import Sequence
 

@@ -3,11 +3,16 @@
 from dataclasses import dataclass
 
 POINTS = (4001, 8009, 16001, 32003, 64007, 120011)
-SHIFTS, REPEATS = 32, 10
+SHIFTS = 32
+REPEATS = 10
 
 
 @dataclass(frozen=True)
 class Column:
+    """One experiment of the paper: its settings, and the standard errors and rates printed
+    for it.
+    """
+
     table: int
     rule: str
     epsilon: float

@@ -2,17 +2,16 @@
 
 from dataclasses import replace
 
+from qmc_dolfinx.estimators.request import Request
 from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.fields.kinds import Field
-from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.paper.printed_tables import POINTS, Column
 from qmc_dolfinx.problem.statement import Problem
 from qmc_dolfinx.reduced.training import Aim, train
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.result.summary import format_rate
 from qmc_dolfinx.result.tables import Table
-from qmc_dolfinx.sampling.rounds import Sampler
-from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.sampling.summands import Summand
 
 # The share of the standard deviation that the reduced model may miss. A standard error needs
 # far less accuracy than a mean.
@@ -26,15 +25,19 @@ def model_of(column: Column) -> FiniteElementModel:
     )
 
 
-def reduced_model_alone(sampler: Sampler, model: Model) -> None:
-    """An estimator whose standard errors stand in for the full model's. Its means are biased."""
+def reduced_model_alone(request: Request) -> None:
+    """Estimate with the reduced model and no correction, in place of `Request.run`.
+
+    Its means are biased, but its standard errors stand in well for the full model's.
+    """
+    sampler = request.sampler
     sampling = sampler.sampling
-    reduced, miss, _ = train(sampler, model, Aim(f"goal {GOAL:g}", miss=GOAL))
+    reduced, miss, _ = train(sampler, request.model, Aim(f"goal {GOAL:g}", miss=GOAL))
     sampler.remark(
         f"These figures are the reduced model's alone, without a correction: {reduced.vectors} "
         f"vectors, missing {100 * miss:.2g}% of the standard deviation."
     )
-    term = Term(
+    summand = Summand(
         "reduced model",
         reduced,
         None,
@@ -44,7 +47,7 @@ def reduced_model_alone(sampler: Sampler, model: Model) -> None:
         embedded=False,
         keeps_samples=False,
     )
-    sampler.answer(*([replace(term, points=points)] for points in sampling.points))
+    sampler.answer(*([replace(summand, points=points)] for points in sampling.points))
 
 
 def printed_errors(column: Column, points: int) -> list[float] | None:
@@ -52,9 +55,11 @@ def printed_errors(column: Column, points: int) -> list[float] | None:
 
 
 def comparison(column: Column, result: Result) -> Table:
+    """Return a table of our standard errors and rates, beside the printed ones."""
     rows = []
     for estimate in result.estimates:
-        row, printed = [str(estimate.points)], printed_errors(column, estimate.points)
+        row = [str(estimate.points)]
+        printed = printed_errors(column, estimate.points)
         for i, error in enumerate(estimate.standard_error):
             beside = [f"{printed[i]:.2e}", f"{error / printed[i]:.2f}"] if printed else ["", ""]
             row += [f"{error:.2e}", *beside]

@@ -1,4 +1,8 @@
-"""What is refused before any solve: coefficients that some sample would make meaningless."""
+"""Checks a problem's coefficients and files before any solve.
+
+It refuses a coefficient that some sample would make infinite, or negative where it must not be, and
+a file that does not cover the mesh. A run would otherwise fail late, or give a wrong answer.
+"""
 
 import re
 from collections.abc import Iterator
@@ -8,12 +12,12 @@ from typing import Any
 import numpy as np
 import ufl
 
-from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.coefficients.selection import select_facets
+from qmc_dolfinx.coefficients.subcells import quadrature
 from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.expressions.formula import Formula, Values, arrays_in, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
-from qmc_dolfinx.expressions.selection import select_facets
-from qmc_dolfinx.expressions.subcells import quadrature
 from qmc_dolfinx.mesh.domain import Domain, format_point, rough_point
 from qmc_dolfinx.problem.boundaries import facets_by_condition
 from qmc_dolfinx.problem.named_data import source_of_data
@@ -22,9 +26,12 @@ from qmc_dolfinx.problem.statement import Problem, coefficients_of, files_of, se
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
 
-_MOST_POINTS = 30_000  # at which many values of the parameters are tried
-LIKELY = [-0.5 + 3e-7, -0.45, -0.25, 0.0, 0.25, 0.45, 0.5 - 3e-7]  # y within five σ
-_POSITIVE, _NOT_NEGATIVE = ("diffusivity", "porosity"), ("dispersivity", "transfer")
+# Many values of the parameters are tried at no more points than this, which takes under a second.
+_MOST_POINTS = 30_000
+# The inputs y that are tried for each parameter. They reach five standard deviations.
+LIKELY = [-0.5 + 3e-7, -0.45, -0.25, 0.0, 0.25, 0.45, 0.5 - 3e-7]
+_POSITIVE = ("diffusivity", "porosity")
+_NOT_NEGATIVE = ("dispersivity", "transfer")
 # A positive log-conductivity whose largest value is outside this range would mean a conductivity
 # within 5% of 1 everywhere, or one above three million.
 _PLAUSIBLE = 0.05, 15.0
@@ -33,7 +40,7 @@ _BOUND = "Bound the parameter with lower and upper, or give it a lognormal law"
 
 
 def check_files(problem: Problem, domain: Domain) -> list[str]:
-    """Read the problem's arrays, and refuse those that do not fit. Returns remarks on them."""
+    """Read the problem's arrays, refuse those that do not fit, and return remarks on the others."""
     regions = [functional.region or () for functional in problem.functionals]
     conditions = chain(*regions, *(where for _, where in selections_of(problem)))
     coefficients = coefficients_of(problem)
@@ -55,8 +62,8 @@ def check_files(problem: Problem, domain: Domain) -> list[str]:
     return list(dict.fromkeys(remarks))
 
 
-def conductivity_warnings(problem: Problem, linear: Coefficients) -> list[str]:
-    """The conductivity is exp(a), so a mean of a that is itself a conductivity is a mistake."""
+def conductivity_warnings(problem: Problem, linear: LagrangeSpace) -> list[str]:
+    """Warn if the field's mean looks like a conductivity, and not like its logarithm."""
     mean = problem.field.mean
     if not problem.darcy or not isinstance(mean, Formula | FileData) or varies(mean):
         return []
@@ -73,7 +80,8 @@ def conductivity_warnings(problem: Problem, linear: Coefficients) -> list[str]:
     ]
 
 
-def check_coefficients(problem: Problem, linear: Coefficients) -> None:
+def check_coefficients(problem: Problem, linear: LagrangeSpace) -> None:
+    """Raise InputError for a coefficient that is not finite, or that has the wrong sign."""
     for key, value, points in _places(problem, linear):
         if isinstance(value, Formula):
             _check_finite(problem, linear, value, points[1])
@@ -84,10 +92,14 @@ def check_coefficients(problem: Problem, linear: Coefficients) -> None:
 
 
 def _places(
-    problem: Problem, linear: Coefficients
+    problem: Problem, linear: LagrangeSpace
 ) -> Iterator[tuple[str, Coefficient, list[Floats]]]:
-    """Each coefficient with the vertices and the midpoints of what it acts on."""
-    domain, darcy = linear.domain, problem.darcy.boundaries if problem.darcy else ()
+    """Yield each coefficient with its key and the points at which to check it.
+
+    The second array of points holds the midpoints of the cells or facets on which it acts.
+    """
+    domain = linear.domain
+    darcy = problem.darcy.boundaries if problem.darcy else ()
     owners: dict[int, Any] = {
         id(value): b for b in (*problem.boundaries, *darcy) for value in vars(b).values()
     }
@@ -106,8 +118,9 @@ def _places(
 
 
 def _diffusing_places(problem: Problem, domain: Domain) -> Floats:
-    """The inner vertices, and the midpoints of the facets on which u has a value. Elsewhere on the
-    boundary the diffusivity may vanish, as an eddy viscosity does on a wall.
+    """Return the inner vertices, and the midpoints of the facets on which u has a value.
+
+    Elsewhere on the boundary the diffusivity may vanish, as an eddy viscosity does on a wall.
     """
     conditions = facets_by_condition(domain, problem.boundaries, problem.epsilon)
     natural = [facets for facets, given in conditions if given.flux is not None]
@@ -116,7 +129,7 @@ def _diffusing_places(problem: Problem, domain: Domain) -> Floats:
     return np.vstack([inner, domain.midpoints(fixed)])
 
 
-def _check_finite(problem: Problem, linear: Coefficients, value: Formula, points: Floats) -> None:
+def _check_finite(problem: Problem, linear: LagrangeSpace, value: Formula, points: Floats) -> None:
     trials = {
         p.symbol: [*p.at(LIKELY), *p.reached()]
         for p in problem.parameters
@@ -131,13 +144,14 @@ def _check_finite(problem: Problem, linear: Coefficients, value: Formula, points
 
 def _check_sign(
     problem: Problem,
-    linear: Coefficients,
+    linear: LagrangeSpace,
     key: str,
     value: Coefficient,
     points: Floats,
     *,
     is_strict: bool,
 ) -> None:
+    """Refuse a coefficient that some sample makes negative, or zero if the check `is_strict`."""
     used = [p for p in problem.parameters if varies(value) and p.symbol in value.names]
     least, point, values = _least(linear, value, points, {p.symbol: _extremes(p) for p in used})
     is_bad = least < 0 or (least == 0 and is_strict)
@@ -165,17 +179,19 @@ def _check_sign(
 
 
 def _extremes(parameter: Parameter) -> list[float]:
+    """Return the values of a parameter at which a coefficient is most likely to be least."""
     values = [*parameter.at([-0.5, *LIKELY, 0.5]), *parameter.reached()]
     return values + [0.0] * bool(min(values) < 0 < max(values))
 
 
 def _tails(parameter: Parameter) -> list[float]:
+    """Return a value far out in each unbounded tail of a parameter."""
     far = 1e12 * np.abs(parameter.at(LIKELY)).max()
     return [float(np.sign(end) * far) for end in parameter.support if np.isinf(end)]
 
 
 def _least(
-    linear: Coefficients,
+    linear: LagrangeSpace,
     value: Coefficient,
     points: Floats,
     trials: dict[str, list[float]],
@@ -183,15 +199,17 @@ def _least(
     nan: float = -np.inf,
     finite_only: bool = False,
 ) -> tuple[float, Floats, Values]:
-    """The least value found by trying one parameter after another, and where and with what.
+    """Return a coefficient's least value, with its point and the parameters' values there.
 
-    With `finite_only`, a value counts as 0 if it is finite and otherwise as −1.
+    Each parameter takes its `trials` in turn, while the others keep their worst values so far. A
+    NaN counts as `nan`. With `finite_only`, a value counts as 0 if it is finite, and else as −1.
     """
     domain = linear.domain
     if isinstance(value, Formula):
-        points = points[
-            :: len(points) if value.is_uniform else 1 + len(points) // _MOST_POINTS * bool(trials)
-        ]
+        if value.is_uniform:
+            points = points[:1]
+        elif trials:
+            points = points[:: 1 + len(points) // _MOST_POINTS]
         function = value.function(domain.dimension, float(linear.epsilon.value), domain.length)
         fields = value.fields_at(points)
     elif isinstance(value, ufl.core.expr.Expr):
@@ -215,4 +233,5 @@ def _least(
 
 
 def with_values(values: Values) -> str:
+    """Return words such as " for a = 2" to end a message, or nothing if there are no values."""
     return " for " * bool(values) + ", ".join(f"{name} = {v:.3g}" for name, v in values.items())

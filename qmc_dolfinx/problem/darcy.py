@@ -1,4 +1,4 @@
-"""Flow through a porous medium, as its user states it."""
+"""Flow through a porous medium, as its user states it. flows/darcy.py solves for it."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -22,7 +22,21 @@ from qmc_dolfinx.support.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class DarcyBoundary:
-    """On the facets `where`, either the head, or the water that flows in through a unit of area."""
+    """A boundary condition for the Darcy flow. Give it a `head` or an `inflow`.
+
+    Parameters
+    ----------
+    where : str, int, callable or list
+        The facets, as for `Boundary`.
+    head : coefficient, optional
+        The hydraulic head there.
+    inflow : coefficient, optional
+        The water that flows in through a unit of area. It is negative where water leaves.
+
+    Examples
+    --------
+    >>> river = DarcyBoundary("right", head=0)
+    """
 
     where: Selector
     _: KW_ONLY
@@ -39,7 +53,22 @@ class DarcyBoundary:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Darcy:
-    """b = q / porosity, with q = −exp(a) ∇h and ∇·q = 0. Unlisted boundaries are closed."""
+    """Groundwater flow through the random conductivity exp(a).
+
+    The flux is q = −exp(a) ∇h with ∇·q = 0, and the velocity is b = q / porosity.
+
+    Parameters
+    ----------
+    porosity : coefficient, optional
+        A fraction, by default 1.
+    boundaries : list of DarcyBoundary
+        At least one must give a head. Facets that none selects are closed.
+
+    Examples
+    --------
+    >>> sides = [DarcyBoundary("left", head=1), DarcyBoundary("right", head=0)]
+    >>> flow = Darcy(porosity=0.3, boundaries=sides)
+    """
 
     porosity: Coefficient = 1.0
     boundaries: Sequence[DarcyBoundary] = ()
@@ -58,11 +87,12 @@ class Darcy:
 def darcy_conditions(
     darcy: Darcy, domain: Domain, epsilon: float
 ) -> list[tuple[Integers, DarcyBoundary]]:
+    """Return each of the flow's conditions with the facets that it keeps."""
     return by_last_selection(domain, darcy.boundaries, (b.where for b in darcy.boundaries), epsilon)
 
 
 def check_heads(darcy: Darcy, domain: Domain, epsilon: float) -> None:
-    """Each separate part of the mesh needs a head that no later entry overrides."""
+    """Refuse a mesh in which some separate part has no head, since its flow is not determined."""
     parts = patches(domain.cell_facets)
     heads = [own for own, b in darcy_conditions(darcy, domain, epsilon) if b.head is not None]
     at_heads = domain.cells_at(np.concatenate([domain.boundary[:0], *heads]))[0]

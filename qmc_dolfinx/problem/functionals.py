@@ -1,4 +1,4 @@
-"""Functionals as users state them."""
+"""Functionals as users state them: the quantities whose statistics a run estimates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,11 @@ from typing import Any
 from unicodedata import category
 
 import numpy as np
+import ufl
 
+from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.coefficients.selection import extent_of, select_facets
+from qmc_dolfinx.compiled.ffcx_forms import assemble
 from qmc_dolfinx.expressions.formula import Formula, symbol_of, varies
 from qmc_dolfinx.expressions.inputs import (
     Coefficient,
@@ -18,7 +22,6 @@ from qmc_dolfinx.expressions.inputs import (
     as_selector,
     set_frozen,
 )
-from qmc_dolfinx.expressions.selection import extent_of, select_facets
 from qmc_dolfinx.expressions.separation import separate
 from qmc_dolfinx.mesh.domain import Domain, format_point
 from qmc_dolfinx.support.arrays import Floats, Integers
@@ -32,18 +35,34 @@ KINDS = ("average", "integral", "flux", *EXTREMES)
 
 @dataclass(frozen=True, eq=False)
 class Functional:
-    """A functional of u: give it a `point`, a `kind`, an `expression` or a `form`.
+    """A quantity of interest. Give it a `point`, a `kind`, an `expression` or a `form`.
 
-    Attributes:
-        point: The value of u there.
-        kind: "integral" is ∫ w u and "average" is ∫ w u / ∫ w, over a `region` (by default the
-            domain) or a `boundary`. "flux" is the diffusive outflow −∫ w K∇u·n.
-            "max" and "min" are the extremes of u there.
-        weight: w, by default 1.
-        form: A UFL linear form, or a function that makes one from a test function.
-        expression: Of the other functionals and the parameters.
-        exceed: Thresholds t, for P(G > t).
-        quantiles: Their levels, between 0 and 1.
+    Parameters
+    ----------
+    name : str
+        Its name in results, and in other functionals' expressions.
+    point : list, optional
+        It is the value of u at these coordinates.
+    kind : {"integral", "average", "flux", "max", "min"}, optional
+        It is ∫ w u, ∫ w u / ∫ w, the diffusive outflow −∫ w K∇u·n, or an extreme of u.
+    region, boundary : str, int, callable or list, optional
+        Where a kind is taken. By default that is the whole domain, or a flux's whole boundary.
+    weight : coefficient, optional
+        The weight w, by default 1.
+    form : ufl.Form or callable, optional
+        A linear form, or a function that makes one from a test function.
+    expression : str, optional
+        A formula in the other functionals and the parameters.
+    exceed : list of float, optional
+        Thresholds t, for the probabilities P(G > t).
+    quantiles : list of float, optional
+        The levels of quantiles, between 0 and 1.
+
+    Examples
+    --------
+    >>> well = Functional("well", point=[0.7, 0.5], exceed=[0.01])
+    >>> river = Functional("river", kind="average", boundary="right")
+    >>> ratio = Functional("ratio", expression="well / river")
     """
 
     name: str
@@ -62,10 +81,8 @@ class Functional:
         if not 0 < len(name) <= 200 or any(category(c) in ("Cc", "Cs", "Zl") for c in name):
             raise InputError(f"name {quoted(name)} must be 1 to 200 characters on a line", "name")
         set_frozen(self, name=name)
-        if (
-            sum(value is not None for value in (self.point, self.kind, self.form, self.expression))
-            != 1
-        ):
+        definitions = self.point, self.kind, self.form, self.expression
+        if sum(value is not None for value in definitions) != 1:
             raise InputError(
                 f"give the functional {name!r} either a point, or a kind ({', '.join(KINDS)}), "
                 "or an expression",
@@ -114,7 +131,7 @@ class Functional:
 
 
 def point_of(functional: Functional, domain: Domain, epsilon: float) -> Floats:
-    """The functional's point, which must lie in the domain."""
+    """Return the functional's point, (d,), or raise InputError if it is not in the domain."""
     if not all(isinstance(coordinate, Formula) for coordinate in functional.point):
         raise InputError(f"the point of {functional.name!r} must be numbers or text", "point")
     point = np.concatenate([c.at(np.zeros((1, 0)), epsilon) for c in functional.point])
@@ -140,8 +157,9 @@ def facets_of(functional: Functional, domain: Domain, epsilon: float) -> Integer
 
 
 def evaluation_order(functionals: Sequence[Functional]) -> list[int]:
-    """With each expression after the functionals that it names."""
-    symbols, needs = [symbol_of(functional.name) for functional in functionals], {}
+    """Return the functionals' numbers, with each expression after the functionals that it names."""
+    symbols = [symbol_of(functional.name) for functional in functionals]
+    needs = {}
     for i, functional in enumerate(functionals):
         names = functional.expression.names if functional.expression else ()
         needs[i] = [symbols.index(name) for name in names if name in symbols]
@@ -154,3 +172,21 @@ def evaluation_order(functionals: Sequence[Functional]) -> list[int]:
         raise InputError(
             f"expressions depend on themselves ({circle}): break that circle"
         ) from None
+
+
+def own_form(lagrange: LagrangeSpace, functional: Functional) -> Floats:
+    """Return the row (nodes,) of a functional that the user gave as a UFL form."""
+    v = ufl.TestFunction(lagrange.space)
+    form = functional.form
+    if not isinstance(form, ufl.Form):
+        form = form(v)
+    if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
+        raise InputError(f"{functional.name!r} must be a linear form, such as v * ufl.dx", "form")
+    if form.ufl_domains() != (lagrange.domain.mesh.ufl_domain(),):
+        raise InputError(
+            f"the form of {functional.name!r} belongs to another mesh. Pass that mesh to the "
+            "Problem; for refined meshes give a function of v that takes its mesh from v, such "
+            "as lambda v: ufl.SpatialCoordinate(v.ufl_function_space().mesh)[0] * v * ufl.dx",
+            "form",
+        )
+    return assemble(ufl.replace(form, {form.arguments()[0]: v}))

@@ -19,11 +19,21 @@ _SELECTIONS = ("where", "region", "boundary", "walls")
 class Data:
     """An array in a file, which any expression may use by this name.
 
-    Attributes:
-        name: A vector's components are NAME_x, NAME_y and NAME_z.
-        file: A mesh with data, a raster, or a table of points.
-        array: Its name in the file, or a band's number. It is needed if the file has several.
-        fill: "nearest" takes the nearest value where the file has none. Otherwise that is an error.
+    Parameters
+    ----------
+    name : str
+        Its name in expressions. A vector's components are NAME_x, NAME_y and NAME_z.
+    file : str or path
+        A mesh with data, a raster, or a table of points. It is read when a model is created.
+    array : str or int, optional
+        Its name in the file, or a band's number. It is needed if the file has several.
+    fill : {"nearest"}, optional
+        Takes the nearest value where the file has none. Otherwise that is an error.
+
+    Examples
+    --------
+    >>> from qmc_dolfinx import Field, Problem
+    >>> problem = Problem(data=[Data("k", "conductivity.tif")], field=Field(mean="log(k)"))
     """
 
     name: str
@@ -50,7 +60,7 @@ def source_of_data(data: Data) -> DataFile:
 
 
 def arrays_by_symbol(data: Sequence[Data]) -> dict[str, FileData]:
-    """What each name means in an expression. A name of its own goes before a component's."""
+    """Return the array that each name means. A whole array named k_x goes before k's component."""
     symbols = [symbol_of(each.name) for each in data]
     arrays = {}
     for symbol, each in zip(symbols, data, strict=True):
@@ -66,8 +76,9 @@ def arrays_by_symbol(data: Sequence[Data]) -> dict[str, FileData]:
 
 
 def bound(value: Any, arrays: Mapping[str, FileData], key: str = "") -> Any:
-    """A setting whose expressions know these arrays. It is copied if that changes it, since the
-    user may give one Boundary or Field to several problems.
+    """Return a setting, or a tuple or dataclass of settings, whose expressions know these arrays.
+
+    What changes is copied, since the user may give one Boundary or Field to several problems.
     """
     if isinstance(value, str) and key in _SELECTIONS and arrays:
         with suppress(InputError):  # a group's name need not be an expression

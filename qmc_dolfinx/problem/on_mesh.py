@@ -1,4 +1,8 @@
-"""A problem with its mesh loaded, its defaults filled in and its names checked."""
+"""A problem with its mesh loaded, its defaults filled in and its input checked.
+
+All discretisations of a problem share this object. It also describes the problem for the result
+file, which reuses stored work only if that description is the same.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -10,21 +14,20 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.coefficients.selection import select_facets, select_region
 from qmc_dolfinx.expressions.file_data import DataFile, FileData
 from qmc_dolfinx.expressions.formula import Formula
 from qmc_dolfinx.expressions.inputs import Coefficient, Selector
-from qmc_dolfinx.expressions.selection import select_facets, select_region
 from qmc_dolfinx.fields.kinds import RandomField
 from qmc_dolfinx.mesh import domain
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.mesh.from_dolfinx import from_dolfinx
 from qmc_dolfinx.problem.checks import check_coefficients, check_files, conductivity_warnings
 from qmc_dolfinx.problem.darcy import check_heads
-from qmc_dolfinx.problem.functionals import Functional, point_of
+from qmc_dolfinx.problem.functionals import Functional, own_form, point_of
 from qmc_dolfinx.problem.named_data import Data, source_of_data
 from qmc_dolfinx.problem.random_inputs import TYPICAL, RandomInputs
-from qmc_dolfinx.problem.rows import own_form
 from qmc_dolfinx.problem.statement import SHAPES, Problem, functionals_of, selections_of, source_of
 from qmc_dolfinx.problem.switches import events_of
 from qmc_dolfinx.support.arrays import fingerprint, in_space, rounded_fingerprint
@@ -33,21 +36,24 @@ from qmc_dolfinx.support.events import Event
 
 
 class ProblemOnMesh:
-    """A mesh is named by its resolution: the cells along a side of the square or the cube, or
-    2^k for a user's mesh refined k times.
+    """A checked problem, with the user's own mesh as `domain` and degree 1 on it as `linear`.
 
-    `check_size(dimension, cells)` may refuse the mesh before much is allocated.
+    `check_size(dimension, cells)` may refuse the mesh before much is allocated. A uniform
+    refinement is named by its *resolution*: the cells along a side of a box, or 2^k for a user's
+    mesh that is refined k times.
     """
 
     def __init__(self, problem: Problem, check_size: Callable[[int, int], None]) -> None:
-        self.problem, self.is_box = problem, isinstance(problem.mesh, str)
+        self.problem = problem
+        self.is_box = isinstance(problem.mesh, str)
         if self.is_box:
             dimension = SHAPES[problem.mesh]
             self.resolution = problem.cells or (63 if dimension == 2 else 16)
             check_size(dimension, factorial(dimension) * self.resolution**dimension)
             self.domain = domain.unit_box(dimension, self.resolution)
         else:
-            self.resolution, self.domain = 1, _load(problem)
+            self.resolution = 1
+            self.domain = _load(problem)
             check_size(self.domain.dimension, len(self.domain.cells))
         self.source = source_of(problem, self.domain.dimension)
         self.functionals = functionals_of(problem, self.domain.dimension)
@@ -55,17 +61,22 @@ class ProblemOnMesh:
         self.field = RandomField(problem.field, self.domain)
         self.inputs = RandomInputs(problem.parameters, self.field)
         self._typical = list(map(self.inputs.typical(0).row, range(TYPICAL)))
-        self.linear = Coefficients(self.domain, problem.epsilon, 1, self._typical)
+        self.linear = LagrangeSpace(self.domain, problem.epsilon, 1, self._typical)
         self.remarks = [*self.domain.remarks, *check_files(problem, self.domain)]
         self._check()
         self.remarks += conductivity_warnings(problem, self.linear)
 
     @property
     def has_random_flow(self) -> bool:
-        """Or at least one from the field's mean."""
+        """Whether the field makes any flow. A field without terms does so if its mean varies."""
         mean = self.problem.field.mean
         is_level = isinstance(mean, Formula) and mean.is_uniform
         return bool(self.field.terms or self.problem.darcy or not is_level)
+
+    @property
+    def porosity(self) -> Coefficient | None:
+        """The porosity, by which a flow's own part is divided; None without a Darcy flow."""
+        return self.problem.darcy.porosity if self.problem.darcy else None
 
     @property
     def porosity_weight(self) -> Coefficient | None:
@@ -73,18 +84,19 @@ class ProblemOnMesh:
 
         Mass is conserved only if the whole equation is weighted by θ. A uniform θ cancels.
         """
-        porosity = self.problem.darcy.porosity if self.problem.darcy else None
+        porosity = self.porosity
         return None if isinstance(porosity, Formula) and porosity.is_uniform else porosity
 
     @cached_property
     def events(self) -> list[Event]:
-        """The outcomes of the conditions on the parameters."""
+        """The outcomes of the conditions on the parameters (see switches.py)."""
         return events_of(self.problem, self.domain)
 
-    def target(self, domain: Domain, degree: int) -> Coefficients:
+    def lagrange(self, domain: Domain, degree: int) -> LagrangeSpace:
+        """Return the Lagrange space of this degree on the user's mesh or a refinement of it."""
         if domain is self.domain and degree == 1:
             return self.linear
-        return Coefficients(domain, self.problem.epsilon, degree, self._typical)
+        return LagrangeSpace(domain, self.problem.epsilon, degree, self._typical)
 
     def domain_at(self, resolution: int) -> Domain:
         if resolution == self.resolution:
@@ -95,15 +107,17 @@ class ProblemOnMesh:
 
     @cached_property
     def picture(self) -> Domain:
-        """The mesh on whose vertices fields are given; finer where the degree resolves more."""
+        """The mesh on whose vertices maps are given. Above degree 1 it is refined once."""
         return self.domain_at(self.resolution * min(self.problem.degree, 2))
 
     def describe(self, *, as_typed: bool = False) -> dict[str, Any]:
-        """The settings that decide the answer, as plain data; bulky inputs by their hashes.
+        """Return the settings that decide the answer as plain data, with hashes for bulky inputs.
 
-        `as_typed` gives files by their names, and adds the questions, on which no work depends.
+        `as_typed` gives files by their names instead, and adds the thresholds and levels, on which
+        no stored work depends.
         """
-        problem, modes = self.problem, self.problem.field.modes
+        problem = self.problem
+        modes = self.problem.field.modes
         box = {"shape": problem.mesh, "cells": self.resolution}
         if modes is not None and not isinstance(modes, tuple):
             values = self.field.expansion().modes(
@@ -141,8 +155,14 @@ class ProblemOnMesh:
         return dict(self._plain(settings, as_typed))
 
     def _mesh_hashes(self) -> dict[str, str]:
-        """With one of the selections, where they hold what the mesh's own leaves out."""
-        domain, epsilon, parts = self.domain, self.problem.epsilon, []
+        """Return the hash of the mesh, and one of the selections if the first does not cover them.
+
+        The mesh's hash must stay that of release 0.1.0, which read fewer tags and had no allowance
+        for rounding in conditions.
+        """
+        domain = self.domain
+        epsilon = self.problem.epsilon
+        parts = []
         later = {label.casefold() for label in domain.later_labels}
 
         def is_later(where: Selector) -> bool:
@@ -161,7 +181,7 @@ class ProblemOnMesh:
         return hashes | ({"tags": f"contents {fingerprint(*parts)}"} if parts else {})
 
     def _check(self) -> None:
-        """Find now, with nothing compiled, what would fail later."""
+        """Raise InputError now, with nothing compiled, for what would fail later."""
         problem = self.problem
         for key, where in selections_of(problem):
             select_facets(self.domain, key, where, problem.epsilon)
@@ -187,6 +207,7 @@ class ProblemOnMesh:
         return rounded_fingerprint(own_form(self.linear, functional)[None])
 
     def _plain(self, value: Any, as_typed: bool) -> Any:
+        """Return a setting as plain data, with expressions as text and functions as hashes."""
         if isinstance(value, dict):
             return {k: self._plain(v, as_typed) for k, v in value.items() if v is not None}
         if isinstance(value, tuple) and value and getattr(value[0], "component", None) is not None:
@@ -203,7 +224,7 @@ class ProblemOnMesh:
         return {"name": data.name} | self._of_file(source_of_data(data), "array", as_typed)
 
     def _of_file(self, source: DataFile, key_of_array: str, as_typed: bool) -> dict[str, str]:
-        """`fill` only permits what would else be refused, so no stored work depends on it."""
+        """Describe a file's array. No stored work depends on `fill`, which only lifts a refusal."""
         array = source.array(self.domain.dimension)
         file = str(source.path) if as_typed else f"contents {array.fingerprint}"
         fill = {"fill": source.fill} if as_typed and source.fill else {}

@@ -1,4 +1,4 @@
-"""Uncertain scalars, and their laws."""
+"""Uncertain scalars, and the quantile functions that turn a uniform input into their values."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -28,7 +28,7 @@ _EDGE = 2.0**-53
 
 
 def probability(y: ArrayLike) -> Floats:
-    """y + ½, kept off 0 and 1 so that no input is infinite: a normal one stays within 8.3 σ."""
+    """Return y + ½, kept off 0 and 1 so that no value is infinite. A normal stays within 8.3 σ."""
     return np.clip(np.add(y, 0.5), _EDGE, 1 - _EDGE)
 
 
@@ -36,10 +36,24 @@ def probability(y: ArrayLike) -> Floats:
 class Parameter:
     """An uncertain scalar that expressions may name.
 
-    Attributes:
-        distribution: "normal" or "lognormal", with the `mean` and `std` of the parameter itself
-            before `lower` and `upper` truncate it; "uniform" or "loguniform", with `lower` and
-            `upper`; "triangular", with a `mode` too; or a frozen law of scipy.stats.
+    Parameters
+    ----------
+    name : str
+        Its name in expressions.
+    distribution : str or frozen law of scipy.stats
+        "normal", "lognormal", "uniform", "loguniform" or "triangular".
+    mean, std : float, optional
+        For a normal or lognormal law. They are those of the parameter itself, and not of its
+        logarithm, before any truncation.
+    lower, upper : float, optional
+        The bounds. They truncate a normal or lognormal law, and the others need them.
+    mode : float, optional
+        The peak of a triangular law.
+
+    Examples
+    --------
+    >>> leak = Parameter("leak", "lognormal", mean=20, std=6)
+    >>> decay = Parameter("decay", "uniform", lower=0.1, upper=0.3)
     """
 
     name: str
@@ -87,21 +101,22 @@ class Parameter:
         return symbol_of(self.name)
 
     def at(self, y: ArrayLike) -> Floats:
-        """Its values for y in [−½, ½]."""
+        """Return its values for inputs y in [−½, ½]."""
         return np.asarray(self._quantile(probability(y)), dtype=float)
 
     @cached_property
     def support(self) -> tuple[float, float]:
+        """The least and the largest value that it can take, which may be infinite."""
         low, high = np.asarray(self._quantile(np.array([0.0, 1.0])), dtype=float)
         is_named = isinstance(self.distribution, str)
         if not is_named and hasattr(self.distribution, "support"):  # a discrete ppf(0) lies below
             low, high = self.distribution.support()
-        return float(low if self.lower is None else self.lower), float(
-            high if self.upper is None else self.upper
-        )
+        low = low if self.lower is None else self.lower
+        high = high if self.upper is None else self.upper
+        return float(low), float(high)
 
     def reached(self) -> list[float]:
-        """Those ends of its support that it comes close to; a lognormal one keeps away from 0."""
+        """Return the ends of its support that samples come close to. A lognormal law has none."""
         low, high = self.support
         near = self.at([-0.5 + 1e-6, 0.5 - 1e-6])
         spread = np.ptp(self.at([-0.25, 0.25]))
@@ -119,6 +134,7 @@ class Parameter:
         return InputError(f"the parameter {self.name!r}: {cause}", key)
 
     def _read_distribution(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Check the law's name, and return the keys that it needs and those that it may have."""
         if hasattr(self.distribution, "ppf") or hasattr(self.distribution, "icdf"):
             return (), ()
         word = "".join(filter(str.isalnum, str(self.distribution).lower()))
@@ -157,7 +173,7 @@ class Parameter:
 
 
 class _Law:
-    """A quantile function. Those on a logarithmic scale are the exponentials of the others."""
+    """The quantile function of a named law. A logarithmic law is the exponential of another."""
 
     def __init__(
         self, name: str, mean: float, std: float, mode: float, low: float, high: float
@@ -166,10 +182,12 @@ class _Law:
 
         self._is_logarithmic = name.startswith("log")
         if self._is_logarithmic:
-            low, high = log(low) if low > 0 else -inf, log(high)
+            low = log(low) if low > 0 else -inf
+            high = log(high)
         if name == "lognormal":
             variance = log1p((std / mean) ** 2)
-            mean, std = log(mean) - variance / 2, sqrt(variance)
+            mean = log(mean) - variance / 2
+            std = sqrt(variance)
         if name == "triangular":
             self._law = stats.triang((mode - low) / (high - low), low, high - low)
         elif name.endswith("uniform"):

@@ -1,4 +1,7 @@
-"""From y in [−½, ½]^s to the inputs: the parameters first, then the field's factors."""
+"""Turns inputs y in [−½, ½]^s into a *draw*: the parameters' values and the field's factors.
+
+The parameters take the first coordinates of y, and the terms of the field take the rest.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,16 +15,18 @@ from qmc_dolfinx.problem.parameters import Parameter, probability
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
 
+# So many fixed samples stand for all, wherever a problem is examined without sampling it.
 TYPICAL = 8
-_NEARLY_EXTREME = 0.48  # two standard deviations
+# The y at which a normal input is two standard deviations from its mean.
+_NEARLY_EXTREME = 0.48
 
 
 @dataclass(frozen=True)
 class Draw:
-    """The inputs of some samples."""
+    """The random inputs of some samples, in their own units. Slicing it selects samples."""
 
-    values: dict[str, Floats]  # of each parameter, by its symbol
-    factors: Floats  # (samples, terms)
+    values: dict[str, Floats]  # (samples,) for each parameter, by its name in expressions
+    factors: Floats  # (samples, terms): the y_j that multiply the field's modes
 
     def __len__(self) -> int:
         return len(self.factors)
@@ -30,23 +35,27 @@ class Draw:
         return Draw({name: each[rows] for name, each in self.values.items()}, self.factors[rows])
 
     def row(self, index: int) -> Values:
+        """Return one sample's parameters, as numbers."""
         return {name: float(each[index]) for name, each in self.values.items()}
 
 
 class RandomInputs:
+    """The parameters and the field of one problem, as a map from y to draws."""
+
     def __init__(self, parameters: Sequence[Parameter], field: RandomField) -> None:
-        self.parameters, self._field = parameters, field
+        self.parameters = parameters
+        self._field = field
         self.names = tuple(parameter.name for parameter in parameters)
         self.is_unbounded = field.is_normal or any(
             not np.isfinite(p.support).all() for p in parameters
         )
 
     def dimension(self, terms: int) -> int:
-        """With nothing random there is one coordinate, which changes nothing."""
+        """Return the number of inputs. With nothing random there is one, which changes nothing."""
         return max(len(self.parameters) + terms, 1)
 
     def draw(self, y: Floats, named: Mapping[str, Floats] | None = None) -> Draw:
-        """`named` are values for some parameters, in place of those that y gives."""
+        """Return the draw for y, (samples, s). `named` values replace those of some parameters."""
         values = {p.symbol: p.at(column) for p, column in zip(self.parameters, y.T, strict=False)}
         for name, given in (named or {}).items():
             values[symbol_of(name)] = self._checked(name, np.zeros(len(y)) + given)
@@ -54,8 +63,9 @@ class RandomInputs:
         return Draw(values, ndtri(probability(factors)) if self._field.is_normal else factors)
 
     def typical(self, terms: int) -> Draw:
-        """A few fixed samples. Two are extreme in the first mode, and some in each parameter."""
-        source, count = np.random.default_rng(0), len(self.parameters)
+        """Return a few fixed samples. Two are extreme in the first mode, some in each parameter."""
+        source = np.random.default_rng(0)
+        count = len(self.parameters)
         field = source.random((TYPICAL, terms)) - 0.5
         field[:2, :1] = np.array([[1], [-1]]) * (_NEARLY_EXTREME if self._field.is_normal else 0.5)
         spread = np.linspace(-_NEARLY_EXTREME, _NEARLY_EXTREME, TYPICAL - 1) + 0.01
@@ -64,10 +74,11 @@ class RandomInputs:
         return self.draw(np.hstack([np.vstack([np.full(count, 0.12), own]), field]))
 
     def central(self) -> Draw:
-        """One sample with no random field, and parameters near their medians."""
+        """Return one sample with no random field, and with the parameters near their medians."""
         return Draw(self.typical(0)[:1].values, np.zeros((1, 0)))
 
     def _checked(self, name: str, values: Floats) -> Floats:
+        """Return values that a user gave for a parameter, if its law can take them."""
         parameter = next((p for p in self.parameters if p.symbol == symbol_of(name)), None)
         if parameter is None:
             hint = suggestion(name, self.names) if self.names else "this problem has none"

@@ -1,4 +1,4 @@
-"""A problem as its user states it, apart from any discretisation. A study file has these keys."""
+"""A problem as its user states it, before any mesh is loaded. A study file has the same keys."""
 
 import os
 import re
@@ -34,38 +34,69 @@ STABILIZATIONS = ("none", "supg", "supg-paper")
 
 
 class _DefaultDegree(int):
-    """1, but `total_tol` may choose another."""
+    """The degree 1, marked as a default so that `total_tol` may choose another."""
 
 
 class _DefaultStabilization(str):
-    """None, but `total_tol` may choose another."""
+    """The stabilization "none", marked as a default so that `total_tol` may choose another."""
 
 
 def is_named(setting: int | str) -> bool:
-    """Whether the user gave this degree or stabilization."""
+    """Say whether the user gave this degree or stabilization, and did not leave the default."""
     return not isinstance(setting, _DefaultDegree | _DefaultStabilization)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
-    """−∇·(diffusivity ∇u) + (random flow + velocity)·∇u + reaction u = source.
+    """The equation −∇·(diffusivity ∇u) + (random flow + velocity)·∇u + reaction u = source.
 
-    The defaults are the paper's.
+    With no argument it is the paper's problem. A *coefficient* is a number, an expression as text,
+    a UFL expression, a NumPy function of points (3, n), or a file's array.
 
-    Attributes:
-        mesh: "square", "cube", a mesh file, or a DOLFINx mesh on COMM_SELF.
-        cells: Along a side of the square (default 63) or the cube (default 16).
-        tags: Other files with tags for the mesh, matched by the positions of their nodes.
-        source: By default d π²/ε · Π sin(π x_i).
-        degree: 1, 2 or 3. Left out it is 1, but `total_tol` chooses.
-        stabilization: "none", "supg" or "supg-paper". Left out it is the first, or chosen too.
-        diffusivity: By default epsilon.
-        dispersivity: (α_L, α_T), which add α_T |b| I + (α_L − α_T) b⊗b/|b| to it.
-        darcy: Makes exp(a) a conductivity, in place of a stream function.
-        parameters: Uncertain scalars, which expressions may name.
-        data: Arrays in files, which expressions may name too.
-        boundaries: Later entries override earlier ones; elsewhere u = 0.
-        functionals: By default the paper's two point values.
+    Parameters
+    ----------
+    mesh : str, path or dolfinx.mesh.Mesh
+        "square", "cube", a mesh file, or a mesh on ``COMM_SELF``.
+    cells : int, optional
+        The cells along a side of the square (default 63) or the cube (default 16).
+    tags : path or list of paths, optional
+        Other files with tags for the mesh, matched by the positions of their nodes.
+    epsilon : float
+        The default diffusivity, which expressions may name.
+    source : coefficient, optional
+        By default it is the paper's, d π²/ε · Π sin(π x_i).
+    degree : {1, 2, 3}, optional
+        The degree of the elements. Left out it is 1, but `total_tol` chooses.
+    stabilization : {"none", "supg", "supg-paper"}, optional
+        Left out it is "none", but `total_tol` chooses.
+    velocity : list of coefficients, optional
+        A given flow, which is added to the random one.
+    reaction, diffusivity : coefficient, optional
+        By default they are 0 and `epsilon`.
+    dispersivity : pair of coefficients, optional
+        α_L and α_T, which add α_T |b| I + (α_L − α_T) b⊗b/|b| to the diffusivity.
+    darcy : Darcy, optional
+        Makes exp(a) a conductivity, in place of a stream function.
+    parameters : list of Parameter, optional
+        Uncertain scalars, which expressions may name.
+    data : list of Data, optional
+        Arrays in files, which expressions may name too.
+    field : Field, optional
+        The random field a.
+    boundaries : list of Boundary, optional
+        Later entries override earlier ones. Where none applies, u = 0.
+    functionals : list of Functional, optional
+        By default they are the paper's two point values.
+
+    Examples
+    --------
+    >>> problem = Problem(
+    ...     velocity=[1, 0],
+    ...     source="load * exp(-((x - 0.2)^2 + (y - 0.5)^2) / 0.01)",
+    ...     parameters=[Parameter("load", "lognormal", mean=5, std=1)],
+    ...     boundaries=[Boundary("right", flux=0)],
+    ...     functionals=[Functional("outlet", kind="average", boundary="right")],
+    ... )
     """
 
     mesh: Any = "square"
@@ -145,6 +176,7 @@ class Problem:
             raise InputError(f"two functionals are named {repeated[0]!r}: rename one")
 
     def _bind_data(self) -> None:
+        """Make the names of `data` mean their arrays in every expression."""
         arrays = arrays_by_symbol(self.data)
         for name in [p.name for p in self.parameters] + [f.name for f in self.functionals]:
             if symbol_of(name) in arrays:
@@ -158,6 +190,7 @@ class Problem:
                 )
 
     def _check_parameters(self) -> None:
+        """Refuse an unknown name in an expression, and a parameter that is unused or ambiguous."""
         symbols = [parameter.symbol for parameter in self.parameters]
         formulas = [value for _, value in coefficients_of(self) if isinstance(value, Formula)]
         for formula in formulas:
@@ -195,8 +228,9 @@ def _as_dispersivities(key: str, value: Any) -> tuple[Coefficient, ...]:
 
 
 def coefficients_of(problem: Problem) -> list[tuple[str, Coefficient]]:
-    """All that the user gave, each with its key."""
-    field, darcy = problem.field, problem.darcy
+    """Return every coefficient that the user gave, with its key. A list's parts come singly."""
+    field = problem.field
+    darcy = problem.darcy
     owners: list[tuple[Any, tuple[str, ...]]] = [
         (problem, ("source", "velocity", "reaction", "diffusivity", "dispersivity")),
         (field, ("mean", "modes") if isinstance(field.modes, tuple) else ("mean",)),
@@ -211,19 +245,19 @@ def coefficients_of(problem: Problem) -> list[tuple[str, Coefficient]]:
 
 
 def files_of(problem: Problem) -> list[DataFile]:
-    """The arrays that the problem reads, by name or in place of an expression."""
+    """Return the arrays that the problem reads, by name or in place of an expression."""
     inline = [value.source for _, value in coefficients_of(problem) if isinstance(value, FileData)]
     return [*map(source_of_data, problem.data), *dict.fromkeys(inline)]
 
 
 def flow_selections(problem: Problem) -> list[tuple[str, Selector]]:
-    """The selections of facets that shape the flow, each with its key."""
+    """Return the selections of facets that shape the flow, each with its key."""
     darcy = [("where", b.where) for b in problem.darcy.boundaries] if problem.darcy else []
     return darcy + ([("walls", problem.field.walls)] if problem.field.walls else [])
 
 
 def selections_of(problem: Problem) -> list[tuple[str, Selector]]:
-    """All selections of facets, each with its key."""
+    """Return all selections of facets, each with its key."""
     conditions = [("where", boundary.where) for boundary in problem.boundaries]
     functionals = [("boundary", f.boundary) for f in problem.functionals if f.boundary]
     return conditions + functionals + flow_selections(problem)

@@ -1,8 +1,9 @@
-"""The conditions on the parameters in a problem's expressions, and how likely each outcome is.
+"""Finds the conditions on the parameters in a problem's expressions, and how likely each is.
 
 A source that is switched on by `a > 3.5` may carry most of the mean, though no sample of a short
-run meets it. But a condition costs no solve. So its probability is found from the expression alone,
-by subset simulation (Au and Beck, 2001), together with points on both sides at which to solve.
+run meets it. But testing a condition costs no solve. So its probability is found from the
+expression alone, by subset simulation (Au and Beck, 2001). With it come points on both sides of the
+condition, at which sampling/unseen.py solves to see how much it matters.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -23,13 +24,19 @@ from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import quoted
 from qmc_dolfinx.support.events import POINTS, Event
 
-type Margin = Callable[
-    [Floats], Floats
-]  # of standard normals (n, parameters); positive if it holds
+# Maps standard normals (n, parameters) to a number that is positive where a condition holds.
+type Margin = Callable[[Floats], Floats]
 
-_SAMPLES = 2048  # in a stage of the simulation; they give a probability within a factor of two
-_KEPT, _STAGES, _STEPS = 0.1, 15, 6  # the share that seeds the next stage, down to 1e-15
-_ALL_TOGETHER = 4  # conditions; of more, the outcomes are combined in pairs
+# Samples in each stage of the simulation. They give a probability within a factor of two.
+_SAMPLES = 2048
+# The share that seeds the next stage is Au and Beck's. So many stages reach down to 1e-15.
+_KEPT = 0.1
+_STAGES = 15
+# Steps of the Markov chain in a stage, after which nearly every point has moved
+_STEPS = 6
+# Up to so many conditions are combined in all ways. Of more, only pairs are combined.
+_ALL_TOGETHER = 4
+# Beyond so many combinations, each condition is taken alone, since every event costs solves.
 _MOST_OUTCOMES = 200
 # A smooth step counts as a condition if its argument spreads this far: it then takes up a tenth of
 # the parameters' range, or less.
@@ -43,7 +50,7 @@ class _Condition(NamedTuple):
 
 
 def events_of(problem: Problem, domain: Domain) -> list[Event]:
-    """Each outcome of the conditions that can occur, but for the likeliest."""
+    """Return each outcome of the conditions that can occur and has a probability up to one half."""
     if not problem.parameters:
         return []
     normals = np.random.default_rng(0).standard_normal((_SAMPLES, len(problem.parameters)))
@@ -65,8 +72,10 @@ def events_of(problem: Problem, domain: Domain) -> list[Event]:
 
 
 def _conditions(problem: Problem, domain: Domain, normals: Floats) -> Iterator[_Condition]:
-    """With margins of about unit spread. One with coordinates is two: that it holds somewhere in
-    the bounding box, and that it holds everywhere.
+    """Yield the problem's conditions, with margins that are scaled to about unit spread.
+
+    A condition that also names coordinates counts as two: that it holds somewhere in the bounding
+    box, and that it holds everywhere.
     """
     symbols = {parameter.symbol for parameter in problem.parameters}
     formulas = [value for _, value in coefficients_of(problem) if varies(value)]
@@ -94,11 +103,15 @@ def _scaled(bounds: Callable[[Floats], Floats], end: int, spread: float) -> Marg
 def _arguments(
     formula: Formula, parameters: Sequence[Parameter], domain: Domain, epsilon: float
 ) -> Iterator[tuple[Callable[[Floats], Floats], bool]]:
-    """For each switch or step: its argument's bounds (2, n) in the box, and if it is smooth."""
+    """Yield for each switch or step a function that bounds its argument, and whether it is smooth.
+
+    The function maps standard normals (n, parameters) to the bounds (2, n) over the domain.
+    """
     at_places = formula.fields_at(np.vstack([domain.vertices, domain.midpoints()]))
     ranges = [(values.min(), values.max()) for values in at_places]
     symbols = pointwise.symbols(len(ranges) + len(formula.names))
-    fields, named = symbols[: len(ranges)], symbols[len(ranges) :]
+    fields = symbols[: len(ranges)]
+    named = symbols[len(ranges) :]
     closed = formula.given(dict(zip(formula.names, named, strict=True)))
     place_of = {parameter.symbol: j for j, parameter in enumerate(parameters)}
 
@@ -124,7 +137,7 @@ def _arguments(
 
 
 def _event(group: Sequence[_Condition], signs: Sequence[int], normals: Floats) -> Event | None:
-    """The event that these conditions hold (1) or fail (−1); None if it cannot occur."""
+    """Return the event that the conditions hold (sign 1) or fail (−1), or None if it cannot be."""
 
     def margin(points: Floats) -> Floats:
         pairs = zip(group, signs, strict=True)
@@ -142,17 +155,23 @@ def _event(group: Sequence[_Condition], signs: Sequence[int], normals: Floats) -
     for _ in range(30):
         middle = (within + beyond) / 2
         holds = (margin(middle) > 0)[:, None]
-        within, beyond = np.where(holds, middle, within), np.where(holds, beyond, middle)
+        within = np.where(holds, middle, within)
+        beyond = np.where(holds, beyond, middle)
     text = " and ".join(dict.fromkeys(condition.text for condition in group))
     return Event(text, probability, ndtr(np.array([deep, within, beyond])) - 0.5)
 
 
 def _subset_simulation(margin: Margin, points: Floats) -> tuple[float, Floats]:
-    """P(margin > 0), and points at which it is. Each stage keeps the tenth of the points with the
-    largest margin, and spreads them over the set where it is that large by a Markov chain.
+    """Return P(margin > 0), and points at which the margin is positive.
+
+    Each stage keeps the tenth of the points with the largest margin, and spreads them by a Markov
+    chain over the set where the margin is that large.
     """
-    source, probability, step = np.random.default_rng(1), 1.0, 0.5
-    margins, bars = margin(points), []
+    source = np.random.default_rng(1)
+    probability = 1.0
+    step = 0.5
+    margins = margin(points)
+    bars = []
     for _ in range(_STAGES):
         bar = np.quantile(margins, 1 - _KEPT)
         is_kept = margins > min(bar, 0.0)
@@ -166,7 +185,8 @@ def _subset_simulation(margin: Margin, points: Floats) -> tuple[float, Floats]:
         if last < earlier / 2 and 3 * last < -bar:  # the bars converge, and to less than zero
             break
         chosen = source.choice(np.flatnonzero(is_kept), _SAMPLES)
-        points, margins = points[chosen], margins[chosen]
+        points = points[chosen]
+        margins = margins[chosen]
         for _ in range(_STEPS):
             # This proposal keeps the normal law, so only leaving the set rejects it.
             moved = np.sqrt(1 - step**2) * points + step * source.standard_normal(points.shape)

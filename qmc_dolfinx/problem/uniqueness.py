@@ -9,16 +9,16 @@ from itertools import islice, product
 
 import numpy as np
 
-from qmc_dolfinx.expressions import sampled
-from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.coefficients import sampled
+from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.coefficients.measures import data_quadrature
+from qmc_dolfinx.coefficients.subcells import quadrature
 from qmc_dolfinx.expressions.formula import Values, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
-from qmc_dolfinx.expressions.measures import data_quadrature
-from qmc_dolfinx.expressions.subcells import quadrature
 from qmc_dolfinx.mesh.domain import Domain, rough_point
 from qmc_dolfinx.mesh.triangulation import patches
-from qmc_dolfinx.problem.boundaries import Conditions
 from qmc_dolfinx.problem.checks import LIKELY, with_values
+from qmc_dolfinx.problem.conditions import Conditions
 from qmc_dolfinx.problem.statement import Problem
 from qmc_dolfinx.support.arrays import Integers
 from qmc_dolfinx.support.errors import InputError
@@ -27,7 +27,7 @@ _MOST_TRIALS = 343  # every combination of three parameters' likely values
 
 
 def floating_pieces(domain: Domain, conditions: Conditions) -> list[Integers]:
-    """The cells of each connected piece of the mesh on which no facet has a value."""
+    """Return the cells of each connected piece of the mesh on which no facet has a value."""
     if domain.is_regular and len(conditions.fixed_facets):  # a box is one piece
         return []
     piece_of = patches(domain.cell_facets)
@@ -35,20 +35,20 @@ def floating_pieces(domain: Domain, conditions: Conditions) -> list[Integers]:
     return [np.flatnonzero(piece_of == piece) for piece in np.setdiff1d(piece_of, with_value)]
 
 
-def check_posed(target: Coefficients, problem: Problem, conditions: Conditions) -> None:
+def check_posed(lagrange: LagrangeSpace, problem: Problem, conditions: Conditions) -> None:
     """Refuse a problem with no unknown, or one in which likely samples leave a piece unheld."""
-    domain = target.domain
+    domain = lagrange.domain
     if conditions.is_fixed.all() and np.isin(conditions.fixed_facets, domain.boundary).all():
         raise InputError("every node lies on a Dirichlet boundary: use more cells", "cells")
     for cells in floating_pieces(domain, conditions):
-        sinks = list(_sinks_on(cells, target, problem, conditions))
+        sinks = list(_sinks_on(cells, lagrange, problem, conditions))
         for values in _trials(problem, [value for value, _ in sinks]):
             if not any(sink.at(values).any() for _, sink in sinks):
                 raise InputError(not_unique(domain, cells, with_values(values)), "flux")
 
 
 def not_unique(domain: Domain, cells: Integers, when: str = "") -> str:
-    """The message for a piece that nothing holds."""
+    """Return the message for a piece that nothing holds."""
     piece = "the mesh"
     if len(cells) < len(domain.cells):
         piece = f"the piece of the mesh at {rough_point(domain.midpoints()[cells[0]])}"
@@ -60,25 +60,27 @@ def not_unique(domain: Domain, cells: Integers, when: str = "") -> str:
 
 
 def _sinks_on(
-    cells: Integers, target: Coefficients, problem: Problem, conditions: Conditions
+    cells: Integers, lagrange: LagrangeSpace, problem: Problem, conditions: Conditions
 ) -> Iterator[tuple[Coefficient, sampled.Sampled]]:
-    """The reaction and the transfers, each with its values where the piece's forms take them."""
-    domain = target.domain
-    degree = data_quadrature(target.degree)["quadrature_degree"]
+    """Yield the reaction and the transfers, each with its values at the piece's quadrature
+    points.
+    """
+    domain = lagrange.domain
+    degree = data_quadrature(lagrange.degree)["quadrature_degree"]
     if problem.reaction is not None:
         points = quadrature(domain.dimension, degree)[0][:, 1:]
-        reaction = sampled.in_integral(target, problem.reaction, points, "reaction")
+        reaction = sampled.in_integral(lagrange, problem.reaction, points, "reaction")
         yield problem.reaction, reaction.take(cells)
     for facets, given in conditions.natural:
         own = np.intersect1d(facets, domain.cell_facets[cells])
         if given.transfer is not None and len(own):
             shares = quadrature(domain.dimension - 1, degree)[0]
             points = shares @ domain.vertices[domain.facet_vertices(own)]
-            yield given.transfer, sampled.at_points(target, given.transfer, points)
+            yield given.transfer, sampled.at_points(lagrange, given.transfer, points)
 
 
 def _trials(problem: Problem, sinks: list[Coefficient]) -> Iterator[Values]:
-    """Combinations of likely values of the parameters that the sinks name."""
+    """Yield combinations of likely values of the parameters that the sinks name."""
     names = {name for sink in sinks if varies(sink) for name in sink.names}
     used = [parameter for parameter in problem.parameters if parameter.symbol in names]
     for values in islice(product(*(parameter.at(LIKELY) for parameter in used)), _MOST_TRIALS):

@@ -1,1 +1,1 @@
-"""The reduced model and its training."""
+"""The reduced model, which stands in for the full one in most samples, and its training."""

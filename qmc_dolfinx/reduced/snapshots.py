@@ -1,4 +1,4 @@
-"""The full solves that a reduced model is trained on, each with a few adjoints."""
+"""Snapshots are the full solves that a reduced model is trained on, each with a few adjoints."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -9,19 +9,21 @@ from scipy.special import ndtr, ndtri
 
 from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.problem.parameters import probability
+from qmc_dolfinx.reduced import tuning
 from qmc_dolfinx.support.arrays import Floats, Integers
-
-_ADJOINTS = 3  # of each solve; with more functionals, the solves take them in turn
-_WIDEST = 1.8  # times the standard deviations of unbounded inputs
 
 
 @dataclass(frozen=True)
 class Snapshots:
+    """Solutions and adjoints at some inputs. Indexing it selects samples."""
+
+    # (samples, s)
     y: Floats
+    # (samples, nodes): the nodal values of u
     states: Floats
     adjoints: Floats  # (samples, k, unknowns)
-    functionals: Integers  # (samples, k): whose they are
-    flows: Floats | None = None  # Darcy's
+    functionals: Integers  # (samples, k): the functional of each adjoint
+    flows: Floats | None = None  # the flow's own solutions, if its reduced model needs them
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Snapshots":
         return Snapshots(
@@ -35,11 +37,12 @@ class Snapshots:
 
 
 def is_rough(model: FiniteElementModel) -> bool:
-    """Whether the features have kinks and jumps in y, and so take more training."""
-    return model.discretisation.grid.stabilization == "supg-paper"
+    """Say whether the affine coefficients have kinks and jumps in y, which take more training."""
+    return model.discretisation.scheme.stabilization == "supg-paper"
 
 
 def training_points(model: FiniteElementModel, source: np.random.Generator, count: int) -> Floats:
+    """Return random inputs (count, s), of which half are moved to where errors tend to gather."""
     y = source.random((count, model.dimension)) - 0.5
     if is_rough(model):
         # τ b is a direction, which swings round in the thin layer where the leading mode
@@ -48,7 +51,11 @@ def training_points(model: FiniteElementModel, source: np.random.Generator, coun
     if model.on_mesh.inputs.is_unbounded:
         # The many reduced samples reach far into the tails, where few corrections will look.
         y[1::2] = (
-            ndtr(ndtri(probability(y[1::2])) * source.uniform(1, _WIDEST, (count // 2, 1))) - 0.5
+            ndtr(
+                ndtri(probability(y[1::2]))
+                * source.uniform(1, tuning.WIDEST_SPREAD, (count // 2, 1))
+            )
+            - 0.5
         )
     else:
         # Errors gather at the ends of a range, unless training does, as Chebyshev's points do.
@@ -57,17 +64,24 @@ def training_points(model: FiniteElementModel, source: np.random.Generator, coun
 
 
 def take_snapshots(model: FiniteElementModel, y: Floats, first: int = 0) -> Snapshots:
-    """`first` is the number of the first sample. Adjoints reuse the sample's factors."""
-    parts, draw, count = model.discretisation, model.on_mesh.inputs.draw(y), len(model.names)
-    taken = min(count, _ADJOINTS)
+    """Solve at the inputs y, and solve adjoints with each sample's factors.
+
+    `first` is the number of the first sample, which decides whose turn it is among the functionals.
+    """
+    discrete = model.discretisation
+    draw = model.on_mesh.inputs.draw(y)
+    count = len(model.names)
+    taken = min(count, tuning.ADJOINTS)
     functionals = (first * taken + np.arange(len(y) * taken).reshape(len(y), taken)) % count
-    states, adjoints, flows = [], [], []
-    for i, (state, system, flow) in enumerate(parts.solved(draw)):
-        rows = parts.readout.linearised(parts.outputs @ state, draw.row(i))
-        loads = parts.adjoint_loads(system, rows, functionals[i])
-        adjoints.append(list(map(parts.solver.solve_transposed, loads)))
+    states = []
+    adjoints = []
+    flows = []
+    for i, (state, system, flow) in enumerate(discrete.solved(draw)):
+        rows = discrete.readout.linearised(discrete.outputs @ state, draw.row(i))
+        loads = discrete.adjoint_loads(system, rows, functionals[i])
+        adjoints.append(list(map(discrete.solver.solve_transposed, loads)))
         states.append(state)
-        flows += [flow] if flow is not None and model.on_mesh.problem.darcy else []
+        flows += [flow] if flow is not None and discrete.flow.needs_snapshots else []
     return Snapshots(
         y, np.array(states), np.array(adjoints), functionals, np.array(flows) if flows else None
     )

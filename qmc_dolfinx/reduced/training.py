@@ -1,6 +1,8 @@
-"""Training the reduced model: full solves on all ranks, then the projection on rank 0.
+"""Trains the reduced model: full solves on all ranks, and then the projection on rank 0.
 
-Its size and that of the model are those that make the whole run cheapest, by counted work.
+Training goes in rounds of ever more solves, for as long as another round would cost less than the
+corrections that it saves. Of each round's projection, the part is kept that makes the whole run
+cheapest. All costs are counted and not timed.
 """
 
 import time
@@ -16,61 +18,70 @@ from qmc_dolfinx.lattice.points import Stream
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import MeshModel
 from qmc_dolfinx.mpi.memory import ranks_on_node
-from qmc_dolfinx.reduced.interpolation import MAX_FEATURES
+from qmc_dolfinx.reduced import tuning
 from qmc_dolfinx.reduced.model import ReducedModel, Reduction
-from qmc_dolfinx.reduced.projection import MAX_VECTORS, candidates, project, values_of
+from qmc_dolfinx.reduced.projection import candidates, project, values_of
 from qmc_dolfinx.reduced.snapshots import Snapshots, is_rough, take_snapshots, training_points
-from qmc_dolfinx.sampling.rounds import Sampler
+from qmc_dolfinx.sampling.sampler import Sampler
 from qmc_dolfinx.support.arrays import Floats, in_pairs
 from qmc_dolfinx.support.errors import InputError, RunError, SampleError
 
-FEWEST_SOLVES, MOST_SOLVES = 48, 384
-_ROUNDS = (FEWEST_SOLVES, 128, MOST_SOLVES)
-_PAIR, _HELD_OUT = 2, 4  # solves in a task, and tasks of which one is held out
-_ODD = 0.05
-FEWEST_CORRECTIONS = 16
-_CORRECTIONS_SHARE = 0.6  # of the half-width
-_CAUTION = 2.5  # since few samples are held out, and the errors are skewed
+_PAIR = 2  # solves in one task
 
 
 @dataclass(frozen=True)
 class Aim:
-    """What the model is for: a half-width for each mean, or else a share of the standard
-    deviation that it may miss where nothing corrects it.
+    """What a reduced model is for, which decides how accurate it must be.
+
+    Either full solves will correct it and `half_widths` are to be met, or nothing will, and it may
+    `miss` only a share of the standard deviation.
     """
 
+    # Tells a stored model that was trained for this aim from others.
     name: str
-    half_widths: Callable[[Floats, Floats], Floats] | None = None  # from means and deviations
+    # Gives the half-width wanted for each functional, from the means and the standard deviations.
+    half_widths: Callable[[Floats, Floats], Floats] | None = None
     miss: float = 0.0
     # Corrections of a mean come in pairs ±y, in which the odd part of an error cancels.
     is_only_means: bool = False
-    uses: int = 1  # times the samples that the means take
+    # The whole run takes so many times the samples that the means take.
+    uses: int = 1
 
 
 class Trained(NamedTuple):
+    """A reduced model, with what its training has shown."""
+
     model: ReducedModel
-    miss: float  # of the standard deviation, on held-out samples
+    miss: float  # its RMS error on held-out samples, over the standard deviation
     corrections: int | None  # about the full solves that it will need; None if of release 0.1.0
 
 
-def training_cost(model: MeshModel, solves: int = FEWEST_SOLVES) -> float:
-    """Nominal seconds of a round."""
+def training_cost(model: MeshModel, solves: int = tuning.FEWEST_SOLVES) -> float:
+    """Return the nominal seconds of training with so many solves. The factors are measured."""
     size = _checked(model).size
-    features = _feature_samples(_checked(model), solves) * (0.4 if size.stabilized else 0.05)
-    return (1.4 * solves + FEWEST_CORRECTIONS + features) * model.cost + 0.15 + 4e-5 * size.unknowns
+    affine = _affine_samples(_checked(model), solves) * (0.4 if size.stabilized else 0.05)
+    return (
+        (1.4 * solves + tuning.FEWEST_CORRECTIONS + affine) * model.cost
+        + 0.15
+        + 4e-5 * size.unknowns
+    )
 
 
 def convergence_power(model: MeshModel) -> float:
-    """About how the samples that a lattice needs grow with the inverse of its error."""
+    """Return about the p for which a lattice needs samples in proportion to error^−p."""
     own = _checked(model)
     return 1.0 if own.on_mesh.inputs.is_unbounded or own.size.stabilized else 0.55
 
 
 def train(sampler: Sampler, model: Model, aim: Aim) -> Trained:
-    """Collective."""
-    full, team, products = _checked(model), sampler.team, sampler.ledger.products
-    vectors, stem = sampler.sampling.basis or 0, f"reduction | {model.key} | "
+    """Return a reduced model for this aim, from the ledger or newly trained. This is collective."""
+    full = _checked(model)
+    team = sampler.team
+    products = sampler.ledger.products
+    vectors = sampler.sampling.basis or 0
+    stem = f"reduction | {model.key} | "
     key = stem + (f"{vectors} vectors" if vectors else aim.name)
+    # The second key is that under which release 0.1.0 stored its model.
     stored = team.on_root(
         lambda: products.get(key) or (None if vectors else products.get(f"{stem}goal 2e-05"))
     )
@@ -79,31 +90,35 @@ def train(sampler: Sampler, model: Model, aim: Aim) -> Trained:
         training = _Training(sampler, full, aim)
         products[key] = stored = training.run(vectors)
         training.forget_snapshots()
-    sampler.other_solves += stored["solves"]
-    sampler.other_seconds += stored["seconds"]
+    sampler.count(stored["solves"], stored["seconds"])
     return Trained(
-        ReducedModel(full, Reduction(**stored["reduction"])),
+        ReducedModel(full, Reduction.from_record(stored["reduction"])),
         stored["miss"],
         stored.get("corrections"),
     )
 
 
 class _Training:
+    """One training. Its snapshots stay in the ledger until it ends, so that it can be resumed."""
+
     def __init__(self, sampler: Sampler, model: FiniteElementModel, aim: Aim) -> None:
-        self._sampler, self._model, self._aim, self._products = (
-            sampler,
-            model,
-            aim,
-            sampler.ledger.products,
-        )
+        self._sampler = sampler
+        self._model = model
+        self._aim = aim
+        self._products = sampler.ledger.products
         self._stream = Stream(sampler.sampling.seed, "training")
         self._prefix = f"training | {model.key} | "
 
     def run(self, vectors: int) -> dict[str, Any]:
-        sampler, model, start, last_miss = self._sampler, self._model, time.monotonic(), np.inf
-        most = max((sampler.sampling.max_solves or np.inf) / 2, FEWEST_SOLVES)
-        rounds = [solves for solves in _ROUNDS if solves <= most]
-        rounds = rounds[len(rounds) > 1 and is_rough(model) :]
+        """Train in rounds, and return the record that the ledger stores."""
+        sampler = self._sampler
+        model = self._model
+        start = time.monotonic()
+        last_miss = np.inf
+        most = max((sampler.sampling.max_solves or np.inf) / 2, tuning.FEWEST_SOLVES)
+        rounds = [solves for solves in tuning.ROUNDS if solves <= most]
+        if len(rounds) > 1 and is_rough(model):
+            rounds = rounds[1:]
         for solves, later in zip(rounds, [*rounds[1:], 0], strict=True):
             self._solve(solves)
             found = sampler.team.on_root(partial(self._reduce, solves, vectors))
@@ -111,7 +126,11 @@ class _Training:
                 is_worth_more = found["corrections"] * model.cost > 2 * training_cost(model, later)
             else:
                 is_worth_more = found["miss"] > 10 * self._aim.miss
-            if vectors or not is_worth_more or not found["miss"] < min(last_miss / 1.5, 1.0):
+            if (
+                vectors
+                or not is_worth_more
+                or not found["miss"] < min(last_miss / tuning.LEAST_GAIN, 1.0)
+            ):
                 break
             last_miss = found["miss"]
         return {**found, "solves": solves, "seconds": time.monotonic() - start}
@@ -124,10 +143,12 @@ class _Training:
         return [f"{self._prefix}with adjoints {i}" for i in range(solves // _PAIR)]
 
     def _solve(self, solves: int) -> None:
+        """Have the ledger hold so many snapshots. Those that are held out come in pairs ±y."""
+
         def compute(pair: int) -> dict[str, Any]:
             y = training_points(self._model, self._stream.uniform(0, pair), _PAIR)
-            if pair % _HELD_OUT == 0:
-                y = in_pairs(y[[pair // _HELD_OUT % 2]])
+            if pair % tuning.HELD_OUT == 0:
+                y = in_pairs(y[[pair // tuning.HELD_OUT % 2]])
             try:
                 return vars(take_snapshots(self._model, y, _PAIR * pair))
             except SampleError as error:
@@ -137,58 +158,81 @@ class _Training:
         self._sampler.gather("training", self._keys(solves), self._model, _PAIR, compute)
 
     def _reduce(self, solves: int, vectors: int) -> dict[str, Any]:
-        model, aim, held_out = self._model, self._aim, np.arange(solves) // _PAIR % _HELD_OUT == 0
+        """Project on the snapshots, and keep the leading part that makes the run cheapest.
+
+        Return the record that the ledger stores. `vectors` is the user's size of basis, or 0.
+        """
+        model = self._model
+        aim = self._aim
+        is_held_out = np.arange(solves) // _PAIR % tuning.HELD_OUT == 0
         snapshots = Snapshots.joined([self._products[key] for key in self._keys(solves)])
         values = values_of(model, snapshots)
         spreads = np.maximum(values.std(axis=1), 1e-9 * np.abs(values).max(axis=1) + 1e-300)
         wanted = aim.half_widths(values.mean(axis=1), spreads) if aim.half_widths else spreads
         wanted = np.maximum(wanted, 1e-9 * spreads)
-        # Features need no solve, so their interpolation is trained on many more samples.
-        y = training_points(model, self._stream.uniform(1, 0), _feature_samples(model, solves) // 2)
-        odd = _ODD if aim.is_only_means and not model.size.stabilized else 1.0
-        most = vectors or (
-            MAX_VECTORS if solves > FEWEST_SOLVES else 64 if model.size.stabilized else 36
-        )
-        largest = project(model, snapshots[~held_out], y, wanted / wanted.max(), most, odd)
+        largest = self._project(snapshots[~is_held_out], solves, vectors, wanted / wanted.max())
+        keeps_all_vectors = bool(vectors or model.with_field)
         options = list(
-            candidates(
-                model, largest, snapshots[held_out], is_whole=bool(vectors or model.with_field)
-            )
+            candidates(model, largest, snapshots[is_held_out], keeps_all_vectors=keeps_all_vectors)
         )
         errors = np.array([option.errors for option in options])
-        misses = (np.sqrt(np.mean(errors**2, axis=2)) / spreads).max(axis=1)
-        if aim.is_only_means:
-            errors = (errors[..., ::2] + errors[..., 1::2]) / np.sqrt(2)
-        costs, corrections = np.array([option.cost for option in options]), np.zeros(len(options))
+        costs = np.array([option.cost for option in options])
+        misses = _worst_rms(errors, spreads)
         if aim.half_widths:
-            excess = (np.sqrt(np.mean(errors**2, axis=2)) / wanted).max(axis=1).clip(0, 1e9)
-            corrections = (2 * excess / _CORRECTIONS_SHARE) ** 2
-            samples = np.clip(
-                16
-                * (spreads / wanted).max()
-                ** (convergence_power(model) if aim.is_only_means else 1.0),
-                1024,
-                1e7,
+            corrections = self._corrections_needed(errors, wanted)
+            full_solves = tuning.CAUTION**2 * corrections + tuning.SOLVES_OF_A_MISS * misses.clip(
+                0, 1e9
             )
-            # A model that is cheap to run must still be worth correcting.
-            work = (
-                aim.uses * samples * costs
-                + (_CAUTION**2 * corrections + 100 * misses.clip(0, 1e9)) * model.cost
-            )
+            work = self._samples_needed(spreads, wanted) * costs + full_solves * model.cost
         else:
-            work = np.where(misses <= max(aim.miss, 1.25 * misses.min()), costs, np.inf)
-        chosen = options[best := int(work.argmin())]
+            corrections = np.zeros(len(options))
+            is_good = misses <= max(aim.miss, 1.25 * misses.min())  # or nearly the best there is
+            work = np.where(is_good, costs, np.inf)
+        best = int(work.argmin())
+        chosen = options[best]
         return {
-            "reduction": vars(largest.truncated(chosen.vectors, chosen.features)),
+            "reduction": largest.truncated(chosen.vectors, chosen.affine).as_record(),
             "miss": float(misses[best]),
             "corrections": int(min(corrections[best], 1e12)),
         }
 
+    def _project(
+        self, snapshots: Snapshots, solves: int, vectors: int, scales: Floats
+    ) -> Reduction:
+        """Return the largest reduction that this round supports."""
+        model = self._model
+        is_stabilized = model.size.stabilized
+        # Affine coefficients need no solve, so their interpolation is trained on many more samples.
+        y = training_points(model, self._stream.uniform(1, 0), _affine_samples(model, solves) // 2)
+        odd_weight = tuning.ODD_WEIGHT if self._aim.is_only_means and not is_stabilized else 1.0
+        first = tuning.FIRST_STABILIZED_VECTORS if is_stabilized else tuning.FIRST_VECTORS
+        most = vectors or (tuning.MOST_VECTORS if solves > tuning.FEWEST_SOLVES else first)
+        return project(model, snapshots, y, scales, most, odd_weight)
 
-def _feature_samples(model: FiniteElementModel, solves: int) -> int:
+    def _corrections_needed(self, errors: Floats, half_widths: Floats) -> Floats:
+        """Return for each candidate the full solves that it takes to correct its errors."""
+        if self._aim.is_only_means:  # then only the part that is even in y remains
+            errors = (errors[..., ::2] + errors[..., 1::2]) / np.sqrt(2)
+        excess = _worst_rms(errors, half_widths).clip(0, 1e9)
+        return (2 * excess / tuning.CORRECTIONS_SHARE) ** 2
+
+    def _samples_needed(self, deviations: Floats, half_widths: Floats) -> float:
+        """Return about how many reduced samples the run will take."""
+        power = convergence_power(self._model) if self._aim.is_only_means else 1.0
+        samples = np.clip(16 * (deviations / half_widths).max() ** power, 1024, 1e7)
+        return float(self._aim.uses * samples)
+
+
+def _worst_rms(errors: Floats, scales: Floats) -> Floats:
+    """From errors (candidates, functionals, samples), return the worst RMS error over its scale."""
+    return (np.sqrt(np.mean(errors**2, axis=2)) / scales).max(axis=1)
+
+
+def _affine_samples(model: FiniteElementModel, solves: int) -> int:
+    """Return how many samples train the interpolation. It can choose a quarter as many."""
     if is_rough(model):
         return 2048
-    return 640 if solves > FEWEST_SOLVES else 384 if model.size.stabilized else 512
+    return 640 if solves > tuning.FEWEST_SOLVES else 384 if model.size.stabilized else 512
 
 
 def _checked(model: Model) -> FiniteElementModel:
@@ -198,12 +242,12 @@ def _checked(model: Model) -> FiniteElementModel:
 
 
 def training_bytes(model: MeshModel) -> float:
-    """The most memory that snapshots and sampled features take, all of it on rank 0."""
+    """Return the most memory that the snapshots and the sampled systems take, all on rank 0."""
     full = _checked(model)
     size = full.size
     system = size.entries / 2 if size.stabilized else size.unknowns
-    features = _feature_samples(full, MOST_SOLVES) + MAX_FEATURES
-    return 8 * (10 * MOST_SOLVES * size.unknowns + features * system)
+    affine = _affine_samples(full, tuning.MOST_SOLVES) + tuning.MOST_INTERPOLATED
+    return 8 * (10 * tuning.MOST_SOLVES * size.unknowns + affine * system)
 
 
 def _check_memory(model: FiniteElementModel) -> None:

@@ -20,7 +20,7 @@ _LATEX = {
 
 
 def as_csv(result: Result) -> str:
-    """A row for each estimate and functional, at full precision."""
+    """Return a row for each estimate and functional, at full precision."""
     buffer = io.StringIO()
     writer = csv.writer(buffer)
     counts = ("points", "shifts", "repeats", "solves")
@@ -41,7 +41,10 @@ def as_csv(result: Result) -> str:
 
 
 def statistics_as_csv(result: Result) -> str:
-    """A row for each probability, quantile and index. `of` is its threshold, level or input."""
+    """Return a row for each probability, quantile and index.
+
+    The column `of` holds its threshold, its level or its input.
+    """
     rows: list[tuple[Any, ...]] = [
         *(
             (
@@ -60,10 +63,8 @@ def statistics_as_csv(result: Result) -> str:
         ),
     ]
     for kind in ("first", "total") if (indices := result.sensitivity) else ():
-        values, widths = (
-            getattr(indices, kind).tolist(),
-            getattr(indices, f"{kind}_half_width").tolist(),
-        )
+        values = getattr(indices, kind).tolist()
+        widths = getattr(indices, f"{kind}_half_width").tolist()
         for name, own, reaches in zip(result.functionals, values, widths, strict=True):
             each = zip(getattr(indices, "inputs", ()), own, reaches, strict=True)
             rows += [(name, f"{kind} index", of, v, v - w, v + w, False) for of, v, w in each]
@@ -74,7 +75,7 @@ def statistics_as_csv(result: Result) -> str:
 
 
 def as_latex(parts: Sequence[Section]) -> str:
-    """The tables among the parts. They need no package."""
+    """Return the tables among the parts as LaTeX, which needs no package."""
     return "\n".join(_latex_table(part) for part in parts if isinstance(part, Table))
 
 

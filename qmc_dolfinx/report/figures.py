@@ -1,4 +1,7 @@
-"""The pictures of results, beside those of the answer itself."""
+"""The report's figures on how a run went: convergence, levels, errors, the mesh and the maps.
+
+result/answer_figures.py draws the answer itself.
+"""
 
 from collections.abc import Sequence
 
@@ -21,7 +24,7 @@ MARKERS = "osD^v<>PX*"
 
 
 def figures_of(result: Result) -> dict[str, Figure]:
-    """Those that the result has the data for, by file name."""
+    """Return the figures that the result has the data for, by the ends of their files' names."""
     figures = {}
     names = [literal(name) for name in result.functionals[:_MOST_FUNCTIONALS]]
     if not result.estimates:
@@ -43,13 +46,17 @@ def figures_of(result: Result) -> dict[str, Figure]:
 
 
 def field_maps(fields: Fields) -> Figure:
-    """In 3D, on the plane halfway up the domain."""
+    """Draw the mean, the deviation and the exceedance of u. In 3D, on the plane halfway up."""
     values = np.column_stack([fields.mean, fields.standard_deviation, *fields.exceedance[:3]])
-    points, triangles, where = fields.vertices, fields.cells, ""
+    points = fields.vertices
+    triangles = fields.cells
+    where = ""
     if points.shape[1] == 3:
         height = _halfway(points)
         section, triangles = _slice(np.hstack([points, values]), triangles, height)
-        points, values, where = section[:, :2], section[:, 3:], f" at z = {height:.3g}"
+        points = section[:, :2]
+        values = section[:, 3:]
+        where = f" at z = {height:.3g}"
     width, depth = np.ptp(points, axis=0)
     titles = {"Mean of u": "viridis", "Standard deviation of u": "magma"}
     titles |= {f"Chance that u > {level:.12g}": "YlOrRd" for level in fields.levels[:3]}
@@ -75,12 +82,15 @@ def field_maps(fields: Fields) -> Figure:
 
 
 def mesh_picture(mesh: Mesh) -> Figure:
-    """The whole, and a close-up of its thinnest cell. In 3D, on the plane halfway up."""
-    points, triangles, where = mesh.vertices, mesh.cells, ""
+    """Draw the mesh, and a close-up of its thinnest cell. In 3D, on the plane halfway up."""
+    points = mesh.vertices
+    triangles = mesh.cells
+    where = ""
     if points.shape[1] == 3:
         height = _halfway(points)
         section, triangles = _slice(points, triangles, height)
-        points, where = section[:, :2], f", cut at z = {height:.3g}"
+        points = section[:, :2]
+        where = f", cut at z = {height:.3g}"
     corners = points[triangles]
     edges = corners - np.roll(corners, 1, axis=1)
     areas = np.abs(np.linalg.det(edges[:, :2]))
@@ -99,7 +109,8 @@ def mesh_picture(mesh: Mesh) -> Figure:
         axes.set(aspect="equal", xlabel="x", ylabel="y")
     whole.set_title(f"{len(mesh.cells):,} cells{where}")
     whole.margins(0)
-    reach, centre = min(width, depth) / 16, corners[heights.argmin()].mean(axis=0)
+    reach = min(width, depth) / 16
+    centre = corners[heights.argmin()].mean(axis=0)
     x, y = centre.clip(points.min(axis=0) + 0.9 * reach, points.max(axis=0) - 0.9 * reach)
     close.set(
         title="Near the thinnest cell", xlim=(x - reach, x + reach), ylim=(y - reach, y + reach)
@@ -114,7 +125,10 @@ def _halfway(points: Floats) -> float:
 
 
 def _slice(data: Floats, tetrahedra: Integers, height: float) -> tuple[Floats, Integers]:
-    """The rows of `data` (x, y, z, values) interpolated to a plane, with triangles over them."""
+    """Cut tetrahedra at z = height. Return the rows of `data` there, and triangles over them.
+
+    `data` has a row (x, y, z, values…) for each vertex.
+    """
     cells = np.take_along_axis(tetrahedra, np.argsort(data[tetrahedra, 2]), axis=1)
     below = (data[cells, 2] < height).sum(axis=1)
     # By the number of vertices below the plane: triangles, each given by three cut edges
@@ -123,20 +137,23 @@ def _slice(data: Floats, tetrahedra: Integers, height: float) -> tuple[Floats, I
         cells[below == count][:, [int(i) for i in corners.replace(" ", "")]].reshape(-1, 2)
         for count, corners in cuts
     ])  # fmt: skip
-    low, high = data[edges[:, 0]], data[edges[:, 1]]
+    low = data[edges[:, 0]]
+    high = data[edges[:, 1]]
     share = (height - low[:, 2:3]) / (high[:, 2:3] - low[:, 2:3])
     return low + share * (high - low), np.arange(len(edges)).reshape(-1, 3)
 
 
 def _positive(values: Floats) -> Floats:
-    """For a logarithmic axis."""
+    """Return values fit for a logarithmic axis, with NaN for those that are not positive."""
     return np.where(values > 0, values, np.nan) if (values > 0).any() else values + 1e-300
 
 
 def draw_convergence(axes: Axes, result: Result, names: Sequence[str]) -> None:
+    """Draw the standard errors against the number of points, with their fitted lines."""
     estimates = sorted(result.estimates, key=lambda estimate: estimate.points)
     points = np.array([estimate.points for estimate in estimates])
-    errors, rates = _positive(np.array([e.standard_error for e in estimates])), result.rates
+    errors = _positive(np.array([e.standard_error for e in estimates]))
+    rates = result.rates
     for i, name in enumerate(names):
         if rates is not None and np.isfinite(rates[i, 0]):
             line = points ** -rates[i, 0]
@@ -166,7 +183,8 @@ def _shifts(result: Result, names: Sequence[str]) -> Figure:
 def _levels(result: Result, names: Sequence[str]) -> Figure:
     figure, (sizes, work) = new_figure(2)
     terms = result.estimates[-1].terms
-    means, places = _positive(np.abs([term.mean for term in terms])), range(len(terms))
+    means = _positive(np.abs([term.mean for term in terms]))
+    places = range(len(terms))
     for i, name in enumerate(names):
         sizes.semilogy(places, means[:, i], marker=MARKERS[i], label=name)
     sizes.set_ylabel("size of the level's contribution")
@@ -180,7 +198,8 @@ def _levels(result: Result, names: Sequence[str]) -> Figure:
 
 def _budget(budget: dict[str, Floats], names: Sequence[str]) -> Figure:
     figure, (axes,) = new_figure(1)
-    kinds, width = ["sampling", "mesh", "truncation"], 0.8 / len(names)
+    kinds = ["sampling", "mesh", "truncation"]
+    width = 0.8 / len(names)
     errors = _positive(np.array([budget[kind] for kind in kinds]))
     for i, name in enumerate(names):
         axes.bar(np.arange(3) - 0.4 + (i + 0.5) * width, errors[:, i], width, log=True, label=name)

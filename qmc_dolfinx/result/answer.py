@@ -1,4 +1,7 @@
-"""What a run has found, apart from how: each statistic, its interval, and what that covers."""
+"""The answer of a run as tables: each statistic, its interval, and which errors that covers.
+
+summary.py has the tables on how the answer was reached.
+"""
 
 from math import isfinite
 from typing import cast
@@ -13,9 +16,11 @@ _SAMPLING_ONLY = "sampling only"
 
 
 def answer_sections(result: Outcome) -> list[Section]:
+    """Return the table of means with their total errors, followed by the risk tables."""
     if not result.estimates:
         return []
-    rows, budget = [], result.error_budget
+    rows = []
+    budget = result.error_budget
     for i, (name, mean) in enumerate(zip(result.functionals, result.mean, strict=True)):
         bias = budget["mesh"][i] + budget["truncation"][i] if budget else None
         error = result.estimates[-1].half_width[i] + (bias if bias and is_known(bias) else 0.0)
@@ -24,6 +29,7 @@ def answer_sections(result: Outcome) -> list[Section]:
 
 
 def risk_sections(result: Outcome) -> list[Section]:
+    """Return the tables of probabilities, quantiles and Sobol' indices that the result has."""
     header = ["", "estimate", "95% interval", "covers"]
     tables = [
         Table("Probabilities", header, list(map(_probability_row, result.probabilities))),
@@ -36,6 +42,7 @@ def risk_sections(result: Outcome) -> list[Section]:
 
 
 def _covers(mesh_error: float | None) -> str:
+    """Return the words that say which errors an interval includes."""
     if mesh_error is None:
         return _SAMPLING_ONLY
     if is_known(mesh_error):

@@ -1,4 +1,7 @@
-"""The pictures of an answer. Each is one small panel, so that a narrow page can stack them."""
+"""The pictures of an answer: distributions, exceedance curves and Sobol' indices.
+
+Each is one small panel, so that a narrow page can stack them.
+"""
 
 from collections.abc import Iterator
 
@@ -11,16 +14,20 @@ from qmc_dolfinx.result.estimates import Outcome
 from qmc_dolfinx.result.risk import Distribution, Probability, Sensitivity
 
 WIDTH = "28em"
-_SIZE, _MOST_FUNCTIONALS, _MOST_INPUTS = (4.8, 3.2), 4, 12
-_LIMIT, _DASHES = "#c0392b", ("-", "--", "-.", (0, (5, 4)))
+_SIZE = (4.8, 3.2)
+_MOST_FUNCTIONALS = 4
+_MOST_INPUTS = 12
+_LIMIT = "#c0392b"
+_DASHES = ("-", "--", "-.", (0, (5, 4)))
 
 
 def answer_figures(result: Outcome) -> Iterator[tuple[str, str, Figure]]:
-    """Each with the end of its file's name, and its caption."""
+    """Yield each figure after the end of its file's name and its caption."""
     curves = {curve.functional: curve for curve in result.distributions}
     names = [*dict.fromkeys([*curves, *result.functionals])][:_MOST_FUNCTIONALS]
     for name in names:
-        i, curve = result.functionals.index(name), curves.get(name)
+        i = result.functionals.index(name)
+        curve = curves.get(name)
         if curve and np.ptp(curve.thresholds) > 1e-10 * np.abs(curve.thresholds).max():
             caption = f"The distribution of {name}."
             yield f"distribution-{i + 1}", caption, _distribution(result, curve, result.mean[i])
@@ -32,6 +39,7 @@ def answer_figures(result: Outcome) -> Iterator[tuple[str, str, Figure]]:
 
 
 def _panel(result: Outcome, curve: Distribution) -> tuple[Figure, Axes, list[Probability]]:
+    """Return an empty panel with the functional's thresholds marked, and their probabilities."""
     figure, (axes,) = new_figure(1, _SIZE)
     limits = [p for p in result.probabilities if p.functional == curve.functional]
     for limit in limits:
@@ -45,6 +53,7 @@ def _panel(result: Outcome, curve: Distribution) -> tuple[Figure, Axes, list[Pro
 
 
 def _distribution(result: Outcome, curve: Distribution, mean: float) -> Figure:
+    """Draw the density, from differences of the exceedance curve, with its tail shaded."""
     figure, axes, limits = _panel(result, curve)
     ends = np.interp([1e-3, 1 - 1e-3], 1 - curve.probabilities, curve.thresholds)
     low, high = ends if ends[1] > ends[0] else curve.thresholds[[0, -1]]
@@ -61,6 +70,7 @@ def _distribution(result: Outcome, curve: Distribution, mean: float) -> Figure:
 
 
 def _exceedance(result: Outcome, curve: Distribution) -> Figure:
+    """Draw P(G > t) against t on a logarithmic scale, with its band."""
     figure, axes, limits = _panel(result, curve)
     floor = curve.high.min() / 10
     axes.fill_between(curve.thresholds, np.maximum(curve.low, floor), curve.high, alpha=0.3, lw=0)

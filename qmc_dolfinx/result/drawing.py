@@ -1,4 +1,4 @@
-"""Figures that need no display, and none of pyplot's global state."""
+"""Makes and renders figures without a display, and without pyplot's global state."""
 
 import base64
 import io
@@ -19,7 +19,10 @@ def render(figure: Figure, suffix: str) -> bytes:
 
 
 def literal(name: str) -> str:
-    """Matplotlib reads $…$ as mathematics, and hides labels that start with an underscore."""
+    """Return a user's name as a label that Matplotlib shows as it is.
+
+    Matplotlib reads $…$ as mathematics, and hides labels that start with an underscore.
+    """
     name = name if len(name) <= 30 else f"{name[:29]}…"
     return (" " * name.startswith("_") + name).replace("$", r"\$")
 
@@ -36,8 +39,9 @@ def new_figure(
 
 
 def as_image(png: bytes, caption: str, width: str = "") -> str:
-    """An HTML figure that holds the picture itself."""
-    source, text = base64.b64encode(png).decode(), escape(caption)
+    """Return an HTML figure that holds the picture itself."""
+    source = base64.b64encode(png).decode()
+    text = escape(caption)
     style = f"display: inline-block; vertical-align: top; margin: .5em 1em .5em 0; width: {width}; "
     image = f'<img src="data:image/png;base64,{source}" alt="{text}" style="max-width: 100%">'
     head = f'<figure style="{style * bool(width)}max-width: 100%">'

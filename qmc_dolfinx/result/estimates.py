@@ -1,4 +1,8 @@
-"""The records of a run, and the statistics that follow from them."""
+"""The records of a run's means, and the statistics that follow from them.
+
+Their attribute names are part of the result file's format. In shapes, q counts the functionals and
+s the inputs.
+"""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,7 +21,7 @@ NOT_RESOLVED = "Warning: not resolved: "  # starts a remark on a mesh error that
 
 
 @dataclass(frozen=True, eq=False)
-class TermEstimate:
+class SummandEstimate:
     """One summand of an estimate: a level, the reduced model or its correction."""
 
     label: str
@@ -35,6 +39,7 @@ class TermEstimate:
 
     @property
     def variance_of_mean(self) -> Floats:
+        """The squared standard error: the shifts' scatter, or the unseen error if that is more."""
         scatter = variance_of_mean(self.shift_means)
         return scatter if self.unseen is None else np.maximum(scatter, self.unseen**2)
 
@@ -54,7 +59,7 @@ class Estimate:
     solves: int
     seconds: float
     repeat_errors: Floats  # (repeats, q): each repeat's standard error
-    terms: list[TermEstimate]
+    terms: list[SummandEstimate]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +71,13 @@ class Fields:
     mean: Floats
     standard_deviation: Floats
     levels: Floats = field(default_factory=lambda: np.zeros(0))
-    exceedance: Floats = field(
-        default_factory=lambda: np.zeros((0, 0))
-    )  # P(u > level), (levels, vertices)
+    # (levels, vertices): the probability that u is above each level
+    exceedance: Floats = field(default_factory=lambda: np.zeros((0, 0)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Outcome:
-    """The contents of a Result, which adds only how they are shown."""
+    """The contents of a `Result`, which describes them and adds only how they are shown."""
 
     functionals: list[str]
     estimates: list[Estimate]
@@ -127,15 +131,16 @@ class Outcome:
 
 
 def variance_of_mean(shift_means: Floats) -> Floats:
-    """From all shifts of all repeats, (repeats, shifts, q)."""
+    """Return the variance of the mean over all shifts, from their means (repeats, shifts, q)."""
     pooled = shift_means.reshape(-1, shift_means.shape[-1])
     return pooled.var(axis=0, ddof=1) / len(pooled)
 
 
 def fit_rates(estimates: list[Estimate]) -> Floats | None:
-    """The regression of −log(standard error) on log N, over every repeat.
+    """Return (rate, low, high) for each functional, or None with only one number of points N.
 
-    Two values give a rate without an interval; a standard error of zero gives neither.
+    The rate is the slope of −log(standard error) against log N, over every repeat. Two values give
+    a rate without an interval, and a standard error of zero gives neither.
     """
     if len({estimate.points for estimate in estimates}) < 2:
         return None
@@ -144,7 +149,8 @@ def fit_rates(estimates: list[Estimate]) -> Floats | None:
     with np.errstate(all="ignore"):
         y = -np.log(np.vstack([estimate.repeat_errors for estimate in estimates]))
         y -= y.mean(axis=0)
-        rate, freedom = x @ y / (x @ x), len(x) - 2
+        rate = x @ y / (x @ x)
+        freedom = len(x) - 2
         scatter = ((y - np.outer(x, rate)) ** 2).sum(axis=0) / freedom
         reach = stdtrit(freedom, 0.95) * np.sqrt(scatter / (x @ x))
         return np.column_stack([rate, rate - reach, rate + reach])

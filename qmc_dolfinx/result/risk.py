@@ -1,4 +1,4 @@
-"""The records of what a run says beyond the means."""
+"""The records of what a run says beyond the means: probabilities, quantiles and indices."""
 
 from dataclasses import dataclass, field
 
@@ -17,9 +17,9 @@ class Probability:
 
     @property
     def interval(self) -> tuple[float, float]:
-        return max(self.probability - self.half_width, 0.0), min(
-            self.probability + self.half_width, 1.0
-        )
+        low = max(self.probability - self.half_width, 0.0)
+        high = min(self.probability + self.half_width, 1.0)
+        return low, high
 
     @property
     def covers_mesh_error(self) -> bool:
@@ -28,7 +28,10 @@ class Probability:
 
 @dataclass(frozen=True)
 class Quantile:
-    """An end of its 95% interval is infinite if too few samples lie beyond it."""
+    """The value below which a functional stays with the probability `level`.
+
+    An end of its 95% interval is infinite if too few samples lie beyond it.
+    """
 
     functional: str
     level: float
@@ -75,4 +78,5 @@ class Sensitivity:
 
 
 def is_known(error: float | None) -> bool:
+    """Say whether a mesh error was estimated (not None) and resolved (not NaN)."""
     return error is not None and error >= 0

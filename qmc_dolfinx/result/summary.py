@@ -23,17 +23,18 @@ def format_rate(rate: float, low: float, high: float) -> str:
 
 
 def sections(result: Outcome) -> list[Section]:
-    """For a terminal, where the end is read first."""
+    """Return everything to print. The answer comes last, where a terminal is read first."""
     return [*details(result), *risk_sections(result), *unfinished(result)]
 
 
 def unfinished(result: Outcome) -> list[Section]:
-    """Why the numbers must not be taken as the answer, if they must not."""
+    """Return why the numbers must not be taken as the answer, if they must not."""
     wrong: list[Section] = [remark for remark in result.remarks if remark == LOSES_MASS]
     return wrong if result.converged else [*wrong, f"Not finished: {result.stop_reason}"]
 
 
 def details(result: Outcome) -> list[Section]:
+    """Return the tables of convergence, levels, means and errors."""
     parts: list[Section] = []
     if len(result.estimates) > 1 and "total_tol" not in result.request:
         parts.append(_convergence_table(result))
@@ -44,6 +45,7 @@ def details(result: Outcome) -> list[Section]:
 
 
 def estimate_sections(names: list[str], estimate: Estimate) -> list[Section]:
+    """Return the tables of one estimate, and a sentence on the work that it took."""
     levels = [_terms_table(names, estimate)] if len(estimate.terms) > 1 else []
     return [*levels, _expectations_table(names, estimate), _effort(estimate)]
 
@@ -96,6 +98,7 @@ def _effort(final: Estimate) -> str:
 
 
 def _budget(result: Outcome) -> list[Section]:
+    """Return the error budget with a remedy for the largest error, or say what is not covered."""
     budget = result.error_budget
     if budget is None:
         if "mesh" not in result.settings:

@@ -16,7 +16,7 @@ type Section = Table | str
 
 
 def to_precision(value: float, error: float) -> str:
-    """A value with the digits that its error makes worth reading.
+    """Return a value with the digits that its error makes worth reading.
 
     >>> to_precision(61.20506123456, 1.7e-6)
     '61.2050612'

@@ -1,1 +1,1 @@
-"""Sums of terms over randomised points, kept in a ledger."""
+"""Evaluates summands at randomised points on all ranks, and keeps the sums in a ledger."""

@@ -1,10 +1,13 @@
-"""All finished work of a study, kept by rank 0. A checkpoint is a copy of it.
+"""The ledger: all the finished work of a study, kept by rank 0. A checkpoint is a copy of it.
 
-An estimator that is run again asks for the same work in the same order. So it resumes, or goes
-on to a tighter tolerance, simply by finding that work here.
+An estimator that is run again asks for the same work in the same order. So it resumes, or goes on
+to a tighter tolerance, simply by finding that work here.
+
+Samples are computed in blocks of consecutive points of one random shift, and summed in a `Series`.
+All other work, such as a generating vector or an adapted mesh, is a named product.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,17 +19,21 @@ type Block = tuple[int, int, int, int]  # repeat, shift, first point, end point
 
 
 def moments_of(values: Floats) -> Floats:
-    """Of values (n, width): the mean and the sum of squared deviations from it, (2, width)."""
+    """From values (n, columns), return the mean and the sum of squared deviations, (2, columns)."""
     mean = values.mean(axis=0)
     deviations = values - mean
     return np.array([mean, np.einsum("ij,ij->j", deviations, deviations)])
 
 
 def merge_moments(first: Floats, count: int, second: Floats, more: int) -> Floats:
-    """The moments (..., 2, width) of two sets of values joined (Chan, Golub and LeVeque)."""
+    """Return the moments (..., 2, columns) of the union of two sets, of `count` and `more` values.
+
+    This is the update of Chan, Golub and LeVeque, which does not cancel as sums of squares would.
+    """
     if count == 0:
         return second
-    gap, share = second[..., 0, :] - first[..., 0, :], more / (count + more)
+    gap = second[..., 0, :] - first[..., 0, :]
+    share = more / (count + more)
     merged = first.copy()
     merged[..., 0, :] += share * gap
     merged[..., 1, :] += second[..., 1, :] + count * share * gap**2
@@ -34,25 +41,30 @@ def merge_moments(first: Floats, count: int, second: Floats, more: int) -> Float
 
 
 @dataclass(frozen=True)
-class Keeping:
-    """What is kept of a block beside its moments."""
+class Retention:
+    """What the ledger keeps of a block besides its moments."""
 
-    stride: int = 0  # the functionals at the points whose numbers it divides; 0 for none
-    # Rows (first column, end column, threshold): how often the first model's values exceed it
+    # The functionals are kept at every point whose number this divides. With 0, none are kept.
+    stride: int = 0
+    # Rows (first column, end column, threshold). For each column in that range, the ledger counts
+    # how often the finer model's value exceeds the threshold.
     tallies: Floats = field(default_factory=lambda: np.zeros((0, 3)))
 
     def columns(self, first: int, threshold: float) -> slice | None:
-        """Where that tally stands among the counts."""
+        """Return where that tally stands in the array of counts, or None if it is not kept."""
         ends = np.cumsum([0, *(self.tallies[:, 1] - self.tallies[:, 0])]).astype(int)
         rows = np.flatnonzero((self.tallies[:, 0] == first) & (self.tallies[:, 2] == threshold))
         return slice(ends[rows[0]], ends[rows[0] + 1]) if len(rows) else None
 
-    def includes(self, other: "Keeping") -> bool:
+    def includes(self, other: "Retention") -> bool:
+        """Say whether this keeps everything that the other one does."""
         has_tallies = all(self.columns(int(first), t) for first, _, t in other.tallies)
         return has_tallies and (not other.stride or 0 < self.stride <= other.stride)
 
 
 class Sums(NamedTuple):
+    """What one block adds to a series."""
+
     moments: Floats  # (models, 2, width)
     samples: Floats | None = None  # (models, kept points, functionals)
     counts: Integers | None = None
@@ -62,24 +74,32 @@ class Sums(NamedTuple):
 class Series:
     """The moments of one or two models over the points start … stop − 1 of each shift.
 
-    Blocks are added in the order of their points, whichever rank finishes first. Only those
-    that come early wait, so beyond the capped `samples` memory does not grow with the run.
+    Blocks are added in the order of their points, whichever rank finishes first, so the rounding
+    does not depend on the ranks. Only blocks that come early have to wait. So apart from `samples`,
+    which are capped, memory does not grow with the run.
     """
 
     start: int
     stop: int
+    # Points in a block.
     block: int
     seconds: float = 0.0
+    # (repeats, shifts): the points that `moments` hold so far.
     added: Integers = field(default_factory=lambda: np.zeros((0, 0), dtype=np.int64))
+    # (repeats, shifts, models, 2, columns)
     moments: Floats = field(default_factory=lambda: np.zeros((0, 0, 0, 2, 0)))
+    # The moments of blocks that wait for an earlier one, by repeat, shift and first point.
     early: dict[tuple[int, int, int], Floats] = field(default_factory=dict)
-    keeping: Keeping = field(default_factory=Keeping)
+    keeping: Retention = field(default_factory=Retention)
     samples: Floats | None = None  # (repeats, shifts, models, kept points, functionals)
     counts: Integers | None = None  # (repeats, shifts, tallied columns)
 
     def extend(self, repeats: int, shifts: int) -> None:
-        more = (0, max(repeats - len(self.added), 0)), (0, max(shifts - self.added.shape[1], 0))
-        if more != ((0, 0), (0, 0)):
+        """Make room for at least so many repeats and shifts."""
+        more_repeats = max(repeats - self.added.shape[0], 0)
+        more_shifts = max(shifts - self.added.shape[1], 0)
+        if more_repeats or more_shifts:
+            more = (0, more_repeats), (0, more_shifts)
             self.added = np.pad(self.added, more)
             self.moments = np.pad(self.moments, (*more, (0, 0), (0, 0), (0, 0)))
             if self.samples is not None:
@@ -88,6 +108,7 @@ class Series:
                 self.counts = np.pad(self.counts, (*more, (0, 0)))
 
     def missing(self, repeats: int, shifts: int) -> Iterator[Block]:
+        """Yield the blocks that are still to compute. Blocks may be added meanwhile."""
         for repeat, shift in np.ndindex(repeats, shifts):
             for first in range(self.start + self.added[repeat, shift], self.stop, self.block):
                 if (repeat, shift, first) not in self.early and self._is_ahead(
@@ -96,7 +117,7 @@ class Series:
                     yield repeat, shift, first, min(first + self.block, self.stop)
 
     def count_missing(self, repeats: int, shifts: int) -> tuple[int, int]:
-        """Blocks and points."""
+        """Return how many blocks, and how many points, are still to compute."""
         left = self.stop - self.start - self.added[:repeats, :shifts]
         early = [self._length(first) for r, k, first in self.early if r < repeats and k < shifts]
         return int((-(-left // self.block)).sum()) - len(early), int(left.sum()) - sum(early)
@@ -112,6 +133,7 @@ class Series:
         samples: Floats | None = None,
         counts: Integers | None = None,
     ) -> None:
+        """Take in a block's `Sums`, and merge every waiting block whose turn has come."""
         repeat, shift, first, _ = block
         if samples is not None:
             if self.samples is None:
@@ -136,22 +158,29 @@ class Series:
         self.added[repeat, shift] = count
 
     def complete(self, repeats: int, shifts: int) -> np.ndarray:
+        """Return which shifts have all their points, as booleans (repeats, shifts)."""
         return self.added[:repeats, :shifts] == self.stop - self.start
 
     def _length(self, first: int) -> int:
         return min(self.block, self.stop - first)
 
     def _is_ahead(self, repeat: int, shift: int, first: int) -> bool:
-        """False for an early block that has been added since `missing` began."""
+        """Say whether a block is still to be merged. It may have been since `missing` began."""
         return bool(first >= self.start + self.added[repeat, shift])
 
 
 @dataclass
 class Ledger:
+    """The series and the products of a study, by keys that are part of the result file's format."""
+
     series: dict[str, Series] = field(default_factory=dict)
     # Generating vectors, training solutions, reduced models, adapted meshes, single solves
     products: dict[str, dict[str, Any]] = field(default_factory=dict)
 
+    def series_of(self, keys: Iterable[str]) -> list[Series]:
+        return [self.series[key] for key in keys]
+
     def has_solves(self) -> bool:
+        """Say whether it holds work that would be a loss, and not only vectors and warnings."""
         trained = any(not key.startswith(("vector", "warnings")) for key in self.products)
         return trained or any(series.moments.size for series in self.series.values())

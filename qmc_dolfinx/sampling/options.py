@@ -1,4 +1,4 @@
-"""How to sample: the keys of a study's [sampling] table, and the keywords of `estimate`."""
+"""The options that say how to sample: a study's [sampling] table, or `estimate`'s keywords."""
 
 import os
 from dataclasses import dataclass
@@ -17,12 +17,15 @@ from qmc_dolfinx.support.values import choice, number, switch, whole
 
 ENGINES = ("direct", "reduced", "auto")
 TARGETS = ("tol", "rtol", "total_tol")
+# The range of half-widths for Sobol' indices. Tighter ones are dear, and change no decision.
 _INDEX_TARGETS = 0.005, 0.05
 MAX_RANDOMISATIONS = 100_000
 
 
 @dataclass(kw_only=True)
 class Sampling:
+    """The sampling options, checked on creation. docs/reference.md says what each one means."""
+
     rule: Any = "tent"
     vector: Any = None
     points: Any = None
@@ -69,22 +72,23 @@ class Sampling:
             "error_budget": self.error_budget,
             "the reduced engine": self.engine == "reduced",
         }
-        for name in (
-            name for name, is_used in alone.items() if is_used and self.ranks_per_solve > 1
-        ):
-            raise InputError(
-                f"{name} needs each solve on one rank: leave it out, or ranks_per_solve",
-                "ranks_per_solve",
-            )
+        for name, is_used in alone.items():
+            if is_used and self.ranks_per_solve > 1:
+                raise InputError(
+                    f"{name} needs each solve on one rank: leave it out, or ranks_per_solve",
+                    "ranks_per_solve",
+                )
         self._read_vector()
         self._read_points()
 
     @property
     def is_adaptive(self) -> bool:
+        """Whether a tolerance decides the number of points."""
         return any(getattr(self, key) for key in TARGETS)
 
     @property
     def is_generated(self) -> bool:
+        """Whether the points come from the user's own generator, and not from a named rule."""
         return callable(self.rule) or is_scipy_engine(self.rule)
 
     @property
@@ -92,7 +96,7 @@ class Sampling:
         return not self.is_generated and RULES[self.rule].smoothness > 0
 
     def target(self, mean: Floats) -> Floats:
-        """The half-width that meets either tolerance."""
+        """Return the half-width that meets `tol` or `rtol`, whichever is looser, for each mean."""
         return np.maximum(self.tol or 0.0, (self.rtol or 0.0) * np.abs(mean))
 
     @property
@@ -102,7 +106,7 @@ class Sampling:
         return float(np.clip(asked, *_INDEX_TARGETS))
 
     def identity(self, dimension: int) -> dict[str, Any]:
-        """What stored work depends on. The rest only says how much work is wanted."""
+        """Return the options that stored work depends on. The rest only say how much is wanted."""
         rule = self.rule
         if self.is_generated:
             generated = GeneratedPoints(Stream(0, "probe"), dimension, rule)
@@ -113,20 +117,15 @@ class Sampling:
         return settings
 
     def request(self) -> dict[str, Any]:
-        keys: tuple[str, ...] = (
-            "points",
-            "shifts",
-            "repeats",
-            "basis",
-            *TARGETS,
-            "max_solves",
-            "error_budget",
-        )
-        keys += ("field_exceed", "sensitivity")
-        keys += ("ranks_per_solve",) * (self.ranks_per_solve > 1)
+        """Return the options that say how much work is wanted, as a result records them."""
+        keys = ["points", "shifts", "repeats", "basis", *TARGETS, "max_solves", "error_budget"]
+        keys += ["field_exceed", "sensitivity"]
+        if self.ranks_per_solve > 1:
+            keys.append("ranks_per_solve")
         return {key: getattr(self, key) for key in keys if getattr(self, key)}
 
     def _read_vector(self) -> None:
+        """Replace the path of a generating vector by the file's checked contents."""
         if self.vector is None or isinstance(self.vector, VectorFile):
             return
         if not isinstance(self.vector, str | os.PathLike):
@@ -142,6 +141,7 @@ class Sampling:
             )
 
     def _read_points(self) -> None:
+        """Turn `points` into a checked list of sizes, or leave it None under a tolerance."""
         if self.is_adaptive:
             if self.points is not None:
                 raise InputError("a tolerance takes the place of points: keep one", "points")

@@ -1,4 +1,4 @@
-"""The samples that the ledger has kept of a term, and the distribution that they show."""
+"""The individual samples that the ledger has kept, and the distribution that they show."""
 
 from functools import cached_property
 
@@ -7,35 +7,45 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from qmc_dolfinx.sampling.ledger import Ledger
-from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats, Integers
 
-# Samples' worth that a half-width gains for the skew of small counts, and that it has at least:
-# with no hit in M samples, the probability is below 3.7/M with 97.5% confidence.
-_SKEW, _UNSEEN = 2.0, 3.7
-_SMOOTHED = 64  # samples, over which a density is taken
+# A probability's half-width gains so many samples' worth, since small counts are skewed.
+_SKEW = 2.0
+# With no hit in M samples, a probability is below 3.7/M with 97.5% confidence.
+_UNSEEN = 3.7
+# A density is taken over so many samples, which makes it good to about an eighth.
+_SMOOTHED = 64
 
 
-def kept_samples(ledger: Ledger, term: Term) -> tuple[Floats, Integers]:
-    """Values (repeats · shifts, models, points, functionals), and the points' numbers."""
-    parts, points = (
-        [np.zeros((term.repeats, term.shifts, len(term.models), 0, len(term.fine.names)))],
-        [np.zeros(0, int)],
-    )
-    for series in map(ledger.series.__getitem__, term.segments()):
+def kept_samples(ledger: Ledger, summand: Summand) -> tuple[Floats, Integers]:
+    """Return a summand's kept values and the numbers of their points.
+
+    The values have the shape (repeats · shifts, models, points, functionals).
+    """
+    parts = [
+        np.zeros((summand.repeats, summand.shifts, len(summand.models), 0, len(summand.fine.names)))
+    ]
+    points = [np.zeros(0, int)]
+    for series in ledger.series_of(summand.segments()):
         if series.samples is None:
             break
-        parts.append(series.samples[: term.repeats, : term.shifts])
+        parts.append(series.samples[: summand.repeats, : summand.shifts])
         points.append(series.kept_points)
     values = np.concatenate(parts, axis=3)
-    return values.reshape(term.repeats * term.shifts, *values.shape[2:]), np.concatenate(points)
+    values = values.reshape(summand.repeats * summand.shifts, *values.shape[2:])
+    return values, np.concatenate(points)
 
 
-def tallied(ledger: Ledger, term: Term, first: int, threshold: float) -> Floats | None:
-    """For each shift, the share of all its points at which some columns exceed the threshold."""
+def tallied(ledger: Ledger, summand: Summand, first: int, threshold: float) -> Floats | None:
+    """Return the share of all points at which the values exceed a threshold, (shifts, columns).
+
+    The columns are those of the tally that starts at the column `first`. The result is None if the
+    ledger has neither that tally nor every sample.
+    """
     counts = []
-    for series in map(ledger.series.__getitem__, term.segments()):
-        own = np.s_[: term.repeats, : term.shifts]
+    for series in ledger.series_of(summand.segments()):
+        own = np.s_[: summand.repeats, : summand.shifts]
         if series.counts is not None and (columns := series.keeping.columns(first, threshold)):
             counts.append(series.counts[own][..., columns])
         elif (
@@ -48,13 +58,14 @@ def tallied(ledger: Ledger, term: Term, first: int, threshold: float) -> Floats 
             )
         else:
             return None
-    return np.sum(counts, axis=0).reshape(term.repeats * term.shifts, -1) / term.points
+    return np.sum(counts, axis=0).reshape(summand.repeats * summand.shifts, -1) / summand.points
 
 
 def half_width_of(shares: Floats, samples: int, more_variance: float = 0.0) -> Floats:
-    """Of a probability, from its estimates by each shift along the first axis.
+    """Return the 95% half-width of a probability, from each shift's estimate along the first axis.
 
-    Shifts can agree by chance, above all on nothing, so their scatter alone is not trusted.
+    Shifts can agree by chance, above all when none has a hit, so their scatter alone is not
+    trusted. `samples` is the number in all shifts together.
     """
     scatter = stdtrit(len(shares) - 1, 0.975) * shares.std(axis=0, ddof=1) / np.sqrt(len(shares))
     both = np.hypot(scatter, 1.96 * np.sqrt(more_variance))
@@ -62,38 +73,38 @@ def half_width_of(shares: Floats, samples: int, more_variance: float = 0.0) -> F
 
 
 class Empirical:
-    """One functional's values, (shifts, points)."""
+    """The empirical distribution of one functional, from its values (shifts, points)."""
 
     def __init__(self, values: Floats) -> None:
-        self.values, self._sorted = values, np.sort(values, axis=None)
+        self.values = values
+        self._sorted = np.sort(values, axis=None)
 
     def exceeding(self, thresholds: ArrayLike) -> Floats:
-        """Each shift's share, (shifts, ...)."""
-        return (
-            1
-            - np.array([np.searchsorted(row, thresholds, "right") for row in self._by_shift])
-            / self.values.shape[1]
-        )
+        """Return the share of each shift's values above each threshold, (shifts, ...)."""
+        below = np.array([np.searchsorted(row, thresholds, "right") for row in self._by_shift])
+        return 1 - below / self.values.shape[1]
 
     def quantile(self, level: ArrayLike) -> Floats:
         places = np.multiply(level, self.values.size) - 0.5
         return np.asarray(np.interp(places, np.arange(self.values.size), self._sorted))
 
     def reweighted_quantiles(self, levels: Floats, places: Floats, weights: Floats) -> Floats:
-        """After weights are added at some places. Some are negative, so the distribution function
-        is rearranged to rise. A level beyond 0 or 1 gives an infinite value.
+        """Return quantiles after adding samples at the values `places`, with these `weights`.
+
+        An original sample weighs 1, so the weights −1 and +1 move one. With negative weights the
+        distribution function may fall, so it is rearranged to rise. A level beyond 0 or 1 gives an
+        infinite value.
         """
         order = np.argsort(places, kind="stable")
         at = np.searchsorted(self._sorted, places[order])
         values = np.insert(self._sorted, at, places[order])
-        shares = np.insert(np.ones(len(self._sorted)), at, weights[order]).cumsum() / len(
-            self._sorted
-        )
+        masses = np.insert(np.ones(len(self._sorted)), at, weights[order])
+        shares = masses.cumsum() / len(self._sorted)
         found = values[0] + np.array([np.diff(values) @ (shares[:-1] < level) for level in levels])
         return np.where(levels <= 0, -np.inf, np.where(levels >= 1, np.inf, found))
 
     def moved_by(self, threshold: float, distance: float) -> float:
-        """How far the probability changes if all values move by that distance."""
+        """Return how far the threshold's probability changes if all values move by a distance."""
         if not distance > 0:
             return distance
         gaps = np.abs(self._sorted - threshold)

@@ -1,4 +1,7 @@
-"""Solves at chosen points of a term, kept in the ledger like any other work."""
+"""Solves a model at single points of a summand, and keeps the values in the ledger.
+
+Probabilities use this to check a cheap model's samples that lie near a threshold.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -6,17 +9,23 @@ from dataclasses import replace
 import numpy as np
 
 from qmc_dolfinx.models.base import Model
-from qmc_dolfinx.sampling.ledger import Keeping
-from qmc_dolfinx.sampling.rounds import Sampler
-from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.sampling.ledger import Retention
+from qmc_dolfinx.sampling.sampler import Sampler
+from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 
-def solved_singly(sampler: Sampler, term: Term, model: Model, chosen: Integers) -> Floats:
-    """A model's functionals at some of a term's points, given as rows (shift, point)."""
-    point_set, products = sampler.point_sets.of(term), sampler.ledger.products
-    key, width = f"single solves | {term.stream} | {model.key}", len(model.names)
-    places = [(*divmod(shift, term.shifts), point) for shift, point in chosen.tolist()]
+def solved_singly(sampler: Sampler, summand: Summand, model: Model, chosen: Integers) -> Floats:
+    """Return the model's functionals, (points, functionals), at the chosen points.
+
+    `chosen` has rows (shift, point), where shifts are numbered through all repeats. This is
+    collective, and solves only the points that the ledger lacks.
+    """
+    point_set = sampler.point_sets.of(summand)
+    products = sampler.ledger.products
+    key = f"single solves | {summand.stream} | {model.key}"
+    width = len(model.names)
+    places = [(*divmod(shift, summand.shifts), point) for shift, point in chosen.tolist()]
 
     def known() -> dict[tuple[int, ...], Floats]:
         found = products.get(key, {"places": np.zeros((0, 3), int), "values": []})
@@ -27,17 +36,15 @@ def solved_singly(sampler: Sampler, term: Term, model: Model, chosen: Integers) 
         return missing, len(missing), len(missing), len(missing) * model.cost
 
     def compute(place: tuple[int, int, int]) -> Floats:
-        alone = replace(term, fine=model, coarse=None)
-        return alone.compute(point_set, (*place, place[2] + 1), Keeping()).moments[0, :1, :width]
+        alone = replace(summand, fine=model, coarse=None)
+        return alone.compute(point_set, (*place, place[2] + 1), Retention()).moments[0, :1, :width]
 
     def accept(place: tuple[int, int, int], values: Floats, seconds: float) -> None:
         found = products.setdefault(
             key, {"places": np.zeros((0, 3), int), "values": values[:0], "seconds": 0.0}
         )
-        found["places"], found["values"] = (
-            np.vstack([found["places"], place]),
-            np.vstack([found["values"], values]),
-        )
+        found["places"] = np.vstack([found["places"], place])
+        found["values"] = np.vstack([found["values"], values])
         found["seconds"] += seconds
         sampler.supervisor.advance(1, model.cost)
 
@@ -48,8 +55,5 @@ def solved_singly(sampler: Sampler, term: Term, model: Model, chosen: Integers) 
 
     sampler.run("near a threshold", [model], plan, compute, accept)
     values, seconds = sampler.team.on_root(gathered)
-    new = {(key, shift, point) for shift, point in chosen.tolist()} - sampler.counted_singly
-    sampler.counted_singly |= new
-    sampler.other_solves += len(new) * model.solves
-    sampler.other_seconds += len(new) * seconds
+    sampler.count_once({(key, *place) for place in chosen.tolist()}, model.solves, seconds)
     return values

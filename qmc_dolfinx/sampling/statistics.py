@@ -1,4 +1,8 @@
-"""From the ledger's sums to means, standard errors, intervals and variances."""
+"""Turns the ledger's sums into means, standard errors, intervals and variances.
+
+Each random shift gives an independent and unbiased estimate of a summand. So the scatter between
+shifts gives its standard error, and the variances of different summands add up.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,100 +10,125 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import stdtrit
 
-from qmc_dolfinx.result.estimates import Estimate, TermEstimate, variance_of_mean
+from qmc_dolfinx.result.estimates import Estimate, SummandEstimate, variance_of_mean
 from qmc_dolfinx.sampling.ledger import Ledger, merge_moments
-from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats
 
 
-def finished_part(ledger: Ledger, terms: Sequence[Term]) -> list[Term] | None:
-    """The terms cut down to their finished repeats or shifts; None if one has under two."""
-    repeats, shifts = terms[0].repeats, []
-    for term in terms:
-        if not term.segments().keys() <= ledger.series.keys():
+def finished_part(ledger: Ledger, summands: Sequence[Summand]) -> list[Summand] | None:
+    """Return the summands cut down to the repeats and shifts that are finished.
+
+    The result is None if some summand has fewer than two finished shifts, and so no error bar.
+    """
+    repeats = summands[0].repeats
+    shifts = []
+    for summand in summands:
+        if not summand.segments().keys() <= ledger.series.keys():
             return None
-        done = np.ones((term.repeats, term.shifts), dtype=bool)
-        for key in term.segments():
-            ledger.series[key].extend(term.repeats, term.shifts)
-            done &= ledger.series[key].complete(term.repeats, term.shifts)
+        done = np.ones((summand.repeats, summand.shifts), dtype=bool)
+        for key in summand.segments():
+            ledger.series[key].extend(summand.repeats, summand.shifts)
+            done &= ledger.series[key].complete(summand.repeats, summand.shifts)
         repeats = min(repeats, int(done.all(axis=1).cumprod().sum()))
         shifts.append(int(done[0].cumprod().sum()))
     if min(shifts) < 2:
         return None
     return [
-        replace(t, repeats=max(repeats, 1), shifts=k) for t, k in zip(terms, shifts, strict=True)
+        replace(t, repeats=max(repeats, 1), shifts=k) for t, k in zip(summands, shifts, strict=True)
     ]
 
 
-def combine(ledger: Ledger, terms: Sequence[Term], records: Sequence[dict]) -> Estimate:
-    """The estimate of the sum of finished terms; `records` hold more of each term's fields."""
-    functionals = slice(len(terms[0].fine.names))
-    moments = [_moments(ledger, term, functionals) for term in terms]
+def combine(ledger: Ledger, summands: Sequence[Summand], records: Sequence[dict]) -> Estimate:
+    """Return the estimate of the sum of finished summands.
+
+    `records` hold further attributes for each `SummandEstimate`, such as its generating vector.
+    """
+    functionals = slice(len(summands[0].fine.names))
+    moments = [_moments(ledger, summand, functionals) for summand in summands]
     parts = [
-        TermEstimate(term.label, term.points, term.solves, _difference(own[..., 0, :]), **record)
-        for term, own, record in zip(terms, moments, records, strict=True)
+        SummandEstimate(
+            summand.label, summand.points, summand.solves, _difference(own[..., 0, :]), **record
+        )
+        for summand, own, record in zip(summands, moments, records, strict=True)
     ]
-    mean, variance, variance_error = _mean_and_variance(terms, moments)
+    mean, variance, variance_error = _mean_and_variance(summands, moments)
     by_repeat = [p.shift_means.var(axis=1, ddof=1) / p.shift_means.shape[1] for p in parts]
     repeat_errors = np.sqrt(np.sum(by_repeat, axis=0))
 
-    # Welch and Satterthwaite's degrees of freedom; for one term, the number of shifts less one
-    shares = np.array([part.variance_of_mean for part in parts])
-    total = shares.sum(axis=0)
-    freedoms = np.array([[term.shifts * term.repeats - 1] for term in terms])
-    shares = np.divide(shares, total, out=np.ones_like(shares), where=total > 0)
-    half_width = stdtrit(1 / (shares**2 / freedoms).sum(axis=0), 0.975) * np.sqrt(total)
-
-    seconds = 0.0
-    for term in terms:
-        for series in map(ledger.series.__getitem__, term.segments()):
-            used = series.added[: term.repeats, : term.shifts].sum() / series.added.sum()
-            seconds += series.seconds * float(used)
     return Estimate(
-        points=terms[0].points,
-        shifts=terms[0].shifts,
-        repeats=terms[0].repeats,
+        points=summands[0].points,
+        shifts=summands[0].shifts,
+        repeats=summands[0].repeats,
         mean=mean,
         standard_error=repeat_errors.mean(axis=0),
-        half_width=np.where(total > 0, half_width, 0.0),
+        half_width=_half_width(summands, parts),
         variance=variance,
         variance_error=variance_error,
-        solves=sum(term.solves for term in terms),
-        seconds=seconds,
+        solves=sum(summand.solves for summand in summands),
+        seconds=_seconds(ledger, summands),
         repeat_errors=repeat_errors,
         terms=parts,
     )
 
 
-def field_moments(ledger: Ledger, terms: Sequence[Term]) -> tuple[Floats, Floats]:
-    """The mean and the standard deviation of the values that follow the functionals."""
-    field = slice(len(terms[0].fine.names), None)
-    mean, variance, _ = _mean_and_variance(terms, [_moments(ledger, t, field) for t in terms])
+def field_moments(ledger: Ledger, summands: Sequence[Summand]) -> tuple[Floats, Floats]:
+    """Return the mean and the standard deviation of the values that follow the functionals."""
+    field = slice(len(summands[0].fine.names), None)
+    mean, variance, _ = _mean_and_variance(summands, [_moments(ledger, t, field) for t in summands])
     return mean, np.sqrt(variance)
 
 
-def _moments(ledger: Ledger, term: Term, columns: slice) -> Floats:
-    """(repeats, shifts, models, 2, columns), over all of the term's points."""
+def _half_width(summands: Sequence[Summand], parts: Sequence[SummandEstimate]) -> Floats:
+    """Return the half-width of the sum's 95% interval, (functionals,).
+
+    It is Student's, with the degrees of freedom of Welch and Satterthwaite. For one summand, those
+    are the number of shifts less one.
+    """
+    variances = np.array([part.variance_of_mean for part in parts])
+    total = variances.sum(axis=0)
+    freedoms = np.array([[summand.shifts * summand.repeats - 1] for summand in summands])
+    shares = np.divide(variances, total, out=np.ones_like(variances), where=total > 0)
+    half_width = stdtrit(1 / (shares**2 / freedoms).sum(axis=0), 0.975) * np.sqrt(total)
+    return np.where(total > 0, half_width, 0.0)
+
+
+def _seconds(ledger: Ledger, summands: Sequence[Summand]) -> float:
+    """Return the measured time of the summands' own shifts. The ledger may hold more shifts."""
+    seconds = 0.0
+    for summand in summands:
+        for series in ledger.series_of(summand.segments()):
+            used = series.added[: summand.repeats, : summand.shifts].sum() / series.added.sum()
+            seconds += series.seconds * float(used)
+    return seconds
+
+
+def _moments(ledger: Ledger, summand: Summand, columns: slice) -> Floats:
+    """Return the moments over all of a summand's points, (repeats, shifts, models, 2, columns)."""
     moments = np.zeros(0)
-    for key, (start, stop) in term.segments().items():
-        more = ledger.series[key].moments[: term.repeats, : term.shifts, ..., columns]
+    for key, (start, stop) in summand.segments().items():
+        more = ledger.series[key].moments[: summand.repeats, : summand.shifts, ..., columns]
         moments = merge_moments(moments, start, more, stop - start)
     return np.ascontiguousarray(moments)
 
 
 def _difference(by_model: Floats) -> Floats:
+    """Return fine − coarse from an array (repeats, shifts, models, columns), or fine if alone."""
     return by_model[:, :, 0] - by_model[:, :, 1:].sum(axis=2)
 
 
 def _mean_and_variance(
-    terms: Sequence[Term], moments: list[Floats]
+    summands: Sequence[Summand], moments: list[Floats]
 ) -> tuple[Floats, Floats, Floats]:
-    """E[G], then E[(G − E[G])²] as the same sum of terms, and that sum's standard error."""
+    """Return E[G], the variance E[(G − E[G])²], and the standard error of that variance.
+
+    The variance is itself a mean, so it is estimated by the same sum of differences as E[G].
+    """
     means = [_difference(own[..., 0, :]) for own in moments]
     mean = np.sum([own.mean(axis=(0, 1)) for own in means], axis=0)
     squares = [
-        _difference(own[..., 1, :] / term.points + (own[..., 0, :] - mean) ** 2)
-        for term, own in zip(terms, moments, strict=True)
+        _difference(own[..., 1, :] / summand.points + (own[..., 0, :] - mean) ** 2)
+        for summand, own in zip(summands, moments, strict=True)
     ]
     variance = np.sum([own.mean(axis=(0, 1)) for own in squares], axis=0)
     variance += np.sum(list(map(variance_of_mean, means)), axis=0)  # the centre is itself estimated

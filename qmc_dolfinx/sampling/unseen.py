@@ -1,7 +1,10 @@
 """The sampling error that the shifts' scatter cannot show, because no sample has been there.
 
-Shifts agree on too low a mean when all of them miss a heavy tail or a rare event. They also agree
-by chance on where a jump lies. So a term's standard error is never taken below what these may hide.
+Shifts agree on too low a mean when all of them miss a heavy tail or a rare event. An event is a
+condition on the parameters, such as `load > 40`, across which the values may jump. Shifts also
+agree by chance on where such a jump lies. So a summand's standard error is never taken below what
+these may hide. tests/estimators/test_blind_spots.py and benchmarks/rare_events.py judge the
+constants.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,14 +17,17 @@ from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.result.estimates import Estimate, variance_of_mean
 from qmc_dolfinx.sampling.ledger import Ledger
 from qmc_dolfinx.sampling.samples import kept_samples
-from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import RunError, SampleError
 from qmc_dolfinx.support.events import Event
 
-FEW = 16  # samples; an event that more are expected to meet shows in the shifts' scatter
+# An event that at least so many samples are expected to meet shows in the shifts' scatter.
+FEW = 16
+# With fewer samples, a tail would be fitted to under a dozen values.
 _FEWEST_FOR_A_TAIL = 64
-_ENOUGH_TO_EXTRAPOLATE = 1 << 14  # samples, from which a fit is trusted a thousandfold further
+# From so many samples on, a fitted tail is trusted to say that a tolerance is out of reach.
+_ENOUGH_TO_EXTRAPOLATE = 1 << 14
 # A tail is heavy if σ over the normal score of the last sample is above this. That is about 0.2 for
 # a normal law, and less for a bounded one, so a smooth integrand keeps its fast rate.
 _HEAVY = 0.3
@@ -31,7 +37,7 @@ _TAIL_SAFETY = 2.0
 
 
 class Effect(NamedTuple):
-    """What an event does to a term's values. Both arrays are sizes, (functionals,)."""
+    """What an event does to a summand's values. Both arrays are sizes, (functionals,)."""
 
     text: str
     probability: float
@@ -39,19 +45,26 @@ class Effect(NamedTuple):
     jump: Floats  # from just outside to just inside
 
     def unseen(self, samples: int) -> Floats:
-        """All of its share of the mean until samples meet it, and then one sample's worth."""
+        """Return the error that the event may hide from so many samples, (functionals,).
+
+        That is its whole share of the mean until samples meet it, and then one sample's worth of
+        its jump.
+        """
         expected = self.probability * samples
         of_few = self.probability * self.change / np.sqrt(1 + expected) * (expected < FEW)
         return np.maximum(of_few, self.jump * min(self.probability, 1 / samples))
 
 
 def effect_key(index: int, model_key: str) -> str:
-    """Of a model's values at one event's points, among the ledger's products."""
+    """Return the ledger's key for a model's values at the points of one event."""
     return f"event {index} | {model_key}"
 
 
 def values_at(model: Model, events: Sequence[Event], index: int) -> dict[str, Floats]:
-    """The model's functionals at the points of one of the events, (3, points, functionals)."""
+    """Return the functionals at one event's points, as a record with (3, points, functionals).
+
+    The three kinds of point are typical ones, ones just inside the event, and ones just outside.
+    """
     try:
         return {
             "values": model(events[index].points[..., : model.dimension])[..., : len(model.names)]
@@ -60,11 +73,11 @@ def values_at(model: Model, events: Sequence[Event], index: int) -> dict[str, Fl
         raise RunError(f"at the condition in {events[index].text}: {error.cause}") from None
 
 
-def effects_on(ledger: Ledger, term: Term) -> list[Effect]:
-    """Of the events at which the ledger has the values of the term's models."""
+def effects_on(ledger: Ledger, summand: Summand) -> list[Effect]:
+    """Return the effect of each event at which the ledger has solved the summand's models."""
     effects = []
-    for i, event in enumerate(term.fine.events()):
-        solved = [ledger.products.get(effect_key(i, model.key)) for model in term.models]
+    for i, event in enumerate(summand.fine.events()):
+        solved = [ledger.products.get(effect_key(i, model.key)) for model in summand.models]
         if all(solved):
             fine, *coarse = (each["values"] for each in solved if each)
             typical, within, beyond = fine - sum(coarse)
@@ -73,48 +86,49 @@ def effects_on(ledger: Ledger, term: Term) -> list[Effect]:
     return effects
 
 
-def unseen_by_events(ledger: Ledger, term: Term, samples: int) -> Floats:
-    """(functionals,), if the term had so many samples."""
-    errors = [effect.unseen(samples) for effect in effects_on(ledger, term)]
-    return np.sum([np.zeros(len(term.fine.names)), *errors], axis=0)
+def unseen_by_events(ledger: Ledger, summand: Summand, samples: int) -> Floats:
+    """Return the error (functionals,) that all events together may hide from so many samples."""
+    errors = [effect.unseen(samples) for effect in effects_on(ledger, summand)]
+    return np.sum([np.zeros(len(summand.fine.names)), *errors], axis=0)
 
 
 def rare_event_warnings(
-    ledger: Ledger, terms: Sequence[Term], estimate: Estimate
+    ledger: Ledger, summands: Sequence[Summand], estimate: Estimate
 ) -> Iterator[tuple[str, str]]:
-    """Each event that few samples meet and that outweighs the shifts' scatter, with a warning."""
-    scatter = np.sqrt(sum(variance_of_mean(term.shift_means) for term in estimate.terms))
+    """Yield the text of each rare event that outweighs the shifts' scatter, with a warning."""
+    scatter = np.sqrt(sum(variance_of_mean(summand.shift_means) for summand in estimate.terms))
     floor = 2 * scatter + 1e-9 * np.abs(estimate.mean)
-    for term in terms:
-        for effect in effects_on(ledger, term):
+    for summand in summands:
+        for effect in effects_on(ledger, summand):
             shares = effect.probability * effect.change
-            if effect.probability * term.samples < FEW and (shares > floor).any():
+            if effect.probability * summand.samples < FEW and (shares > floor).any():
                 i = int(np.argmax(shares > floor))
-                yield (
-                    effect.text,
-                    (
-                        f"Warning: a condition in {effect.text} has a probability of about "
-                        f"{effect.probability:.1g}. Few samples meet it, yet it moves the mean of "
-                        f"{term.fine.names[i]!r} by about {shares[i]:.1g}. The interval allows for "
-                        f"that, until there are some {FEW / effect.probability:.0e} samples."
-                    ),
+                warning = (
+                    f"Warning: a condition in {effect.text} has a probability of about "
+                    f"{effect.probability:.1g}. Few samples meet it, yet it moves the mean of "
+                    f"{summand.fine.names[i]!r} by about {shares[i]:.1g}. The interval allows "
+                    f"for that, until there are some {FEW / effect.probability:.0e} samples."
                 )
+                yield effect.text, warning
 
 
-def out_of_reach(ledger: Ledger, term: Term, most_samples: int, target: Floats) -> str | None:
-    """What would keep the term's unseen error above the target even with so many samples."""
-    for effect in effects_on(ledger, term):
+def out_of_reach(ledger: Ledger, summand: Summand, most_samples: int, target: Floats) -> str | None:
+    """Return what would keep the unseen error above the target even with the most samples.
+
+    The result is None if nothing would.
+    """
+    for effect in effects_on(ledger, summand):
         if (effect.unseen(most_samples) > target).any():
             return f"a condition in {effect.text} is too rare, or changes too much, to be sampled"
-    is_known = term.samples >= _ENOUGH_TO_EXTRAPOLATE
-    if is_known and (unseen_in_tail(ledger, term, most_samples) > target).any():
+    is_known = summand.samples >= _ENOUGH_TO_EXTRAPOLATE
+    if is_known and (unseen_in_tail(ledger, summand, most_samples) > target).any():
         return "the values have so heavy a tail that their mean, if it exists, cannot be sampled"
     return None
 
 
-def unseen_in_tail(ledger: Ledger, term: Term, samples: int, power: int = 1) -> Floats:
-    """(functionals,): the part of E|G − median|^power beyond the reach of so many samples."""
-    values = kept_samples(ledger, term)[0]
+def unseen_in_tail(ledger: Ledger, summand: Summand, samples: int, power: int = 1) -> Floats:
+    """Return the part of E|G − median|^power, (functionals,), that so many samples do not reach."""
+    values = kept_samples(ledger, summand)[0]
     values = values[:, 0] - values[:, 1:].sum(axis=1)
     values = values.reshape(-1, values.shape[2]).T
     if values.shape[1] < _FEWEST_FOR_A_TAIL:
@@ -124,7 +138,7 @@ def unseen_in_tail(ledger: Ledger, term: Term, samples: int, power: int = 1) -> 
 
 
 def beyond_reach(deviations: Floats, samples: int) -> float:
-    """What a heavy tail adds to the mean of positive values, beyond the largest of M samples.
+    """Return what a heavy tail adds to the mean of positive values, beyond the largest of M.
 
     The largest values are fitted with exp(σZ), by the mean excess of their logarithms as in Hill's
     estimator. That hardly changes if the few very largest happen to be missing, which is just when

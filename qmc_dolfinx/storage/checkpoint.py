@@ -1,4 +1,8 @@
-"""An output file in use by a job: locked, checked against the study, and replaced atomically."""
+"""The result file while a job uses it: locked, checked against the study, and replaced whole.
+
+A checkpoint and a final result are the same kind of file. A job reuses the work in it if the
+settings agree, and keeps the estimates of earlier requests beside its own.
+"""
 
 import json
 import logging
@@ -21,21 +25,28 @@ from qmc_dolfinx.support.files import check_writable, locked, write_atomically
 from qmc_dolfinx.support.revisions import WEIGHTED_BY_POROSITY
 
 _REMEDY = "choose another --output, or pass --overwrite to replace it"
+# The settings that are lists of tables, whose entries a message names by their numbers.
 _LISTS = ("boundary", "functional", "parameter", "data", "darcy.boundary")
-_DYING = 1.0  # seconds for which the ranks of a killed mpirun may still hold the lock
+# The seconds for which the ranks of a killed mpirun may still hold the lock.
+_DYING = 1.0
 
 
 def default_output(folder: Path, study: str, settings: Mapping[str, Any]) -> Path:
+    """Return a file name that differs between studies, so that one never replaces another."""
     return folder / f"{study}-{fingerprint(json.dumps(settings, sort_keys=True))[:10]}.h5"
 
 
 class Store:
-    """On rank 0 alone. The lock is held until `cleanup` closes."""
+    """The open result file, on rank 0 alone. The lock is held until `cleanup` closes.
+
+    `ledger` holds the stored work, and `why_outdated` any warnings about it.
+    """
 
     def __init__(
         self, path: Path, settings: Mapping[str, Any], overwrite: bool, cleanup: ExitStack
     ) -> None:
-        self.path, self.ledger = path, Ledger()
+        self.path = path
+        self.ledger = Ledger()
         self.why_outdated: list[str] = []
         self._stored: Result | None = None
         check_writable(path)
@@ -52,23 +63,28 @@ class Store:
                     raise
 
     def _resume(self, settings: Mapping[str, Any]) -> None:
+        """Take over the stored work, or raise InputError if it belongs to another study."""
         stored, ledger = result_file.read(self.path, _REMEDY)
         changes = [
             f"{key} was {old}, is now {new}"
             for key, old, new in differences(stored.settings, json.loads(json.dumps(settings)))
         ]
         if not changes:
-            self._stored, self.ledger = stored, ledger
+            self._stored = stored
+            self.ledger = ledger
         elif ledger.has_solves():
             listing = "; ".join(changes[:8])
             raise InputError(f"{self.path} holds a different study ({listing}): {_REMEDY}")
 
     def set_aside_outdated(self, revisions: list[str], adapts: bool) -> None:
-        """Mark the stored estimates that rest on a method since corrected.
+        """Mark the stored estimates that rest on a method which has since been corrected.
 
-        Their work stays in the file, but under keys that the run will not ask for.
+        `revisions` are the corrections that apply to this model, and `adapts` says whether the run
+        adapts its mesh. The old work stays in the file, but under keys that the run will not ask
+        for.
         """
-        stored, keys = self._stored, [*self.ledger.series, *self.ledger.products]
+        stored = self._stored
+        keys = [*self.ledger.series, *self.ledger.products]
         if stored is None or not self.ledger.has_solves():
             return
         missing = [r for r in revisions if not any(r in key for key in keys)]
@@ -82,19 +98,14 @@ class Store:
             f"Warning: {self.path} was computed by an earlier release, without "
             f"{' and '.join(missing)}. Its estimates are kept apart, and the study is solved again."
         ]
-        earlier = [
-            replace(
-                e,
-                terms=[
-                    replace(t, label=t.label.removesuffix(OUTDATED) + OUTDATED) for t in e.terms
-                ],
-            )
-            for e in [*stored.estimates, *stored.earlier]
-        ]
+        earlier = [_outdated(estimate) for estimate in [*stored.estimates, *stored.earlier]]
         self._stored = replace(stored, estimates=[], earlier=earlier)
 
     def write(self, result: Result, *, new_work: bool) -> Result:
-        """Store the result with the ledger, unless the file already says the same."""
+        """Store the result with the ledger, unless the file already says the same.
+
+        Return it with the stored estimates that it does not supersede, as `earlier`.
+        """
         stored = self._stored
         if stored:
             kept: list[Estimate] = []
@@ -109,9 +120,16 @@ class Store:
         return result
 
 
+def _outdated(estimate: Estimate) -> Estimate:
+    """Return the estimate with its summands' labels marked as those of an outdated method."""
+    marked = [replace(t, label=t.label.removesuffix(OUTDATED) + OUTDATED) for t in estimate.terms]
+    return replace(estimate, terms=marked)
+
+
 def _lock(path: Path, cleanup: ExitStack) -> bool:
-    """False on a file system without locks."""
-    target, deadline = path.resolve(), time.monotonic() + _DYING
+    """Take the file's lock, or raise InputError. Return False on a file system without locks."""
+    target = path.resolve()
+    deadline = time.monotonic() + _DYING
     while True:
         try:
             lock = locked(target.with_name(f".{target.name}.lock"), wait=False)
@@ -129,6 +147,7 @@ def _lock(path: Path, cleanup: ExitStack) -> bool:
 
 
 def _outline(result: Result) -> tuple[Any, ...]:
+    """Return enough of a result to tell whether it says anything new."""
     means = [estimate.mean.tolist() for estimate in result.estimates]
     budget = repr({kind: e.tolist() for kind, e in sorted((result.error_budget or {}).items())})
     risk = repr((result.probabilities, result.quantiles, result.sensitivity is None))
@@ -136,7 +155,7 @@ def _outline(result: Result) -> tuple[Any, ...]:
 
 
 def _supersedes(new: Estimate, old: Estimate) -> bool:
-    """Whether the new estimate rests on all the samples of the old one."""
+    """Say whether the new estimate rests on all the samples of the old one."""
     return (new.points == old.points and len(new.terms) >= len(old.terms)) and all(
         (a.label == b.label and a.points >= b.points)
         and np.all(np.greater_equal(a.shift_means.shape, b.shift_means.shape))
@@ -145,7 +164,7 @@ def _supersedes(new: Estimate, old: Estimate) -> bool:
 
 
 def differences(stored: Any, wanted: Any, name: str = "") -> Iterator[tuple[str, str, str]]:
-    """Each key of two settings that differs, with its two values."""
+    """Yield each key in which two nested settings differ, with its two values as text."""
     if isinstance(stored, list) and isinstance(wanted, list) and name in _LISTS:
         stored, wanted = ({str(i): x for i, x in enumerate(side, 1)} for side in (stored, wanted))
     if isinstance(stored, dict) and isinstance(wanted, dict):

@@ -1,4 +1,4 @@
-"""The files beside a result or a report: fields for ParaView, and the adapted mesh."""
+"""Writes the files that go beside a result or a report: maps for ParaView, and the adapted mesh."""
 
 import tempfile
 from itertools import count
@@ -36,14 +36,15 @@ def _as_vtu(vertices: Floats, cells: Integers, data: dict[str, Floats]) -> bytes
 
 
 def _as_gmsh(mesh: Mesh) -> bytes:
-    """Format 2.2, with each label as a name. meshio cannot put a cell into several groups."""
+    """Return the mesh in gmsh's format 2.2. meshio could not put a cell into several groups."""
     dimension = mesh.vertices.shape[1]
     groups = [(dimension, label, mesh.cells[rows]) for label, rows in mesh.cell_groups.items()]
     groups += [(dimension - 1, label, facets) for label, facets in mesh.facet_groups.items()]
     # No tag may be mistaken for a label that is a number.
     taken = {label for _, label, _ in groups}
     tags = (tag for tag in count(1) if str(tag) not in taken)
-    names, elements = [], []
+    names = []
+    elements = []
     for (d, label, members), tag in zip(groups, tags, strict=False):
         names.append(f'{d} {tag} "{label}"')
         head = f"{(1, 2, 4)[d - 1]} 2 {tag} {tag} "

@@ -1,4 +1,8 @@
-"""The HDF5 result file, which is also the checkpoint. docs/result-file.md gives the format."""
+"""Reads and writes the HDF5 result file, which is also the checkpoint.
+
+A result and its ledger are turned into one nested dict, which maps directly onto HDF5's groups,
+datasets and attributes. docs/result-file.md gives the format, and every older version must open.
+"""
 
 import io
 import json
@@ -11,16 +15,17 @@ from typing import Any
 import h5py
 import numpy as np
 
-from qmc_dolfinx.result.estimates import Estimate, Fields, TermEstimate
+from qmc_dolfinx.result.estimates import Estimate, Fields, SummandEstimate
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.result.risk import Distribution, Probability, Quantile, Sensitivity
-from qmc_dolfinx.sampling.ledger import Keeping, Ledger, Series
+from qmc_dolfinx.sampling.ledger import Ledger, Retention, Series
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import check_readable
 from qmc_dolfinx.support.mesh_record import Mesh
 from qmc_dolfinx.support.revisions import LOSES_MASS, loses_mass
 
-FORMAT, FORMAT_VERSION = "qmc_dolfinx result", 3
+FORMAT = "qmc_dolfinx result"
+FORMAT_VERSION = 3
 _GROUPS = ("cell_groups", "facet_groups")
 _LISTS: dict[str, Any] = {
     "probabilities": Probability,
@@ -31,7 +36,7 @@ _AS_JSON = ("functionals", "remarks", "settings", "request", "versions")
 
 
 def encode(result: Result, ledger: Ledger) -> bytes:
-    """The whole file, made in memory: HDF5 itself cannot recover from a full disk."""
+    """Return the whole file's bytes. It is made in memory, as HDF5 cannot survive a full disk."""
     tree = {**vars(result), "output": None}
     tree |= {name: json.dumps(tree[name]) for name in _AS_JSON}
     if result.sensitivity:
@@ -57,11 +62,33 @@ def encode(result: Result, ledger: Ledger) -> bytes:
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
-    """The result stored in a file, finished or not. Needs neither DOLFINx nor MPI."""
+    """Return the result stored in a file, whether its run finished or not.
+
+    This needs neither DOLFINx nor MPI.
+
+    Parameters
+    ----------
+    path : str or path
+        A file that `estimate` or the command line wrote, in this or an earlier release.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from qmc_dolfinx import FunctionModel, estimate
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = estimate(FunctionModel(np.cos, 1), points=31, output=f"{folder}/run.h5")
+    ...     load_result(f"{folder}/run.h5").solves
+    496
+    """
     return read(Path(path))[0]
 
 
 def read(path: Path, remedy: str = "restore it from a copy") -> tuple[Result, Ledger]:
+    """Return a file's result and ledger. If it cannot be read, the error ends with the `remedy`."""
     check_readable(path, "result file", 1 << 40)
     try:
         with path.open("rb") as stream, h5py.File(stream, "r") as file:
@@ -82,9 +109,11 @@ def read(path: Path, remedy: str = "restore it from a copy") -> tuple[Result, Le
 
 
 def _decode(tree: dict[str, Any], path: Path) -> tuple[Result, Ledger]:
+    """Rebuild the result and the ledger from the nested dict, of any format version."""
+
     def estimates(group: Mapping[str, Any]) -> list[Estimate]:
         return [
-            Estimate(**{**item, "terms": [TermEstimate(**t) for t in _items(item["terms"])]})
+            Estimate(**{**item, "terms": [SummandEstimate(**t) for t in _items(item["terms"])]})
             for item in _items(group)
         ]
 
@@ -110,9 +139,11 @@ def _decode(tree: dict[str, Any], path: Path) -> tuple[Result, Ledger]:
     )
     ledger = Ledger()
     for item in _items(tree["work"]["series"]):
-        key, places, early = item.pop("key"), item.pop("early_blocks"), item.pop("early_moments")
+        key = item.pop("key")
+        places = item.pop("early_blocks")
+        early = item.pop("early_moments")
         blocks = map(tuple, places.tolist())
-        item["keeping"] = Keeping(**item.get("keeping", {}))  # version 1 kept nothing
+        item["keeping"] = Retention(**item.get("keeping", {}))  # version 1 kept nothing
         ledger.series[key] = Series(**item, early=dict(zip(blocks, early, strict=True)))
     for item in _items(tree["work"]["products"]):
         ledger.products[item.pop("key")] = item
@@ -122,6 +153,7 @@ def _decode(tree: dict[str, Any], path: Path) -> tuple[Result, Ledger]:
 
 
 def _pack(series: Series) -> dict[str, Any]:
+    """Return a series as a dict, with its waiting blocks as two arrays."""
     return {
         **vars(series),
         "early": None,
@@ -131,11 +163,14 @@ def _pack(series: Series) -> dict[str, Any]:
 
 
 def _items(group: Mapping[str, Any]) -> list[Any]:
+    """Return the list that `_write` stored as a group with the members 0, 1, 2 and so on."""
     return [group[str(i)] for i in range(len(group))]
 
 
 def _write(group: h5py.Group, tree: Mapping[str, Any]) -> None:
-    """Records and lists become groups, arrays datasets, and scalars attributes."""
+    """Write a nested dict: records and lists as groups, arrays as datasets, scalars as
+    attributes.
+    """
     for name, value in tree.items():
         if isinstance(value, list):
             value = {str(i): item for i, item in enumerate(value)}

@@ -1,4 +1,7 @@
-"""The samples of a run as CSV, for pandas and spreadsheets."""
+"""Writes the samples of a run as CSV, for pandas and spreadsheets.
+
+The ledger keeps only the functionals. Each sample's inputs are made again from its point set.
+"""
 
 import csv
 import io
@@ -11,13 +14,13 @@ import numpy as np
 
 from qmc_dolfinx.lattice.points import PointSet
 from qmc_dolfinx.models.base import Model
-from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import check_writable, write_atomically
 from qmc_dolfinx.support.tables import as_cell
 
-type Kept = Iterable[tuple[Term, PointSet, Floats, Integers]]
+type Kept = Iterable[tuple[Summand, PointSet, Floats, Integers]]
 
 _ROWS = 4096  # made at a time
 
@@ -32,24 +35,25 @@ def check_sample_output(path: Path) -> None:
 
 
 def write_samples(path: Path, model: Model, kept: Kept) -> None:
+    """Write a row for each sample that `Sampler.kept_samples` gives."""
     write_atomically(path, _chunks(model, kept))
 
 
 def _chunks(model: Model, kept: Kept) -> Iterator[bytes]:
-    for number, (term, point_set, values, points) in enumerate(kept):
+    """Yield the file's bytes piece by piece, so that a long run needs little memory."""
+    for number, (summand, point_set, values, points) in enumerate(kept):
         if not number:
-            terms = (f"y{j + 1}" for j in range(term.fine.dimension - len(model.parameters)))
-            names = ["model", "shift", "point", *model.parameters, *model.names, *terms]
+            of_field = (f"y{j + 1}" for j in range(summand.fine.dimension - len(model.parameters)))
+            names = ["model", "shift", "point", *model.parameters, *model.names, *of_field]
             # Without the mark, Excel garbles names that are not ASCII.
             yield b"\xef\xbb\xbf" * (not "".join(names).isascii()) + _lines(
                 [list(map(as_cell, names))]
             )
-        label, count = (
-            "reduced" if not term.fine.solves else getattr(term.fine, "label", "function"),
-            len(model.parameters),
-        )
+        label = "reduced" if not summand.fine.solves else getattr(summand.fine, "label", "function")
+        count = len(model.parameters)
         for shift, start in product(range(len(values)), range(0, len(points), _ROWS)):
-            own, place = points[start : start + _ROWS], divmod(shift, term.shifts)
+            own = points[start : start + _ROWS]
+            place = divmod(shift, summand.shifts)
             chunks = point_set.chunks(*place, int(own[0]), int(own[-1]) + 1)
             inputs = model.inputs(_picked(chunks, own - own[0]))
             table = np.hstack(
@@ -60,7 +64,9 @@ def _chunks(model: Model, kept: Kept) -> Iterator[bytes]:
 
 
 def _picked(chunks: Iterable[Floats], rows: Integers) -> Floats:
-    found, first = [], 0
+    """Return some rows of the array that the chunks make up together."""
+    found = []
+    first = 0
     for chunk in chunks:
         found.append(chunk[rows[(rows >= first) & (rows < first + len(chunk))] - first])
         first += len(chunk)

@@ -1,4 +1,4 @@
-"""Single realizations: the file of their parameters, and their fields for ParaView."""
+"""The files of the `solve` command: the inputs of its samples, and their fields for ParaView."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,15 +23,19 @@ from qmc_dolfinx.support.values import number
 
 
 def read_samples(path: Path | None, settings: Sequence[str], model: FiniteElementModel) -> Draw:
-    """The samples in a file, or the median one; `settings` are NAME=VALUE for them all.
+    """Return the samples in a file, or without a file the one sample at the medians.
 
-    Columns that parameters' names head hold their values, and y1, y2, … are then the field's.
+    `settings` are texts NAME=VALUE that apply to all samples. A column with a parameter's name
+    holds its values, and the columns y1, y2, … are then the field's. Otherwise a row is the whole
+    of y.
     """
-    inputs, named = model.on_mesh.inputs, {}
+    inputs = model.on_mesh.inputs
+    named = {}
     y = np.zeros((1, model.dimension))
     if path:
         table, lines, names = read_table(path, "parameter file", inputs.names)
-        named, y = dict(zip(names, table.T, strict=False)), table[:, len(names) :]
+        named = dict(zip(names, table.T, strict=False))
+        y = table[:, len(names) :]
         wanted = model.terms if names else model.dimension
         if names and not y.size:
             y = np.zeros((len(table), wanted))
@@ -47,6 +51,7 @@ def read_samples(path: Path | None, settings: Sequence[str], model: FiniteElemen
 def _check_coordinates(
     path: Path, y: Floats, lines: list[int], wanted: int, names: Sequence[str]
 ) -> None:
+    """Refuse a table of y with the wrong number of columns, or with a value outside [−½, ½]."""
     by_name = f"; or head the columns with the parameters' names, {', '.join(names)}" * bool(names)
     if y.shape[1] != wanted:
         owner = f"the model has {wanted} inputs" if names else f"the field has {wanted} terms"
@@ -63,11 +68,12 @@ def _check_coordinates(
 
 
 def check_solution_output(path: Path, model: FiniteElementModel) -> None:
-    """An XDMF file comes with an .h5 file, and neither may replace the user's other work."""
+    """Refuse an output if its XDMF file, or the .h5 file with it, would replace other work."""
     if path.suffix.lower() != ".xdmf":
         raise InputError(f"the output {path} must end in .xdmf")
     check_writable(path)
-    problem, data = model.on_mesh.problem, path.with_suffix(".h5")
+    problem = model.on_mesh.problem
+    data = path.with_suffix(".h5")
     mesh = problem.mesh
     if any(source.path.resolve() == path.resolve() for source in files_of(problem)):
         raise InputError(f"the output {path} holds the study's own data: choose another name")
@@ -80,7 +86,7 @@ def check_solution_output(path: Path, model: FiniteElementModel) -> None:
 
 
 def _holds_solutions(data: Path) -> bool:
-    """Whether an earlier `solve` wrote the file, or left it empty."""
+    """Say whether an earlier `solve` wrote the file, or left it empty."""
     try:
         # Through a stream, HDF5 does not ask for the lock that a viewer may hold.
         with data.open("rb") as stream, h5py.File(stream, "r") as file:
@@ -90,7 +96,7 @@ def _holds_solutions(data: Path) -> bool:
 
 
 def write_solutions(path: Path, model: FiniteElementModel, draw: Draw) -> None:
-    """u, φ and b, with each sample as one time step."""
+    """Solve each sample, and write its u, φ and b as one time step."""
     picture = model.on_mesh.picture
     nodal = dolfinx.fem.functionspace(picture.mesh, ("Lagrange", 1))
     cellwise = dolfinx.fem.functionspace(picture.mesh, ("DG", 0, (picture.dimension,)))

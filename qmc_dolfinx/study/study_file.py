@@ -1,4 +1,8 @@
-"""Study files: TOML tables whose keys are those of the Python classes."""
+"""Reads study files: TOML tables whose keys are the arguments of the Python classes.
+
+Those classes check the values. This module checks the tables and keys, finds files relative to the
+study, lets flags override keys, and adds the line to any error about a key.
+"""
 
 import os
 import re
@@ -45,7 +49,9 @@ KEYS = {
     "darcy.boundary": [entry.name for entry in fields(DarcyBoundary)],
     "petsc": [],  # any
 }
+# The tables that may be given several times, as [[name]].
 _REPEATED = ("boundary", "functional", "parameter", "data", "darcy.boundary")
+# The table and the key of each setting that is a file's path.
 _FILES = (
     ("mesh", "file"),
     ("mesh", "tags"),
@@ -53,6 +59,7 @@ _FILES = (
     ("field", "modes"),
     ("sampling", "vector"),
 )
+# Advice for a line that is not valid TOML, by a pattern in it. The first that matches is given.
 _HINTS = {
     r"=\s*[-+]?\d+,\d": "write decimals with a point, and no thousands separator",
     "[“”‘’„]": 'use straight quotes (")',
@@ -66,7 +73,25 @@ _HINTS = {
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
-    """The problem in a study file; its [sampling] and [petsc] tables are left out."""
+    """Return the problem in a study file. Its [sampling] and [petsc] tables are left out.
+
+    Parameters
+    ----------
+    path : str or path
+        A TOML file. The files that it names are found relative to it.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = Path(folder, "study.toml").write_text("equation = { epsilon = 0.05 }")
+    ...     load_problem(Path(folder, "study.toml")).epsilon
+    0.05
+    """
     return Study(Path(path)).problem()
 
 
@@ -74,7 +99,8 @@ class Study:
     """A study file, or the paper's problem without one. `flags` override the file's keys."""
 
     def __init__(self, path: Path | None, flags: Mapping[str, Any] | None = None) -> None:
-        self.name, self._path = path.stem if path else "paper", path
+        self.name = path.stem if path else "paper"
+        self._path = path
         self._text = read_text(path, "study file", MAX_BYTES) if path else ""
         self._flags = {key: value for key, value in (flags or {}).items() if value is not None}
         self._tables: dict[str, list[dict[str, Any]]] = {}
@@ -107,7 +133,8 @@ class Study:
             {"name": '"a name"', "distribution": f"one of {', '.join(LAWS)}"},
         )
         data = self._entries("data", Data, {"name": '"a name"', "file": '"a path"'})
-        darcy, functionals = None, []
+        darcy = None
+        functionals = []
         if "darcy" in self._tables:
             heads = self._entries("darcy.boundary", DarcyBoundary, needs_where)
             with self.locating():
@@ -143,7 +170,7 @@ class Study:
 
     @contextmanager
     def locating(self, table: str | None = None, index: int = 0) -> Iterator[None]:
-        """Put the file and the line before an error about one of its keys."""
+        """Put the file and the line before an error about a key, in the `index`th such table."""
         try:
             yield
         except InputError as error:
@@ -153,6 +180,9 @@ class Study:
             raise InputError(f"{self._path}, line {lines[0]}: {error}") from None
 
     def _entries[T](self, name: str, kind: Callable[..., T], needed: dict[str, str]) -> list[T]:
+        """Return an object of this `kind` for each repeated table, which must have the `needed`
+        keys.
+        """
         entries = []
         for i, table in enumerate(self._tables.get(name, [])):
             with self.locating(name, i):
@@ -162,8 +192,10 @@ class Study:
         return entries
 
     def _lines(self, key: str | None, table: str | None, index: int) -> list[int]:
-        """Where the key stands, or else the head of its table."""
-        found, heads, inside = [], [], table is None
+        """Return the lines on which the key stands, or else the line that heads its table."""
+        found = []
+        heads = []
+        inside = table is None
         for number, line in enumerate(self._text.split("\n"), start=1):
             head = re.match(r"\s*\[+\s*\"?([\w .-]+?)\"?\s*\]+\s*(#|$)", line)
             if head and table:
@@ -180,7 +212,8 @@ class Study:
         except RecursionError:
             raise InputError(f"{self._path} nests too deeply to be a study: check it") from None
         except ValueError as error:
-            lines, place = self._text.split("\n"), re.search(r" \(at line (\d+).*", str(error))
+            lines = self._text.split("\n")
+            place = re.search(r" \(at line (\d+).*", str(error))
             number = int(place[1]) if place else len(self._text.rstrip().split("\n"))
             line = lines[number - 1].strip()
             hints = (hint for pattern, hint in _HINTS.items() if re.search(pattern, line[:300]))
@@ -191,6 +224,7 @@ class Study:
             ) from None
 
     def _checked(self, name: str, content: Any) -> list[dict[str, Any]]:
+        """Return the tables of this name as a list, or refuse an unknown table or key."""
         if name not in KEYS:
             hint = _home_of(name) or suggestion(name, KEYS)
             raise InputError(f"unknown table or key {quoted(name)}: {hint}", name)
@@ -208,6 +242,7 @@ class Study:
         return tables
 
     def _resolve_files(self) -> None:
+        """Make every path in the tables relative to the study's folder."""
         for name, tables in self._tables.items():
             for table in tables if name != "petsc" else ():
                 table.update({key: self._with_paths(key, value) for key, value in table.items()})
@@ -219,7 +254,7 @@ class Study:
                     table[key] = self._beside(key, table[key])
 
     def _with_paths(self, key: str, value: Any) -> Any:
-        """A coefficient's file is beside the study too."""
+        """Return a setting with the path of each `{ file = ... }` in it resolved."""
         if isinstance(value, list):
             return [self._with_paths(key, item) for item in value]
         if isinstance(value, dict) and "file" in (value := _normalised(value)):
@@ -232,6 +267,7 @@ class Study:
         return self._path.parent / name.strip().replace("\\", "/")
 
     def _table(self, name: str) -> dict[str, Any]:
+        """Return a table's keys, with the flags that override them."""
         flags = {key: self._flags[key] for key in KEYS[name] if key in self._flags}
         return self._tables.get(name, [{}])[0] | flags
 
@@ -241,7 +277,10 @@ def _plain(key: str) -> str:
 
 
 def _normalised(table: Mapping[str, Any]) -> dict[str, Any]:
-    """With keys in any letter case; [[Functional]] and [[functional]] would lose their order."""
+    """Return the table with plain keys.
+
+    Two spellings are refused, as they would lose their order.
+    """
     result = {}
     for key, value in table.items():
         if _plain(key) in result:
@@ -251,6 +290,7 @@ def _normalised(table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _home_of(key: str) -> str | None:
+    """Return a hint at the table in which a misplaced key belongs, if there is one."""
     homes = [name for name, keys in KEYS.items() if key in keys]
     homes = [f"[{name}]" if name in _REPEATED and "." in name else name for name in homes]
     return f"it belongs under [{homes[0]}]" if homes else None

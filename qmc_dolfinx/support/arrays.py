@@ -11,7 +11,7 @@ type Integers = NDArray[np.integer[Any]]
 
 
 def fingerprint(*parts: str | ArrayLike) -> str:
-    """A short hash of texts and arrays, exact to the last bit."""
+    """Return a short hash of texts and arrays, which is exact to the last bit."""
     digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, str):
@@ -24,22 +24,22 @@ def fingerprint(*parts: str | ArrayLike) -> str:
 
 
 def rounded_fingerprint(values: ArrayLike) -> str:
-    """A hash of computed values that ignores their last bits, which differ between CPUs."""
+    """Return a hash of computed values that ignores the last bits, in which processors differ."""
     array = np.asarray(values, dtype=float)
     scale = float(np.abs(array).max(initial=0.0)) or 1.0
     return fingerprint(f"{scale:.9e}", np.round(array / scale, 9))
 
 
 def in_space(points: Floats) -> Floats:
-    """Points (n, d) with the three coordinates that DOLFINx and VTK expect."""
+    """Return points (n, d) with the three coordinates that DOLFINx and VTK expect."""
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
 def is_distinct(simplices: Integers) -> np.ndarray:
-    """Which have no vertex twice."""
+    """Say for each simplex whether it has no vertex twice."""
     return np.diff(np.sort(simplices)).all(axis=-1)
 
 
 def in_pairs(y: Floats) -> Floats:
-    """Each row, followed by its mirror image."""
+    """Return each row of y followed by its mirror image −y."""
     return np.stack([y, -y], axis=1).reshape(-1, y.shape[1])

@@ -25,7 +25,7 @@ _CONTENTS = "contents.json"
 
 
 def c_compiler() -> list[str]:
-    """The command that compiles C. Raises RunError if it is not installed."""
+    """Return the command that compiles C, or raise RunError if it is not installed."""
     command = shlex.split(_compiler_setting())
     if shutil.which(command[0]) is None:
         raise RunError(
@@ -36,7 +36,7 @@ def c_compiler() -> list[str]:
 
 
 def cached_build(root: Path, key: str, build: Callable[[Path], object]) -> Path:
-    """The folder of the entry `key`, which `build` fills unless it is there and whole.
+    """Return the folder of the entry `key`, which `build` fills unless it is there and whole.
 
     Each compiler has its own entries. It counts by its command and is not run, so a node without
     it can still use a full cache.
@@ -64,7 +64,7 @@ def _compiler_setting() -> str:
 
 
 def _is_whole(entry: Path) -> bool:
-    """Whether every file that the entry was built with is still there, at its size."""
+    """Say whether every file that the entry was built with is still there, at its size."""
     try:
         sizes = json.loads((entry / _CONTENTS).read_text())
         return all((entry / name).stat().st_size == size for name, size in sizes.items())

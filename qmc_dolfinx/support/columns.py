@@ -1,4 +1,8 @@
-"""Tables with named columns of numbers or text, as people and spreadsheets save them."""
+"""Reads a table with named columns of numbers or text, as people and spreadsheets save them.
+
+The delimiter, the header's line and the decimal mark are all found from the text. tables.py reads
+the other kind of table, which is one matrix of numbers.
+"""
 
 import csv
 import re
@@ -25,6 +29,8 @@ _SAMPLE = 100  # cells of a column that tell whether it holds numbers
 
 @dataclass
 class Columns:
+    """A table's cells, still as text, so that only the columns in use need be numbers."""
+
     path: Path
     names: list[str]  # without their units; none if the table has no header
     cells: list[list[str]]  # (columns, rows)
@@ -37,12 +43,13 @@ class Columns:
         return len(self.cells)
 
     def has_numbers(self, column: int) -> bool:
+        """Say whether a sample of the column holds any number, or only missing values."""
         cells = self.cells[column]
         sample = cells[:: len(cells) // _SAMPLE + 1]
         return any(map(_is_number, sample)) or all(c.strip().lower() in _MISSING for c in sample)
 
     def numbers(self, column: int, *, may_be_missing: bool = False) -> Floats:
-        """A column's values. An empty cell, NA and the like are NaN, if they are allowed."""
+        """Return a column's values. An empty cell, NA and the like are NaN, if they are allowed."""
         cells = self.cells[column]
         with suppress(ValueError):  # most tables are plain, and this is ten times as fast
             values = np.array(cells, dtype=float)
@@ -67,9 +74,10 @@ class Columns:
 
 
 def read_columns(path: Path, what: str, is_header: Callable[[Sequence[str]], bool]) -> Columns:
-    """The table under the first line whose names `is_header` accepts, or else the whole of it.
+    """Read the table under the first line whose names `is_header` accepts, or else the whole file.
 
     Titles, comments, empty rows, a row of units, totals and repeats of the header are passed over.
+    `what` names the file in errors.
     """
     lines = read_text(path, what, MAX_BYTES).replace("−", "-").split("\n")
     try:
@@ -90,7 +98,7 @@ def read_columns(path: Path, what: str, is_header: Callable[[Sequence[str]], boo
 def _find_start(
     path: Path, what: str, lines: list[str], is_header: Callable[[Sequence[str]], bool]
 ) -> tuple[int, str, list[str]]:
-    """The index of the header or of the first row, the delimiter, and the header's cells."""
+    """Return the line of the header or of the first row, the delimiter, and the header's cells."""
     head = lines[:_MOST_TITLE_LINES]
     # NumPy writes its header as a comment, but a comment may also just speak of the columns.
     for marks in ("", "#% "):
@@ -112,7 +120,7 @@ def _find_start(
 
 
 def _fits(lines: list[str], delimiter: str, header: list[str]) -> bool:
-    """Whether rows like this line follow it. A title such as "k at x, y" is no header."""
+    """Say whether rows like this line follow it. A title such as "k at x, y" is no header."""
     rows = [_split(line, delimiter) for line in lines if COMMENT.sub("", line).strip(' \t,;|"')]
     numeric = [i for i, row in enumerate(rows) if any(map(_is_number, row))]
     if not numeric:
@@ -131,7 +139,7 @@ def _repeats_a_name(row: list[str], header: list[str]) -> bool:
 def _rows(
     lines: list[str], start: int, delimiter: str, header: list[str]
 ) -> Iterator[tuple[int, list[str]]]:
-    """Each row of data, with the number of its line."""
+    """Yield each row of data after the number of its line."""
     is_first = True
     for number, line in enumerate(lines[start:], start + 1):
         cells = _split(line, delimiter)
@@ -146,6 +154,7 @@ def _rows(
 def _in_columns(
     path: Path, rows: Iterator[tuple[int, list[str]]], width: int
 ) -> tuple[list[list[str]], list[int]]:
+    """Return the cells column by column, and the rows' lines. Refuse a row of the wrong width."""
     cells: list[str] = []
     numbers = []
     for number, row in rows:
@@ -171,7 +180,10 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _without_comment(line: str, delimiter: str) -> str:
-    """A comment starts a line, or follows a blank in the last cell. "Well #3" may stand earlier."""
+    """Remove a comment, which starts the line or follows a blank in its last cell.
+
+    So a name such as "Well #3" may stand in an earlier cell.
+    """
     if COMMENT.match(line.lstrip()):
         return ""
     return re.sub(r"\s#\s.*" if delimiter == " " else rf"\s#(\s.*|[^{delimiter}]*)$", "", line)

@@ -21,24 +21,25 @@ class RunError(RuntimeError):
 
 
 class SampleError(RunError):
-    """A model failed on one row of its parameters."""
+    """A model failed on one row of its inputs y."""
 
     def __init__(self, cause: str, row: int) -> None:
         super().__init__(cause, row)
-        self.cause, self.row = cause, row
+        self.cause = cause
+        self.row = row
 
     def __str__(self) -> str:
         return f"sample {self.row + 1}: {self.cause}"
 
 
 def quoted(value: object) -> str:
-    """A user's value, made safe and short for a message."""
+    """Return a user's value made safe and short for a message."""
     text = repr(value)
     return text if len(text) <= 80 else f"{text[:76]}...{text[-1]}"
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A "did you mean" for a near miss, or else the list of what is known."""
+    """Return a "did you mean" for a near miss, or else the list of what is known."""
     names = list(known)
     if close := get_close_matches(word[:80], names, n=1):
         return f"did you mean {close[0]!r}?"
@@ -46,7 +47,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def as_reportable(error: BaseException, place: str = "") -> InputError | RunError:
-    """Any exception as one of our two, with the original as its cause."""
+    """Return any exception as an InputError or a RunError, with the original as its cause."""
     if isinstance(error, InputError) or (isinstance(error, RunError) and not place):
         return error
     if isinstance(error, MemoryError):

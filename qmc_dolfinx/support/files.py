@@ -1,4 +1,7 @@
-"""Reading text however it was saved, and writing files whole or not at all."""
+"""Reads text in whatever encoding it was saved, and writes files whole or not at all.
+
+In each function, `what` names the file for the user, and `limit` is its largest size in bytes.
+"""
 
 import codecs
 import fcntl
@@ -39,7 +42,7 @@ def check_readable(path: Path, what: str, limit: int) -> None:
 
 
 def read_text(path: Path, what: str, limit: int) -> str:
-    """The text of a file in Unicode, Shift-JIS or Windows-1252, with plain newlines."""
+    """Return the text of a file in Unicode, Shift-JIS or Windows-1252, with plain newlines."""
     check_readable(path, what, limit)
     data = path.read_bytes()
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
@@ -68,14 +71,17 @@ def remark_on_file(text: str) -> None:
 
 
 def remarks_on_files() -> list[str]:
-    """The remarks that were kept since the last call."""
+    """Return the remarks that were kept since the last call."""
     remarks = list(dict.fromkeys(_remarks))
     _remarks.clear()
     return remarks
 
 
 def _likely_encodings(path: Path, data: bytes) -> list[str]:
-    """Read as Windows-1252, UTF-8 with one stray byte would have all its accents garbled."""
+    """Return the encoding of bytes that are not ASCII, as a list of one.
+
+    UTF-8 with one stray byte is refused, since Windows-1252 would garble all its accents.
+    """
     try:
         data.decode()
         return ["utf-8"]
@@ -130,7 +136,7 @@ def write_atomically(path: Path, data: bytes | Iterable[bytes]) -> None:
 
 @contextmanager
 def written_beside(path: Path) -> Iterator[Path]:
-    """A draft's path, for a library that writes a file and its companions by name.
+    """Yield a draft's path, for a library that writes a file and its companions by name.
 
     They replace the old files only once all are complete. A viewer that has an old one open keeps
     it, and is in nobody's way.

@@ -1,4 +1,4 @@
-"""What is asked of a model's values beyond their means."""
+"""The *questions* of a run: the probabilities and quantiles that are asked besides the means."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ class Questions:
     def of(
         cls, exceed: Iterable[Sequence[float]], quantiles: Iterable[Sequence[float]]
     ) -> "Questions":
-        """From a list for each value."""
+        """Return the questions from a list of thresholds and a list of levels for each value."""
         pairs = (
             tuple((i, t) for i, own in enumerate(each) for t in own) for each in (exceed, quantiles)
         )
@@ -34,7 +34,7 @@ class Questions:
 
 
 def as_thresholds(key: str, value: Any) -> tuple[float, ...]:
-    """One number, or a list."""
+    """Return one number or a list as a tuple of distinct numbers."""
     items = value if isinstance(value, list | tuple | np.ndarray) else [value]
     if len(items) > MOST:
         raise InputError(f"{key} takes up to {MOST} numbers; the report draws the whole curve", key)

@@ -1,5 +1,7 @@
-"""Corrections of the method since a release. Their texts are part of the keys of stored work, so
-work from before a correction is never blended with new samples.
+"""Names the corrections of the method since a release.
+
+Their texts are part of the keys of stored work. So work from before a correction is never blended
+with new samples.
 """
 
 import re
@@ -16,7 +18,7 @@ LOSES_MASS = (
 
 
 def loses_mass(settings: Mapping[str, Any], keys: Iterable[str]) -> bool:
-    """Whether stored work has a porosity that varies in space, and was not weighted by it."""
+    """Say whether stored work has a porosity that varies in space, and was not weighted by it."""
     porosity = settings.get("darcy", {}).get("porosity", "1")
     is_uniform = isinstance(porosity, str) and not re.search(
         r"\b[xyz]\b|^UFL |^function ", porosity

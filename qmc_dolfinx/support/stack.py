@@ -25,7 +25,7 @@ class MissingStackError(ImportError):
 
 @contextmanager
 def explain_missing_stack() -> Iterator[None]:
-    """Around imports: one clear error if the stack is absent, or is not one that we support."""
+    """Wrap imports, so that a missing or unsupported FEniCSx stack gives one clear error."""
     try:
         yield
     except ModuleNotFoundError as error:
@@ -54,7 +54,7 @@ def _check_releases() -> None:
 
 
 def library_versions() -> dict[str, str]:
-    """The versions of the libraries that this process has loaded."""
+    """Return the versions of the libraries that this process has loaded."""
     names = ("qmc_dolfinx", *_STACK, "numpy", "scipy", "h5py")
     versions = {name: str(sys.modules[name].__version__) for name in names if name in sys.modules}
     if mpi := sys.modules.get("mpi4py.MPI"):

@@ -1,4 +1,8 @@
-"""Tables of numbers as people, scripts and spreadsheets save them."""
+"""Reads a matrix of numbers, such as samples or modes, as people and spreadsheets save it.
+
+Nothing about the layout is assumed, since a misread table gives a wrong answer without a word.
+columns.py reads the other kind of table, whose columns may hold text.
+"""
 
 import csv
 import re
@@ -17,8 +21,10 @@ MAX_BYTES = 1 << 30
 NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 # A spreadsheet's #N/A or #DIV/0! is a bad value, not a comment.
 COMMENT = re.compile(r"#(?!N/[AV]\b|[A-Z/0]+[!?]|#+\s*[,;\t]).*")
+# A heading such as y3, y_3 or y[3], perhaps with a unit.
 _Y = re.compile(r"y[_ \[(]?(\d{1,9})[\])]?\s*([\[(].*[\])]|\W*)", re.IGNORECASE)
 _UNIT = re.compile(r"\s*([\[(/].*|[*:]+)$")
+# A cell that starts like a number, so that its row is data and not a row of units.
 _NOT_A_UNIT = re.compile(r"#|(?!1/)[+-]?[.,]?\d|.*\d[.,]\d|[+-]?(nan|inf)", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
 
@@ -30,15 +36,16 @@ class Numbers(NamedTuple):
 
 
 def read_table(path: Path, what: str, names: Sequence[str] = ()) -> Numbers:
-    """The finite numbers of a .npy or text table.
+    """Return the finite numbers of a .npy file or a text table.
 
-    Fields are split by blanks, tabs, commas, semicolons or bars. Comments start with "#".
-    Leading lines of words are titles or headers; under one with some of `names` or with y1, y2, …,
-    other columns and a row of units are passed over.
+    Fields are split by blanks, tabs, commas, semicolons or bars, and comments start with "#".
+    Leading lines of words are titles or headers. Under a header with some of the `names`, or with
+    y1, y2, …, the other columns and a row of units are passed over.
     """
     if path.suffix.lower() == ".npy":
         table = _read_npy(path, what)
-        lines, named = list(range(1, len(table) + 1)), list[str]()
+        lines = list(range(1, len(table) + 1))
+        named: list[str] = []
     else:
         table, lines, named = _read_rows(path, what, names)
     if table.size == 0:
@@ -64,18 +71,22 @@ def _read_npy(path: Path, what: str) -> Floats:
 
 
 class _Header:
-    """A line with named columns or y1, y2, …, which are then the only ones read."""
+    """A line that names columns, by the wanted names or as y1, y2, …. Only those are then read."""
 
     def __init__(
         self, columns: list[int], width: int, delimiter: str | None, named: list[str]
     ) -> None:
-        self._columns, self._width, self._delimiter = columns, width, delimiter
-        self.named, self._has_units = named, False
+        self._columns = columns
+        self._width = width
+        self._delimiter = delimiter
+        self.named = named
+        self._has_units = False
 
     @classmethod
     def of(
         cls, text: str, fields: list[str], place: str, wanted: Sequence[str]
     ) -> "_Header | None":
+        """Return the header that this line is, or None. `place` names the line in errors."""
         delimiter = next((mark for mark in ";|\t," if mark in text), None)
         if delimiter == "\t" and "," in text:
             delimiter = ","
@@ -101,6 +112,9 @@ class _Header:
         return cls([i for _, i in (*named, *found)], len(names), delimiter, list(dict(named)))
 
     def pick(self, text: str, place: str, *, may_be_units: bool) -> list[str]:
+        """Return a row's cells in the wanted columns, or none for an empty row or a row of
+        units.
+        """
         if not COMMENT.sub("", text.strip('"')).strip(' \t,;|"'):
             return []
         if self._delimiter and (self._delimiter in text or self._width == 1):
@@ -130,6 +144,7 @@ def _cells(text: str, delimiter: str) -> list[str]:
 
 
 def _read_rows(path: Path, what: str, names: Sequence[str]) -> Numbers:
+    """Read a text table line by line, and name the line of any mistake."""
     rows: list[Floats] = []
     lines: list[int] = []
     headings: list[list[str]] = []
@@ -169,7 +184,7 @@ def _read_rows(path: Path, what: str, names: Sequence[str]) -> Numbers:
 
 
 def _in_named_order(table: Floats, headings: list[list[str]]) -> Floats:
-    """Columns headed psi1, psi10, psi2, ... are put in the order of their numbers."""
+    """Return the table with columns headed psi1, psi10, psi2, … in the order of those numbers."""
     for names in headings:
         parts = [m for name in names if (m := re.fullmatch(r"(\D+)(\d{1,9})\W*", name.lower()))]
         if len({part[1] for part in parts}) == 1 and len(parts) == table.shape[-1]:
@@ -178,7 +193,7 @@ def _in_named_order(table: Floats, headings: list[list[str]]) -> Floats:
 
 
 def _is_heading(fields: list[str], numeric: list[bool]) -> bool:
-    """Words, or the column numbers 0, 1, 2, ... that pandas writes; not a row with a typo."""
+    """Say whether a line is words or pandas's column numbers, and not a row with a typo."""
     if len(fields) > 2 and fields == [str(column) for column in range(len(fields))]:
         return True
     has_words = re.search(r"[^\W\d_eEdD]", "".join(fields)) is not None
@@ -186,6 +201,7 @@ def _is_heading(fields: list[str], numeric: list[bool]) -> bool:
 
 
 def _split(text: str) -> list[str]:
+    """Return a line's fields, with decimal commas turned into points."""
     delimiter = next((mark for mark in ";|" if mark in text), None)
     if delimiter is None:
         words = text.replace('"', "").split()
@@ -202,5 +218,5 @@ def _split(text: str) -> list[str]:
 
 
 def as_cell(text: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """Return text that a spreadsheet will not run as a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -1,4 +1,7 @@
-"""Checks that turn a typed setting into the value it means."""
+"""Checks that turn a setting, as typed or as given in Python, into the value that it means.
+
+Each takes the setting's `key`, and raises an InputError that names it.
+"""
 
 import math
 import re
@@ -14,7 +17,7 @@ _SECONDS_PER_UNIT = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
 def number(key: str, value: Any, *, above: float = -math.inf, most: float = math.inf) -> float:
-    """A finite number in (above, most], perhaps given as text.
+    """Return a finite number in (above, most], perhaps given as text.
 
     >>> number("epsilon", " 1e-3 ", above=0)
     0.001
@@ -43,7 +46,7 @@ def number(key: str, value: Any, *, above: float = -math.inf, most: float = math
 
 
 def whole(key: str, value: Any, least: int, most: int) -> int:
-    """A whole number in [least, most], perhaps given as text or as 16.0."""
+    """Return a whole number in [least, most], which may be given as text or as 16.0."""
     digits = isinstance(value, str) and re.fullmatch(r"\s*\d{1,40}\s*", value)
     if digits or (isinstance(value, Integral) and not isinstance(value, bool)):
         result = int(value)
@@ -57,7 +60,7 @@ def whole(key: str, value: Any, least: int, most: int) -> int:
 
 
 def choice(key: str, value: Any, options: Sequence[str]) -> str:
-    """One of the options, in any letter case."""
+    """Return one of the options, which may be given in any letter case."""
     word = str(value).strip().lower().replace("_", "-")
     if word not in options:
         raise InputError(f"unknown {key} {quoted(value)}: {suggestion(word, options)}", key)
@@ -69,7 +72,7 @@ def switch(key: str, value: Any) -> bool:
 
 
 def duration(key: str, value: Any) -> float:
-    """Seconds, from a number, a number with a unit, or hours:minutes:seconds.
+    """Return seconds, from a number, a number with a unit, or hours:minutes:seconds.
 
     >>> duration("limit", "90m") == duration("limit", "1:30:00") == 5400
     True

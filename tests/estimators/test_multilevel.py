@@ -7,12 +7,12 @@ from helpers import gauss_rule, gmsh_text, grid, small_model, without_randomness
 from reference import CONTINUUM, EXPECTATION
 
 from qmc_dolfinx import Field, FiniteElementModel, Functional, Problem, estimate
+from qmc_dolfinx.discretisation import sizing
 from qmc_dolfinx.estimators import engines
 from qmc_dolfinx.estimators.budget import remaining_bias
-from qmc_dolfinx.fem import sizing
 from qmc_dolfinx.reduced.training import training_cost
 from qmc_dolfinx.sampling.options import Sampling
-from qmc_dolfinx.sampling.terms import Term
+from qmc_dolfinx.sampling.summands import Summand
 
 
 @cache
@@ -98,8 +98,10 @@ def test_auto_reduces_a_level_where_that_pays():
 
 @pytest.mark.parametrize(("earlier_miss", "trains"), [(0.01, True), (0.2, False)])
 def test_auto_is_slower_to_train_after_a_level_that_was_hard(monkeypatch, earlier_miss, trains):
-    monkeypatch.setattr(engines, "_reduced", lambda *_: ["trained"])
-    sampler = SimpleNamespace(sampling=Sampling(engine="auto"), considered={"below": earlier_miss})
-    terms, cost = [Term("level", paper(), None, 16, 8, 1)], 3 * training_cost(paper())
-    assert bool(engines.reconsidered(sampler, terms, 0, cost)) == trains
-    assert engines.reconsidered(sampler, terms, 0, 10 * cost)
+    monkeypatch.setattr(engines.Engines, "_reduced", lambda *_: ["trained"])
+    chooser = engines.Engines(SimpleNamespace(sampling=Sampling(engine="auto")))
+    chooser._misses["below"] = earlier_miss
+    summand = Summand("level", paper(), None, 16, 8, 1)
+    cost = 3 * training_cost(paper())
+    assert bool(chooser._reconsidered(summand, cost)) == trains
+    assert chooser._reconsidered(summand, 10 * cost)

@@ -24,7 +24,7 @@ from qmc_dolfinx import (
 )
 from qmc_dolfinx.estimators import engines
 from qmc_dolfinx.models.base import Model
-from qmc_dolfinx.sampling import terms
+from qmc_dolfinx.sampling import summands as terms
 
 CHANCES, LEVELS = np.array([0.5, 0.1, 1e-2, 1e-3, 1e-4]), [0.05, 0.5, 0.99]
 LAW = stats.lognorm(0.5)
@@ -83,11 +83,11 @@ class Flawed(Model):
 
 
 def with_cheap_model(monkeypatch, error):
-    def two_terms(sampler, direct, _):
+    def two_summands(self, direct, most_solves):
         cheap = Flawed(error)
         return [replace(direct, label="cheap", fine=cheap), replace(direct, coarse=cheap, points=2)]
 
-    monkeypatch.setattr(engines, "_reduced", two_terms)
+    monkeypatch.setattr(engines.Engines, "_reduced", two_summands)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 import numpy as np
 import ufl
 
-from qmc_dolfinx.expressions.kernels import Kernel
+from qmc_dolfinx.compiled.kernels import Kernel
 
 
 def test_a_kernel_broadcasts_and_its_tanh_is_right_to_rounding():

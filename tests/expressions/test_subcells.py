@@ -9,9 +9,9 @@ import ufl
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qmc_dolfinx.expressions.data import datum_of
+from qmc_dolfinx.coefficients.datum import datum_of
+from qmc_dolfinx.coefficients.subcells import project_datum
 from qmc_dolfinx.expressions.formula import Formula
-from qmc_dolfinx.expressions.subcells import project_datum
 from qmc_dolfinx.mesh.domain import unit_box
 
 UNARY = "sin cos tan atan sinh cosh tanh exp erf abs sign sqrt log asin acos -"

@@ -9,15 +9,15 @@ import ufl
 from helpers import without_randomness
 
 from qmc_dolfinx import Boundary, Field, FiniteElementModel, Functional, Problem
-from qmc_dolfinx.expressions.compilation import compile_form
+from qmc_dolfinx.compiled.ffcx_forms import compile_form
 from qmc_dolfinx.expressions.formula import Formula
 
 
 def l2_error(model, y, exact):
-    parts = model.discretisation
-    u = dolfinx.fem.Function(parts.target.space)
-    u.x.array[:] = next(parts.solutions(model.on_mesh.inputs.draw(np.array([y]))))
-    exact = parts.target.to_ufl(Formula("u", exact) if isinstance(exact, str) else exact)
+    discrete = model.discretisation
+    u = dolfinx.fem.Function(discrete.lagrange.space)
+    u.x.array[:] = next(discrete.solutions(model.on_mesh.inputs.draw(np.array([y]))))
+    exact = discrete.lagrange.to_ufl(Formula("u", exact) if isinstance(exact, str) else exact)
     return dolfinx.fem.assemble_scalar(compile_form((u - exact) ** 2 * ufl.dx(degree=10))) ** 0.5
 
 

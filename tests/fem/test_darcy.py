@@ -35,12 +35,12 @@ def velocity_error(mesh, cells, degree):
         DarcyBoundary("left", inflow="exp(y)"),
     ]
     field, darcy = Field(kind="none", mean="x + y"), Darcy(porosity=0.5, boundaries=boundaries)
-    parts = FiniteElementModel(
+    discrete = FiniteElementModel(
         Problem(mesh=mesh, cells=cells, degree=degree, field=field, darcy=darcy)
     ).discretisation
     point = np.array([[0.2, 0.1, 0.3][: 2 + is_cube]])
-    b = np.squeeze(parts.flows.medium(point).velocity(parts.flows.typical(0)[1], {}))
-    x, y = parts.domain.points_in(point)[:, 0].T[:2]
+    b = np.squeeze(discrete.flow.medium(point).velocity(discrete.flow.typical(0)[1], {}))
+    x, y = discrete.domain.points_in(point)[:, 0].T[:2]
     return np.sqrt(np.mean((b / 2 - [np.exp(y), np.exp(x), -np.exp(x + y)][: len(b)]) ** 2))
 
 
@@ -81,16 +81,16 @@ def test_the_mean_log_of_the_effective_conductivity_tends_to_zero():
     """K across and 1/K upwards are reciprocal, and the field has both symmetries."""
 
     def mean_log(cells, degree):
-        parts = FiniteElementModel(
+        discrete = FiniteElementModel(
             Problem(cells=cells, degree=degree, field=lognormal(), darcy=ACROSS)
         ).discretisation
-        across, medium = parts.flows.random(20), parts.flows.medium(np.full((1, 2), 1 / 3))
+        across, medium = discrete.flow.unknowns(20), discrete.flow.medium(np.full((1, 2), 1 / 3))
         upwards = Darcy(boundaries=[DarcyBoundary("bottom", head=1), DarcyBoundary("top", head=0)])
         turned = FiniteElementModel(
-            replace(parts.problem, darcy=upwards)
-        ).discretisation.flows.random(20)
+            replace(discrete.problem, darcy=upwards)
+        ).discretisation.flow.unknowns(20)
         y = np.random.default_rng(0).random((4, 20)) - 0.5
-        draws = [parts.on_mesh.inputs.draw(sign * y) for sign in (1, -1)]
+        draws = [discrete.on_mesh.inputs.draw(sign * y) for sign in (1, -1)]
         flows = [
             medium.velocity(f.at(d), {})[i]
             for i, (f, d) in enumerate(zip((across, turned), draws, strict=True))

@@ -3,8 +3,8 @@ import pytest
 from helpers import ROOT
 
 from qmc_dolfinx import Boundary, Field, FiniteElementModel, Functional, Problem
-from qmc_dolfinx.expressions.selection import select_facets
-from qmc_dolfinx.fem.facet_flows import FacetFlows
+from qmc_dolfinx.coefficients.selection import select_facets
+from qmc_dolfinx.discretisation.facet_flows import FacetFlows
 
 BANKS = "abs(y) == 0.75"
 
@@ -31,9 +31,9 @@ def river(walls, **keys):
 )
 def test_no_flow_crosses_a_wall_and_none_is_lost_in_a_cell(problem):
     model = FiniteElementModel(problem)
-    parts = model.discretisation
-    domain, walls = parts.domain, select_facets(parts.domain, "walls", problem.field.walls, 1)
-    at_walls = FacetFlows.of(parts, model.terms, *domain.cells_at(walls))
+    discrete = model.discretisation
+    domain, walls = discrete.domain, select_facets(discrete.domain, "walls", problem.field.walls, 1)
+    at_walls = FacetFlows.of(discrete, model.terms, *domain.cells_at(walls))
     assert (
         np.abs(at_walls.leaving).max() < 1e-13 * at_walls.speeds.max()
         and at_walls.speeds.max() > 0.01
@@ -46,7 +46,7 @@ def test_no_flow_crosses_a_wall_and_none_is_lost_in_a_cell(problem):
             )
         ]
     )
-    flows = FacetFlows.of(parts, model.terms, cells, opposite).leaving.mean(axis=0)[:, 2]
+    flows = FacetFlows.of(discrete, model.terms, cells, opposite).leaving.mean(axis=0)[:, 2]
     flows *= domain.facet_areas(facets)
     is_inner = np.bincount(facets) == 2
     assert np.abs(np.bincount(cells, flows)).max() < 1e-13 * np.abs(flows).max()
@@ -86,10 +86,10 @@ def test_a_vector_potential_gives_an_isotropic_velocity():
         )
         model = FiniteElementModel(Problem(mesh="cube", cells=4, degree=2, field=field))
         # So weak a field is linear in its factors, and these are one standard deviation.
-        medium = model.discretisation.flows.medium(np.full((1, 3), 0.25))
+        medium = model.discretisation.flow.medium(np.full((1, 3), 0.25))
         draw = model.on_mesh.inputs.draw(0.3413447460685429 * np.eye(model.dimension))
         b = np.reshape(
-            medium.velocity(model.discretisation.flows.random(model.terms).at(draw), {}), (3, -1)
+            medium.velocity(model.discretisation.flow.unknowns(model.terms).at(draw), {}), (3, -1)
         )
         return b @ b.T / len(model.on_mesh.domain.cells) / 1e-6
 
@@ -102,8 +102,8 @@ def test_correlation_lengths_may_differ_by_axis():
     field = Field(kind="gaussian", correlation_length=[1.0, 0.3], terms=40, distribution="normal")
     model = FiniteElementModel(Problem(cells=4, field=field))
     modes, nodes = (
-        model.discretisation.flows.exponential(40).modes,
-        model.discretisation.target.nodes,
+        model.discretisation.flow.exponential(40).modes,
+        model.discretisation.lagrange.nodes,
     )
     exact = np.exp(-(((nodes[:, None] - nodes) / [1.0, 0.3]) ** 2).sum(axis=2) / 2)
     np.testing.assert_allclose(modes.T @ modes, exact, atol=1e-4)

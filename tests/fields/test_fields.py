@@ -6,7 +6,7 @@ from reference import PARAMETERS
 from scipy.optimize import brentq
 
 from qmc_dolfinx import Field, InputError
-from qmc_dolfinx.expressions.coefficients import Coefficients
+from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.fields import condensed_rule, covariance
 from qmc_dolfinx.fields.covariance import Correlation, expand_covariance
 from qmc_dolfinx.mesh import domain
@@ -46,7 +46,7 @@ def test_maternes_closed_forms_agree_with_the_bessel_function(nu):
 
 def test_modes_reproduce_the_covariance_when_y_has_variance_one_twelfth():
     cube, correlation = domain.unit_box(3, 3), Correlation(0.8, 2.5)
-    target = Coefficients(cube, 1.0, 1)
+    target = LagrangeSpace(cube, 1.0, 1)
     modes = expand_covariance(cube, correlation, 12 * 0.3, 200).modes(target, 200)
     expected = 0.3 * correlation(target.nodes, target.nodes)
     np.testing.assert_allclose(modes.T @ modes / 12, expected, atol=2e-3)
@@ -54,7 +54,7 @@ def test_modes_reproduce_the_covariance_when_y_has_variance_one_twelfth():
 
 def test_rounding_does_not_choose_among_modes_of_one_eigenvalue():
     square = domain.unit_box(2, 8)
-    target = Coefficients(square, 1.0, 1)
+    target = LagrangeSpace(square, 1.0, 1)
     first, second = (
         expand_covariance(square, Correlation(length, None), 1.0, 10).modes(target, 10)
         for length in (0.4, 0.4 + 1e-13)
@@ -96,7 +96,7 @@ def test_condensing_the_rule_changes_no_mode(monkeypatch):
 
     def modes():
         found = expand_covariance(square, Correlation(np.array([0.4, 0.3]), None), 1.0, 30)
-        return found.modes(Coefficients(square, 1.0, 1), 30)
+        return found.modes(LagrangeSpace(square, 1.0, 1), 30)
 
     condensed = modes()
     monkeypatch.setattr(covariance, "condensed", lambda points, weights, *_: (points, weights))

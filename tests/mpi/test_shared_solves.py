@@ -7,7 +7,7 @@ import pytest
 from helpers import SMALL, numbers_of, python, small_model
 
 from qmc_dolfinx import FiniteElementModel, estimate, load_problem, load_result
-from qmc_dolfinx.fem import sizing
+from qmc_dolfinx.discretisation import sizing
 
 STUDY = """
 [mesh]
@@ -50,29 +50,37 @@ def run(folder, *arguments, ranks):
     return python("-m", "qmc_dolfinx.run", *arguments, ranks=ranks, cwd=folder)
 
 
+NOISY = """
+import sys
+import numpy as np
+from qmc_dolfinx.cli.main import main
+from qmc_dolfinx.solvers.shared import SharedSolver
+apply, source = SharedSolver._apply, np.random.default_rng(0)
+def noisy(self, rhs):
+    return apply(self, rhs) * (1 + 1e-13 * source.standard_normal(len(rhs)))
+SharedSolver._apply = noisy
+sys.exit(main(["run", *sys.argv[1:]]))
+"""
+
+
 @pytest.mark.parametrize(
-    ("size", "most"), [(2, 1), *(pytest.param(size, 2, marks=pytest.mark.slow) for size in (2, 3))]
+    ("size", "groups"), [(2, 1), *(pytest.param(n, 2, marks=pytest.mark.slow) for n in (2, 3))]
 )
-def test_shared_solves_agree_with_one_rank_and_groups_change_no_bit(tmp_path, size, most):
+def test_shared_solves_agree_with_one_rank_and_keep_their_bits(tmp_path, size, groups):
+    """The second job's solver has other last digits, as MUMPS has when messages overtake."""
     (tmp_path / "s.toml").write_text(STUDY)
-    alone = estimate(
-        FiniteElementModel(load_problem(tmp_path / "s.toml")), points=5, shifts=4, fields=True
-    )
-    for groups in range(1, most + 1):
-        job = run(
-            tmp_path,
-            "s.toml",
-            "--ranks-per-solve",
-            size,
-            "--output",
-            f"{groups}.h5",
-            ranks=size * groups,
-        )
-        assert job.returncode == 0, job.stderr
-    one, two = load_result(tmp_path / "1.h5"), load_result(tmp_path / f"{most}.h5")
+    model = FiniteElementModel(load_problem(tmp_path / "s.toml"))
+    alone = estimate(model, points=5, shifts=4, fields=True)
+    options = ["s.toml", "--ranks-per-solve", size, "--output"]
+    first = run(tmp_path, *options, "1.h5", ranks=size)
+    second = python("-c", NOISY, *options, "2.h5", ranks=size * groups, cwd=tmp_path)
+    assert (first.returncode, second.returncode) == (0, 0), first.stderr + second.stderr
+    one, two = load_result(tmp_path / "1.h5"), load_result(tmp_path / "2.h5")
     np.testing.assert_allclose(one.mean, alone.mean, rtol=1e-11)
     np.testing.assert_allclose(one.fields.mean, alone.fields.mean, atol=1e-11)
-    assert one.probabilities == alone.probabilities and numbers_of(one) == numbers_of(two)
+    assert one.probabilities == alone.probabilities
+    assert numbers_of(one) == numbers_of(two)
+    assert np.array_equal(one.fields.mean, two.fields.mean)
 
 
 SIGNAL = """
@@ -80,7 +88,7 @@ import os, signal, sys
 from mpi4py import MPI
 import qmc_dolfinx as qmc
 from qmc_dolfinx.cli.main import main
-from qmc_dolfinx.fem import shared
+from qmc_dolfinx.discretisation import shared
 solve, count = shared._Part.solve, iter(range(10**6))
 def troubled(*arguments):
     if MPI.COMM_WORLD.rank == 1 and next(count) == 40:

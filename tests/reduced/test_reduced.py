@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from qmc_dolfinx import Boundary, Field, Functional
 from qmc_dolfinx.reduced.model import ReducedModel
 from qmc_dolfinx.reduced.projection import project
-from qmc_dolfinx.reduced.small_solves import solve_small
 from qmc_dolfinx.reduced.snapshots import take_snapshots, training_points
+from qmc_dolfinx.solvers.small_solves import solve_small
 
 
 @given(st.integers(1, 21), st.integers(1, 4))

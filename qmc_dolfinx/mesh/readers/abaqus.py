@@ -1,7 +1,8 @@
-"""Abaqus and CalculiX input files.
+"""Reads Abaqus and CalculiX input files.
 
 meshio lacks the elements for heat transfer and plane strain, and gives a set to the wrong block
-when an earlier one has none.
+when an earlier one has none. A file is a list of *cards*: a line *KEYWORD, OPTION=VALUE, and then
+rows of data. One part is read, and an assembly of several is refused.
 """
 
 import re
@@ -20,6 +21,7 @@ from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import read_text
 
+# The shape of an element, by the start of its type's name and then by its number of nodes.
 _FAMILIES = {
     r"[TB][23]|R[A2]|DC1D": {2: "line", 3: "line"},
     r"D?C(C?3D)|[AF]C3D": {
@@ -58,8 +60,9 @@ class _Card(NamedTuple):
 
 
 class _Sets:
-    """The sets of nodes or of elements. The part and the assembly each have their own names, in
-    any letter case; both hold the part's numbers.
+    """The sets of nodes or of elements, whose names may be in any letter case.
+
+    The part and the assembly each have their own names, but both hold the part's numbers.
     """
 
     def __init__(self) -> None:
@@ -71,7 +74,9 @@ class _Sets:
         self._members[in_assembly, name.casefold()] += numbers
 
     def members(self, item: str, in_assembly: bool) -> list[int]:
-        """Of a number or a set's name, which an instance's name and a point may precede."""
+        """Return the numbers that an item means: a number or a set's name, perhaps after
+        INSTANCE.
+        """
         instance, _, name = item.rpartition(".")
         name = name.strip('"').casefold()
         if name.isdigit():
@@ -80,7 +85,10 @@ class _Sets:
         return list(self._members.get((scope, name), []))
 
     def by_label(self, instance: str) -> dict[str, list[int]]:
-        """A part's set is also known as INSTANCE.NAME where the assembly has taken its name."""
+        """Return each set by its label.
+
+        That is INSTANCE.NAME if the assembly has taken its name.
+        """
         found = {}
         for (in_assembly, name), key in self._spellings.items():
             is_hidden = not in_assembly and (True, key) in self._members
@@ -99,6 +107,7 @@ def read_abaqus(path: Path) -> Elements:
 
 
 def _check_keywords(path: Path, cards: list[_Card]) -> None:
+    """Refuse assemblies, and the keywords that would make or move cells which we do not read."""
     if (
         sum(word == "PART" for word, _, _ in cards) > 1
         or sum(1 + len(rows) for word, _, rows in cards if word == "INSTANCE") > 1
@@ -116,7 +125,7 @@ def _check_keywords(path: Path, cards: list[_Card]) -> None:
 
 
 def _scoped(cards: list[_Card]) -> Iterator[tuple[_Card, bool]]:
-    """The cards on the part's mesh, each with whether it stands in the assembly.
+    """Yield the cards on the part's mesh, each with whether it stands in the assembly.
 
     The assembly's own nodes and elements, such as reference points, repeat the part's numbers.
     """
@@ -193,7 +202,8 @@ class _Reader:
         points = np.array(given, dtype=float).reshape(-1, 3)
         system = card.options.get("SYSTEM", "R").upper()
         if system in ("C", "S"):  # (r, θ, z) or (R, θ, φ), in degrees and with φ from the plane
-            radius, height = points[:, 0], points[:, 2]
+            radius = points[:, 0]
+            height = points[:, 2]
             if system == "S":
                 radius, height = radius * cosdg(height), radius * sindg(height)
             angle = points[:, 1]
@@ -225,7 +235,7 @@ class _Reader:
 
 
 def _shape(path: Path, kind: str, size: int) -> str | None:
-    """None for springs, masses and other elements of one or two nodes."""
+    """Return an element type's shape, or None for springs, masses and other small elements."""
     if re.match("SPRING|DASHPOT", kind.upper()):
         return None
     if re.match(_AXISYMMETRIC, kind.upper()):
@@ -239,6 +249,7 @@ def _shape(path: Path, kind: str, size: int) -> str | None:
 
 
 def _cards(path: Path, depth: int) -> list[_Card]:
+    """Return the file's cards, with those of the files that it includes."""
     cards = [_Card("", {}, [])]
     goes_on = False
     # A keyword's line that ends in a comma goes on with more options.
@@ -248,34 +259,32 @@ def _cards(path: Path, depth: int) -> list[_Card]:
         if not line or line.startswith("**"):
             continue
         if not line.startswith("*"):
-            rows = cards[-1][2]
+            rows = cards[-1].rows
             if goes_on:
                 rows[-1] += fields
             else:
                 rows.append(fields)
             # A full line of an element is continued on the next.
             goes_on = (
-                cards[-1][0] == "ELEMENT"
+                cards[-1].word == "ELEMENT"
                 and line.endswith(",")
-                and len(rows[-1]) <= _size(cards[-1][1])
+                and len(rows[-1]) <= _size(cards[-1].options)
             )
             continue
         pairs = (field.partition("=") for field in fields[1:])
-        word, options = (
-            fields[0][1:].upper(),
-            {k.strip().upper(): v.strip(' "') for k, _, v in pairs},
-        )
+        word = fields[0][1:].upper()
+        options = {k.strip().upper(): v.strip(' "') for k, _, v in pairs}
         goes_on = False
         if word != "INCLUDE":
             cards.append(_Card(word, options, []))
         if "INPUT" in options and word in ("INCLUDE", "NODE", "ELEMENT") and depth < 20:
             (_, _, rows), *more = _cards(companion(path, options["INPUT"]), depth + 1)
-            cards[-1][2].extend(rows)
+            cards[-1].rows.extend(rows)
             cards += more
     return cards
 
 
 def _size(options: Mapping[str, str]) -> int:
-    """The nodes of an element, where its type ends in their number."""
+    """Return the nodes of an element whose type ends in their number, or else 0."""
     found = re.search(r"D(\d+)", options.get("TYPE", "").upper().partition("3")[2])
     return int(found[1]) if found else 0

@@ -1,4 +1,4 @@
-"""What is said of a file that cannot be read."""
+"""The wording that several readers use for a file that cannot be read."""
 
 from pathlib import Path
 
@@ -16,7 +16,7 @@ def damaged(path: Path, detail: str) -> InputError:
 
 
 def companion(path: Path, name: str) -> Path:
-    """A file that another refers to."""
+    """Return the path of a file that another refers to, or refuse it as missing."""
     other = path.parent / name.strip().replace("\\", "/")
     if not other.is_file():
         raise InputError(f"{path} keeps its data in {other}, which is missing: copy that file too")

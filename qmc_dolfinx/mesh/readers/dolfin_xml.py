@@ -1,4 +1,4 @@
-"""Legacy DOLFIN's XML, with its markers inside it or in files NAME_*.xml beside it."""
+"""Reads legacy DOLFIN's XML, with its markers inside it or in files NAME_*.xml beside it."""
 
 import glob
 import gzip
@@ -15,7 +15,8 @@ from qmc_dolfinx.support.errors import InputError
 
 def read_dolfin_xml(path: Path) -> Elements:
     root = _root(path)
-    vertices, rows = root.findall(".//vertices/*"), root.findall(".//cells/*")
+    vertices = root.findall(".//vertices/*")
+    rows = root.findall(".//cells/*")
     if not rows:
         raise InputError(
             f"{path} holds no mesh: name the file that has it, and keep this beside it"
@@ -29,7 +30,8 @@ def read_dolfin_xml(path: Path) -> Elements:
     cells[[int(c.attrib["index"]) for c in rows]] = [
         [c.attrib[f"v{i}"] for i in range(CORNERS[shape])] for c in rows
     ]
-    mesh, stem = Elements(points, [CellBlock(shape, cells)]), path.name.partition(".xml")[0]
+    mesh = Elements(points, [CellBlock(shape, cells)])
+    stem = path.name.partition(".xml")[0]
     sources = {"domains": root}
     beside = sorted(path.parent.glob(f"{glob.escape(stem)}_*"))
     for other in (each for each in beside if each.name.endswith((".xml", ".xml.gz"))):
@@ -40,17 +42,15 @@ def read_dolfin_xml(path: Path) -> Elements:
                 sources[other.name.partition(".xml")[0].removeprefix(f"{stem}_")] = found
     for name, source in sources.items():
         for markers in (*source.iter("mesh_value_collection"), *source.iter("mesh_function")):
-            if (
-                len(markers)
-                and markers[0].tag in ("value", "entity")
-                and "int" in markers.get("type", "int").replace("size_t", "int")
-            ):
+            kind = markers.get("type", "int")
+            are_integers = "int" in kind or "size_t" in kind
+            if are_integers and len(markers) and markers[0].tag in ("value", "entity"):
                 _add_markers(mesh, name, markers)
     return mesh
 
 
 def _belongs_to_another_mesh(markers: Path, beside: list[Path]) -> bool:
-    """Beside mesh.xml, mesh_fine_facet_region.xml holds the markers of mesh_fine.xml."""
+    """Say whether a file has another mesh's markers, as mesh_fine_facets.xml beside mesh.xml."""
     return any(
         markers.name.startswith(f"{other.name.partition('.xml')[0]}_") and _is_mesh(other)
         for other in beside
@@ -69,7 +69,9 @@ def _root(path: Path) -> ElementTree.Element:
 
 
 def _add_markers(mesh: Elements, name: str, markers: ElementTree.Element) -> None:
-    block, dimension = mesh.blocks[0], int(markers.attrib["dim"])
+    """Add markers of cells or facets as a block with a set of tags of this name."""
+    block = mesh.blocks[0]
+    dimension = int(markers.attrib["dim"])
     is_local = markers[0].tag == "value"
     keys = ("cell_index", "local_entity", "value") if is_local else ("index", "index", "value")
     index, local, tags = (
@@ -93,8 +95,10 @@ def _add_markers(mesh: Elements, name: str, markers: ElementTree.Element) -> Non
 
 
 def _numbered(facets: Integers, index: Integers, tags: Integers) -> Integers | None:
-    """DOLFIN's versions number facets in sorted order or as they meet them. The right way gives
-    every interior facet the same tag.
+    """Return the nodes of the facets with these global numbers, or None if that is ambiguous.
+
+    DOLFIN's versions number facets in sorted order, or as they meet them. The right way is the one
+    that gives every interior facet the same tag.
     """
     distinct, firsts, counts = np.unique(
         facets.reshape(-1, facets.shape[2]), axis=0, return_index=True, return_counts=True

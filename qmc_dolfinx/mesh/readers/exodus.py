@@ -1,4 +1,4 @@
-"""Exodus II files, with their blocks, side sets, node sets and time steps."""
+"""Reads Exodus II files, with their blocks, side sets, node sets and time steps."""
 
 import re
 from collections import defaultdict
@@ -81,7 +81,7 @@ def _block(path: Path, file: Any, number: int) -> CellBlock:
 
 
 def _side_sets(path: Path, file: Any, number: int, block: CellBlock, first: int) -> list[CellBlock]:
-    """The sides of one block's cells, of which the file has `first` others before them."""
+    """Return the sides of one block's cells as groups. `first` cells come before that block."""
     members: dict[int, tuple[Integers, Integers]] = {}
     for n in _numbered(file, "elem_ss") if block.shape in FACES else ():
         rows = file[f"elem_ss{n}"][:] - 1 - first
@@ -100,7 +100,7 @@ def _side_sets(path: Path, file: Any, number: int, block: CellBlock, first: int)
 
 
 def _counts_as_shell(file: Any, number: int, block: CellBlock, used_sides: set[int]) -> bool:
-    """Whether the first two sides are the top and the bottom, so that the edges follow them.
+    """Say whether the first two sides are the top and the bottom, so that the edges follow them.
 
     By the specification that holds for shells, and for triangles in a file with three coordinates.
     Some programs number the edges of such triangles from 1 all the same; they then use one of the
@@ -126,7 +126,7 @@ def _element_variables(file: Any, block: int, step: int) -> dict[str, np.ndarray
 
 
 def _with_vectors(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Exodus keeps a vector as scalars whose names end in X, Y and Z, or in _R and _Z."""
+    """Add the vectors, which Exodus keeps as scalars that end in X, Y and Z, or in R and Z."""
     parts: dict[str, dict[str, str]] = defaultdict(dict)
     for name in arrays:
         parts[name[:-1]][name[-1:].lower()] = name
@@ -150,7 +150,7 @@ def _names(file: Any, variable: str) -> list[str]:
 
 
 def _labels(file: Any, kind: str, number: int) -> set[str]:
-    """The id and the name of a block ("eb"), a side set ("ss") or a node set ("ns")."""
+    """Return the id and the name of a block ("eb"), a side set ("ss") or a node set ("ns")."""
     ids = file[f"{kind}_prop1"][:] if f"{kind}_prop1" in file.variables else []
     names = _names(file, f"{kind}_names")
     return {str(labels[number - 1]) for labels in (ids, names) if len(labels) >= number} - {""}

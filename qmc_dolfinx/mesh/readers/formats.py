@@ -1,4 +1,4 @@
-"""Which format a mesh file has, told by its first bytes and then by its name, and its reader."""
+"""Tells a mesh file's format by its first bytes and then by its name, and calls its reader."""
 
 import re
 import zlib
@@ -54,6 +54,7 @@ _SUFFIXES = {
 }
 _SUFFIXES |= {f".{suffix}": "vtk" for suffix in _VTK_SUFFIXES.split()}
 _SUFFIXES |= {".g": "exodus", ".gen": "exodus", ".rmed": "med", ".xml.gz": "dolfin-xml"}
+# A pattern in the first bytes that gives a format away, whatever the file is called.
 _SIGNS = {
     r"\$MeshFormat": "gmsh",
     r"<Xdmf": "xdmf",
@@ -73,6 +74,7 @@ _OTHERS = {
         'write it with savemesh(Th, "mesh.mesh")',
     ),
 }
+# The same for files that are told by their suffix.
 _BY_SUFFIX = {
     ".geo": ("gmsh's geometry", "mesh it with gmsh -2 (or -3), and name the .msh file"),
     ".h5": ("HDF5 data", "name the .xdmf file that describes it"),
@@ -86,7 +88,7 @@ _BY_SUFFIX = {
 
 
 def read_elements(path: Path, what: str) -> Elements:
-    """The cells of the file's first time step."""
+    """Return the cells of the file's first time step. `what` names the file in errors."""
     return cells_of(read_steps(path, what)[0]())
 
 
@@ -99,7 +101,7 @@ def cells_of(content: Elements | Raster) -> Elements:
 
 
 def read_steps(path: Path, what: str) -> list[Step]:
-    """For each time step in order, a function that reads it."""
+    """Return for each time step, in order, a function that reads it."""
     if path.suffix.lower() in _BY_SUFFIX and path.exists():
         kind, remedy = _BY_SUFFIX[path.suffix.lower()]
         raise InputError(f"the {what} {path} is {kind}: {remedy}")

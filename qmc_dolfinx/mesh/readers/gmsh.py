@@ -1,6 +1,7 @@
-"""Gmsh files: versions 2, 4.0 and 4.1, ASCII or binary, whole or partitioned.
+"""Reads gmsh files: versions 2, 4.0 and 4.1, ASCII or binary, whole or partitioned.
 
-meshio reads only some of what gmsh writes, and keeps one physical group for each entity.
+meshio reads only some of what gmsh writes, and keeps one physical group for each entity. The order
+of the numbers in each section is that of the MSH format in gmsh's manual.
 """
 
 import codecs
@@ -101,7 +102,7 @@ class _View(NamedTuple):
 
 
 def _by_name(views: list[_View]) -> dict[str, dict[int, list[_View]]]:
-    """The views of each name, by their time step."""
+    """Return the views of each name, by their time step."""
     found: dict[str, dict[int, list[_View]]] = defaultdict(lambda: defaultdict(list))
     for view in views:
         found[view.name][view.step].append(view)
@@ -109,7 +110,7 @@ def _by_name(views: list[_View]) -> dict[str, dict[int, list[_View]]]:
 
 
 def _values_at(numbers: Integers, views: list[_View]) -> Floats:
-    """At the nodes or elements with these numbers; NaN where no view has one."""
+    """Return the values at the nodes or elements with these numbers, or NaN where there is none."""
     values = np.full((len(numbers), views[0].values.shape[1]), np.nan)
     for view in views:
         _, own, given = np.intersect1d(numbers, view.numbers, return_indices=True)
@@ -118,14 +119,16 @@ def _values_at(numbers: Integers, views: list[_View]) -> Floats:
 
 
 class _Numbers:
-    """The numbers of one section, taken in turn."""
+    """Reads the numbers of one section in turn. `byte_order` is None for text."""
 
     def __init__(self, body: bytes, byte_order: str | None) -> None:
-        self._body, self._byte_order, self._place = body, byte_order, 0
+        self._body = body
+        self._byte_order = byte_order
+        self._place = 0
         self._text = np.zeros(0) if byte_order else np.array(body.split(), dtype=float)
 
     def table(self, count: int, *columns: tuple[str, int]) -> list[np.ndarray]:
-        """So many rows, each of some numbers of each type in turn."""
+        """Read so many rows. Each column is a NumPy type and a width, and gives one array."""
         if self._byte_order:
             row = np.dtype(
                 [(f"f{i}", self._byte_order + t, (n,)) for i, (t, n) in enumerate(columns)]
@@ -135,7 +138,8 @@ class _Numbers:
             parts = [rows[f"f{i}"] for i in range(len(columns))]
         else:
             ends = np.cumsum([n for _, n in columns])
-            start, self._place = self._place, self._place + count * int(ends[-1])
+            start = self._place
+            self._place += count * int(ends[-1])
             parts = np.split(self._text[start : self._place].reshape(count, ends[-1]), ends[:-1], 1)
         return [
             p.astype(float if t == "f8" else np.int64)
@@ -147,8 +151,11 @@ class _Numbers:
 
 
 class _File:
+    """The sections of one file, from $Name to $EndName."""
+
     def __init__(self, path: Path) -> None:
-        self._path, self.data = path, path.read_bytes().removeprefix(codecs.BOM_UTF8)
+        self._path = path
+        self.data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
         self._byte_order = None
         if binary := re.search(rb"\$MeshFormat\s+\S+\s+1\s+\d+\s*?\n(....)", self.data, re.DOTALL):
             self._byte_order = "<" if binary[1] == b"\1\0\0\0" else ">"
@@ -167,7 +174,7 @@ class _File:
         return found[0] if found else b""
 
     def nodes(self) -> tuple[Integers, Floats]:
-        """Their numbers and coordinates."""
+        """Return the nodes' numbers and their coordinates."""
         if self.version < 4:
             return self._nodes_of_version_2()
         source = _Numbers(self.section("Nodes", needed=True), self._byte_order)
@@ -182,6 +189,7 @@ class _File:
         return np.vstack([n for n, _ in parts]).ravel(), np.vstack([x[:, :3] for _, x in parts])
 
     def runs(self) -> Iterator[_Run]:
+        """Yield each block of elements of version 4, where entities carry the physical tags."""
         tags = self._entities()
         source = _Numbers(self.section("Elements", needed=True), self._byte_order)
         for _ in range(source.take(self._size, 2 if self.version == 4 else 4)[0]):
@@ -192,13 +200,17 @@ class _File:
             yield shape, rows[:, 0], rows[:, 1:], tagged
 
     def runs_of_version_2(self) -> Iterator[_Run]:
+        """Yield the elements of each type in version 2, where each element lists its own tags."""
         count, body = self.section("Elements", needed=True).lstrip().split(b"\n", 1)
         if self._byte_order:
             words = np.frombuffer(body, self._byte_order + "i4", len(body) // 4).astype(np.int64)
         else:
             words = np.array(body.split(), dtype=np.int64)
         # For each type, where each element's nodes start and how many tags stand before them
-        found, place, left, listed = defaultdict(list), 0, int(count), words.tolist()
+        found = defaultdict(list)
+        place = 0
+        left = int(count)
+        listed = words.tolist()
         while left > 0:
             a, b, tags = listed[place : place + 3]
             kind, repeats, place = (a, b, place + 3) if self._byte_order else (b, 1, place + 2)
@@ -208,7 +220,8 @@ class _File:
                 place += 1 + tags + size
             left -= max(repeats, 1)
         for kind, rows in found.items():
-            (shape, size), (starts, counts) = _KINDS[kind], np.array(rows).T
+            shape, size = _KINDS[kind]
+            starts, counts = np.array(rows).T
             physical = rows_by_tag(np.where(counts > 0, np.abs(words[starts - counts]), 0))
             physical.pop(0, None)
             elements = words[starts - counts - (1 if self._byte_order else 3)]
@@ -242,7 +255,10 @@ class _File:
         return _KINDS[number]
 
     def _head(self, source: _Numbers) -> tuple[int, int, int, int]:
-        """Of a block: its entity's dimension and tag, a third number, and its length."""
+        """Read a block's head: its entity's dimension and tag, a third number, and its length.
+
+        The third is the element type, or for nodes whether they have parametric coordinates.
+        """
         a, b, third = source.take("i4", 3)
         dimension, entity = (b, a) if self.version == 4 else (a, b)
         return dimension, entity, third, source.take(self._size)[0]
@@ -261,17 +277,19 @@ class _File:
         return np.array(rows)[:, 0].astype(np.int64), np.array(rows)[:, 1:]
 
     def _entities(self) -> dict[tuple[int, int], list[int]]:
-        """The physical tags of each (dimension, entity)."""
+        """Return the physical tags of each (dimension, entity)."""
         tags: dict[tuple[int, int], list[int]] = defaultdict(list)
         for name in ("Entities", "PartitionedEntities"):
             if not (body := self.section(name)):
                 continue
-            take, size = _Numbers(body, self._byte_order).take, self._size
+            take = _Numbers(body, self._byte_order).take
+            size = self._size
             if is_partitioned := name != "Entities":
                 take("i4", 2 * take(size, 2)[1])  # the ghosts
             for dimension, count in enumerate(take(size, 4)):
                 for _ in range(count):
-                    entity, parent = take("i4")[0], dimension
+                    entity = take("i4")[0]
+                    parent = dimension
                     if is_partitioned:
                         parent = take("i4", 2)[0]
                         take("i4", take(size)[0])

@@ -1,4 +1,4 @@
-"""Nastran's bulk data. meshio reads the cards, and passes over those that it does not know."""
+"""Reads Nastran's bulk data through meshio, and refuses what meshio would pass over in silence."""
 
 import re
 import tempfile
@@ -39,6 +39,7 @@ def read_nastran(path: Path) -> Elements:
 
 
 def _with_included(path: Path, depth: int) -> str:
+    """Return the file's text, with that of each included file in its place."""
     if depth > _DEEPEST:
         raise damaged(path, "it includes itself")
 

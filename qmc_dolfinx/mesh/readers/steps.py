@@ -22,7 +22,7 @@ def add_step(arrays: dict[str, np.ndarray], name: str, values: np.ndarray) -> No
 
 
 def latest(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Each array's last values, under its own name."""
+    """Return each array's last values, under its own name."""
     found: dict[str, np.ndarray] = {}
     for label, values in arrays.items():
         stem = re.sub(r" \d+$", "", label)

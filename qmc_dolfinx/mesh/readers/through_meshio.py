@@ -27,13 +27,14 @@ meshio._mesh.topological_dimension |= {
 
 
 def read_with_meshio(path: Path, file_format: str, mended: Path | None = None) -> Elements:
-    """The file, or in its place a copy that meshio accepts."""
+    """Read the file, or in its place a `mended` copy that meshio accepts."""
     with redirect_stdout(io.StringIO()) as said, redirect_stderr(said):
         mesh = meshio._helpers.reader_map[file_format](str(mended or path))
     return from_meshio(path, mesh)
 
 
 def from_meshio(path: Path, mesh: meshio.Mesh) -> Elements:
+    """Return meshio's mesh as elements, with its integer arrays as tags and its sets as groups."""
     blocks = []
     for i, cells in enumerate(mesh.cells):
         block = CellBlock(shape_of(path, cells.type), np.asarray(cells.data, dtype=np.int64))
@@ -61,7 +62,7 @@ def shape_of(path: Path, cell_type: str) -> str:
 
 
 def _families(tags: Integers, names: Mapping[int, list[str]]) -> dict[str, Integers]:
-    """MED's groups: each family belongs to several."""
+    """Return the members of MED's groups. Each tag is a family, which may be in several groups."""
     families = defaultdict(list)
     for family, groups in names.items():
         for group in groups:
@@ -70,7 +71,7 @@ def _families(tags: Integers, names: Mapping[int, list[str]]) -> dict[str, Integ
 
 
 def read_one_zone(path: Path, file_format: str) -> Elements:
-    """A Tecplot or SU2 file. Of several zones, meshio would keep one."""
+    """Read a Tecplot or SU2 file. Several zones are refused, since meshio would keep only one."""
     text = path.read_bytes()
     if len(re.findall(rb"(?im)^\s*(?:ZONE\b|NELEM\s*=)", text)) > 1:
         raise InputError(
@@ -80,7 +81,7 @@ def read_one_zone(path: Path, file_format: str) -> Elements:
 
 
 def read_med(path: Path) -> Elements:
-    """Salome's format, whose coordinates may be cylindrical or spherical."""
+    """Read Salome's format, unless its coordinates are cylindrical or spherical."""
     with h5py.File(path) as file:
         if any(mesh.attrs.get("REP", 0) in (1, 2) for mesh in file.get("ENS_MAA", {}).values()):
             raise InputError(f"{path} has cylindrical or spherical coordinates: {EXPORT}")

@@ -38,13 +38,15 @@ _DEEPEST = 10  # of files that list files; deeper ones list themselves
 
 
 class _Part(NamedTuple):
+    """One data set of a file, with the name of the block that holds it."""
+
     name: str
     content: Elements | Raster | str  # text says why a patch could not be read
     is_surface: bool = False  # polygonal data, as OpenFOAM's patches are
 
 
 def read_vtk(path: Path) -> list[Step]:
-    """The time steps of any file of the family."""
+    """Return the time steps of any file of the family."""
     kind = _kind_of(path)
     if kind in ("Collection", "series"):
         return [partial(_read_step, path, files) for files in _files_by_time(path, kind)]
@@ -55,7 +57,7 @@ def read_vtk(path: Path) -> list[Step]:
 
 
 def _kind_of(path: Path) -> str:
-    """The type that an XML file states, or else "legacy", "hdf" or "series"."""
+    """Return the type that an XML file states, or else "legacy", "hdf" or "series"."""
     with path.open("rb") as stream:
         head = stream.read(4096).decode("ascii", errors="ignore")
     if found := re.search(r"<VTKFile[^>]*?\stype\s*=\s*['\"](\w+)", head):
@@ -68,7 +70,7 @@ def _kind_of(path: Path) -> str:
 
 
 def _files_by_time(path: Path, kind: str) -> list[list[str]]:
-    """For each time in order, the names of the files that make up that step."""
+    """Return for each time, in order, the names of the files that make up that step."""
     if kind == "series":
         entries = [(e["time"], e["name"]) for e in json.loads(path.read_bytes())["files"]]
     else:
@@ -95,7 +97,7 @@ def _read_time(path: Path, reader: Any, time: float | None) -> Elements | Raster
 
 
 def _parts_in(path: Path, name: str, depth: int) -> Iterator[_Part]:
-    """The data sets in a file and in those that it lists."""
+    """Yield the data sets in a file and in those that it lists."""
     if depth > _DEEPEST:
         raise damaged(path, "it lists itself")
     kind = _kind_of(path)
@@ -116,7 +118,7 @@ def _parts_in(path: Path, name: str, depth: int) -> Iterator[_Part]:
 
 
 def _listed(element: ElementTree.Element, name: str) -> Iterator[tuple[str, str]]:
-    """The files below an element, each with the name of its nearest named block."""
+    """Yield the files below an element, each after the name of its nearest named block."""
     name = element.get("name") or name
     if file := element.get("file") or element.get("Source"):
         yield name, file
@@ -177,7 +179,7 @@ def _parts_at(path: Path, reader: Any, time: float | None, name: str) -> list[_P
 
 
 def _leaves(path: Path, data: Any, name: str) -> Iterator[_Part]:
-    """The data sets within one of VTK's objects, which may be a tree of them."""
+    """Yield the data sets within one of VTK's objects, which may be a tree of them."""
     if data is None:
         return
     if data.IsA("vtkDataSet"):
@@ -198,7 +200,7 @@ def _leaves(path: Path, data: Any, name: str) -> Iterator[_Part]:
 
 @contextmanager
 def _errors_raised(path: Path) -> Iterator[None]:
-    """VTK prints what goes wrong, and goes on with whatever it has read."""
+    """Raise what VTK would only print, before it went on with whatever it had read."""
     window = vtkStringOutputWindow()
     earlier_window = vtkOutputWindow.GetInstance()
     earlier_verbosity = vtkLogger.GetCurrentVerbosityCutoff()
@@ -217,7 +219,10 @@ def _errors_raised(path: Path) -> Iterator[None]:
 
 
 def _assembled(parts: list[_Part]) -> Elements | Raster:
-    """One mesh from the parts of a step. Surfaces beside cells of more dimensions are patches."""
+    """Join the parts of a step into one mesh.
+
+    Surfaces beside cells of more dimensions are patches.
+    """
     if len(parts) == 1 and isinstance(parts[0].content, Raster):
         return parts[0].content
     unread = {part.name: part.content for part in parts if isinstance(part.content, str)}
@@ -241,8 +246,9 @@ def _assembled(parts: list[_Part]) -> Elements | Raster:
 
 
 def _add_piece(pieces: list[Elements], mesh: Elements) -> None:
-    """A piece that repeats another's cells only adds arrays, as when DOLFINx writes several
-    functions at one time.
+    """Append a piece, or only take its arrays if it repeats the cells of an earlier one.
+
+    DOLFINx writes such pieces for several functions at one time.
     """
     for piece in pieces:
         pairs = list(zip(piece.blocks, mesh.blocks, strict=False))

@@ -1,4 +1,4 @@
-"""VTK's data sets as our arrays. Only their raw arrays are taken, so no filter sees a bad file."""
+"""Turns VTK's data sets into our arrays. No VTK filter is run, as one could crash on a bad file."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -30,16 +30,22 @@ _TYPES = {
     "polyhedron": (15, 16, 42),
 }
 _SHAPES = {number: shape for shape, numbers in _TYPES.items() for number in numbers}
-_EMPTY, _POLYHEDRON, _HEXAHEDRON = 0, 42, 12
-_CHAINS = (2, 4, 6)  # of vertices, lines and triangles, in which each node adds a cell
+_EMPTY = 0
+_POLYHEDRON = 42
+_HEXAHEDRON = 12
+# Poly-vertices, poly-lines and triangle strips, in which each further node adds a cell.
+_CHAINS = (2, 4, 6)
 _PRISMS = (15, 16)  # on a pentagon and a hexagon
+# Pixels, voxels and wedges, whose corners VTK orders otherwise than we do.
 _CORNER_ORDERS = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6], 13: [0, 2, 1, 3, 5, 4]}
 _BOOKKEEPING = ("vtkghost", "vtkoriginal", "vtkprocess")
-_HIDDEN_CELL, _HIDDEN_POINT = 32 | 8, 2  # bits of vtkGhostType; 8 marks a cell that was refined
+# The bits of vtkGhostType that hide a cell or a point. Bit 8 marks a cell that was refined.
+_HIDDEN_CELL = 32 | 8
+_HIDDEN_POINT = 2
 
 
 def from_data_set(path: Path, data: Any) -> Elements | Raster:
-    """A raster for an image or a rectilinear grid, and otherwise its cells."""
+    """Return a raster for an image or a rectilinear grid, and otherwise the cells."""
     point_data = _arrays(data.GetPointData(), data.GetNumberOfPoints(), path)
     cell_data = _arrays(data.GetCellData(), data.GetNumberOfCells(), path)
     if not data.GetNumberOfPoints():
@@ -62,7 +68,7 @@ def from_data_set(path: Path, data: Any) -> Elements | Raster:
 
 
 def as_elements(content: Elements | Raster) -> Elements:
-    """With the integer arrays as tags, and without the cells that the file hides."""
+    """Return the cells with their integer arrays as tags, and without those that the file hides."""
     mesh = content.as_elements() if isinstance(content, Raster) else content
     hidden_points = (
         mesh.point_data.get("vtkGhostType", np.zeros(0, int)).astype(int) & _HIDDEN_POINT
@@ -85,7 +91,7 @@ def as_elements(content: Elements | Raster) -> Elements:
 
 
 def _arrays(attributes: Any, count: int, path: Path) -> dict[str, np.ndarray]:
-    """The arrays of numbers. Those of text, and those that were left empty, are passed over."""
+    """Return the arrays of numbers. Those of text, and those left empty, are passed over."""
     found = {}
     for i in range(attributes.GetNumberOfArrays()):
         array = attributes.GetArray(i)
@@ -113,7 +119,7 @@ def _raster(data: Any) -> Raster:
 
 
 def _cell_array(cells: Any) -> tuple[Integers, Integers]:
-    """Where each cell's nodes start, and all the nodes."""
+    """Return where each cell's nodes start, and all the nodes."""
     if cells is None or not cells.GetNumberOfCells():
         return np.zeros(1, dtype=np.int64), np.zeros(0, dtype=np.int64)
     offsets = vtk_to_numpy(cells.GetOffsetsArray()).astype(np.int64)
@@ -121,7 +127,7 @@ def _cell_array(cells: Any) -> tuple[Integers, Integers]:
 
 
 def _polygonal_cells(data: Any) -> tuple[Integers, Integers, Integers]:
-    """The types, offsets and nodes, as an unstructured grid would have them."""
+    """Return the types, offsets and nodes, as an unstructured grid would have them."""
     arrays = {2: data.GetVerts(), 4: data.GetLines(), 7: data.GetPolys(), 6: data.GetStrips()}
     offsets, nodes = zip(*map(_cell_array, arrays.values()), strict=True)
     sizes = np.concatenate([np.diff(each) for each in offsets])
@@ -134,7 +140,7 @@ def _polygonal_cells(data: Any) -> tuple[Integers, Integers, Integers]:
 def _blocks(
     path: Path, data: Any, types: Integers, offsets: Integers, nodes: Integers
 ) -> Iterator[CellBlock]:
-    """A block for each type and size of cell, in the order in which they first appear."""
+    """Yield a block for each type and size of cell, in the order in which they first appear."""
     if len(nodes) and not 0 <= nodes.min() <= nodes.max() < data.GetNumberOfPoints():
         raise damaged(path, "cells refer to nodes that are not there")
     sizes = np.where(types == _POLYHEDRON, 0, np.diff(offsets))
@@ -171,7 +177,7 @@ def _prism_faces(sides: int) -> tuple[tuple[int, ...], ...]:
 
 
 def _polyhedra(path: Path, data: Any, rows: Integers) -> Iterator[CellBlock]:
-    """A block for each list of face sizes. A cell's nodes are those of its faces in turn."""
+    """Yield a block for each list of face sizes. A cell's nodes are those of its faces in turn."""
     face_offsets, face_nodes = _cell_array(data.GetPolyhedronFaces())
     cell_offsets, cell_faces = _cell_array(data.GetPolyhedronFaceLocations())
     if len(cell_offsets) <= rows.max() + 1 or not np.diff(cell_offsets)[rows].all():

@@ -1,4 +1,6 @@
-"""XDMF files. DOLFINx adds a grid for each set of tags and each function, which meshio refuses."""
+"""Reads XDMF files. DOLFINx adds a grid for each set of tags and each function, which meshio
+refuses.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -20,20 +22,35 @@ _SHAPES = {
     "polyv": "vertex", "polyl": "line", "edge": "line", "tri": "triangle", "quad": "quad",
     "polyg": "polygon", "tet": "tetra", "pyr": "pyramid", "wedge": "wedge", "hex": "hexahedron",
 }  # fmt: skip
-# In a mixed topology; no number of nodes means that it follows
+# The shape and the nodes of each type in a mixed topology. With 0, the number follows in the data.
 _MIXED = {
-    1: ("vertex", 0), 2: ("line", 0), 3: ("polygon", 0), 4: ("triangle", 3), 5: ("quad", 4),
-    6: ("tetra", 4), 7: ("pyramid", 5), 8: ("wedge", 6), 9: ("hexahedron", 8), 34: ("line", 3),
-    35: ("quad", 9), 36: ("triangle", 6), 37: ("quad", 8), 38: ("tetra", 10), 39: ("pyramid", 13),
-    40: ("wedge", 15), 41: ("wedge", 18), 48: ("hexahedron", 20), 50: ("hexahedron", 27),
-}  # fmt: skip
+    1: ("vertex", 0),
+    2: ("line", 0),
+    3: ("polygon", 0),
+    4: ("triangle", 3),
+    5: ("quad", 4),
+    6: ("tetra", 4),
+    7: ("pyramid", 5),
+    8: ("wedge", 6),
+    9: ("hexahedron", 8),
+    34: ("line", 3),
+    35: ("quad", 9),
+    36: ("triangle", 6),
+    37: ("quad", 8),
+    38: ("tetra", 10),
+    39: ("pyramid", 13),
+    40: ("wedge", 15),
+    41: ("wedge", 18),
+    48: ("hexahedron", 20),
+    50: ("hexahedron", 27),
+}
 
 
 type _Grids = list[ElementTree.Element]
 
 
 def read_xdmf(path: Path) -> list[Step]:
-    """A step for each mesh in the file. The grids of a spatial collection are parts of one."""
+    """Return a step for each mesh in the file. The grids of a spatial collection are its parts."""
     root = ElementTree.parse(path).getroot()
     if root.find(".//Grid/Geometry") is None or root.find(".//Grid/Topology") is None:
         raise InputError(
@@ -72,7 +89,7 @@ def _read_step(path: Path, parts: list[_Grids], remarks: list[str]) -> Elements:
 
 
 def _read_part(path: Path, grids: _Grids) -> Elements:
-    """Grids that share the first one's nodes."""
+    """Return the cells and arrays of grids that all share the first one's nodes."""
     mesh = Elements(_points(path, grids[0].findall("Geometry")[0]), [])
     first = blocks = list[tuple[CellBlock, Any]]()
     for grid in grids:
@@ -121,9 +138,11 @@ def _points(path: Path, geometry: ElementTree.Element) -> Floats:
 
 
 def _array(path: Path, item: ElementTree.Element | None) -> np.ndarray:
+    """Return a DataItem's numbers, from HDF5, a binary file or its own text."""
     if item is None or not (item.text or "").strip():
         raise InputError(f"{path} computes or omits some of its data, which is not read: {EXPORT}")
-    text, shape = str(item.text).strip(), [int(n) for n in item.get("Dimensions", "-1").split()]
+    text = str(item.text).strip()
+    shape = [int(n) for n in item.get("Dimensions", "-1").split()]
     if item.get("Format") == "HDF":
         name, _, dataset = text.rpartition(":")
         with h5py.File(companion(path, name)) as file:
@@ -144,14 +163,13 @@ def _array(path: Path, item: ElementTree.Element | None) -> np.ndarray:
 
 
 def _blocks(path: Path, topology: ElementTree.Element) -> Iterator[tuple[CellBlock, Any]]:
-    """Each with its places among the topology's cells."""
+    """Yield each block of a topology, with the places of its cells among all of them."""
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
     shape = next((shape for start, shape in _SHAPES.items() if kind.startswith(start)), None)
     if shape is None and kind != "mixed":
         raise InputError(f"{path} has a topology of type {kind}, which is not read: {EXPORT}")
-    nodes = _array(path, topology.find("DataItem")).astype(np.int64) - int(
-        topology.get("BaseOffset", "0")
-    )
+    first_number = int(topology.get("BaseOffset", "0"))
+    nodes = _array(path, topology.find("DataItem")).astype(np.int64) - first_number
     if shape:
         if nodes.ndim == 1:
             size = topology.get("NodesPerElement", kind.partition("_")[2]) or CORNERS[shape]
@@ -160,7 +178,10 @@ def _blocks(path: Path, topology: ElementTree.Element) -> Iterator[tuple[CellBlo
             nodes = nodes[:, list(map(int, order.split()))]
         yield CellBlock(shape, nodes), slice(None)
         return
-    words, found, place, row = nodes.ravel().tolist(), defaultdict(list), 0, 0
+    words = nodes.ravel().tolist()
+    found = defaultdict(list)
+    place = 0
+    row = 0
     while place < len(words):
         if words[place] not in _MIXED:
             raise InputError(
@@ -168,9 +189,11 @@ def _blocks(path: Path, topology: ElementTree.Element) -> Iterator[tuple[CellBlo
             )
         shape, size = _MIXED[words[place]]
         if not size:
-            size, place = words[place + 1], place + 1
+            size = words[place + 1]
+            place += 1
         found[shape, size].append((place + 1, row))
-        place, row = place + 1 + size, row + 1
+        place += 1 + size
+        row += 1
     for (shape, size), cells in found.items():
         starts, rows = np.array(cells).T
         yield CellBlock(shape, nodes.ravel()[starts[:, None] + np.arange(size)]), rows

@@ -1,0 +1,64 @@
+"""Predicts the widths of the boundary layers from the flow and the diffusion, without a solve."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qmc_dolfinx.coefficients.sampled import in_cells
+from qmc_dolfinx.discretisation.discretisation import Discretisation
+from qmc_dolfinx.discretisation.facet_flows import FacetFlows
+from qmc_dolfinx.flows.medium import centre_of
+from qmc_dolfinx.support.arrays import Floats, Integers
+
+
+@dataclass(frozen=True)
+class Layers:
+    """Boundary layers that are too thin for their cells. Each array has an entry for each facet.
+
+    A facet inside the mesh has one for each side. Indexing selects entries.
+    """
+
+    facets: Integers
+    cells: Integers
+    widths: Floats  # the least in any typical flow
+    is_outflow: np.ndarray  # whether the flow always makes it by leaving
+    is_weak: np.ndarray  # whether the flux is 0 there, so that only ∇u has a layer
+
+    def __getitem__(self, chosen: Any) -> "Layers":
+        return Layers(*(values[chosen] for values in vars(self).values()))
+
+
+def unresolved_layers(discrete: Discretisation, terms: int) -> Layers:
+    """Return the layers that the cells at the boundary do not resolve.
+
+    The width δ solves ε/δ² = b·n/δ + |b|/L + c, for the domain's size L. So it is ε/(b·n) at an
+    outflow, √(εL/|b|) along the flow, √(ε/c) under a reaction, and large at an inflow.
+    """
+    domain = discrete.domain
+    reaction = discrete.problem.reaction
+    walls, cells, opposite = domain.sides(np.sort(discrete.conditions.facets))
+    flows = FacetFlows.of(discrete, terms, cells, opposite)
+    rate = flows.speeds / domain.length
+    leaving = flows.leaving
+    epsilon = flows.diffusivity
+    if reaction is not None:
+        at_centres = in_cells(discrete.lagrange, reaction, centre_of(domain.dimension), cells)
+        rate += np.abs(at_centres.at(discrete.flow.typical(terms)[0].values))
+    steepness = (leaving + np.sqrt(leaving**2 + 4 * epsilon * rate)) / (2 * epsilon)
+    widths = 1 / np.maximum(steepness.max(axis=(0, 2)), 1e-300)
+
+    is_weak = np.zeros(len(cells), dtype=bool)
+    for facets, given in discrete.conditions.natural:
+        is_weak[np.isin(walls, facets)] = str(given.flux) == "0"
+    is_outflow = (leaving > 0.9 * epsilon * steepness).all(axis=(0, 2))
+    layers = Layers(walls, cells, widths, is_outflow, is_weak)
+    return layers[flows.heights > 2 * discrete.scheme.degree * widths]
+
+
+def lie_in(discrete: Discretisation, weights: sparse.csr_array, cells: Integers) -> np.ndarray:
+    """Say for each row of weights on the nodes whether most of its weight lies in these cells."""
+    inside = np.zeros(weights.shape[1])
+    inside[discrete.lagrange.space.dofmap.list[cells]] = 1.0
+    return np.asarray(abs(weights) @ (inside - 0.5) > 0)

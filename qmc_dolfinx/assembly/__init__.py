@@ -1,0 +1,1 @@
+"""A sample's linear system, as a linear function of a vector of affine coefficients."""

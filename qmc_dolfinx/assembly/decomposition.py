@@ -1,0 +1,115 @@
+"""Pairs a problem's forms on one mesh with the affine coefficients that they take.
+
+A medium that no sample changes is assembled once, and left out of the samples' coefficients.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from qmc_dolfinx.assembly.affine_coefficients import AffineCoefficients, CellProducts
+from qmc_dolfinx.assembly.element_forms import ElementForms
+from qmc_dolfinx.assembly.layout import AffineLayout
+from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.coefficients.on_facets import as_boundary_value
+from qmc_dolfinx.coefficients.sampled import in_integral
+from qmc_dolfinx.flows.base import Flow
+from qmc_dolfinx.problem.conditions import Conditions
+from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
+from qmc_dolfinx.support.arrays import Floats
+
+
+class AffineDecomposition:
+    """The forms, in `forms`, and the matching coefficients for any number of the field's terms."""
+
+    def __init__(
+        self,
+        on_mesh: ProblemOnMesh,
+        lagrange: LagrangeSpace,
+        stabilization: str,
+        conditions: Conditions,
+        flow: Flow,
+    ) -> None:
+        self._on_mesh = on_mesh
+        self._lagrange = lagrange
+        self._stabilization = stabilization
+        self._conditions = conditions
+        self._flow = flow
+        self._affine: dict[int, AffineCoefficients] = {}
+        self._layout = AffineLayout.of(on_mesh, flow, lagrange.degree, stabilization)
+        self.forms = ElementForms(on_mesh, lagrange, self._layout, conditions)
+
+    def central(self) -> Floats:
+        """Return the coefficients of one sample with no random field and typical parameters."""
+        return self.with_terms(0).of(self._on_mesh.inputs.central())[:, 0]
+
+    def deterministic(self) -> Floats | None:
+        """Return the coefficients of the deterministic medium, or None if the medium is random."""
+        if not self._deterministic:
+            return None
+        return self._deterministic.of(self._on_mesh.inputs.central())[:, 0]
+
+    def with_terms(self, terms: int) -> AffineCoefficients:
+        """Return the map to the coefficients that samples change, with so many terms of the
+        field.
+        """
+        if terms not in self._affine:
+            values = [as_boundary_value(self._lagrange, *each) for each in self._conditions.varying]
+            layout = self._layout
+            data = [*self.forms.data, *values]
+            flow = None if layout.is_deterministic else self._flow.unknowns(terms)
+            self._affine[terms] = AffineCoefficients(
+                flow, layout.potentials > 0, self._in_cells, data
+            )
+        return self._affine[terms]
+
+    @cached_property
+    def _of_medium(self) -> CellProducts | None:
+        """The products in the cells that only the flow and the diffusion enter, if any."""
+        layout = self._layout
+        stabilization = self._stabilization
+        if not layout.of_medium:
+            return None
+        table = self._lagrange.space.element.basix_element.tabulate(1, layout.points)[..., 0]
+        return CellProducts(
+            layout.of_medium,
+            (len(layout.points), len(self._lagrange.domain.cells)),
+            self._flow.medium(layout.points, stabilization),
+            stabilization,
+            table[1:] @ np.linalg.pinv(table[0]),
+            {},
+        )
+
+    @cached_property
+    def _deterministic(self) -> AffineCoefficients | None:
+        if not self._layout.is_deterministic:
+            return None
+        return AffineCoefficients(
+            self._flow.unknowns(0), self._layout.potentials > 0, self._of_medium, []
+        )
+
+    @cached_property
+    def _in_cells(self) -> CellProducts | None:
+        """The products in the cells that samples change, if any."""
+        layout = self._layout
+        own = self._of_medium
+        if own is None or not layout.of_data:
+            return None if layout.is_deterministic else own
+        given = {
+            "tau b c": ("reaction", self._on_mesh.problem.reaction),
+            "tau b f": ("source", self._on_mesh.problem.source),
+        }
+        data = {
+            n: in_integral(self._lagrange, given[n][1], layout.points, given[n][0])
+            for n in layout.of_data
+        }
+        if not self._deterministic:
+            return replace(own, groups=own.groups | layout.of_data, data=data)
+        first = self._deterministic.groups()[layout.potentials > 0]
+        tau_b = self._deterministic.of(self._on_mesh.inputs.central())[first].reshape(
+            -1, *own.shape, 1
+        )
+        return replace(
+            own, groups=layout.of_data, medium=None, data=data, deterministic_tau_b=tau_b
+        )

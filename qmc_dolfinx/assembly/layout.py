@@ -1,0 +1,86 @@
+"""Decides which affine coefficients a problem needs, and at which points of a cell they stand.
+
+Besides the nodal values of φ, there are groups of products in the cells. Their names are those by
+which forms/transport.py knows them:
+
+    "b"            the flow's own velocity, if it is not a curl
+    "tensor"       τ b⊗b plus the dispersion
+    "tau b"        τ b, which multiplies SUPG's residual
+    "tau b K", "tau b div K"   the same times the diffusion tensor, and times its divergence
+    "tau b c", "tau b f"       the same times a reaction or a source that parameters change
+"""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+
+from qmc_dolfinx.expressions.formula import Formula, varies
+from qmc_dolfinx.expressions.inputs import Coefficient
+from qmc_dolfinx.flows.base import Flow
+from qmc_dolfinx.flows.medium import centre_of
+from qmc_dolfinx.mesh.domain import simplex_type
+from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
+from qmc_dolfinx.problem.statement import coefficients_of
+from qmc_dolfinx.support.arrays import Floats
+
+
+@dataclass(frozen=True)
+class AffineLayout:
+    """The affine coefficients of one problem. Each dict gives the groups' numbers of components."""
+
+    potentials: int  # the components of φ, whose nodal values come first
+    of_medium: dict[str, int]
+    of_data: dict[str, int]  # the groups with a reaction or a source
+    # (points, d): where the products stand in the reference cell
+    points: Floats
+    is_deterministic: bool  # whether all samples have the same φ and the same medium
+
+    @classmethod
+    def of(
+        cls, on_mesh: ProblemOnMesh, flow: Flow, degree: int, stabilization: str
+    ) -> "AffineLayout":
+        """Return the least layout that represents the problem's forms exactly."""
+        problem = on_mesh.problem
+        d = on_mesh.domain.dimension
+        is_stabilized = stabilization != "none"
+        is_dispersive = problem.dispersivity is not None
+        of_data = {
+            f"tau b {letter}": d
+            for letter, value in (("c", problem.reaction), ("f", problem.source))
+            if is_stabilized and varies(value)
+        }
+        spreading = [problem.diffusivity, *(problem.dispersivity or ())]
+        is_cellwise = degree == 1 and not (on_mesh.velocity or of_data)
+        is_cellwise &= all(map(_is_uniform, [*spreading, on_mesh.porosity]))
+        has_tensor = is_dispersive or problem.diffusivity is not None
+        entries = d * (d + 1) // 2
+        has_slope = not is_cellwise and (is_dispersive or not _is_uniform(problem.diffusivity))
+        has_slope |= on_mesh.porosity_weight is not None
+        has_curvature = is_stabilized and has_tensor and degree > 1
+        of_medium = {
+            "tau b": d * is_stabilized,
+            "tensor": entries * (is_stabilized or is_dispersive),
+            "b": d * flow.has_cell_velocity,
+            "tau b div K": d * d * (is_stabilized and has_slope),
+            "tau b K": d * (entries if is_dispersive else 1) * has_curvature,
+        }
+        # With degree 1 and uniform coefficients, every product is constant in a cell.
+        points = np.asarray(basix.make_quadrature(simplex_type(d), 2 * degree)[0])
+        if is_cellwise:
+            points = centre_of(d)
+        changing = {key for key, value in coefficients_of(problem) if varies(value)}
+        shaping = {"mean", "porosity", "head", "inflow"}
+        if is_stabilized or is_dispersive:
+            shaping |= {"velocity", "diffusivity", "dispersivity"}
+        return cls(
+            flow.potentials,
+            {name: count for name, count in of_medium.items() if count},
+            of_data,
+            points,
+            not on_mesh.field.terms and changing.isdisjoint(shaping),
+        )
+
+
+def _is_uniform(value: Coefficient | None) -> bool:
+    return value is None or (isinstance(value, Formula) and value.is_uniform)

@@ -1,0 +1,1 @@
+"""Code that is compiled at run time and cached: forms, pointwise kernels and C routines."""

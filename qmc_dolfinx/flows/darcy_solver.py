@@ -1,0 +1,260 @@
+"""Solves for one sample's Darcy flux q, with the mass balanced exactly in every cell.
+
+The method is the hybrid mixed one of forms/flow.py. In each cell, q is a polynomial without
+divergence, and the head is a polynomial on each facet. Darcy's law gives a cell's q from the heads
+on its own facets, by a small dense solve. That is *condensing* the cell. What remains is one sparse
+system for the heads, which says that the flux out of a cell is the flux into its neighbour.
+
+*Unknowns* here are the heads' degrees of freedom. *Friction* is the term (q/conductivity, w).
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import basix.ufl
+import dolfinx.mesh
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+from scipy.linalg import null_space
+
+from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.coefficients.on_facets import in_facet_integral
+from qmc_dolfinx.coefficients.sampled import Sampled
+from qmc_dolfinx.coefficients.subcells import quadrature
+from qmc_dolfinx.compiled.ffcx_forms import compile_form
+from qmc_dolfinx.expressions.formula import Values
+from qmc_dolfinx.forms import flow as forms
+from qmc_dolfinx.mesh.domain import Domain, measures
+from qmc_dolfinx.problem.darcy import Darcy, DarcyBoundary, darcy_conditions
+from qmc_dolfinx.solvers.sparse import Solver, elimination_order
+from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.errors import InputError, RunError
+
+# Refinement stops once no facet's imbalance is above this share of the largest flow.
+_BALANCED = 1e-13
+
+
+@dataclass(frozen=True)
+class FacetData:
+    """A given head or inflow at quadrature points, and the matrix from there to the unknowns."""
+
+    values: Sampled
+    to_unknowns: sparse.csr_array
+
+
+class DarcySolver:
+    """The Darcy problem on one mesh. A flux is an array of the `shape` (cells, nodes, d).
+
+    Its degree is one less than that of u. The conductivity is taken at the reference `points`.
+    """
+
+    def __init__(self, lagrange: LagrangeSpace, darcy: Darcy, options: Mapping[str, Any]) -> None:
+        domain = lagrange.domain
+        degree = lagrange.degree - 1
+        cell = lagrange.domain.mesh.basix_cell()
+        self._domain = domain
+        self._options = options
+        self.element = basix.ufl.element("Lagrange", cell, degree, discontinuous=True)
+        self.shape = len(domain.cells), self.element.dim, domain.dimension
+        self._prepare_friction(degree)
+        facets, self._unknowns, self.coupling = _coupling(domain, degree)
+        self._basis = _divergence_free(domain, self.element.basix_element)
+        self._outflows = self.coupling @ self._basis
+        self.heads: list[FacetData] = []
+        self.inflows: list[FacetData] = []
+        self.is_free = np.ones(self._unknowns.max() + 1, dtype=bool)
+        for chosen, given in darcy_conditions(darcy, domain, float(lagrange.epsilon.value)):
+            data, unknowns = _facet_data(lagrange, facets, chosen, given)
+            (self.inflows if given.head is None else self.heads).append(data)
+            self.is_free[unknowns] = given.head is None
+        self._prepare_matrix()
+
+    def solve(self, conductivity: Floats, parameters: Values) -> Floats:
+        """Return the flat flux, for the conductivity at the points, (points · cells,)."""
+        with np.errstate(all="ignore"):  # the solver reports an overflow
+            resistance = 1 / conductivity
+            if not (np.isfinite(resistance) & (resistance > 0)).all():
+                raise RunError("the conductivity overflows; lower the field's mean or variance")
+            drive, matrix = self._condensed(resistance)
+        heads, inflow = (each[:, 0] for each in self.boundary_data(parameters))
+        flow = -(drive @ heads[self._unknowns, None])
+        # Each step mends the balance itself, which differences of heads would lose to rounding.
+        for step in range(4):
+            outflows = (self._outflows @ flow).ravel()
+            excess = (inflow + np.bincount(self._unknowns.ravel(), outflows))[self._free]
+            if step and np.abs(excess).max(initial=0.0) <= _BALANCED * np.abs(outflows).max():
+                break
+            change = np.zeros(len(heads))
+            if step:
+                change[self._free] = self._solver.solve_again(excess)
+            else:
+                change[self._free] = self._solver.solve(np.concatenate([matrix, excess]))
+            flow -= drive @ change[self._unknowns, None]
+        return (self._basis @ flow).ravel()
+
+    def boundary_data(self, parameters: Values) -> tuple[Floats, Floats]:
+        """Return the given heads and inflows at the unknowns, each (unknowns, samples)."""
+        return boundary_data(self.heads, self.inflows, parameters, len(self.is_free))
+
+    def friction(self, resistance: Floats) -> Floats:
+        """Return the cells' friction matrices for one component of q, (cells, nodes, nodes)."""
+        self._resistance.x.array[self._places] = resistance
+        self._blocks.data[:] = 0.0
+        fem.assemble_matrix(self._blocks, self._form)
+        return np.asarray(self._blocks.data[self._entries])
+
+    def outflows(self, flows: Floats) -> Floats:
+        """From n fluxes (size, n), return the net outflow of each at the unknowns, (unknowns,
+        n).
+        """
+        local = self.coupling @ flows.reshape(self.shape[0], -1, flows.shape[1])
+        total = np.zeros((len(self.is_free), flows.shape[1]))
+        np.add.at(total, self._unknowns, local)
+        return total
+
+    def _condensed(self, resistance: Floats) -> tuple[Floats, Floats]:
+        """Return each cell's map from its heads to minus its flux, and the heads' matrix
+        entries.
+        """
+        basis = self._basis
+        slowed = (self.friction(resistance) @ basis.reshape(*self.shape[:2], -1)).reshape(
+            basis.shape
+        )
+        drive = np.linalg.solve(basis.mT @ slowed, self._outflows.mT)
+        return drive, self._scatter @ (self._outflows @ drive).ravel()
+
+    def _prepare_friction(self, degree: int) -> None:
+        """Compile the friction's form, and find each cell's block among its assembled entries."""
+        # This rule has no negative weight, so the friction is positive for any conductivity.
+        mesh = self._domain.mesh
+        rule = basix.QuadratureType.xiao_gimbutas
+        order = 2 * degree + 2 if degree else 1
+        self.points, weights = map(
+            np.asarray, basix.make_quadrature(mesh.basix_cell(), order, rule)
+        )
+        at_points = basix.ufl.quadrature_element(
+            mesh.basix_cell(), points=self.points, weights=weights
+        )
+        self._resistance = fem.Function(fem.functionspace(mesh, at_points))
+        self._places = self._resistance.function_space.dofmap.list.T.ravel()
+        space = fem.functionspace(mesh, self.element)
+        q = ufl.TrialFunction(space)
+        w = ufl.TestFunction(space)
+        self._form = compile_form(forms.darcy_friction(self._resistance, q, w) * ufl.dx)
+        self._blocks = fem.create_matrix(self._form)
+        dofs = space.dofmap.list
+        self._entries = dofs[:, :, None] * dofs.shape[1] + dofs.argsort().argsort()[:, None]
+
+    def _prepare_matrix(self) -> None:
+        """Set up the sum of the cells' condensed matrices, and the solver for it."""
+        self._free = elimination_order(self._domain, self._unknowns, np.flatnonzero(self.is_free))
+        size = len(self._free)
+        numbers = np.full(len(self.is_free), -1)
+        numbers[self._free] = np.arange(size)
+        local = numbers[self._unknowns]
+        rows, columns = (a.ravel() for a in np.broadcast_arrays(local[:, :, None], local[:, None]))
+        kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+        keys, places = np.unique(rows[kept] * size + columns[kept], return_inverse=True)
+        self._scatter = sparse.csr_array(
+            (np.ones(len(kept)), (places, kept)), (len(keys), len(rows))
+        )
+        entries = self._condensed(np.ones(len(self._places)))[1]
+        starts = np.searchsorted(keys, np.arange(size + 1) * size)
+        first = sparse.csr_array((entries, keys % size, starts), (size, size))
+        self._solver = Solver(first, self._domain, self._options)
+
+
+def boundary_data(
+    heads: list[FacetData], inflows: list[FacetData], parameters: Values, size: int
+) -> tuple[Floats, Floats]:
+    """Return the given heads and inflows, each (size, samples).
+
+    Heads are taken relative to the first of them, so that a high datum costs no digits.
+    """
+    given = [data.values.at(parameters) for data in heads]
+    datum = given[0][0]
+    zeros = np.zeros((size, 1))
+    return (
+        sum((data.to_unknowns @ (h - datum) for data, h in zip(heads, given, strict=True)), zeros),
+        sum((data.to_unknowns @ data.values.at(parameters) for data in inflows), zeros),
+    )
+
+
+@dataclass(frozen=True)
+class _Facets:
+    """The space of the heads, which lives on a mesh whose cells are the facets."""
+
+    space: fem.FunctionSpace
+    cell_of: Integers  # each facet's number in the space's own mesh
+
+
+def _coupling(domain: Domain, degree: int) -> tuple[_Facets, Integers, Floats]:
+    """Return the heads' space, each cell's unknowns in it, and each cell's matrix (μ, q·n)."""
+    mesh = domain.mesh
+    d = domain.dimension
+    cells, sides = domain.cell_facets.shape
+    every = np.arange(domain.cell_facets.max() + 1, dtype=np.int32)
+    skeleton, links = dolfinx.mesh.create_submesh(mesh, d - 1, every)[:2]
+    facets = _Facets(
+        fem.functionspace(skeleton, ("DG", degree)), links.sub_topology_to_topology(every, True)
+    )
+    component = basix.ufl.element("DG", mesh.basix_cell(), degree)
+    flows = fem.functionspace(mesh, basix.ufl.mixed_element([component] * d))
+    around = np.indices((cells, sides), dtype=np.int32).reshape(2, -1).T.ravel()
+    ds = ufl.Measure("ds", mesh, subdomain_data=[(0, around)])
+    form = forms.darcy_coupling(ufl.TrialFunction(flows), ufl.TestFunction(facets.space)) * ds(0)
+    assembled = fem.assemble_matrix(compile_form(form, [links]))
+    rows = facets.space.dofmap.list[facets.cell_of[domain.cell_facets]].reshape(cells, -1)
+    columns = flows.dofmap.list.reshape(cells, d, -1).mT.reshape(cells, -1)
+    places = np.broadcast_arrays(rows[:, :, None], columns[:, None])
+    entries = sparse.csr_array(assembled.to_scipy())[places[0].ravel(), places[1].ravel()]
+    return facets, rows, entries.reshape(places[0].shape)
+
+
+def _divergence_free(domain: Domain, element: Any) -> Floats:
+    """Return for each cell an orthonormal basis of its fluxes without divergence.
+
+    The shape is (cells, nodes · d, vectors). Piola's map carries them over from the reference cell.
+    """
+    slopes = element.tabulate(1, element.points)[1:, :, :, 0]
+    reference = null_space(slopes.transpose(1, 2, 0).reshape(element.dim, -1), 1e-10)
+    mapped = domain.edges().mT[:, None] @ reference.reshape(element.dim, domain.dimension, -1)
+    return np.asarray(np.linalg.qr(mapped.reshape(len(mapped), len(reference), -1))[0])
+
+
+def _facet_data(
+    lagrange: LagrangeSpace, facets: _Facets, chosen: Integers, given: DarcyBoundary
+) -> tuple[FacetData, Integers]:
+    """Return one boundary condition on the chosen facets, and the unknowns that it sets.
+
+    A head is projected onto the facets' polynomials, and an inflow is integrated against them.
+    """
+    domain = lagrange.domain
+    space = facets.space
+    own = facets.cell_of[chosen]
+    shares, weights = quadrature(domain.dimension - 1, 2 * lagrange.degree + 6)
+    corners = space.mesh.geometry.x[space.mesh.geometry.dofmaps[0][own], : domain.dimension]
+    basis = space.element.basix_element.tabulate(0, shares[:, 1:].copy())[0, :, :, 0]
+    if given.head is None:
+        value = given.inflow
+        local = basis.T * weights
+        scales = measures(corners)
+    else:
+        local = np.linalg.solve(basis.T * weights @ basis, basis.T * weights)
+        value = given.head
+        scales = np.ones(len(own))
+    unknowns = space.dofmap.list[own].ravel()
+    blocks = sparse.kron(sparse.diags_array(scales), local, "coo")
+    shape = space.dofmap.index_map.size_local, blocks.shape[1]
+    matrix = sparse.csr_array((blocks.data, (unknowns[blocks.row], blocks.col)), shape)
+    points = np.clip(shares @ corners, domain.lower, domain.upper)
+    values = in_facet_integral(lagrange, value, corners, points).flat()
+    if not np.isfinite(values.tables).all():
+        key = "inflow" if given.head is None else "head"
+        raise InputError(f"{key} is not finite on its boundary: correct its expression", key)
+    return FacetData(values, matrix), unknowns

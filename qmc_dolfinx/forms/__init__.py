@@ -1,0 +1,1 @@
+"""The weak forms in UFL, which are the only definition of the discretisation."""

@@ -1,0 +1,1 @@
+"""Linear algebra: PETSc's sparse solvers, batches of small dense systems, and POD."""
