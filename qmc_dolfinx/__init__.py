@@ -1,6 +1,14 @@
 """Expected values, with error bars, for convection-diffusion in a random flow.
 
-The names in ``__all__`` are the public interface; every submodule is internal.
+The names in ``__all__`` are the public interface, and every submodule is internal. Those submodules
+share one notation, which is that of the paper by Ko, Li and Yu that docs/method.md cites:
+
+    y       the inputs in [−½, ½]: first one for each parameter, then one for each term of the field
+    a       the random field, mean + Σ y_j ψ_j, with the modes ψ_j
+    φ       exp(a): the stream function or vector potential, or with Darcy flow the conductivity
+    b, K    the velocity and the diffusion tensor; ε is the default diffusivity
+    u, G    the concentration, and a functional of it
+    τ       the parameter of the SUPG stabilization
 """
 
 from importlib import import_module

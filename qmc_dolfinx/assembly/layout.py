@@ -1,7 +1,7 @@
 """Decides which affine coefficients a problem needs, and at which points of a cell they stand.
 
-Besides the nodal values of φ, there are groups of products in the cells. Their names are those by
-which forms/transport.py knows them:
+A flow that is the curl of a potential φ enters by its nodal values. Besides those, there are groups
+of products in the cells. Their names are those by which forms/transport.py knows them:
 
     "b"            the flow's own velocity, if it is not a curl
     "tensor"       τ b⊗b plus the dispersion
@@ -55,14 +55,15 @@ class AffineLayout:
         is_cellwise &= all(map(_is_uniform, [*spreading, on_mesh.porosity]))
         has_tensor = is_dispersive or problem.diffusivity is not None
         entries = d * (d + 1) // 2
-        has_slope = not is_cellwise and (is_dispersive or not _is_uniform(problem.diffusivity))
-        has_slope |= on_mesh.porosity_weight is not None
+        # SUPG's residual needs ∇·K, or ∇·(θK) under a porosity θ, unless that is zero in each cell.
+        has_divergence = not is_cellwise and (is_dispersive or not _is_uniform(problem.diffusivity))
+        has_divergence |= on_mesh.porosity_weight is not None
         has_curvature = is_stabilized and has_tensor and degree > 1
         of_medium = {
             "tau b": d * is_stabilized,
             "tensor": entries * (is_stabilized or is_dispersive),
             "b": d * flow.has_cell_velocity,
-            "tau b div K": d * d * (is_stabilized and has_slope),
+            "tau b div K": d * d * (is_stabilized and has_divergence),
             "tau b K": d * (entries if is_dispersive else 1) * has_curvature,
         }
         # With degree 1 and uniform coefficients, every product is constant in a cell.
@@ -70,15 +71,17 @@ class AffineLayout:
         if is_cellwise:
             points = centre_of(d)
         changing = {key for key, value in coefficients_of(problem) if varies(value)}
-        shaping = {"mean", "porosity", "head", "inflow"}
+        # The settings that enter the medium's groups. A given velocity and the diffusion do so only
+        # through τ and the dispersion, and otherwise have operators of their own.
+        of_the_medium = {"mean", "porosity", "head", "inflow"}
         if is_stabilized or is_dispersive:
-            shaping |= {"velocity", "diffusivity", "dispersivity"}
+            of_the_medium |= {"velocity", "diffusivity", "dispersivity"}
         return cls(
             flow.potentials,
             {name: count for name, count in of_medium.items() if count},
             of_data,
             points,
-            not on_mesh.field.terms and changing.isdisjoint(shaping),
+            not on_mesh.field.terms and changing.isdisjoint(of_the_medium),
         )
 
 

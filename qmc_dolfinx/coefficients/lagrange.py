@@ -1,10 +1,13 @@
 """Brings a user's coefficients onto one finite element space: as UFL, or as values at points.
 
 A coefficient may be an expression, a file's array, a UFL expression or a Python function. On the
-user's own mesh it is evaluated where the forms ask for it. On an adapted mesh it is first projected
-onto each cell's polynomials, so that a peak or a jump inside a cell keeps its mass.
+user's own mesh it is evaluated where the forms ask for it, except that UFL cannot read a file, so
+an array is always projected onto each cell's polynomials. On an adapted mesh every coefficient is
+projected, so that a peak or a jump inside a cell keeps its mass.
 
-A coefficient's *role* says how it is projected: "source", "reaction", "weight", or one in MEDIUM.
+A coefficient's *role* says how it is projected: "source", "reaction", "weight", or one in MEDIUM. A
+*datum* is a coefficient whose range in a cell can be bounded (datum.py). Expressions and Python
+functions are data, while arrays and finite element functions are not.
 """
 
 from collections.abc import Sequence
@@ -30,15 +33,17 @@ from qmc_dolfinx.mesh.domain import Domain, barycentric, format_point
 from qmc_dolfinx.support.arrays import Floats, Integers, in_space
 from qmc_dolfinx.support.errors import InputError
 
-# The roles of coefficients that adapted meshes are cut along, and that are taken at points
+# Coefficients in these roles are projected from quadrature points alone, without subdividing cells,
+# since adapted meshes are cut along their jumps.
 MEDIUM = ("diffusivity", "flow")
 
 
 class LagrangeSpace:
     """The Lagrange space of one degree on a domain, with the means to evaluate coefficients on it.
 
-    The domain may be a refinement of the mesh on which the user wrote them. `typical` holds the
-    parameters' values in a few samples, with which expressions are examined.
+    The domain may be a refinement of the mesh on which the user wrote them. `epsilon` is the
+    default diffusivity, which expressions may name. `typical` holds the parameters' values in a few
+    samples, with which expressions are examined.
     """
 
     def __init__(

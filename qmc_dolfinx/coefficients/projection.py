@@ -11,6 +11,7 @@ import basix.ufl
 import numpy as np
 
 from qmc_dolfinx.coefficients.datum import AtPoints, Datum
+from qmc_dolfinx.coefficients.measures import data_quadrature
 from qmc_dolfinx.coefficients.subcells import project_datum, quadrature
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats
@@ -24,7 +25,8 @@ class Projection:
 
     element: Any
     values: Floats  # (cells, nodes)
-    unseen: Floats  # the mass that each cell may still hide
+    # A bound on the mass that each cell may still hide. It is 0 unless cells were subdivided.
+    unseen: Floats
 
     def at(self, reference: Floats) -> Floats:
         """Return the values at reference points, (points, cells)."""
@@ -46,6 +48,7 @@ def project_values(at: AtPoints, domain: Domain, degree: int) -> Projection:
     """Project a function from its values at quadrature points alone."""
     element = _element(domain, degree)
     corners = domain.vertices[domain.cells]
+    # A file's values jump between its own cells, so a higher rule would gain nothing.
     shares, fit = _fit(element, domain.dimension, 2 * degree + 3)
     return Projection(element, at(shares @ corners) @ fit, np.zeros(len(corners)))
 
@@ -57,7 +60,7 @@ def project_medium(datum: Datum, domain: Domain, degree: int) -> Projection:
     """
     element = _element(domain, degree)
     corners = domain.vertices[domain.cells]
-    shares, fit = _fit(element, domain.dimension, 2 * degree + 6)
+    shares, fit = _fit(element, domain.dimension, data_quadrature(degree)["quadrature_degree"])
     chunks = np.array_split(corners, len(corners) // _CHUNK + 1)
     values = np.vstack([datum.in_cells(chunk, shares @ chunk) @ fit for chunk in chunks])
     return Projection(element, values, np.zeros(len(corners)))

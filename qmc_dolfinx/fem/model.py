@@ -137,6 +137,7 @@ class FiniteElementModel(MeshModel):
         ((81,), (128, 2))
         """
         point = np.zeros(self.dimension) if y is None else np.asarray(y, dtype=float)
+        # With nothing random, `dimension` is 1 and an empty y is right too.
         if point.shape not in ((self.dimension,), (self.terms + len(self.on_mesh.inputs.names),)):
             raise InputError(f"solve takes {self.dimension} parameters, not {point.shape}")
         named = {name: np.array([number(name, value)]) for name, value in parameters.items()}
@@ -209,6 +210,8 @@ class FiniteElementModel(MeshModel):
 
     @property
     def terms_to_compare(self) -> int:  # type: ignore[override]
+        # A user's list of modes has an end. A series has none, and is compared with four times the
+        # terms, which doubles the largest wave number in 2D.
         is_listed = self.on_mesh.field.expansion().mean_square_beyond(0) is None
         return self.available_terms if is_listed else min(4 * self.terms, self.available_terms)
 
@@ -338,7 +341,7 @@ class FiniteElementModel(MeshModel):
         if rule == "lattice":
             return self.theory().weights()
         heights = self.on_mesh.field.heights(self.on_mesh.linear, self.terms)
-        # The quantile function of an unbounded law is singular, which the fold does not mend.
+        # The quantile function of an unbounded law is singular, which the tent rule does not mend.
         smoothness = 1 if self.on_mesh.inputs.is_unbounded else RULES[rule].smoothness
         return product_weights(self._with_parameters(heights, heights), smoothness)
 

@@ -25,7 +25,8 @@ def partition(domain: Domain, count: int) -> list[Integers]:
 def part_of(domain: Domain, cells: Integers) -> tuple[Domain, Integers]:
     """Return some cells as a domain, and the number in the whole mesh of each of its cells.
 
-    It keeps the whole mesh's size and marks, so that expressions mean the same on it.
+    It keeps the whole mesh's bounding box, and whether that is regular or adapted. Those decide how
+    coefficients are evaluated and how τ is taken, which must not depend on the partition.
     """
     used, numbered = np.unique(domain.cells[cells], return_inverse=True)
     part = from_arrays(domain.vertices[used], numbered.reshape(len(cells), -1))

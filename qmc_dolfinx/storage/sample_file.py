@@ -40,7 +40,11 @@ def write_samples(path: Path, model: Model, kept: Kept) -> None:
 
 
 def _chunks(model: Model, kept: Kept) -> Iterator[bytes]:
-    """Yield the file's bytes piece by piece, so that a long run needs little memory."""
+    """Yield the file's bytes piece by piece, so that a long run needs little memory.
+
+    The values are (shifts of all repeats, models, points, functionals). Of a difference of two
+    models, only the finer one is written.
+    """
     for number, (summand, point_set, values, points) in enumerate(kept):
         if not number:
             of_field = (f"y{j + 1}" for j in range(summand.fine.dimension - len(model.parameters)))
@@ -53,7 +57,7 @@ def _chunks(model: Model, kept: Kept) -> Iterator[bytes]:
         count = len(model.parameters)
         for shift, start in product(range(len(values)), range(0, len(points), _ROWS)):
             own = points[start : start + _ROWS]
-            place = divmod(shift, summand.shifts)
+            place = divmod(shift, summand.shifts)  # the repeat, and the shift within it
             chunks = point_set.chunks(*place, int(own[0]), int(own[-1]) + 1)
             inputs = model.inputs(_picked(chunks, own - own[0]))
             table = np.hstack(

@@ -90,7 +90,8 @@ def _holds_solutions(data: Path) -> bool:
     try:
         # Through a stream, HDF5 does not ask for the lock that a viewer may hold.
         with data.open("rb") as stream, h5py.File(stream, "r") as file:
-            return file.attrs.get("format") != FORMAT and "Function/u" in file
+            is_result = file.attrs.get("format") == FORMAT
+            return not is_result and "Function/u" in file
     except OSError:
         return data.is_file() and data.stat().st_size == 0
 

@@ -235,13 +235,13 @@ def _assembled(parts: list[_Part]) -> Elements | Raster:
     for part, mesh in read:
         if part.is_surface and mesh.dimension < dimension:
             patches[part.name].append(mesh)
-        elif len(mesh.points) and (mesh.blocks or not dimension):
+        elif len(mesh.points) and (mesh.blocks or not dimension):  # cells, or a cloud of points
             for block in mesh.blocks:
                 block.name = part.name
             _add_piece(pieces, mesh)
     whole = joined(pieces)
     whole.patches = {name: joined(own) for name, own in patches.items() if name}
-    whole.empty_groups |= unread
+    whole.empty_groups |= unread  # a missing patch is an error only if the user names it
     return whole
 
 
