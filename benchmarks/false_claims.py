@@ -1,7 +1,7 @@
 """Error claims on generated problems with exact answers. Nothing is timed.
 
 Under mpirun each rank takes its own problems.
-Arguments: `layers` or `hard`, the first seed, and how many.
+Arguments: `layers`, `hard` or `fronts`, the first seed, and how many.
 """
 
 import common  # isort: skip
@@ -19,9 +19,10 @@ import qmc_dolfinx as qmc
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from exact_problems import generate
+from front_problems import generate_front
 from hard_problems import generate_hard
 
-SETS = {"layers": generate, "hard": generate_hard}
+SETS = {"layers": generate, "hard": generate_hard, "fronts": generate_front}
 PATIENCE = 60  # seconds, after which a problem counts as not converged
 
 

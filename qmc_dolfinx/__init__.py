@@ -24,7 +24,9 @@ if TYPE_CHECKING:
     from qmc_dolfinx.problem.functionals import Functional
     from qmc_dolfinx.problem.named_data import Data
     from qmc_dolfinx.problem.parameters import Parameter
+    from qmc_dolfinx.problem.points import Source, Well
     from qmc_dolfinx.problem.statement import Problem
+    from qmc_dolfinx.problem.time import Time
     from qmc_dolfinx.result.result import Result
     from qmc_dolfinx.storage.result_file import load_result
     from qmc_dolfinx.study.study_file import load_problem
@@ -46,6 +48,9 @@ __all__ = [
     "Problem",
     "Result",
     "RunError",
+    "Source",
+    "Time",
+    "Well",
     "estimate",
     "load_problem",
     "load_result",
@@ -67,7 +72,9 @@ _WITH_DOLFINX = {
     "problem.named_data": ["Data"],
     "problem.parameters": ["Parameter"],
     "problem.functionals": ["Functional"],
+    "problem.points": ["Source", "Well"],
     "problem.statement": ["Problem"],
+    "problem.time": ["Time"],
     "study.study_file": ["load_problem"],
 }
 

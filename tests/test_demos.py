@@ -32,6 +32,11 @@ assert 0.05 < result.mean[0] * 1200 / (20 * np.pi * 50**2 * 0.25) < 1 and result
 plain = model(np.random.default_rng(0).random((500, model.dimension)) - 0.5)
 assert abs((plain > 10).mean() - chance.probability) < 0.04 and chance.half_width < 0.03
 """,
+    "spill": """
+assert abs(late.probability - result.not_arrived["arrival"]) < 0.01 and 0.3 < late.probability < 0.5
+# The well cannot draw more than the leak's mean mass.
+assert 0 < 8000 * np.trapezoid(result.curves[0].mean, result.curves[0].times) < 50000
+""",
     "error_budget": f"""
 assert 0.5 < one_level.error_budget["mesh"][0] / 0.029 < 2
 assert multilevel.converged and abs(multilevel.mean - {CONTINUUM.tolist()}).max() < 2e-4

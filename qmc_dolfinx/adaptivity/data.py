@@ -23,11 +23,21 @@ from qmc_dolfinx.problem.functionals import facets_of
 from qmc_dolfinx.problem.statement import Problem, coefficients_of, flow_selections
 from qmc_dolfinx.support.arrays import Floats, Integers
 
+# The keys that are integrated over cells, with their names for the user
+IN_CELLS = {
+    "source": "source",
+    "reaction": "reaction",
+    "initial": "initial value",
+    "recharge": "recharge",
+    "recharge_value": "recharge's value",
+}
+
 
 def in_cells(discrete: Discretisation) -> Iterator[tuple[str, Coefficient]]:
     """Yield each source, reaction, region and weight in the cells, after its name for the user."""
-    for key in ("source", "reaction"):
-        yield from ((f"the {key}", part) for part in _parts(getattr(discrete.problem, key)))
+    for key, value in coefficients_of(discrete.problem):
+        if key in IN_CELLS:
+            yield from ((f"the {IN_CELLS[key]}", part) for part in _parts(value))
     for functional in discrete.on_mesh.functionals:
         if functional.region is not None:
             for condition in select_region(discrete.domain, functional.region)[1]:
@@ -51,6 +61,8 @@ _SCALES = {
     "modes": Scale.LOGARITHM,
     "diffusivity": Scale.POSITIVE,
     "porosity": Scale.POSITIVE,
+    "thickness": Scale.POSITIVE,
+    "retardation": Scale.POSITIVE,
     "velocity": Scale.SIGNED,
     "dispersivity": Scale.SIGNED,
 }

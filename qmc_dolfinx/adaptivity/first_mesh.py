@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from qmc_dolfinx.adaptivity import data, tuning
 from qmc_dolfinx.adaptivity.fitting import Fitter
@@ -43,6 +44,9 @@ def first_mesh(ancestor: Domain, discretise: Discretise, fit: Fitter, terms: int
     while len(mesh.cells) < tuning.FEWEST_CELLS[mesh.dimension]:
         mesh = bisect(mesh, np.full(len(mesh.cells), mesh.dimension))
     discrete = discretise(mesh)
+    if len(points := discrete.on_mesh.points):
+        mesh = _towards_sources(mesh, points, tuning.AT_POINTS * ancestor.length)
+        discrete = discretise(mesh)
     while (marked := _at_spots(mesh, discrete)).any():
         mesh = bisect(mesh, mesh.dimension * marked)
         discrete = discretise(mesh)
@@ -71,16 +75,33 @@ def first_mesh(ancestor: Domain, discretise: Discretise, fit: Fitter, terms: int
     return FirstMesh(fit(mesh), lighter and fit(lighter), narrowest)
 
 
+def cells_at_points(mesh: Triangulation, points: Floats) -> np.ndarray:
+    """Say for each cell whether one of the points lies within its own size of its centre."""
+    if not len(points):
+        return np.zeros(len(mesh.cells), dtype=bool)
+    corners = mesh.corners
+    return np.asarray(KDTree(points).query(corners.mean(axis=1))[0] < diameters(corners))
+
+
+def _towards_sources(mesh: Triangulation, points: Floats, size: float) -> Triangulation:
+    """Refine around point sources and wells, down to cells of this size."""
+    while (marked := cells_at_points(mesh, points) & (diameters(mesh.corners) > size)).any():
+        mesh = bisect(mesh, 1 * marked)
+    return mesh
+
+
 def _lighter(
     mesh: Triangulation, discrete: Discretisation, walls: Layers, terms: int
 ) -> Triangulation | None:
     """Return the mesh with strips on only the walls where most error is made without them.
 
-    Return None if there is only one wall, or if a functional lies in a layer.
+    Return None if there is only one wall, if a functional lies in a layer, or in time.
     """
     walls_of = np.unique(patches(_vertices(discrete, walls)), return_inverse=True)[1]
     weights = abs(discrete.rows.on_u) + abs(discrete.rows.on_residual)
-    if not walls_of.any() or lie_in(discrete, weights, walls.cells[~walls.is_weak]).any():
+    if discrete.problem.time or not walls_of.any():
+        return None
+    if lie_in(discrete, weights, walls.cells[~walls.is_weak]).any():
         return None
     scheme = replace(discrete.scheme, make=lambda: discrete.domain, stabilization="supg")
     comparison = Comparison(discrete.on(scheme), discrete.on(replace(scheme, degree=2)), terms)

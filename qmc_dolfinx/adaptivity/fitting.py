@@ -57,7 +57,9 @@ class Fitter:
         self._lagrange = own.on_mesh.linear
         self._rounding = own.on_mesh.domain.rounding
         medium = data.of_medium(own.problem)
-        sources = [(Scale.SIGNED, own.problem.source), (Scale.SIGNED, own.problem.reaction)]
+        sources = [
+            (Scale.SIGNED, v) for key, v in coefficients_of(own.problem) if key in data.IN_CELLS
+        ]
         self._medium = self._shapes_of([(each.scale, each.value) for each in medium])
         self._fixed = self._medium + self._shapes_of(sources)
         # A vertex that moved would leave the cells of a file or of a finite element function.

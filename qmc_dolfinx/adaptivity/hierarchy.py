@@ -14,16 +14,17 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from qmc_dolfinx.adaptivity import tuning
-from qmc_dolfinx.adaptivity.first_mesh import first_mesh
+from qmc_dolfinx.adaptivity.first_mesh import cells_at_points, first_mesh
 from qmc_dolfinx.adaptivity.fitting import Fitter
+from qmc_dolfinx.adaptivity.in_time import TransientComparison
 from qmc_dolfinx.adaptivity.marking import bisections
 from qmc_dolfinx.adaptivity.residual import Comparison, paired_samples
 from qmc_dolfinx.coefficients.selection import select_facets
-from qmc_dolfinx.discretisation.discretisation import Discretisation, Scheme
+from qmc_dolfinx.discretisation.discretisation import Discretisation, Extent, Scheme
 from qmc_dolfinx.expressions.formula import Values
 from qmc_dolfinx.expressions.separation import moving_part
 from qmc_dolfinx.mesh.bisection import bisect
-from qmc_dolfinx.mesh.domain import Domain, rough_point, unit_box
+from qmc_dolfinx.mesh.domain import Domain, box_domain, rough_point
 from qmc_dolfinx.mesh.triangulation import Triangulation
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Record, Residual, WorkSharing
 from qmc_dolfinx.problem.functionals import EXTREMES
@@ -38,7 +39,8 @@ class ResidualHierarchy(AdaptedHierarchy):
     """Implements `AdaptedHierarchy`, starting from the user's `own` discretisation.
 
     `model_on` makes the model for a level. `scales` weigh the functionals' errors against each
-    other. With `keeps_mesh`, every level refines the user's mesh, as maps on that mesh need.
+    other. If the `extent` has a field, every level refines the user's mesh, as maps on that mesh
+    need.
     """
 
     def __init__(
@@ -49,8 +51,10 @@ class ResidualHierarchy(AdaptedHierarchy):
         sharing: WorkSharing,
         *,
         scales: Floats,
-        keeps_mesh: bool,
+        extent: Extent,
     ) -> None:
+        keeps_mesh = extent.with_field
+        self._extent = extent
         self._own = own
         self._terms = terms
         self._model_on = model_on
@@ -128,6 +132,8 @@ class ResidualHierarchy(AdaptedHierarchy):
             problem.stabilization if is_named(problem.stabilization) else "tau chosen",
             f"{self._terms} terms, scales {scales}",
         ]
+        if problem.time:
+            parts.append(f"time to {self._extent.time_tolerance:g}")
         if keeps_mesh:
             parts.append("on the whole mesh")
         if own.on_mesh.porosity_weight is not None:
@@ -212,6 +218,10 @@ class ResidualHierarchy(AdaptedHierarchy):
         sizes = [each["indicators"].sum() for each in self._surveys[: len(self._meshes)]]
         is_stalled = len(sizes) > 1 and sizes[-1] > tuning.STALLED * sizes[-2]
         times = bisections(mesh, indicators, self._degree, is_stalled=is_stalled)
+        # Both degrees spread a point over the same cells, so only the levels' differences show
+        # that.
+        at_points = cells_at_points(mesh, self._own.on_mesh.points)
+        times[at_points] = np.maximum(times[at_points], mesh.dimension)
         return vars(self._fit(bisect(mesh, times, 2 * tuning.MOST_GROWTH * len(mesh.cells))))
 
     def _survey(self, index: int) -> Record:
@@ -226,7 +236,8 @@ class ResidualHierarchy(AdaptedHierarchy):
             count = tuning.SAMPLE_COUNTS[np.searchsorted(tuning.DISAGREEMENTS, disagreement)]
         elif low.is_deterministic(self._terms):
             count = 1
-        if any(moving_part(value) for _, value in coefficients_of(low.problem)):
+        is_moving = any(moving_part(value) for _, value in coefficients_of(low.problem))
+        if is_moving and not low.is_deterministic(self._terms):
             count = tuning.MOVING_SAMPLES
         y = paired_samples(index, count, low.on_mesh.inputs.dimension(self._terms))
         shared = self._comparison(low)
@@ -266,7 +277,12 @@ class ResidualHierarchy(AdaptedHierarchy):
             stabilization="supg" if self._stabilization == "supg-paper" else self._stabilization,
             has_many_samples=False,
         )
-        return Comparison(low, self._own.on(twin), self._terms, self._narrowest)
+        arguments = low, self._own.on(twin), self._terms, self._narrowest
+        return (
+            TransientComparison(*arguments, self._extent)
+            if low.problem.time
+            else Comparison(*arguments)
+        )
 
 
 def _on_level(mesh: Triangulation, domain: Domain, at_vertices: Floats) -> Floats:
@@ -295,7 +311,7 @@ def _coarsened(own: Discretisation) -> Domain:
     if lengths.min() < 1 / cells and lengths.max() > tuning.STRATIFIED * lengths.min():
         sizes = np.minimum(lengths / lengths.min(), tuning.FLATTEST)
         counts = np.ceil(cells * np.prod(sizes) ** (1 / len(sizes)) / sizes).clip(min=2)
-        coarse = unit_box(len(sizes), counts.astype(int).tolist())
+        coarse = box_domain(len(sizes), counts.astype(int).tolist())
     try:
         for _, where in selections_of(problem):
             select_facets(coarse, "where", where, problem.epsilon)

@@ -9,6 +9,7 @@ from scipy import sparse
 from qmc_dolfinx.coefficients.sampled import in_cells
 from qmc_dolfinx.discretisation.discretisation import Discretisation
 from qmc_dolfinx.discretisation.facet_flows import FacetFlows
+from qmc_dolfinx.expressions.formula import Values
 from qmc_dolfinx.flows.medium import centre_of
 from qmc_dolfinx.support.arrays import Floats, Integers
 
@@ -46,6 +47,7 @@ def unresolved_layers(discrete: Discretisation, terms: int) -> Layers:
     if reaction is not None:
         at_centres = in_cells(discrete.lagrange, reaction, centre_of(domain.dimension), cells)
         rate += np.abs(at_centres.at(discrete.flow.typical(terms)[0].values))
+    rate += storage_rate(discrete, discrete.flow.typical(terms)[0].values, cells)
     steepness = (leaving + np.sqrt(leaving**2 + 4 * epsilon * rate)) / (2 * epsilon)
     widths = 1 / np.maximum(steepness.max(axis=(0, 2)), 1e-300)
 
@@ -55,6 +57,24 @@ def unresolved_layers(discrete: Discretisation, terms: int) -> Layers:
     is_outflow = (leaving > 0.9 * epsilon * steepness).all(axis=(0, 2))
     layers = Layers(walls, cells, widths, is_outflow, is_weak)
     return layers[flows.heights > 2 * discrete.scheme.degree * widths]
+
+
+def storage_rate(
+    discrete: Discretisation, parameters: Values, cells: Integers | None = None
+) -> Any:
+    """Return R/t at the cells' centres, for the earliest time t that is asked for; 0 if steady.
+
+    Up to that time, the storage term keeps a layer as thin as a reaction of this rate would.
+    """
+    problem = discrete.problem
+    if problem.time is None:
+        return 0.0
+    times = [f.time for f in problem.functionals if isinstance(f.time, float) and f.time > 0]
+    rate = 1 / min([problem.time.end, *times])
+    if problem.retardation is None:
+        return rate
+    centre = centre_of(discrete.domain.dimension)
+    return rate * in_cells(discrete.lagrange, problem.retardation, centre, cells).at(parameters)
 
 
 def lie_in(discrete: Discretisation, weights: sparse.csr_array, cells: Integers) -> np.ndarray:

@@ -16,6 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmc_dolfinx.adaptivity.layers import storage_rate
+from qmc_dolfinx.adaptivity.of_flow import flow_errors
 from qmc_dolfinx.adaptivity.solutions import Solution, Transfers
 from qmc_dolfinx.adaptivity.unresolved import Adjoint, UnresolvedData, UnresolvedError
 from qmc_dolfinx.coefficients.sampled import in_cells
@@ -27,13 +29,13 @@ from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.support.arrays import Floats, in_pairs
 
 # The weight in the marking of cells that would cause error next, against the error's own parts.
-_DOWNSTREAM = 1.5
+DOWNSTREAM = 1.5
 # The two degrees differ by about a quarter of a smeared plume's height, or even less. The hidden
 # peaks of tests/hard_problems.py notice a smaller factor.
-_SEEN_IN_DIFFERENCE = 4.0
+SEEN_IN_DIFFERENCE = 4.0
 # Where nothing is smeared, the higher degree's error is taken as this share of the difference
 # between the degrees, as it is for any other functional.
-_LEFT_IN_HIGHER = 0.5
+LEFT_IN_HIGHER = 0.5
 # A cell barely resolves a function if its part of top degree is above this share of the function's
 # range around it. A parabola's vertex gives 0.1, and a bell in cells as wide as itself 0.3.
 _BARELY_RESOLVED = 0.15
@@ -74,10 +76,10 @@ class Comparison:
         draw = self._low.on_mesh.inputs.draw(y[None])
         low = Solution.of(self._low, draw)
         high = Solution.of(self._high, draw)
-        residuals = _Residuals(low, high, self._transfers)
+        residuals = Residuals(low, high, self._transfers)
         bounds = UnresolvedError(self._unresolved, low, high, self._transfers, draw)
         readout = self._high.readout
-        rows = readout.linearised(high.outputs, draw.row(0))
+        rows = readout.linearised(high.outputs, high.parameters)
         low_rows = self._low.readout.linearised(None, draw.row(0))
         sizes, unresolved, downstream = np.zeros((3, len(rows), len(self._high.domain.vertices)))
         for i, is_linear in enumerate(readout.is_linear):
@@ -88,13 +90,18 @@ class Comparison:
                 left = max(abs(high.values[i] - low.values[i]) - sizes[i].sum(), 0.0)
                 sizes[i] += left * residuals.near(adjoint.row)
             unresolved[i] = bounds.of(i, adjoint, low_row, sizes[i].sum())
-            downstream[i] = _DOWNSTREAM * sizes[i].sum() * residuals.too_coarse(adjoint)
-        for extreme, effects in readout.extremes(high.outputs, draw.row(0)):
-            unresolved += np.outer(effects, self._hidden_peak(extreme, high, residuals, draw))
+            downstream[i] = DOWNSTREAM * sizes[i].sum() * residuals.too_coarse(adjoint)
+        effects = np.abs(readout.chain(high.values, high.parameters))
+        for i, extreme in readout.extremes():
+            unresolved += np.outer(effects[:, i], self._hidden_peak(extreme, high, residuals, draw))
+        if readout.of_flow:
+            of_flow = flow_errors(low, high, self._transfers, draw, bounds.flow_misfit)
+            sizes += effects @ of_flow[0]
+            unresolved += effects @ of_flow[1]
         return LocalErrors(low.values, high.values, sizes, unresolved, downstream)
 
     def _hidden_peak(
-        self, extreme: Extreme, high: Solution, residuals: "_Residuals", draw: Draw
+        self, extreme: Extreme, high: Solution, residuals: "Residuals", draw: Draw
     ) -> Floats:
         """Return how far the error elsewhere could lift u above its present peak, by vertex to
         blame.
@@ -105,12 +112,11 @@ class Comparison:
         """
         domain = self._high.domain
         dofs = high.dofs
-        sizes = domain.dimension * heights(domain.vertices[domain.cells])
-        smearing = np.maximum(sizes / self._least_width(high, draw), 1) ** (domain.dimension - 1)
-        factors = _LEFT_IN_HIGHER + _SEEN_IN_DIFFERENCE * (smearing - 1)
+        smearing = self._coarseness(high, draw) ** (domain.dimension - 1)
+        factors = LEFT_IN_HIGHER + SEEN_IN_DIFFERENCE * (smearing - 1)
         difference = high.u - residuals.lifted
         carried = high.discrete.solve_again(residuals.residual * high.largest_at_nodes(factors))
-        in_place = np.abs(difference[dofs]).max(axis=1) * (_LEFT_IN_HIGHER + smearing - 1)
+        in_place = np.abs(difference[dofs]).max(axis=1) * (LEFT_IN_HIGHER + smearing - 1)
         by_cell = np.maximum(in_place, np.abs(carried[dofs]).max(axis=1))
         reach = high.largest_at_nodes(by_cell)
         excess = extreme.excess(high.u, reach)
@@ -122,6 +128,12 @@ class Comparison:
         blame = blame / (blame.sum() + 1e-300) + residuals.too_coarse(adjoint)
         blame += residuals.near(rivals)
         return np.asarray(excess.max() * blame / blame.sum())
+
+    def _coarseness(self, high: Solution, draw: Draw) -> Floats:
+        """Return for each cell how many times wider it is than the thinnest plume, or else 1."""
+        domain = self._high.domain
+        sizes = domain.dimension * heights(domain.vertices[domain.cells])
+        return np.maximum(sizes / self._least_width(high, draw), 1)
 
     def _least_width(self, high: Solution, draw: Draw) -> Floats:
         """Return for each cell the width δ of the thinnest plume that the data and diffusion
@@ -139,6 +151,7 @@ class Comparison:
         if (reaction := self._high.problem.reaction) is not None:
             at_centres = in_cells(self._high.lagrange, reaction, centre_of(domain.dimension))
             rate = rate + np.abs(at_centres.at(draw.row(0)))
+        rate = rate + storage_rate(self._high, draw.row(0))
         spread = np.sqrt(across / np.maximum(rate, 1e-100))[0, :, 0]
         return np.maximum(spread, self._narrowest)
 
@@ -147,7 +160,7 @@ class Comparison:
         return Transfers(self._low.lagrange, self._high.lagrange)
 
 
-class _Residuals:
+class Residuals:
     """The residuals of one sample's lower solution, to be weighed with any adjoint."""
 
     def __init__(self, low: Solution, high: Solution, transfers: Transfers) -> None:
@@ -160,7 +173,10 @@ class _Residuals:
         self.residual = high.assembled(by_cell)
         self._inconsistency = by_cell @ transfers.low_basis - low.cell_residuals(low.u)
         self._in_values = np.where(high.discrete.conditions.is_fixed, high.u - self.lifted, 0.0)
-        self._surplus = abs(high.matrix) @ np.abs(transfers.surplus(high.u))
+
+    @cached_property
+    def _surplus(self) -> Floats:
+        return abs(self._high.matrix) @ np.abs(self._transfers.surplus(self._high.u))
 
     def adjoint(self, row: Floats, weights: Floats) -> Adjoint:
         """Solve the adjoint of the functional row·u + weights·(L − A u), with the higher degree."""
@@ -176,6 +192,14 @@ class _Residuals:
 
     def localised(self, adjoint: Adjoint, low_row: Floats, low_weights: Floats) -> Floats:
         """Return the sizes of the error's parts, (vertices,), by this module's formula."""
+        return self.sizes_of(self.signed_parts(adjoint, low_row, low_weights))
+
+    def sizes_of(self, parts: Floats) -> Floats:
+        """Return the sizes of signed parts, split in whichever of the two ways cancels more."""
+        return min((np.abs(self._evened(each)) for each in parts), key=np.sum)
+
+    def signed_parts(self, adjoint: Adjoint, low_row: Floats, low_weights: Floats) -> Floats:
+        """Return the error's parts (2, vertices), split among the vertices in two ways."""
         low = self._low
         transfers = self._transfers
         z = adjoint.z
@@ -187,7 +211,7 @@ class _Residuals:
         # What τ changes cancels within a cell, and what the flow does around a node.
         by_node = (low.assembled(second) + of_row) @ transfers.low_hats
         by_cell = self._domain.to_vertices(second.sum(axis=1)) + of_row @ transfers.low_hats
-        return min((np.abs(self._evened(first + each)) for each in (by_node, by_cell)), key=np.sum)
+        return np.array([first + by_node, first + by_cell])
 
     def too_coarse(self, adjoint: Adjoint) -> Floats:
         """Return each vertex's share of the cells that are too coarse for both u and z.

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.discretisation.discretisation import Discretisation
+from qmc_dolfinx.expressions.formula import Values
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.support.arrays import Floats, Integers
 
@@ -25,6 +26,7 @@ class Solution:
     # The cells' own equations, one below the other: (cells · local nodes, nodes), and their loads
     matrix: sparse.csr_array
     load: Floats
+    parameters: Values  # with the functionals of the head and the field among them
 
     @classmethod
     def of(cls, discrete: Discretisation, draw: Draw) -> "Solution":
@@ -37,8 +39,18 @@ class Solution:
             flow = unknowns.at(draw)  # a deterministic flow is not among the affine coefficients
         state = discrete.solve(system)
         outputs = discrete.outputs @ state
-        values = discrete.readout.values(outputs[:, None], draw.values)[:, 0]
-        return cls(discrete, values, outputs, state[: matrix.shape[1]], flow, matrix, load)
+        parameters = draw.values | discrete.flow_readout.values(draw, flow)
+        values = discrete.readout.values(outputs[:, None], parameters)[:, 0]
+        return cls(
+            discrete,
+            values,
+            outputs,
+            state[: matrix.shape[1]],
+            flow,
+            matrix,
+            load,
+            Draw(parameters, draw.factors).row(0),
+        )
 
     @property
     def dofs(self) -> Integers:

@@ -23,6 +23,8 @@ SPOT = {1: 8, 2: 24, 3: 150}
 # Spots are refined down to these shares of the domain's size. A jump never becomes smooth.
 SMALLEST = 1e-8
 SMALLEST_AT_JUMP = 1e-5
+# Cells at point sources and wells start at this share of the domain's size, and halve each level.
+AT_POINTS = 2e-3
 # A wall that turns by more degrees than this has a crease. A polygon for a circle turns by less.
 CREASE_DEGREES = 25
 # The cheap mesh keeps the strips of walls whose error is at least this share of the worst wall's.

@@ -5,8 +5,9 @@ of each datum is measured without a solve, and weighed here with the solution u 
 tests/estimators/test_blind_spots.py and benchmarks/false_claims.py judge the constants.
 """
 
+from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from qmc_dolfinx.expressions.formula import Values, varies
 from qmc_dolfinx.flows.medium import Medium
 from qmc_dolfinx.problem.functionals import facets_of
 from qmc_dolfinx.problem.random_inputs import Draw
+from qmc_dolfinx.problem.time import Time
 from qmc_dolfinx.support.arrays import Floats
 
 _AT_JUMP = 0.15  # the share of a facet by which its nodes typically misplace a jump
@@ -26,8 +28,8 @@ _AT_JUMP = 0.15  # the share of a facet by which its nodes typically misplace a 
 _DENSE = 10.0
 # If the two degrees' plumes differ by this share, both are smeared. Then the true error may be the
 # second factor times their difference.
-_SMEARED = 0.1
-_SHARPENING = 30.0
+SMEARED = 0.1
+SHARPENING = 30.0
 # The mean square by which the two degrees' interpolants of the field a may differ in a cell. Below
 # it the modes count as resolved, and the residual sees what is left.
 _RESOLVED_FIELD = 1e-3
@@ -63,7 +65,7 @@ class UnresolvedData:
                     if view:
                         self._misfits[i] += misfit(view, lagrange.domain, lagrange.degree, scale)
             total += self._misfits[i]
-            of_flow += self._misfits[i] * (key in ("mean", "modes"))
+            of_flow += self._misfits[i] * (key in ("mean", "modes", "thickness"))
         return total, of_flow
 
     def rough_facets(self, values: Values) -> list[data.RoughFacets]:
@@ -86,11 +88,19 @@ class UnresolvedError:
         self._domain = high.discrete.domain
         self._values = draw.row(0)
         self._rough_facets = mesh.rough_facets(self._values)
-        self._plumes = self._plumes_of_dense_sources()
+        self._plumes = [] if high.discrete.problem.time else self._plumes_of_dense_sources()
         of_field = self._field_misfit(transfers)
         total, of_flow = mesh.misfits(draw.factors.shape[1], self._values)
         self._misfit = total + of_field
-        self._flow_misfit = of_flow + of_field
+        self.flow_misfit = of_flow + of_field
+
+    def at_other_times(self, low: Solution, high: Solution) -> "UnresolvedError":
+        """Return the bounds for the same transient sample, averaged over other times."""
+        _ = self._medium
+        other = copy(self)
+        other._low = low
+        other._high = high
+        return other
 
     def of(self, index: int, adjoint: Adjoint, low_row: Floats, seen: float) -> Floats:
         """Return the sum of all bounds for the functional with this index.
@@ -130,12 +140,12 @@ class UnresolvedError:
         load = high.load.reshape(high.dofs.shape).sum(axis=1)
         density += np.abs(load) / domain.volumes * z_size
         bound = self._misfit * domain.volumes * domain.largest_nearby(density)
-        is_misjudged = self._flow_misfit.any()
+        is_misjudged = self.flow_misfit.any()
         friction = high.discrete.flow.dissipation(self._draw, high.flow) if is_misjudged else None
         if friction is not None:
             # The whole flow changes by about the share of the friction that is misjudged.
             shares = domain.largest_nearby(friction) / (friction @ domain.volumes + 1e-300)
-            bound += self._flow_misfit * domain.volumes * shares * (density @ domain.volumes)
+            bound += self.flow_misfit * domain.volumes * shares * (density @ domain.volumes)
         return domain.to_vertices(bound)
 
     @cached_property
@@ -172,6 +182,8 @@ class UnresolvedError:
             effect = unseen * np.abs(adjoint.z[dofs]).max(axis=1)
             if role == "reaction":
                 effect *= u_size
+            elif role == "initial":  # it acts as a source of that mass over the whole time would
+                effect /= cast(Time, self._high.discrete.problem.time).end
             elif role == "weight":  # or a region
                 effect = unseen * u_size * max(np.abs(adjoint.row).sum() / mass, 1)
             bound += np.bincount(domain.cells[:, 0], effect, len(bound))
@@ -234,7 +246,7 @@ class UnresolvedError:
         low_plume, plume = self._plumes
         # A difference that the whole problem lacks comes from splitting a smooth source.
         difference = min(abs(float(adjoint.row @ plume - low_row @ low_plume)), 2 * seen)
-        if difference <= _SMEARED * abs(adjoint.row @ plume):
+        if difference <= SMEARED * abs(adjoint.row @ plume):
             return np.zeros(len(domain.vertices))
         blame = np.abs(plume * adjoint.z)[self._high.dofs].sum(axis=1) * domain.volumes
-        return domain.to_vertices(blame * (_SHARPENING * difference / (blame.sum() + 1e-300)))
+        return domain.to_vertices(blame * (SHARPENING * difference / (blame.sum() + 1e-300)))

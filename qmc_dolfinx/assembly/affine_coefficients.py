@@ -22,6 +22,7 @@ from qmc_dolfinx.coefficients.sampled import Sampled
 from qmc_dolfinx.compiled.native import aligned
 from qmc_dolfinx.expressions.formula import Values
 from qmc_dolfinx.flows.base import FlowUnknowns
+from qmc_dolfinx.flows.exchange import Density
 from qmc_dolfinx.flows.medium import Medium
 from qmc_dolfinx.forms.transport import tensor_entries
 from qmc_dolfinx.problem.random_inputs import Draw
@@ -40,8 +41,8 @@ class CellProducts:
     stabilization: str
     # (d, points, points): maps values at the points to reference derivatives there.
     slopes: Floats
-    # The reaction and the source that multiply τ b, by the names of their groups.
-    data: dict[str, Sampled]
+    # The reactions and the sources, by the names of their groups. Most are multiplied by τ b.
+    data: dict[str, Sampled | Density]
     # τ b itself, if no sample changes it. Then there is no `medium`.
     deterministic_tau_b: Floats | None = None
 
@@ -59,12 +60,10 @@ class CellProducts:
             if (weight := self.medium.weight(parameters)) is not None:
                 for name in places.keys() - self.data.keys():
                     places[name] *= weight
+        tau_b = places.get("tau b", cast(Floats, self.deterministic_tau_b))
         for name, data in self.data.items():
-            np.multiply(
-                places.get("tau b", cast(Floats, self.deterministic_tau_b)),
-                data.at(parameters),
-                out=places[name],
-            )
+            factor = tau_b if name.startswith("tau b") else 1.0
+            np.multiply(factor, data.at(parameters), out=places[name])
 
     def take(self, cells: Integers) -> "CellProducts":
         """Return the same products in some of the cells."""

@@ -5,6 +5,7 @@ A medium that no sample changes is assembled once, and left out of the samples' 
 
 from dataclasses import replace
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from qmc_dolfinx.assembly.element_forms import ElementForms
 from qmc_dolfinx.assembly.layout import AffineLayout
 from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.coefficients.on_facets import as_boundary_value
-from qmc_dolfinx.coefficients.sampled import in_integral
+from qmc_dolfinx.coefficients.sampled import Sampled, in_cells, in_integral
 from qmc_dolfinx.flows.base import Flow
+from qmc_dolfinx.flows.exchange import Density, density_of
 from qmc_dolfinx.problem.conditions import Conditions
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.support.arrays import Floats
@@ -37,8 +39,8 @@ class AffineDecomposition:
         self._conditions = conditions
         self._flow = flow
         self._affine: dict[int, AffineCoefficients] = {}
-        self._layout = AffineLayout.of(on_mesh, flow, lagrange.degree, stabilization)
-        self.forms = ElementForms(on_mesh, lagrange, self._layout, conditions)
+        self.layout = AffineLayout.of(on_mesh, flow, lagrange.degree, stabilization)
+        self.forms = ElementForms(on_mesh, lagrange, self.layout, conditions)
 
     def central(self) -> Floats:
         """Return the coefficients of one sample with no random field and typical parameters."""
@@ -56,7 +58,7 @@ class AffineDecomposition:
         """
         if terms not in self._affine:
             values = [as_boundary_value(self._lagrange, *each) for each in self._conditions.varying]
-            layout = self._layout
+            layout = self.layout
             data = [*self.forms.data, *values]
             flow = None if layout.is_deterministic else self._flow.unknowns(terms)
             self._affine[terms] = AffineCoefficients(
@@ -67,7 +69,7 @@ class AffineDecomposition:
     @cached_property
     def _of_medium(self) -> CellProducts | None:
         """The products in the cells that only the flow and the diffusion enter, if any."""
-        layout = self._layout
+        layout = self.layout
         stabilization = self._stabilization
         if not layout.of_medium:
             return None
@@ -83,33 +85,54 @@ class AffineDecomposition:
 
     @cached_property
     def _deterministic(self) -> AffineCoefficients | None:
-        if not self._layout.is_deterministic:
+        if not self.layout.is_deterministic:
             return None
         return AffineCoefficients(
-            self._flow.unknowns(0), self._layout.potentials > 0, self._of_medium, []
+            self._flow.unknowns(0), self.layout.potentials > 0, self._of_medium, []
         )
 
     @cached_property
     def _in_cells(self) -> CellProducts | None:
         """The products in the cells that samples change, if any."""
-        layout = self._layout
+        layout = self.layout
         own = self._of_medium
-        if own is None or not layout.of_data:
+        if not layout.of_data:
             return None if layout.is_deterministic else own
-        given = {
-            "tau b c": ("reaction", self._on_mesh.problem.reaction),
-            "tau b f": ("source", self._on_mesh.problem.source),
-        }
-        data = {
-            n: in_integral(self._lagrange, given[n][1], layout.points, given[n][0])
-            for n in layout.of_data
-        }
-        if not self._deterministic:
+        data = {name: self._datum(name) for name in layout.of_data}
+        if own and not layout.is_deterministic:
             return replace(own, groups=own.groups | layout.of_data, data=data)
-        first = self._deterministic.groups()[layout.potentials > 0]
-        tau_b = self._deterministic.of(self._on_mesh.inputs.central())[first].reshape(
-            -1, *own.shape, 1
-        )
-        return replace(
-            own, groups=layout.of_data, medium=None, data=data, deterministic_tau_b=tau_b
-        )
+        shape = len(layout.points), len(self._lagrange.domain.cells)
+        tau_b = self._deterministic_tau_b
+        return CellProducts(layout.of_data, shape, None, "none", np.zeros(0), data, tau_b)
+
+    def _datum(self, name: str) -> Sampled | Density:
+        """Return the reaction or the source that one group holds."""
+        on_mesh = self._on_mesh
+        points = self.layout.points
+        if key := {"tau b c": "reaction", "tau b f": "source"}.get(name):
+            return in_integral(self._lagrange, getattr(on_mesh.problem, key), points, key)
+        density = density_of(name.removeprefix("tau b "), on_mesh, self._lagrange, points)
+        # The density enters the equation that is weighted by the porosity, and τ b has that weight.
+        is_as_weighted = on_mesh.porosity_weight is not None and not name.startswith("tau b")
+        if on_mesh.porosity is None or is_as_weighted:
+            return density
+        return replace(density, divisor=in_cells(self._lagrange, on_mesh.porosity, points))
+
+    def tau_b(self, affine: Floats) -> Floats | None:
+        """Return τ b, (d, points, cells, samples), from samples' coefficients; None without
+        SUPG.
+        """
+        return self._deterministic_tau_b if self.layout.is_deterministic else self._tau_b_in(affine)
+
+    @cached_property
+    def _deterministic_tau_b(self) -> Floats | None:
+        affine = self.deterministic()
+        return None if affine is None else self._tau_b_in(affine[:, None])
+
+    def _tau_b_in(self, affine: Floats) -> Floats | None:
+        layout = self.layout
+        if "tau b" not in layout.of_medium:
+            return None
+        shape = layout.of_medium["tau b"], len(layout.points), len(self._lagrange.domain.cells)
+        start = layout.potentials * len(self._lagrange.nodes)  # it is the first group after φ
+        return affine[start : start + prod(shape)].reshape(*shape, -1)

@@ -6,6 +6,7 @@ operator, which maps some affine coefficients to the entries of the element matr
 
 from collections.abc import Sequence
 from math import prod
+from typing import cast
 
 from mpi4py import MPI  # noqa: F401
 
@@ -107,6 +108,12 @@ class ElementForms:
             entries + self.of_medium.entries(deterministic)
             if self.of_medium and deterministic is not None
             else entries
+        )
+
+    def of_groups(self, groups: dict[str, int]) -> AffineOperator:
+        """Return the operator that takes only these groups of products."""
+        return cast(
+            AffineOperator, self._in_medium(0, groups, forms.DeterministicData(None, None, None))
         )
 
     def _integrand(self, key: str, coefficient: forms.Expr) -> forms.Expr:

@@ -8,8 +8,11 @@ of products in the cells. Their names are those by which forms/transport.py know
     "tau b"        τ b, which multiplies SUPG's residual
     "tau b K", "tau b div K"   the same times the diffusion tensor, and times its divergence
     "tau b c", "tau b f"       the same times a reaction or a source that parameters change
+    "uptake", "supply"         a reaction and a source from wells, recharge and point sources
+    "tau b uptake", "tau b supply"   τ b times those
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import basix
@@ -18,6 +21,7 @@ import numpy as np
 from qmc_dolfinx.expressions.formula import Formula, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.flows.base import Flow
+from qmc_dolfinx.flows.exchange import exchanges_of
 from qmc_dolfinx.flows.medium import centre_of
 from qmc_dolfinx.mesh.domain import simplex_type
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
@@ -50,9 +54,12 @@ class AffineLayout:
             for letter, value in (("c", problem.reaction), ("f", problem.source))
             if is_stabilized and varies(value)
         }
+        of_data |= pointwise_groups(exchanges_of(problem), d, is_stabilized)
         spreading = [problem.diffusivity, *(problem.dispersivity or ())]
         is_cellwise = degree == 1 and not (on_mesh.velocity or of_data)
         is_cellwise &= all(map(_is_uniform, [*spreading, on_mesh.porosity]))
+        if problem.time:
+            is_cellwise &= all(map(_is_uniform, [problem.retardation, problem.time.initial]))
         has_tensor = is_dispersive or problem.diffusivity is not None
         entries = d * (d + 1) // 2
         # SUPG's residual needs ∇·K, or ∇·(θK) under a porosity θ, unless that is zero in each cell.
@@ -74,6 +81,7 @@ class AffineLayout:
         # The settings that enter the medium's groups. A given velocity and the diffusion do so only
         # through τ and the dispersion, and otherwise have operators of their own.
         of_the_medium = {"mean", "porosity", "head", "inflow"}
+        of_the_medium |= {"thickness", "anisotropy", "recharge", "well rate"}
         if is_stabilized or is_dispersive:
             of_the_medium |= {"velocity", "diffusivity", "dispersivity"}
         return cls(
@@ -83,6 +91,12 @@ class AffineLayout:
             points,
             not on_mesh.field.terms and changing.isdisjoint(of_the_medium),
         )
+
+
+def pointwise_groups(names: Sequence[str], dimension: int, is_stabilized: bool) -> dict[str, int]:
+    """Return the groups for "uptake" and "supply": each by itself, and with SUPG times τ b."""
+    groups = dict.fromkeys(names, 1)
+    return groups | {f"tau b {name}": dimension for name in names if is_stabilized}
 
 
 def _is_uniform(value: Coefficient | None) -> bool:

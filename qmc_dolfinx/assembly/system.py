@@ -10,6 +10,7 @@ the equation u = value, and is among the last affine coefficients. If a flux is 
 equations of its Dirichlet nodes follow in the same flat form, since their residuals give it.
 """
 
+from copy import copy
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -76,20 +77,33 @@ class System:
                 "a coefficient is not finite somewhere in the domain: look for a division by "
                 "zero, or a root or logarithm of a negative number"
             )
-        ends = np.cumsum([0, *(operator.count for operator in forms.operators)])
-        self._operators = [
-            (p, slice(*pair)) for p, pair in zip(forms.operators, pairwise(ends), strict=True)
-        ]
-        most = MAX_TENSOR_SIZE if tabulate else 0
-        self._assembled = [
-            (operator, own) for operator, own in self._operators if operator.tensor_size > most
-        ]
-        self._tensor = self._tabulate(ends[-1] + len(conditions.varying_nodes))
-        # Samples that share one pass over the table
-        self.batch = 1 if self._assembled or len(self.constant_part) > _LARGEST_BATCHED else LANES
+        self._is_worth_tabulating = tabulate
+        self._take_operators(forms.operators, len(conditions.varying_nodes))
         self._of_values: Any = None
         if central is not None:
             self._add_values(conditions.varying_nodes, central)
+
+    def _take_operators(self, operators: list[AffineOperator], values: int) -> None:
+        """Tabulate the operators as far as that pays. So many Dirichlet values follow theirs."""
+        ends = np.cumsum([0, *(operator.count for operator in operators)])
+        self._operators = [
+            (operator, slice(*pair))
+            for operator, pair in zip(operators, pairwise(ends), strict=True)
+        ]
+        most = MAX_TENSOR_SIZE if self._is_worth_tabulating else 0
+        self._assembled = [pair for pair in self._operators if pair[0].tensor_size > most]
+        self._tensor = self._tabulate(ends[-1] + values)
+        self.batch = 1 if self._assembled or len(self.constant_part) > _LARGEST_BATCHED else LANES
+
+    def with_only(self, operator: AffineOperator) -> "System":
+        """Return the systems of one other operator, with the same unknowns and the same pattern."""
+        other = copy(self)
+        vars(other).pop("_lane_product", None)
+        other.constant_part = np.zeros_like(self.constant_part)
+        other._constant_entries = np.zeros(1)
+        other._of_values = None
+        other._take_operators([operator], 0)
+        return other
 
     def random_part(self, affine: Floats) -> Floats:
         """Return the part of one sample's system that is linear in its coefficients, (size,)."""

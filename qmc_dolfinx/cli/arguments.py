@@ -48,7 +48,8 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         hint = suggestion(unknown[0].partition("=")[0], dict.fromkeys(flags))
         command.error(f"unknown argument {unknown[0]!r}" + f": {hint}" * hint.startswith("did"))
     # In `run --points 251 study.toml`, a flag that takes a list swallows the study.
-    for words in [arguments.points, arguments.field_exceed] if arguments.command == "run" else []:
+    lists = ("points", "field_exceed", "field_times") if arguments.command == "run" else ()
+    for words in (getattr(arguments, name) for name in lists):
         if words and not arguments.study and words[-1].endswith(".toml"):
             arguments.study = Path(words.pop())
     return arguments
@@ -109,6 +110,7 @@ def _run(command: argparse.ArgumentParser) -> None:
         metavar="U",
         help="with fields, map the chance that u exceeds it",
     )
+    add("--field-times", nargs="+", metavar="T", help="with [time], map u at these times (the end)")
     add("--samples", type=Path, metavar="FILE.csv", help="write each sample's inputs and values")
     _job(command, "FILE.h5", "the result and checkpoint (results/STUDY-HASH.h5)")
     command.add_argument("--dry-run", action="store_true", help="print the study and its cost only")

@@ -33,7 +33,13 @@ def result_content(result: Result) -> dict[str, Any]:
     content |= {key: list(map(_statistic_content, items)) for key, items in asked.items() if items}
     if result.sensitivity:
         content["sensitivity"] = vars(result.sensitivity) | {"covers_mesh_error": False}
-    optional = {"stop_reason": result.stop_reason, "error_budget": result.error_budget}
+    optional = {
+        "stop_reason": result.stop_reason,
+        "error_budget": result.error_budget,
+        "curves": list(map(vars, result.curves)),
+        "not_arrived": result.not_arrived,
+        "mass_balance": result.mass_balance,
+    }
     return content | {key: value for key, value in optional.items() if value}
 
 

@@ -23,7 +23,7 @@ def execute(arguments: Namespace) -> int:
         model = team.on_all(lambda: model_of(read_study(arguments)))
         draw = team.on_root(lambda: read_samples(arguments.parameters, arguments.set or (), model))
         if arguments.output:
-            team.on_root(lambda: check_solution_output(arguments.output, model))
+            team.on_root(lambda: check_solution_output(arguments.output, model, len(draw)))
         team.on_all(lambda: model.check_memory(SMALLER))
         model.prepare(team.on_root)
         team.on_all(model.build)
@@ -32,7 +32,7 @@ def execute(arguments: Namespace) -> int:
 
         def compute(row: int) -> Floats:
             try:
-                return finite(model.values_of(draw[row : row + 1]))[0]
+                return finite(model.values_of(draw[row : row + 1]))[0, : len(model.names)]
             except SampleError as error:
                 raise SampleError(error.cause, row) from None
 

@@ -12,7 +12,7 @@ needs follow, and then a 1 for given fluxes. So every output is linear in the st
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +21,7 @@ from qmc_dolfinx.assembly.affine_coefficients import AffineCoefficients
 from qmc_dolfinx.assembly.decomposition import AffineDecomposition
 from qmc_dolfinx.assembly.system import System
 from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.discretisation.flow_readout import FlowReadout
 from qmc_dolfinx.discretisation.sizing import Size, size_for
 from qmc_dolfinx.expressions.formula import Values, is_uniform
 from qmc_dolfinx.expressions.separation import moving_part
@@ -45,6 +46,9 @@ from qmc_dolfinx.support.revisions import FITTED_TO_JUMPS, WEIGHTED_BY_POROSITY
 _BATCH_VALUES = 1 << 18
 # The share of a row's absolute sum that is mere rounding: fifty roundings, as assembly may make.
 _ROUNDING = 1e-14
+# The change of a curve, over its peak, at which the integration in time stops. The error is then
+# about a tenth of it, which is below that of any mesh that a user would choose by hand.
+DEFAULT_TIME_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,15 @@ class Scheme:
     for_sample: Callable[[Values], "Scheme"] | None = None
 
 
+@dataclass(frozen=True)
+class Extent:
+    """What a model wants of each sample besides its functionals, and how accurately in time."""
+
+    with_field: bool = False  # whether u is wanted at the vertices
+    field_times: tuple[float, ...] = ()  # the times at which it is, in a transient problem
+    time_tolerance: float = DEFAULT_TIME_TOLERANCE
+
+
 class Discretisation:
     """Solves one problem on one scheme. Each part is built when it is first needed, and kept.
 
@@ -76,11 +89,11 @@ class Discretisation:
         self.is_flux = np.array([functional.kind == "flux" for functional in on_mesh.functionals])
         self._has_flux = bool(self.is_flux.any())
 
-    def on(self, scheme: Scheme) -> "Discretisation":
+    def on(self, scheme: Scheme) -> Self:
         """Return the same problem on another scheme."""
-        return Discretisation(self.on_mesh, scheme, self.options)
+        return type(self)(self.on_mesh, scheme, self.options)
 
-    def for_sample(self, values: Values) -> "Discretisation":
+    def for_sample(self, values: Values) -> Self:
         """Return what one sample is solved on: this, unless each sample has a mesh of its own."""
         return self.on(self.scheme.for_sample(values)) if self.scheme.for_sample else self
 
@@ -117,7 +130,12 @@ class Discretisation:
             is_on_boundary = key in ("value", "flux", "transfer", "head", "inflow")
             if is_on_boundary and moving_part(value):
                 return True
-            is_of_medium = not is_on_boundary and key not in ("source", "reaction", "weight")
+            is_of_medium = not is_on_boundary and key not in (
+                "source",
+                "reaction",
+                "weight",
+                "initial",
+            )
             if is_of_medium and not is_uniform(value):
                 datum = self.on_mesh.linear.datum(value)
                 if datum and datum.has_jumps:
@@ -134,7 +152,8 @@ class Discretisation:
 
     @cached_property
     def conditions(self) -> Conditions:
-        return Conditions(self.lagrange, self.problem.boundaries)
+        is_transient = self.problem.time is not None
+        return Conditions(self.lagrange, self.problem.boundaries, is_transient=is_transient)
 
     @cached_property
     def flow(self) -> Flow:
@@ -144,6 +163,10 @@ class Discretisation:
     def readout(self) -> Readout:
         on_mesh = self.on_mesh
         return Readout(self.lagrange, self.conditions, on_mesh.functionals, on_mesh.porosity_weight)
+
+    @cached_property
+    def flow_readout(self) -> FlowReadout:
+        return FlowReadout(self.on_mesh, self.lagrange, self.flow, self.readout.of_flow)
 
     @cached_property
     def rows(self) -> Rows:
@@ -161,7 +184,7 @@ class Discretisation:
     @cached_property
     def system(self) -> System:
         self.check()
-        decomposition = self._decomposition
+        decomposition = self.decomposition
         return System(
             self.lagrange,
             decomposition.forms,
@@ -177,7 +200,7 @@ class Discretisation:
     @cached_property
     def central_system(self) -> Floats:
         """The system of one fixed sample, with no random field and typical parameters."""
-        return self.system.random_part(self._decomposition.central()) + self.system.constant_part
+        return self.system.random_part(self.decomposition.central()) + self.system.constant_part
 
     @cached_property
     def zero_state(self) -> Floats:
@@ -219,7 +242,20 @@ class Discretisation:
 
     def affine(self, terms: int) -> AffineCoefficients:
         """Return the map from samples to the affine coefficients of their systems."""
-        return self._decomposition.with_terms(terms)
+        return self.decomposition.with_terms(terms)
+
+    def values(self, draw: Draw, extent: Extent) -> Floats:
+        """Return the values (samples, q): the functionals, and u at the vertices if wanted."""
+        matrix = self.outputs_and_field if extent.with_field else self.outputs
+        parameters = draw.values
+        if self.readout.of_flow:
+            solved = [(matrix @ state, flow) for state, _, flow in self.solved(draw)]
+            outputs = np.array([own for own, _ in solved])
+            flows = None if solved[0][1] is None else np.array([flow for _, flow in solved]).T
+            parameters = parameters | self.flow_readout.values(draw, flows)
+        else:
+            outputs = np.array([matrix @ state for state in self.solutions(draw)])
+        return self.readout.values(outputs.reshape(len(draw), matrix.shape[0]).T, parameters).T
 
     def solutions(self, draw: Draw) -> Iterator[Floats]:
         """Yield the state of each sample."""
@@ -259,7 +295,7 @@ class Discretisation:
         return not (self.problem.parameters or modes[0].any() or modes.any())
 
     @cached_property
-    def _decomposition(self) -> AffineDecomposition:
+    def decomposition(self) -> AffineDecomposition:
         return AffineDecomposition(
             self.on_mesh, self.lagrange, self.scheme.stabilization, self.conditions, self.flow
         )

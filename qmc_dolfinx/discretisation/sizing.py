@@ -11,11 +11,14 @@ from qmc_dolfinx.assembly.system import MAX_TENSOR_SIZE
 from qmc_dolfinx.expressions.formula import varies
 from qmc_dolfinx.mpi.memory import format_bytes, memory_per_rank, ranks_on_node
 from qmc_dolfinx.problem.statement import Problem, coefficients_of
+from qmc_dolfinx.problem.time import OF_TIME
 from qmc_dolfinx.support.errors import InputError
 
 # Bytes that the libraries take in a rank, and the part of them that a node's ranks share
 _LIBRARIES = 170e6
 _SHARED_CODE = 90e6
+# The vectors of the Krylov space that a transient sample with sharp fronts holds
+_USUAL_VECTORS = 128
 ITERATIVE = "--petsc ksp_type=bcgs --petsc pc_type=bjacobi"
 _MAX_ENTRIES = 2**31 - 1  # of element matrices, which are indexed with 32 bits
 _QUADRATURE_POINTS = {2: (3, 6, 12, 16), 3: (4, 14, 24, 45)}  # of a cell, by dimension and degree
@@ -35,6 +38,7 @@ class Size:
     # False with an iterative solver.
     has_factors: bool = True
     ranks: int = 1  # that share a solve
+    is_transient: bool = False
     is_remade: bool = False  # whether each sample cuts the mesh and sets up its forms anew
 
     @property
@@ -57,7 +61,16 @@ class Size:
         factorisation *= 0.15 if self.is_factorised_once else 1
         flow = self.has_darcy * (5e-4 + self._darcy_share * factorisation + 6e-6 * self.cells)
         set_up = self.is_remade * (0.06 + 1e-4 * self.cells)
-        return set_up + 8e-5 + factorisation + assembly + flow + self.unknowns * self.terms * 5e-11
+        in_time = self.is_transient * (2e-3 + assembly + 2e-6 * self.unknowns)
+        return (
+            in_time
+            + set_up
+            + 8e-5
+            + factorisation
+            + assembly
+            + flow
+            + self.unknowns * self.terms * 5e-11
+        )
 
     @property
     def _darcy_share(self) -> float:
@@ -74,6 +87,7 @@ class Size:
         own = (solver + assembly + 8 * n * self.terms) * (
             1 + self.has_darcy * self._darcy_share / 2
         )
+        own += self.is_transient * (assembly / 2 + 8 * _USUAL_VECTORS * n)
         mesh = self.cells * 130 * self.dimension
         own = own if self.ranks == 1 else 1.1 * (own + mesh) / self.ranks
         return _LIBRARIES + mesh + own + self._table_bytes
@@ -133,7 +147,7 @@ def size_for(
 ) -> Size:
     """Return the size of a problem on a mesh of so many cells."""
     changing = {key for key, value in coefficients_of(problem) if varies(value)}
-    is_fixed = not terms and changing <= {"source", "value", "flux", "weight"}
+    is_fixed = not terms and changing <= {*OF_TIME, "initial", "weight"}
     in_cells = stabilization != "none" or bool(problem.darcy or problem.dispersivity)
     return Size(
         dimension,
@@ -143,4 +157,5 @@ def size_for(
         in_cells and not is_fixed,
         bool(problem.darcy) and not is_fixed,
         is_fixed,
+        is_transient=problem.time is not None,
     )

@@ -13,6 +13,7 @@ import numpy as np
 from qmc_dolfinx.estimators import tuning
 from qmc_dolfinx.estimators.evidence import decays, not_resolved
 from qmc_dolfinx.estimators.near_threshold import NearThreshold, Question
+from qmc_dolfinx.estimators.time_error import time_error
 from qmc_dolfinx.estimators.truncation import truncation_of
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Residual
 from qmc_dolfinx.result.estimates import NOT_RESOLVED, Estimate
@@ -72,7 +73,7 @@ class ErrorBudget:
 
     Attributes:
         errors: The arrays "sampling", "mesh" and "truncation", each (functionals,). A mesh error is
-            NaN where adapted meshes do not bear it out.
+            NaN where adapted meshes do not bear it out. A transient problem has "time" too.
     """
 
     def __init__(self, sampler: Sampler, model: MeshModel, summands: list[Summand]) -> None:
@@ -86,6 +87,9 @@ class ErrorBudget:
             "mesh": _confirmed(sampler, self._meshes, claim, differences),
             "truncation": self._omitted.of_means,
         }
+        self._in_time = time_error(sampler, model)
+        if model.time_tolerance:
+            self.errors["time"] = self._in_time
 
     def error_near(self, near: NearThreshold, question: Question) -> float:
         """Return the bias of the question's functional in the samples near its threshold."""
@@ -93,7 +97,9 @@ class ErrorBudget:
         local = np.abs(steps.sum(axis=0)) + remaining_bias(list(steps), self._meshes[0].order)
         i = question.index
         of_mesh = np.maximum(np.sqrt(np.mean(local**2)), self.errors["mesh"][i])
-        return float(of_mesh + self._omitted.of_means[i] + self._omitted.of_quantiles[i])
+        return float(
+            of_mesh + self._in_time[i] + self._omitted.of_means[i] + self._omitted.of_quantiles[i]
+        )
 
 
 def _difference(sampler: Sampler, meshes: list[MeshModel], k: int) -> Floats:
@@ -118,7 +124,7 @@ def _confirmed(
     own = meshes[0]
     residuals: list[Residual] = []
     values = sampler.stored(
-        f"value at 0 | {own.key}", lambda: {"values": own(np.zeros(own.dimension))}
+        f"value at 0 | {own.key}", lambda: {"values": own(np.zeros(own.dimension))[: len(claim)]}
     )
     rounding = 1e-9 * np.abs(values["values"]) + 1e-14 * np.abs(values["values"]).max() + 1e-300
     # A claim of nothing may be false, so it must not draw all the cells to itself.
@@ -131,7 +137,7 @@ def _confirmed(
             break
         residuals.append(residual := hierarchy.residual(index))
         key = f"values at {fingerprint(residual.y)} | {own.key}"
-        values = sampler.stored(key, lambda: {"values": own(residual.y)})
+        values = sampler.stored(key, lambda: {"values": own(residual.y)[:, : len(claim)]})
         gap = np.abs(np.mean(residual.better_values - values["values"], axis=0))
         error = np.maximum(claim, gap)
         is_settled = residual.error <= error + rounding

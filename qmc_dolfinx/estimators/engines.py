@@ -80,6 +80,8 @@ class Engines:
             return None
         if sampling.ranks_per_solve > 1:
             return None
+        if sampling.engine == "direct" and model.why_not_reducible():
+            return None
         from qmc_dolfinx.reduced import training  # it needs DOLFINx, which a function does not
 
         is_too_large = training.training_bytes(model) > tuning.MOST_TRAINING_BYTES
@@ -134,8 +136,8 @@ class Engines:
 
         if self._sampler.team.on_root(full.is_deterministic):
             return "no sample changes the solution"
-        if not full.has_one_mesh:
-            return "each sample has a mesh of its own"
+        if why := full.why_not_reducible():
+            return why
         fewest = (
             reduced_tuning.FEWEST_SOLVES
             + reduced_tuning.FEWEST_CORRECTIONS * self._sampling.repeats

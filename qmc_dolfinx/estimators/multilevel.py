@@ -24,6 +24,7 @@ from qmc_dolfinx.estimators.single_level import (
     shortfall_of,
     within_limits,
 )
+from qmc_dolfinx.estimators.time_error import choose_time_tolerance
 from qmc_dolfinx.estimators.truncation import choose_terms
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Residual
 from qmc_dolfinx.result.estimates import Estimate, SummandEstimate
@@ -59,10 +60,20 @@ class Multilevel:
         self._tolerance = tolerance
         self._names = model.names
         hierarchy, cheaper = _adapted(sampler, model)
+        self._time_error = None
+        if model.time_tolerance:
+            aim = tuning.TIME_SHARE * tolerance
+            chosen, self._time_error = choose_time_tolerance(sampler, hierarchy.level(0), aim)
+            model = model.variant(time_tolerance=chosen)
+            hierarchy, cheaper = _adapted(sampler, model)
         omitted = choose_terms(sampler, hierarchy, cheaper, tuning.TRUNCATION_SHARE * tolerance)
         self._terms = omitted.terms
         self._truncation = omitted.of_means
         self._widening = omitted.of_quantiles
+        # The bias that no mesh and no sample can reduce
+        self._fixed_bias = self._truncation + (
+            0.0 if self._time_error is None else self._time_error
+        )
         # The meshes must resolve the terms that are added, if those are to meet the tolerance.
         if self._terms > model.terms and not self._is_too_rough(self._truncation):
             hierarchy, cheaper = _adapted(sampler, model.variant(terms=self._terms))
@@ -90,7 +101,11 @@ class Multilevel:
                 if self._meet_for_probabilities():
                     return self._summands
         except Stopped as stopped:
-            if self._residuals and np.isnan(self._mesh_error).any() and str(stopped) != _TOO_ROUGH:
+            if (
+                self._residuals
+                and np.isnan(self._mesh_error).any()
+                and str(stopped) != self._why_too_rough()
+            ):
                 why = "The levels so far do not show the error decaying there."
                 remark = not_resolved(self._names, self._mesh_error, self._residuals[-1], why)
                 self._sampler.remark(remark)
@@ -100,24 +115,33 @@ class Multilevel:
         """Return the finest mesh whose error has been estimated. It is not collective."""
         return self._hierarchy.mesh(len(self._residuals) - 1) if self._residuals else None
 
+    def _why_too_rough(self) -> str:
+        if self._time_error is None or self._time_error.max() < self._truncation.max():
+            return _TOO_ROUGH
+        return (
+            f"the error in time of {self._names[self._time_error.argmax()]!r} stays above this "
+            "tolerance, as that of a flat peak's time does. Raise --total-tol, or ask for an "
+            "arrival."
+        )
+
     def _is_too_rough(self, bias: Floats) -> bool:
         return bool((bias > tuning.BIAS_SHARE * self._tolerance).any())
 
     def _meet_for_means(self) -> None:
         """Add levels until the mesh error is allowed, and then samples until the total is met."""
-        left_by_truncation = tuning.BIAS_SHARE * self._tolerances - self._truncation
+        left_by_truncation = tuning.BIAS_SHARE * self._tolerances - self._fixed_bias
         allowed = np.maximum(left_by_truncation, tuning.LEAST_MESH_SHARE * self._tolerances)
         while True:
             if not (self._mesh_error <= allowed).all():
                 self._add_level(allowed)
             estimate = self._sampler.answer(self._summands)
             self._assess(estimate)
-            if self._is_too_rough(self._truncation):  # no mesh and no sample can make up for it
-                raise Stopped(_TOO_ROUGH)
+            if self._is_too_rough(self._fixed_bias):  # no mesh and no sample can make up for it
+                raise Stopped(self._why_too_rough())
             if (self._mesh_error <= allowed).all() and not self._add_samples(estimate):
                 break
-        if self._is_too_rough(self._mesh_error + self._truncation):
-            raise Stopped(_TOO_ROUGH)
+        if self._is_too_rough(self._mesh_error + self._fixed_bias):
+            raise Stopped(self._why_too_rough())
 
     def _assess(self, estimate: Estimate) -> None:
         """Update the mesh error and the error budget from a new estimate."""
@@ -132,11 +156,13 @@ class Multilevel:
             "mesh": self._mesh_error,
             "truncation": self._truncation,
         }
+        if self._time_error is not None:
+            self.error_budget["time"] = self._time_error
 
     def _add_samples(self, estimate: Estimate) -> bool:
         """Double one summand if the sampling error is more than the bias leaves. Say if it did."""
         tolerance = self._tolerance
-        left = (tuning.TOTAL_SHARE * tolerance) ** 2 - (self._mesh_error + self._truncation) ** 2
+        left = (tuning.TOTAL_SHARE * tolerance) ** 2 - (self._mesh_error + self._fixed_bias) ** 2
         target = np.sqrt(left.clip(*(np.array(tuning.SAMPLING_SHARES) * tolerance) ** 2))
         cautious = _with_caution(estimate)
         error = budget.sampling_error(cautious)
@@ -162,8 +188,8 @@ class Multilevel:
             if question.level is None and error and error > allowed
         ]
         for i, excess in excesses:
-            if self._truncation[i] + self._widening[i] > self._mesh_error[i] * excess:
-                raise Stopped(_TOO_ROUGH)
+            if self._fixed_bias[i] + self._widening[i] > self._mesh_error[i] * excess:
+                raise Stopped(self._why_too_rough())
             factor = tuning.BIAS_SHARE * max(excess, tuning.LEAST_TIGHTENING)
             self._tolerances[i] = min(self._tolerances[i], self._mesh_error[i] / factor)
         if excesses:
@@ -202,7 +228,7 @@ class Multilevel:
             residual.size[i] / (last.size[i] + 1e-300), 1 / tuning.MOST_GAIN, tuning.DECAY
         )
         local = np.sqrt(np.mean((fine - coarse) ** 2)) * ratio / (1 - ratio)
-        return float(max(local, self._mesh_error[i]) + self._truncation[i] + self._widening[i])
+        return float(max(local, self._mesh_error[i]) + self._fixed_bias[i] + self._widening[i])
 
 
 def _adapted(sampler: Sampler, model: MeshModel) -> tuple[AdaptedHierarchy, list[MeshModel]]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qmc_dolfinx.estimators.budget import ErrorBudget, refinements
+from qmc_dolfinx.estimators.curves import curves_so_far
 from qmc_dolfinx.estimators.engines import Engines
 from qmc_dolfinx.estimators.multilevel import Multilevel
 from qmc_dolfinx.estimators.risk import RiskEstimator
@@ -15,7 +16,7 @@ from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import MeshModel, with_mesh
 from qmc_dolfinx.mpi.dispatch import Supervisor
 from qmc_dolfinx.mpi.team import Team
-from qmc_dolfinx.result.estimates import Fields
+from qmc_dolfinx.result.estimates import BreakthroughCurve, Fields
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.result.risk import Risk, Sensitivity
 from qmc_dolfinx.sampling.ledger import Ledger
@@ -66,9 +67,11 @@ class Request:
         needed_maps: list[Tally] = []
         maps: list[Tally] = []
         if sampling.fields:
-            self.model = full = with_mesh(model, "fields").variant(with_field=True)
-            first = len(model.names)
-            end = first + len(full.picture()[0])
+            full = with_mesh(model, "fields")
+            times = tuple(sampling.field_times) or full.field_times
+            self.model = full.variant(with_field=True, field_times=times)
+            first = len(model.names) + model.curves.size
+            end = first + len(full.picture()[0]) * max(len(times), 1)
             needed_maps = [(first, end, level) for level in sampling.field_exceed]
             maps = needed_maps or [(first, end, level) for level in model.field_levels]
         wanted = Wanted(model.questions, needs_samples, needed_maps, maps)
@@ -78,6 +81,7 @@ class Request:
         self._multilevel: Multilevel | None = None
         self._error_budget: dict[str, Floats] | None = None
         self._sensitivity: Sensitivity | None = None
+        self._mass_balance: dict[str, float] = {}
 
     def run(self) -> None:
         """Sample until the request is met, or raise Stopped. This is collective."""
@@ -92,6 +96,10 @@ class Request:
             summands = self._multilevel.run()
         else:
             summands = self._on_one_mesh()
+        if isinstance(finest := summands[-1].fine, MeshModel):
+            key = f"warnings | mass balance | {finest.key}"
+            balance = self.sampler.stored(key, lambda: {"json": json.dumps(finest.mass_balance())})
+            self._mass_balance = json.loads(balance["json"])
         if sampling.sensitivity:
             for indices in sobol_indices(self.sampler, self.model, summands):
                 self._sensitivity = indices
@@ -101,15 +109,18 @@ class Request:
         """Return the result that has been reached. Only rank 0 may call this."""
         sampler = self.sampler
         reached = sampler.so_far()
-        fields = None
+        maps = []
+        curves: list[BreakthroughCurve] = []
+        not_arrived: dict[str, float] = {}
         risk = Risk()
         distributions = []
         if reached:
             estimate, summands = reached[-1]
             risk = self._risk.so_far(summands, estimate, is_finished=stop_reason is None)
             distributions = self._risk.distributions(summands, estimate)
+            curves, not_arrived = curves_so_far(sampler.ledger, summands)
             if self._sampling.fields:
-                fields = self._fields(summands)
+                maps = self._fields(summands)
         multilevel = self._multilevel
         return Result(
             functionals=list(self.model.names),
@@ -117,7 +128,11 @@ class Request:
             converged=stop_reason is None,
             stop_reason=stop_reason,
             error_budget=multilevel.error_budget if multilevel else self._error_budget,
-            fields=fields,
+            fields=maps[-1] if maps else None,
+            field_series=[each for each in maps if each.time is not None],
+            curves=curves,
+            not_arrived=not_arrived,
+            mass_balance=self._mass_balance,
             mesh=multilevel.finest_mesh() if multilevel else None,
             remarks=list(sampler.remarks),
             request=self._sampling.request(),
@@ -166,11 +181,11 @@ class Request:
         full = with_mesh(self.model, "fields")
         is_sequence = sampling.is_adaptive or sampling.engine != "direct"
         sums = sampling.shifts * sampling.repeats * (_MOST_SEGMENTS if is_sequence else 1)
-        needed = _BYTES_OF_A_VERTEX * full.unknowns * sums
+        needed = _BYTES_OF_A_VERTEX * full.unknowns * sums * max(len(full.field_times), 1)
         full.check_memory("use fewer shifts, or no fields", extra=needed)
 
-    def _fields(self, summands: Sequence[Summand]) -> Fields:
-        """Return the maps of the mean, the deviation and the probabilities of exceedance.
+    def _fields(self, summands: Sequence[Summand]) -> list[Fields]:
+        """Return the maps of the mean, the deviation and the exceedance, one set for each time.
 
         The probabilities come from the first summand alone, since the few samples of a correction
         would only add speckle.
@@ -184,5 +199,11 @@ class Request:
         mean, deviation = field_moments(ledger, summands)
         levels = np.array([*maps], dtype=float)
         exceedance = np.array([*maps.values()]).reshape(len(maps), len(mean))
-        vertices, cells = with_mesh(self.model, "fields").picture()
-        return Fields(vertices, cells, mean, deviation, levels, exceedance)
+        full = with_mesh(self.model, "fields")
+        vertices, cells = full.picture()
+        times: Sequence[float | None] = full.field_times or [None]
+        places = np.arange(len(mean)).reshape(len(times), -1)
+        return [
+            Fields(vertices, cells, mean[own], deviation[own], levels, exceedance[:, own], time)
+            for time, own in zip(times, places, strict=True)
+        ]

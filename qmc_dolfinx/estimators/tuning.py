@@ -116,6 +116,16 @@ MOST_TRUNCATION_SAMPLES = 256
 # Terms stop growing if even the most would leave this many times the error that is aimed at.
 HOPELESS = 16.0
 
+# --- The error in time: time_error.py -------------------------------------------------------------
+# Judge these by tests/transient/, and by the family `fronts` of benchmarks/false_claims.py.
+
+# The share of the tolerance that it may take. It is small since a digit costs only a few solves.
+TIME_SHARE = 0.03
+# Each trial tightens the tolerance in time so many times, down to the second number. Rounding
+# would keep the comparison with a still tighter one from converging.
+TIME_TIGHTENING = 30.0
+TIGHTEST_TIME = 2e-10
+
 # --- Probabilities and quantiles: risk.py, near_threshold.py --------------------------------------
 # Judge these by the tests of coverage in tests/estimators/.
 

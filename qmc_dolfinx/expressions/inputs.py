@@ -11,7 +11,8 @@ import numpy as np
 import ufl
 
 from qmc_dolfinx.expressions.file_data import DataFile, FileData
-from qmc_dolfinx.expressions.formula import Formula
+from qmc_dolfinx.expressions.formula import Formula, is_uniform
+from qmc_dolfinx.expressions.time_series import TimeSeries
 from qmc_dolfinx.support.errors import InputError, quoted
 from qmc_dolfinx.support.values import number
 
@@ -32,6 +33,8 @@ def as_coefficient(key: str, value: Any) -> Coefficient:
         return Formula(key, value)
     if isinstance(value, ufl.core.expr.Expr) and value.ufl_shape:
         raise InputError(f"{key} must be scalar, but has the shape {value.ufl_shape}", key)
+    if isinstance(value, Mapping) and "series" in (str(name).strip().lower() for name in value):
+        return TimeSeries.inline(key, value)
     if isinstance(value, Mapping):
         return FileData(DataFile.inline(key, value))
     if isinstance(value, Formula | FileData) or callable(value):  # UFL expressions are callable
@@ -79,3 +82,11 @@ def as_list(key: str, items: Any, kind: type) -> tuple[Any, ...]:
     if len(items) > MAX_ITEMS:
         raise InputError(f"more than {MAX_ITEMS:,} {key}: split the study", key)
     return tuple(items)
+
+
+def as_uniform(key: str, value: Any) -> Formula:
+    """Return a coefficient that must be the same everywhere, such as the rate of a well."""
+    coefficient = as_coefficient(key, value)
+    if not is_uniform(coefficient):
+        raise InputError(f"{key} must be a number, or text that does not name x, y or z", key)
+    return coefficient

@@ -7,7 +7,9 @@ separate.
 """
 
 import ast
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from qmc_dolfinx.expressions.formula import RESERVED, Formula, arrays_in, names_in, varies
 from qmc_dolfinx.support.errors import InputError
@@ -34,8 +36,15 @@ class Separated:
         return Formula(self.shapes[0].key, " + ".join(products), arrays_in(*self.shapes))
 
 
-def separate(formula: Formula) -> Separated:
-    """Return the separated parts of an expression.
+class _Sides(NamedTuple):
+    """The names that no factor may hold, and those that a shape may."""
+
+    spatial: frozenset[str]
+    of_shapes: frozenset[str]
+
+
+def separate(formula: Formula, in_shapes: Iterable[str] = ()) -> Separated:
+    """Return the separated parts of an expression. Shapes may hold the names `in_shapes` too.
 
     >>> found = separate(Formula("source", "2*k*(x - m) + sin(k*x)"))
     >>> list(map(str, found.factors)), list(map(str, found.shapes)), str(found.rest)
@@ -43,9 +52,10 @@ def separate(formula: Formula) -> Separated:
     """
     products: list[tuple[str, str]] = []
     rest: list[str] = []
-    spatial = {*"xyz", *formula.arrays}
+    spatial = frozenset({*"xyz", *formula.arrays})
+    sides = _Sides(spatial, RESERVED | spatial | set(in_shapes))
     for summand in _summands(formula.tree):
-        if (found := _products(summand, spatial)) is None:
+        if (found := _products(summand, sides)) is None:
             rest.append(ast.unparse(summand))
         else:
             products += found
@@ -76,27 +86,27 @@ def _summands(node: ast.expr) -> list[ast.expr]:
     return [node]
 
 
-def _products(node: ast.expr, spatial: set[str]) -> _Products | None:
-    """Return a node as a sum of products. The `spatial` names are those that belong in shapes."""
+def _products(node: ast.expr, sides: _Sides) -> _Products | None:
+    """Return a node as a sum of products."""
     names = names_in(node)
     text = ast.unparse(node)
-    if names.isdisjoint(spatial):
+    if names.isdisjoint(sides.spatial):
         return [(text, "1")]
-    if names <= RESERVED | spatial:
+    if names <= sides.of_shapes:
         return [("1", text)]
     match node:
         case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
-            found = _products(operand, spatial)
+            found = _products(operand, sides)
             return _negated(found) if found and isinstance(sign, ast.USub) else found
-        case ast.BinOp(left, op, right) if (a := _products(left, spatial)) and (
-            b := _products(right, spatial)
+        case ast.BinOp(left, op, right) if (a := _products(left, sides)) and (
+            b := _products(right, sides)
         ):
             found = _combined(a, op, b, right)
             return _merged(found) if found and len(found) <= _MOST_PRODUCTS else None
         case ast.IfExp(test, then, otherwise) | ast.Call(
             ast.Name(id="where" | "conditional"), [test, then, otherwise]
         ):
-            return _chosen(test, _products(then, spatial), _products(otherwise, spatial), spatial)
+            return _chosen(test, _products(then, sides), _products(otherwise, sides), sides)
     return None
 
 
@@ -117,7 +127,7 @@ def _combined(a: _Products, op: ast.operator, b: _Products, right: ast.expr) -> 
 
 
 def _chosen(
-    test: ast.expr, a: _Products | None, b: _Products | None, spatial: set[str]
+    test: ast.expr, a: _Products | None, b: _Products | None, sides: _Sides
 ) -> _Products | None:
     """Return the products of a conditional whose test is only on space, or only on parameters."""
     names = names_in(test)
@@ -125,9 +135,9 @@ def _chosen(
     if a is None or b is None:
         return None
     cases = [(f"where({text}, {{}}, 0)", a), (f"where({text}, 0, {{}})", b)]
-    if names <= RESERVED | spatial:
+    if names <= sides.of_shapes:
         return _merged([(f, case.format(g)) for case, products in cases for f, g in products])
-    if names.isdisjoint(spatial):
+    if names.isdisjoint(sides.spatial):
         return [(case.format(f), g) for case, products in cases for f, g in products]
     return None
 

@@ -20,10 +20,11 @@ from scipy import sparse
 
 from qmc_dolfinx.adaptivity.hierarchy import ResidualHierarchy
 from qmc_dolfinx.adaptivity.warnings import mesh_warnings
-from qmc_dolfinx.discretisation.discretisation import Discretisation, Scheme
+from qmc_dolfinx.discretisation.discretisation import Discretisation, Extent, Scheme
 from qmc_dolfinx.discretisation.flow_warnings import flow_warnings
 from qmc_dolfinx.discretisation.shared import SharedDiscretisation
 from qmc_dolfinx.discretisation.sizing import Size, size_for
+from qmc_dolfinx.fem.balance import mass_balance
 from qmc_dolfinx.fem.realization import Realization, realization_of
 from qmc_dolfinx.fields.kinds import DEFAULT_TERMS
 from qmc_dolfinx.lattice.points import RULES
@@ -43,11 +44,13 @@ from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.statement import Problem, is_named
 from qmc_dolfinx.solvers.options import checked_options, has_factors
-from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
 from qmc_dolfinx.support.errors import InputError, RunError, SampleError
 from qmc_dolfinx.support.events import Event
 from qmc_dolfinx.support.questions import Questions
 from qmc_dolfinx.support.values import number
+from qmc_dolfinx.transient.discretisation import TransientDiscretisation
+from qmc_dolfinx.transient.readout import curves_of
 
 # Without `field_exceed`, so many of the functionals' thresholds get a map of exceedance.
 _MOST_MAPS = 3
@@ -109,10 +112,16 @@ class FiniteElementModel(MeshModel):
             (f.exceed for f in functionals), (f.quantiles for f in functionals)
         )
         of_u = [f for f in functionals if f.point or f.kind in ("average", *EXTREMES)]
+        of_u = [f for f in of_u if not f.of and f.time not in ("peak_time", "integral", "arrival")]
         self.field_levels = tuple(dict.fromkeys(t for f in of_u for t in f.exceed))[:_MOST_MAPS]
         self.terms = self.on_mesh.field.terms
-        self.with_field = False
-        self.discretisation = Discretisation(self.on_mesh, _scheme(self.on_mesh, 0), self._options)
+        self.extent = Extent()
+        kind = Discretisation
+        if clock := self.on_mesh.clock:
+            kind = TransientDiscretisation
+            self.extent = Extent(field_times=(clock.end,))
+            self.curves = curves_of(functionals, clock.end)
+        self.discretisation = kind(self.on_mesh, _scheme(self.on_mesh, 0), self._options)
         self._refined = [self.discretisation]  # shared with the variants
 
     def solve(self, y: ArrayLike | None = None, **parameters: float) -> Realization:
@@ -147,11 +156,27 @@ class FiniteElementModel(MeshModel):
     def dimension(self) -> int:  # type: ignore[override]
         return self.on_mesh.inputs.dimension(self.terms)
 
-    def variant(self, *, terms: int = 0, with_field: bool | None = None) -> Self:
+    def variant(self, *, terms: int = 0, **extent: Any) -> Self:
         other = copy(self)
         other.terms = terms or self.terms
-        other.with_field = self.with_field if with_field is None else with_field
+        other.extent = replace(self.extent, **extent)
+        for time in extent.get("field_times", ()):
+            if self.on_mesh.clock is None:
+                raise InputError("field_times needs [time] with its end: add that", "field_times")
+            self.on_mesh.clock.check_time("field_times", time)
         return other
+
+    @property
+    def with_field(self) -> bool:
+        return self.extent.with_field
+
+    @property
+    def field_times(self) -> tuple[float, ...]:  # type: ignore[override]
+        return self.extent.field_times
+
+    @property
+    def time_tolerance(self) -> float | None:  # type: ignore[override]
+        return self.extent.time_tolerance if self.on_mesh.clock else None
 
     def shared_by(self, group: Group) -> Self:
         problem = self.on_mesh.problem
@@ -159,6 +184,12 @@ class FiniteElementModel(MeshModel):
             raise InputError(
                 f"{'[darcy]' if problem.darcy else 'walls'} needs a solve of its own on the whole "
                 "mesh, which ranks cannot share: leave out ranks_per_solve"
+            )
+        if problem.time or problem.sources or any(f.of for f in problem.functionals):
+            raise InputError(
+                "[time], [[source]] and functionals of the field need each solve on one rank: "
+                "leave "
+                "out ranks_per_solve"
             )
         return self._on(SharedDiscretisation(self.discretisation, group))
 
@@ -172,7 +203,7 @@ class FiniteElementModel(MeshModel):
             self._on,
             sharing,
             scales=scales,
-            keeps_mesh=self.with_field,
+            extent=self.extent,
         )
 
     def _on(self, discretisation: Discretisation) -> Self:
@@ -190,6 +221,9 @@ class FiniteElementModel(MeshModel):
     @property
     def key(self) -> str:  # type: ignore[override]
         parts = [f"mesh {self.discretisation.scheme.name}", f"{self.terms} terms"]
+        if self.time_tolerance:
+            parts.append(f"time to {self.time_tolerance:g}")
+            parts += [f"maps at {fingerprint(self.field_times)}"] * self.with_field
         return ", ".join(parts + ["field"] * self.with_field + self.revisions())
 
     @property
@@ -263,9 +297,7 @@ class FiniteElementModel(MeshModel):
         discrete = self.discretisation
         if discrete.scheme.for_sample:
             return np.vstack([self._on_own_mesh(draw, row) for row in range(len(draw))])
-        matrix = self.outputs
-        outputs = np.array([matrix @ state for state in discrete.solutions(draw)])
-        return discrete.readout.values(outputs.reshape(len(draw), matrix.shape[0]).T, draw.values).T
+        return discrete.values(draw, self.extent)
 
     def _on_own_mesh(self, draw: Draw, row: int) -> Floats:
         """Return one sample's values, from a mesh that is cut along that sample's own jumps."""
@@ -299,11 +331,29 @@ class FiniteElementModel(MeshModel):
 
     def is_deterministic(self) -> bool:
         discrete = self.discretisation
+        if self.why_not_reducible():  # then the affine coefficients do not tell all
+            return discrete.is_deterministic(self.terms)
         return discrete.is_deterministic(self.terms) or not discrete.affine(self.terms).size
 
-    @property
-    def has_one_mesh(self) -> bool:  # type: ignore[override]
-        return self.discretisation.scheme.for_sample is None
+    def why_not_reducible(self) -> str | None:
+        problem = self.on_mesh.problem
+        darcy = problem.darcy
+        if self.discretisation.scheme.for_sample:
+            return "each sample has a mesh of its own"
+        if problem.time:
+            return "each transient sample is already reduced to a small system of its own"
+        if any(functional.of for functional in self.on_mesh.functionals):
+            return "the reduced model gives u, but not the head or the field"
+        if darcy and (darcy.has_sources or darcy.anisotropy or darcy.thickness is not None):
+            return "the reduced flow has no wells, recharge, thickness or anisotropy"
+        return None
+
+    def mass_balance(self) -> dict[str, float]:
+        problem = self.on_mesh.problem
+        if not (problem.darcy or problem.time or problem.sources):
+            return {}
+        median = self.on_mesh.inputs.draw(np.zeros((1, self.dimension)))
+        return mass_balance(self.discretisation.for_sample(median.row(0)), median)
 
     def mesh_warnings(self) -> list[str]:
         return mesh_warnings(self.discretisation, self.terms)

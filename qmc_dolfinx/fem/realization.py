@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmc_dolfinx.discretisation.discretisation import Discretisation
+from qmc_dolfinx.discretisation.discretisation import Discretisation, Extent
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.transient.discretisation import TransientDiscretisation
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,8 @@ class Realization:
         The velocity at the cells' centres.
     parameters : dict
         The value of each parameter.
+    times, history : ndarray, (times,) and (times, vertices)
+        In a transient problem, u from the start to the end. Then `u` is the last row.
     """
 
     vertices: Floats
@@ -32,6 +35,8 @@ class Realization:
     phi: Floats
     b: Floats
     parameters: dict[str, float]
+    times: Floats | None = None
+    history: Floats | None = None
 
 
 def realization_of(discrete: Discretisation, draw: Draw) -> Realization:
@@ -48,11 +53,21 @@ def realization_of(discrete: Discretisation, draw: Draw) -> Realization:
     b = [np.broadcast_to(part, (len(points), len(discrete.domain.cells), 1)) for part in b]
     nodal = discrete.flow.at_nodes(terms)
     phi = discrete.at_vertices @ nodal.at(draw).reshape(-1, count).T
+    times = history = None
+    if isinstance(discrete, TransientDiscretisation):
+        times = discrete.time_readout.layout.times
+        sample, evolution = next(discrete.evolved(draw, Extent(True, tuple(times))))
+        history = (discrete.at_vertices @ discrete.at_nodes(sample, evolution, times).T).T
+        u = history[-1]
+    else:
+        u = discrete.at_vertices @ next(discrete.solutions(draw))[:count]
     return Realization(
         picture.vertices.copy(),
         picture.cells.copy(),
-        discrete.at_vertices @ next(discrete.solutions(draw))[:count],
+        u,
         phi[:, 0] if phi.shape[1] == 1 else phi,
         np.column_stack([part[point_of.ravel(), cells, 0] for part in b]),
         dict(zip(on_mesh.inputs.names, values.values(), strict=True)),
+        times,
+        history,
     )

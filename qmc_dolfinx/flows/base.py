@@ -111,6 +111,20 @@ class Flow(ABC):
         """
         return None
 
+    def heads(self, unknowns: Floats) -> Floats:
+        """Return the head at the nodes, (nodes, samples), if this flow has one."""
+        raise TypeError("only a Darcy flow has a head")
+
+    def with_response(
+        self, draw: Draw, unknowns: Floats, water: Floats, reference: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return one sample's flux, and its response to adding `water` in each cell.
+
+        That response is the adjoint of the head there. Both are (cells, points, d) at the reference
+        points, and scaled so that their product is a density of friction.
+        """
+        raise TypeError("only a Darcy flow has a head")
+
     def boundary_data(self) -> list[tuple[Coefficient, Integers]]:
         """Return the coefficients on the boundary that drive the flow, each with its facets."""
         return []
@@ -119,7 +133,7 @@ class Flow(ABC):
         """Return a few fixed samples, and the flow's unknowns for them."""
         if terms not in self._typical:
             draw = self._on_mesh.inputs.typical(terms)
-            if not terms and not draw.values:  # then all samples are the same
+            if not terms and not self._problem.parameters:  # then all samples are the same
                 draw = draw[:1]
             unknowns = self.unknowns(terms)
             self._typical[terms] = draw, unknowns.at(draw) if unknowns else None

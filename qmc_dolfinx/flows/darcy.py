@@ -1,6 +1,7 @@
-"""Groundwater flow: q = −exp(a) ∇h with ∇·q = 0, and the velocity b = q / porosity.
+"""Groundwater flow: q = −exp(a) ∇h with the water conserved, and the velocity b = q / porosity.
 
-Its unknowns are the components of q at the nodes of each cell, and each sample takes a solve.
+Its unknowns are the components of q at the nodes of each cell, and each sample takes a solve. In
+2D they are multiplied by the thickness. If a functional is of the head, its nodal values follow.
 """
 
 from dataclasses import dataclass
@@ -11,8 +12,9 @@ import numpy as np
 
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.flows.base import Flow, FlowUnknowns
-from qmc_dolfinx.flows.darcy_solver import DarcySolver
+from qmc_dolfinx.flows.darcy_solver import DarcySolver, Resistance
 from qmc_dolfinx.flows.exponential import Exponential, cell_exponential
+from qmc_dolfinx.flows.heads import HeadRecovery
 from qmc_dolfinx.flows.medium import CellGeometry, CellVelocity
 from qmc_dolfinx.flows.reduced_darcy import FlowReduction, ReducedFluxes, reduce_flow
 from qmc_dolfinx.problem.darcy import Darcy, darcy_conditions
@@ -22,7 +24,7 @@ from qmc_dolfinx.support.errors import RunError, SampleError
 
 
 @dataclass(frozen=True)
-class _Seepage(CellVelocity):
+class _Velocity(CellVelocity):
     """`dofs` are (d, basis functions, cells)."""
 
     basis: Floats  # (points, basis functions)
@@ -38,18 +40,22 @@ class _SolvedFluxes(FlowUnknowns):
 
     solver: DarcySolver
     conductivity: Exponential
+    heads: HeadRecovery | None
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.solver.shape))
+        return int(np.prod(self.solver.shape)) + (self.heads.size if self.heads else 0)
 
     def at(self, draw: Draw) -> Floats:
         fluxes = np.empty((len(draw), self.size))
         for row, conductivity in enumerate(self.conductivity.at(draw).T):
             try:
-                fluxes[row] = self.solver.solve(conductivity, draw.row(row))
+                flow = self.solver.solve(conductivity, draw.row(row))
             except RunError as error:
                 raise SampleError(f"in the Darcy flow, {error}", row) from None
+            fluxes[row, : len(flow.fluxes)] = flow.fluxes
+            if self.heads:
+                fluxes[row, len(flow.fluxes) :] = self.heads.at_nodes(flow)
         return fluxes.T
 
     def take(self, places: Integers) -> FlowUnknowns:
@@ -73,7 +79,7 @@ class DarcyFlow(Flow):
     needs_snapshots = True
 
     def unknowns(self, terms: int) -> FlowUnknowns:
-        return _SolvedFluxes(self._solver, self.exponential(terms))
+        return _SolvedFluxes(self._solver, self.exponential(terms), self._heads)
 
     def at_nodes(self, terms: int) -> Exponential:
         return super()._make_exponential(terms)
@@ -86,12 +92,38 @@ class DarcyFlow(Flow):
         return draw.factors @ self._on_mesh.field.modes(self._lagrange, terms)
 
     def dissipation(self, draw: Draw, unknowns: Floats | None) -> Floats:
-        """Return the mean of |q|²/exp(a) in each cell."""
+        """Return the mean of |q|² times the resistance in each cell."""
+        fluxes = self._scaled(cast(Floats, unknowns), self._resistance(draw))
+        return np.asarray((fluxes**2).sum(axis=2).mean(axis=1))
+
+    def heads(self, unknowns: Floats) -> Floats:
+        return unknowns[-len(self._lagrange.nodes) :]
+
+    def with_response(
+        self, draw: Draw, unknowns: Floats, water: Floats, reference: Floats
+    ) -> tuple[Floats, Floats]:
         solver = self._solver
-        fluxes = self._basis_at(solver.points) @ np.reshape(cast(Floats, unknowns), solver.shape)
-        squares = (fluxes**2).sum(axis=2).T
-        conductivity = self.exponential(draw.factors.shape[1]).at(draw)
-        return np.asarray((squares / conductivity.reshape(squares.shape)).mean(axis=0))
+        resistance = self._resistance(draw)
+        scales = np.sqrt(resistance.at_points.mean(axis=0))[:, None, None]
+        if resistance.along_axes is not None:
+            scales = scales * np.sqrt(resistance.along_axes)
+        own = unknowns.ravel()[: np.prod(solver.shape)]
+        basis = self._basis_at(reference)
+        response = solver.response(resistance, water)
+        return scales * (basis @ own.reshape(solver.shape)), scales * (
+            basis @ response.reshape(solver.shape)
+        )
+
+    def _resistance(self, draw: Draw) -> Resistance:
+        conductivity = self.exponential(draw.factors.shape[1]).at(draw)[:, 0]
+        return self._solver.resistance(conductivity, draw.row(0))
+
+    def _scaled(self, unknowns: Floats, resistance: Resistance) -> Floats:
+        """Return the flux times the root of the resistance, (cells, points, d)."""
+        solver = self._solver
+        fluxes = solver.at_points(unknowns.ravel()[: np.prod(solver.shape)])
+        along_axes = 1.0 if resistance.along_axes is None else resistance.along_axes
+        return np.asarray(fluxes * np.sqrt(resistance.at_points.T[..., None] * along_axes))
 
     def boundary_data(self) -> list[tuple[Coefficient, Integers]]:
         conditions = darcy_conditions(self._darcy, self._lagrange.domain, self._problem.epsilon)
@@ -104,7 +136,7 @@ class DarcyFlow(Flow):
         _, nodes, dimension = self._solver.shape
         local = np.arange(nodes * dimension).reshape(nodes, dimension).T
         dofs = local[..., None] + nodes * dimension * cells.astype(np.intp)
-        return _Seepage(dofs, self._basis_at(reference))
+        return _Velocity(dofs, self._basis_at(reference))
 
     def _basis_at(self, reference: Floats) -> Floats:
         return np.asarray(self._solver.element.basix_element.tabulate(0, reference)[0, :, :, 0])
@@ -115,4 +147,9 @@ class DarcyFlow(Flow):
 
     @cached_property
     def _solver(self) -> DarcySolver:
-        return DarcySolver(self._lagrange, self._darcy, self._options)
+        return DarcySolver(self._on_mesh, self._lagrange, self._options)
+
+    @cached_property
+    def _heads(self) -> HeadRecovery | None:
+        is_asked = any(functional.of == "head" for functional in self._on_mesh.functionals)
+        return HeadRecovery(self._solver, self._lagrange) if is_asked else None

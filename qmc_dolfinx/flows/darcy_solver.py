@@ -1,6 +1,6 @@
 """Solves for one sample's Darcy flux q, with the mass balanced exactly in every cell.
 
-The method is the hybrid mixed one of forms/flow.py. In each cell, q is a polynomial without
+The method is the hybrid mixed one of forms/flow.py. In each cell, q is a polynomial with a known
 divergence, and the head is a polynomial on each facet. Darcy's law gives a cell's q from the heads
 on its own facets, by a small dense solve. That is *condensing* the cell. What remains is one sparse
 system for the heads, which says that the flux out of a cell is the flux into its neighbour.
@@ -9,8 +9,9 @@ system for the heads, which says that the flux out of a cell is the flux into it
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, cast
 
 from mpi4py import MPI  # noqa: F401
 
@@ -20,17 +21,19 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
-from scipy.linalg import null_space
 
 from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.coefficients.on_facets import in_facet_integral
-from qmc_dolfinx.coefficients.sampled import Sampled
+from qmc_dolfinx.coefficients.sampled import Sampled, in_cells
 from qmc_dolfinx.coefficients.subcells import quadrature
 from qmc_dolfinx.compiled.ffcx_forms import compile_form
 from qmc_dolfinx.expressions.formula import Values
+from qmc_dolfinx.expressions.products import multiplied
+from qmc_dolfinx.flows.cell_fluxes import SourceFluxes, divergence_free
 from qmc_dolfinx.forms import flow as forms
 from qmc_dolfinx.mesh.domain import Domain, measures
 from qmc_dolfinx.problem.darcy import Darcy, DarcyBoundary, darcy_conditions
+from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.solvers.sparse import Solver, elimination_order
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, RunError
@@ -47,42 +50,104 @@ class FacetData:
     to_unknowns: sparse.csr_array
 
 
+class Resistance(NamedTuple):
+    """The resistance to the flux along axis i is at_points · along_axes[i]."""
+
+    at_points: Floats  # (points, cells)
+    along_axes: Floats | None  # (d,), or None if all are 1
+
+
+class Seepage(NamedTuple):
+    """One sample's Darcy flow."""
+
+    fluxes: Floats  # flat, of the solver's `shape`; in 2D they are through the whole thickness
+    heads: Floats  # (cells, unknowns of a cell's facets)
+    resistance: Resistance
+
+
 class DarcySolver:
     """The Darcy problem on one mesh. A flux is an array of the `shape` (cells, nodes, d).
 
-    Its degree is one less than that of u. The conductivity is taken at the reference `points`.
+    The heads have one degree less than u. The conductivity is taken at the reference `points`.
     """
 
-    def __init__(self, lagrange: LagrangeSpace, darcy: Darcy, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, on_mesh: ProblemOnMesh, lagrange: LagrangeSpace, options: Mapping[str, Any]
+    ) -> None:
+        darcy = cast(Darcy, on_mesh.problem.darcy)
         domain = lagrange.domain
         degree = lagrange.degree - 1
         cell = lagrange.domain.mesh.basix_cell()
         self._domain = domain
         self._options = options
-        self.element = basix.ufl.element("Lagrange", cell, degree, discontinuous=True)
+        # Raviart and Thomas's fluxes have one degree more, but only where they have a divergence.
+        flux_degree = degree + darcy.has_sources
+        self.element = basix.ufl.element("Lagrange", cell, flux_degree, discontinuous=True)
         self.shape = len(domain.cells), self.element.dim, domain.dimension
         self._prepare_friction(degree)
-        facets, self._unknowns, self.coupling = _coupling(domain, degree)
-        self._basis = _divergence_free(domain, self.element.basix_element)
+        facets, self._unknowns, self.coupling = _coupling(domain, degree, flux_degree)
+        self._basis = divergence_free(domain, degree, self.element.basix_element)
+        self._sources = None
+        if darcy.has_sources:
+            self._sources = SourceFluxes(on_mesh, lagrange, self.element.basix_element)
+        self._anisotropy = [f.function(0, on_mesh.problem.epsilon) for f in darcy.anisotropy or ()]
+        self._thickness = None
+        if darcy.thickness is not None:
+            self._thickness = in_cells(lagrange, darcy.thickness, self.points)
+        self._facet_element = facets.space.element.basix_element
         self._outflows = self.coupling @ self._basis
         self.heads: list[FacetData] = []
         self.inflows: list[FacetData] = []
         self.is_free = np.ones(self._unknowns.max() + 1, dtype=bool)
         for chosen, given in darcy_conditions(darcy, domain, float(lagrange.epsilon.value)):
+            if given.head is None:
+                given = replace(given, inflow=multiplied("inflow", given.inflow, darcy.thickness))
             data, unknowns = _facet_data(lagrange, facets, chosen, given)
             (self.inflows if given.head is None else self.heads).append(data)
             self.is_free[unknowns] = given.head is None
         self._prepare_matrix()
 
-    def solve(self, conductivity: Floats, parameters: Values) -> Floats:
-        """Return the flat flux, for the conductivity at the points, (points · cells,)."""
-        with np.errstate(all="ignore"):  # the solver reports an overflow
-            resistance = 1 / conductivity
-            if not (np.isfinite(resistance) & (resistance > 0)).all():
-                raise RunError("the conductivity overflows; lower the field's mean or variance")
-            drive, matrix = self._condensed(resistance)
+    def solve(self, conductivity: Floats, parameters: Values) -> Seepage:
+        """Return one sample's flow, for the conductivity at the points, (points · cells,)."""
+        resistance = self.resistance(conductivity, parameters)
         heads, inflow = (each[:, 0] for each in self.boundary_data(parameters))
-        flow = -(drive @ heads[self._unknowns, None])
+        particular = self._sources.at(parameters) if self._sources else None
+        fluxes, heads = self._balanced(resistance, heads, inflow, particular)
+        datum = self.heads[0].values.at(parameters)[0, 0]
+        return Seepage(fluxes, heads[self._unknowns] + datum, resistance)
+
+    def response(self, resistance: Resistance, water: Floats) -> Floats:
+        """Return the flux when each cell's facets get so much `water`, and all else is at rest."""
+        count = self._unknowns.shape[1]
+        inflow = np.bincount(self._unknowns.ravel(), water.repeat(count) / count)
+        return self._balanced(resistance, np.zeros(len(inflow)), inflow, None)[0]
+
+    def resistance(self, conductivity: Floats, parameters: Values) -> Resistance:
+        """Return one over the conductivity, with the thickness and the anisotropy."""
+        with np.errstate(all="ignore"):
+            at_points = 1 / conductivity.reshape(len(self.points), -1)
+        if self._thickness:
+            at_points = at_points / self._thickness.at(parameters)[..., 0]
+        if not (np.isfinite(at_points) & (at_points > 0)).all():
+            raise RunError("the conductivity overflows; lower the field's mean or variance")
+        factors = [1 / float(factor((), parameters)) for factor in self._anisotropy]
+        return Resistance(at_points, np.array(factors) if factors else None)
+
+    def _balanced(
+        self, resistance: Resistance, heads: Floats, inflow: Floats, particular: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """Return the flat flux that balances at every facet, and the heads of all unknowns.
+
+        `heads` and `inflow` are given at the unknowns. The flux is the `particular` one, (cells,
+        nodes · d, 1), which has the sources' divergence, plus one that has none.
+        """
+        with np.errstate(all="ignore"):  # the solver reports an overflow
+            drive, matrix, flow = self._condensed(resistance, particular)
+        if particular is not None:
+            inflow = inflow + np.bincount(
+                self._unknowns.ravel(), (self.coupling @ particular).ravel()
+            )
+        flow = flow - drive @ heads[self._unknowns, None]
         # Each step mends the balance itself, which differences of heads would lose to rounding.
         for step in range(4):
             outflows = (self._outflows @ flow).ravel()
@@ -95,7 +160,22 @@ class DarcySolver:
             else:
                 change[self._free] = self._solver.solve(np.concatenate([matrix, excess]))
             flow -= drive @ change[self._unknowns, None]
-        return (self._basis @ flow).ravel()
+            heads = heads + change
+        fluxes = self._basis @ flow
+        return (fluxes if particular is None else fluxes + particular).ravel(), heads
+
+    def at_points(self, fluxes: Floats) -> Floats:
+        """Return a flat flux at the `points`, (cells, points, d)."""
+        basis = self.element.basix_element.tabulate(0, self.points)[0, :, :, 0]
+        return np.asarray(basis @ fluxes.reshape(self.shape))
+
+    @cached_property
+    def facet_weights(self) -> Floats:
+        """The weights that give the mean head around a cell from its unknowns."""
+        shares, weights = quadrature(self._domain.dimension - 1, self._facet_element.degree + 1)
+        on_facet = weights @ self._facet_element.tabulate(0, shares[:, 1:].copy())[0, :, :, 0]
+        sides = self._domain.dimension + 1
+        return np.tile(on_facet, sides) / sides
 
     def boundary_data(self, parameters: Values) -> tuple[Floats, Floats]:
         """Return the given heads and inflows at the unknowns, each (unknowns, samples)."""
@@ -117,16 +197,25 @@ class DarcySolver:
         np.add.at(total, self._unknowns, local)
         return total
 
-    def _condensed(self, resistance: Floats) -> tuple[Floats, Floats]:
-        """Return each cell's map from its heads to minus its flux, and the heads' matrix
-        entries.
+    def _condensed(
+        self, resistance: Resistance, particular: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats]:
+        """Eliminate the cells' fluxes, which are given by their weights on the basis.
+
+        Return each cell's map from its heads to minus its flux, the entries of the heads' matrix,
+        and the flux with which each cell answers the `particular` one at zero heads.
         """
         basis = self._basis
-        slowed = (self.friction(resistance) @ basis.reshape(*self.shape[:2], -1)).reshape(
-            basis.shape
-        )
-        drive = np.linalg.solve(basis.mT @ slowed, self._outflows.mT)
-        return drive, self._scatter @ (self._outflows @ drive).ravel()
+        slowed = self.friction(resistance.at_points.ravel()) @ basis.reshape(*self.shape[:2], -1)
+        if resistance.along_axes is not None:
+            slowed = slowed.reshape(*self.shape, -1) * resistance.along_axes[:, None]
+        slowed = slowed.reshape(basis.shape)
+        frictions = basis.mT @ slowed
+        drive = np.linalg.solve(frictions, self._outflows.mT)
+        flow = np.zeros((*drive.shape[:2], 1))
+        if particular is not None:
+            flow = -np.linalg.solve(frictions, slowed.mT @ particular)
+        return drive, self._scatter @ (self._outflows @ drive).ravel(), flow
 
     def _prepare_friction(self, degree: int) -> None:
         """Compile the friction's form, and find each cell's block among its assembled entries."""
@@ -163,7 +252,7 @@ class DarcySolver:
         self._scatter = sparse.csr_array(
             (np.ones(len(kept)), (places, kept)), (len(keys), len(rows))
         )
-        entries = self._condensed(np.ones(len(self._places)))[1]
+        entries = self._condensed(Resistance(np.ones(len(self._places)), None))[1]
         starts = np.searchsorted(keys, np.arange(size + 1) * size)
         first = sparse.csr_array((entries, keys % size, starts), (size, size))
         self._solver = Solver(first, self._domain, self._options)
@@ -193,7 +282,7 @@ class _Facets:
     cell_of: Integers  # each facet's number in the space's own mesh
 
 
-def _coupling(domain: Domain, degree: int) -> tuple[_Facets, Integers, Floats]:
+def _coupling(domain: Domain, degree: int, flux_degree: int) -> tuple[_Facets, Integers, Floats]:
     """Return the heads' space, each cell's unknowns in it, and each cell's matrix (μ, q·n)."""
     mesh = domain.mesh
     d = domain.dimension
@@ -203,7 +292,7 @@ def _coupling(domain: Domain, degree: int) -> tuple[_Facets, Integers, Floats]:
     facets = _Facets(
         fem.functionspace(skeleton, ("DG", degree)), links.sub_topology_to_topology(every, True)
     )
-    component = basix.ufl.element("DG", mesh.basix_cell(), degree)
+    component = basix.ufl.element("DG", mesh.basix_cell(), flux_degree)
     flows = fem.functionspace(mesh, basix.ufl.mixed_element([component] * d))
     around = np.indices((cells, sides), dtype=np.int32).reshape(2, -1).T.ravel()
     ds = ufl.Measure("ds", mesh, subdomain_data=[(0, around)])
@@ -214,17 +303,6 @@ def _coupling(domain: Domain, degree: int) -> tuple[_Facets, Integers, Floats]:
     places = np.broadcast_arrays(rows[:, :, None], columns[:, None])
     entries = sparse.csr_array(assembled.to_scipy())[places[0].ravel(), places[1].ravel()]
     return facets, rows, entries.reshape(places[0].shape)
-
-
-def _divergence_free(domain: Domain, element: Any) -> Floats:
-    """Return for each cell an orthonormal basis of its fluxes without divergence.
-
-    The shape is (cells, nodes · d, vectors). Piola's map carries them over from the reference cell.
-    """
-    slopes = element.tabulate(1, element.points)[1:, :, :, 0]
-    reference = null_space(slopes.transpose(1, 2, 0).reshape(element.dim, -1), 1e-10)
-    mapped = domain.edges().mT[:, None] @ reference.reshape(element.dim, domain.dimension, -1)
-    return np.asarray(np.linalg.qr(mapped.reshape(len(mapped), len(reference), -1))[0])
 
 
 def _facet_data(

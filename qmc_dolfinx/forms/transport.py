@@ -8,6 +8,9 @@ Here c is the reaction, f the source, α a boundary's transfer and g its flux. T
 SUPG's. Where the porosity θ varies in space, every term is weighted by it, and −∇·K∇u stands for
 −∇·(θK∇u)/θ.
 
+Recharge, wells and point sources add an *uptake* to c and a *supply* to f (flows/exchange.py). A
+transient problem adds (R ∂u/∂t, v + τ b·∇v), whose form is that of an uptake.
+
 The integrands are grouped by what they depend on. Each is linear in one coefficient, in the
 potential φ, or in a product such as τ b⊗b. So the direct engine can tabulate them, and the reduced
 one can project them.
@@ -135,7 +138,11 @@ def product_integrands(
                 yield -upwind([dot(ufl.as_vector(row), grad(u)) for row in rows]), False
             case "tau b K":
                 yield -upwind([inner(symmetric(row), grad(grad(u))) for row in rows]), False
-            case "tau b c":
+            case "uptake":
+                yield INTEGRANDS["reaction"](parts[0], u, v), False
+            case "supply":
+                yield INTEGRANDS["source"](parts[0], u, v), False
+            case "tau b c" | "tau b uptake":
                 yield u * upwind(parts), False
-            case "tau b f":
+            case "tau b f" | "tau b supply":
                 yield upwind(parts), False

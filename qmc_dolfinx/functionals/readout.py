@@ -90,6 +90,27 @@ class _Expression(DiscreteFunctional):
         return float(np.nan_to_num((ends[0] - ends[1]) / (2 * step), posinf=0.0, neginf=0.0).item())
 
 
+class _OfFlow(DiscreteFunctional):
+    """Stands for a functional of the head or the field, whose value comes among the parameters."""
+
+    is_linear = False
+
+    def __init__(self, lagrange: LagrangeSpace, index: int) -> None:
+        self._key = key_of_flow(index)
+        self.rows = Rows.of(np.zeros(len(lagrange.nodes)))
+
+    def values(self, outputs: Floats, parameters: Values) -> Floats:
+        return np.broadcast_to(parameters[self._key], outputs.shape[1])
+
+    def slope(self, outputs: Floats | None, parameters: Values) -> Floats:
+        return np.zeros(1)
+
+
+def key_of_flow(index: int) -> str:
+    """Return the key among the parameters for a functional of the head or the field."""
+    return f"functional {index}"
+
+
 class Readout:
     """The functionals on one space. `porosity` is what the equation is weighted by, if anything."""
 
@@ -101,6 +122,10 @@ class Readout:
         porosity: Coefficient | None,
     ) -> None:
         self._functionals = [_discretised(lagrange, conditions, f, porosity) for f in functionals]
+        # These act on the nodal values of the head or of the field, as the others do on u.
+        self.of_flow = {i: self._functionals[i] for i, f in enumerate(functionals) if f.of}
+        for i in self.of_flow:
+            self._functionals[i] = _OfFlow(lagrange, i)
         self._order = evaluation_order(functionals)
         self._symbols = [symbol_of(f.name) for f in functionals]
         self.is_linear = [each.is_linear for each in self._functionals]
@@ -126,6 +151,26 @@ class Readout:
             known[self._symbols[i]] = values[i]
         return np.vstack([values, outputs[len(self.rows) :]])
 
+    def part(self, index: int) -> tuple[DiscreteFunctional, slice]:
+        """Return one functional, and the place of its outputs among the rows."""
+        functional = self._functionals[index]
+        return functional, self._places[functional]
+
+    def completed(self, values: Floats, parameters: Values) -> Floats:
+        """Return one sample's functionals (q,), with the expressions computed from the others."""
+        known = dict(parameters)
+        values = values.copy()
+        for i in self._order:
+            if isinstance(functional := self._functionals[i], _Expression | _OfFlow):
+                values[i] = functional.values(np.zeros((1, 1)), known)[0]
+            known[self._symbols[i]] = values[i]
+        return values
+
+    def chain(self, values: Floats, parameters: Values) -> Floats:
+        """Return the derivatives (q, q) of all functionals by those that are no expressions."""
+        is_own = [not isinstance(each, _Expression) for each in self._functionals]
+        return self._chained(np.diag(np.array(is_own, dtype=float)), values, parameters)
+
     def linearised(self, outputs: Floats | None, parameters: Values) -> Rows:
         """Return one row for each functional: its derivative at these outputs, or at typical
         ones.
@@ -136,25 +181,25 @@ class Readout:
         for i, each in enumerate(self._functionals):
             own = self._places[each]
             slopes[i, own] = each.slope(None if outputs is None else outputs[own], parameters)
-        return self.rows.combined(sparse.csr_array(self._chained(slopes, outputs, parameters)))
+        values = None if outputs is None else self.values(outputs[:, None], parameters)[:, 0]
+        return self.rows.combined(sparse.csr_array(self._chained(slopes, values, parameters)))
 
-    def extremes(self, outputs: Floats, parameters: Values) -> Iterator[tuple[Extreme, Floats]]:
-        """Yield each max or min, with how far a unit change in it moves every functional, (q,)."""
-        for i, each in enumerate(self._functionals):
-            if isinstance(each, Extreme):
-                unit = 1.0 * (np.arange(len(self._functionals)) == i)
-                yield each, np.abs(self._chained(unit, outputs, parameters))
+    def extremes(self) -> Iterator[tuple[int, Extreme]]:
+        """Yield each max or min of u, after its number."""
+        return ((i, each) for i, each in enumerate(self._functionals) if isinstance(each, Extreme))
 
-    def _chained(self, slopes: Floats, outputs: Floats | None, parameters: Values) -> Floats:
-        """Fill in the rows of `slopes` that belong to expressions, by the chain rule."""
+    def _chained(self, slopes: Floats, values: Floats | None, parameters: Values) -> Floats:
+        """Fill in the rows of `slopes` that belong to expressions, by the chain rule.
+
+        The derivatives are taken at the functionals' `values`. Without those they count as 1.
+        """
         known = dict(parameters)
-        if outputs is not None:
-            values = self.values(outputs[:, None], parameters)[:, 0]
+        if values is not None:
             known |= zip(self._symbols, values, strict=False)
         for i in self._order:
-            if isinstance(each := self._functionals[i], _Expression):
-                for name in sorted(set(each.names) & set(self._symbols)):
-                    factor = 1.0 if outputs is None else each.derivative(name, known)
+            if isinstance(functional := self._functionals[i], _Expression):
+                for name in sorted(set(functional.names) & set(self._symbols)):
+                    factor = 1.0 if values is None else functional.derivative(name, known)
                     slopes[i] += factor * slopes[self._symbols.index(name)]
         return slopes
 

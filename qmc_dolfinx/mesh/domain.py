@@ -15,6 +15,7 @@ import dolfinx.geometry
 import dolfinx.mesh
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull
 
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint, in_space
@@ -264,13 +265,24 @@ def barycentric(reference: Floats) -> Floats:
     return np.column_stack([1 - reference.sum(axis=1), reference])
 
 
-def unit_box(dimension: int, cells: int | Sequence[int]) -> Domain:
-    """Return the square or the cube, with so many cells along every side or along each."""
+def box_domain(
+    dimension: int, cells: int | Sequence[int], bounds: ArrayLike | None = None
+) -> Domain:
+    """Return a rectangle or a box, with so many cells along every side or along each.
+
+    `bounds` are the ends of each axis, (d, 2). By default it is the unit square or cube.
+    """
     counts = np.broadcast_to(cells, dimension).tolist()
     create = dolfinx.mesh.create_unit_square if dimension == 2 else dolfinx.mesh.create_unit_cube
-    domain = Domain(create(MPI.COMM_SELF, *counts))
-    domain.is_regular = len(set(counts)) == 1
-    midpoints = domain.midpoints(domain.boundary)
+    mesh = create(MPI.COMM_SELF, *counts)
+    unit = mesh.geometry.x[:, :dimension].copy()
+    if bounds is not None:
+        low, high = np.transpose(bounds)
+        shares = np.rint(unit * counts) / counts  # so that the sides lie exactly at the bounds
+        mesh.geometry.x[:, :dimension] = (1 - shares) * low + shares * high
+    domain = Domain(mesh)
+    domain.is_regular = len(set(counts)) == 1 and bounds is None
+    midpoints = unit[domain.facet_vertices(domain.boundary)].mean(axis=1)
     for coordinate, names in zip(midpoints.T, _SIDES, strict=False):
         for end, name in enumerate(names):
             domain.facet_groups[name] = domain.boundary[np.abs(coordinate - end) < 1e-12]

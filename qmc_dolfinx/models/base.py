@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from qmc_dolfinx.lattice.points import RULES
 from qmc_dolfinx.lattice.weights import Weights, product_weights
 from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.curve_layout import CurveLayout
 from qmc_dolfinx.support.errors import InputError, SampleError
 from qmc_dolfinx.support.events import Event
 from qmc_dolfinx.support.questions import Questions
@@ -31,7 +32,7 @@ class Model(ABC):
     """
 
     dimension: int
-    # The functionals, which are the first values. Any further values are those of u at vertices.
+    # The functionals, which are the first values. Curves and maps of u may follow.
     names: tuple[str, ...]
     # Tells this model's stored work from that of other models in the same study.
     key: str
@@ -41,6 +42,8 @@ class Model(ABC):
     solves = 1
     # The probabilities and quantiles that the user asks for.
     questions = Questions()
+    # In a transient problem, the values that come between the functionals and u at the vertices.
+    curves = CurveLayout()
     # The names of the uncertain parameters, which take the first inputs.
     parameters: tuple[str, ...] = ()
     # Thresholds in the units of u, for which `fields` maps the probability of exceedance.

@@ -38,8 +38,10 @@ class MeshModel(Model):
     terms: int
     # The most terms that the field can give.
     available_terms: int
-    # False if each sample cuts the mesh in a place of its own.
-    has_one_mesh: bool
+    # The relative accuracy of the integration in time, or None if the problem is steady.
+    time_tolerance: float | None
+    # The times of the maps of u in a transient problem.
+    field_times: tuple[float, ...]
     # The terms of the longer series that is solved to measure the truncation error.
     terms_to_compare: int
 
@@ -64,8 +66,20 @@ class MeshModel(Model):
         """Say whether the mesh follows the modes that this model has beyond the `first` terms."""
 
     @abstractmethod
-    def variant(self, *, terms: int = 0, with_field: bool | None = None) -> Self:
-        """Return this model with another number of terms, or with u at the vertices added."""
+    def variant(self, *, terms: int = 0, **extent: Any) -> Self:
+        """Return this model with another number of terms, or with other wishes for each sample.
+
+        `with_field` adds u at the vertices to the values, at each of the `field_times` if the
+        problem is transient. `time_tolerance` replaces the model's own.
+        """
+
+    @abstractmethod
+    def why_not_reducible(self) -> str | None:
+        """Return what keeps the reduced engine from serving this model, in words for the user."""
+
+    @abstractmethod
+    def mass_balance(self) -> dict[str, float]:
+        """Return the median sample's mass balance, or nothing if the problem has no use for one."""
 
     @abstractmethod
     def shared_by(self, group: "Group") -> Self:

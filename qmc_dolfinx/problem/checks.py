@@ -30,7 +30,7 @@ from qmc_dolfinx.support.errors import InputError
 _MOST_POINTS = 30_000
 # The inputs y that are tried for each parameter. They reach five standard deviations.
 LIKELY = [-0.5 + 3e-7, -0.45, -0.25, 0.0, 0.25, 0.45, 0.5 - 3e-7]
-_POSITIVE = ("diffusivity", "porosity")
+_POSITIVE = ("diffusivity", "porosity", "retardation", "thickness", "anisotropy")
 _NOT_NEGATIVE = ("dispersivity", "transfer")
 # A positive log-conductivity whose largest value is outside this range would mean a conductivity
 # within 5% of 1 everywhere, or one above three million.
@@ -77,6 +77,19 @@ def conductivity_warnings(problem: Problem, linear: LagrangeSpace) -> list[str]:
         f"Warning: the field's mean lies between {values.min():.3g} and {values.max():.3g}, which "
         'looks like a conductivity. But the mean is its natural logarithm: write mean = "log(k)", '
         "where k is a number or the name of a [[data]]."
+    ]
+
+
+def default_source_warnings(problem: Problem) -> list[str]:
+    """Warn if the paper's source acts beside others, as it does when `source` is left out."""
+    has_initial = problem.time is not None and str(problem.time.initial) != "0"
+    has_water = problem.darcy is not None and problem.darcy.has_sources
+    if problem.source is not None or not (
+        problem.sources or problem.bounds or has_initial or has_water
+    ):
+        return []
+    return [
+        "Warning: no source is given, so the paper's acts everywhere. For none, write source = 0."
     ]
 
 
@@ -135,6 +148,8 @@ def _check_finite(problem: Problem, linear: LagrangeSpace, value: Formula, point
         for p in problem.parameters
         if p.symbol in value.names
     }
+    for name in set(value.names) - trials.keys():  # the time, and tables of it
+        trials[name] = [typical[name] for typical in linear.typical]
     least, point, values = _least(linear, value, points, trials, finite_only=True)
     if least < 0:
         where = f"at {format_point(point)}{with_values(values)}"

@@ -38,9 +38,9 @@ class BoundaryIntegral:
 
 
 class VaryingValue(NamedTuple):
-    """A Dirichlet value that parameters change, with its nodes and facets."""
+    """A Dirichlet value that parameters or time change, with its nodes and facets."""
 
-    value: Formula
+    value: Coefficient
     dofs: Integers
     facets: Integers
 
@@ -57,7 +57,9 @@ class Conditions:
         integrals: The terms that those add to the weak form.
     """
 
-    def __init__(self, lagrange: LagrangeSpace, boundaries: Sequence[Boundary]) -> None:
+    def __init__(
+        self, lagrange: LagrangeSpace, boundaries: Sequence[Boundary], *, is_transient: bool = False
+    ) -> None:
         self.values = np.zeros(len(lagrange.nodes))
         owners = np.full(len(lagrange.nodes), -1)
         self.fixed_facets: Integers = np.zeros(0, dtype=np.int32)
@@ -82,7 +84,8 @@ class Conditions:
         for i in np.unique(owners[self.is_fixed]):
             dofs = np.flatnonzero(owners == i)
             value = conditions[i][1].value
-            if varies(value):
+            # In time, a value other than 0 is switched on at t = 0, so it varies too.
+            if varies(value) or (is_transient and str(value) != "0"):
                 self.varying.append(VaryingValue(value, dofs, conditions[i][0]))
             else:
                 self.values[dofs] = lagrange.at_nodes("value", value, dofs)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +10,16 @@ from qmc_dolfinx.expressions.inputs import (
     Coefficient,
     Selector,
     as_coefficient,
+    as_components,
     as_list,
     as_selector,
+    as_uniform,
     set_frozen,
 )
 from qmc_dolfinx.mesh.domain import Domain, rough_point
 from qmc_dolfinx.mesh.triangulation import patches
 from qmc_dolfinx.problem.boundaries import by_last_selection
+from qmc_dolfinx.problem.points import Well
 from qmc_dolfinx.support.arrays import Integers
 from qmc_dolfinx.support.errors import InputError
 
@@ -55,7 +59,8 @@ class DarcyBoundary:
 class Darcy:
     """Groundwater flow through the random conductivity exp(a).
 
-    The flux is q = −exp(a) ∇h with ∇·q = 0, and the velocity is b = q / porosity.
+    The flux is q = −exp(a) ∇h, and the velocity is b = q / porosity. Water is conserved:
+    ∇·(thickness q) is the recharge and the wells' rates.
 
     Parameters
     ----------
@@ -63,6 +68,14 @@ class Darcy:
         A fraction, by default 1.
     boundaries : list of DarcyBoundary
         At least one must give a head. Facets that none selects are closed.
+    thickness : coefficient, optional
+        That of a 2D aquifer, by default 1.
+    anisotropy : list, optional
+        A factor on the conductivity along each axis.
+    recharge, recharge_value : coefficient, optional
+        In 2D: the water that enters through a unit of plan area, and the value of u in it.
+    wells : list of Well, optional
+        Points at which water is pumped or injected.
 
     Examples
     --------
@@ -72,15 +85,49 @@ class Darcy:
 
     porosity: Coefficient = 1.0
     boundaries: Sequence[DarcyBoundary] = ()
+    thickness: Coefficient = None
+    anisotropy: Any = None
+    recharge: Coefficient = None
+    recharge_value: Coefficient = None
+    wells: Sequence[Well] = ()
 
     def __post_init__(self) -> None:
+        for key in ("thickness", "recharge", "recharge_value"):
+            if getattr(self, key) is not None:
+                set_frozen(self, **{key: as_coefficient(key, getattr(self, key))})
+        if self.recharge_value is not None and self.recharge is None:
+            raise InputError("recharge_value needs a recharge: give that too", "recharge_value")
+        if self.anisotropy is not None:
+            factors = as_components("anisotropy", self.anisotropy)
+            set_frozen(self, anisotropy=tuple(as_uniform("anisotropy", each) for each in factors))
+        set_frozen(self, wells=as_list("wells", self.wells, Well))
         set_frozen(self, porosity=as_coefficient("porosity", self.porosity))
         set_frozen(self, boundaries=as_list("boundaries", self.boundaries, DarcyBoundary))
         if all(boundary.head is None for boundary in self.boundaries):
             raise InputError(
-                "the Darcy flow has no head, so it is not determined: add a [[darcy.boundary]] "
-                "with where and head",
+                "the Darcy flow has no head, so it is not determined and its water has nowhere to "
+                "go: add a [[darcy.boundary]] with where and head",
                 "darcy",
+            )
+
+    @property
+    def has_sources(self) -> bool:
+        """Whether water enters or leaves inside the domain."""
+        return self.recharge is not None or bool(self.wells)
+
+    def check_dimension(self, dimension: int) -> None:
+        """Refuse the keys that do not fit a mesh of this dimension."""
+        if self.anisotropy and len(self.anisotropy) != dimension:
+            raise InputError(
+                f"the mesh is {dimension}D: give anisotropy {dimension} factors", "anisotropy"
+            )
+        if dimension == 3 and self.thickness is not None:
+            raise InputError("a 3D mesh has a thickness of its own: remove this one", "thickness")
+        if dimension == 3 and self.recharge is not None:
+            raise InputError(
+                "in 3D, recharge enters through the top: give that [[darcy.boundary]] an inflow, "
+                "and its [[boundary]] the value of u",
+                "recharge",
             )
 
 

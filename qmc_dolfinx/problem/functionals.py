@@ -1,5 +1,6 @@
 """Functionals as users state them: the quantities whose statistics a run estimates."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from dataclasses import field as default
@@ -7,27 +8,27 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 from unicodedata import category
 
-import numpy as np
 import ufl
 
 from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
-from qmc_dolfinx.coefficients.selection import extent_of, select_facets
+from qmc_dolfinx.coefficients.selection import select_facets
 from qmc_dolfinx.compiled.ffcx_forms import assemble
 from qmc_dolfinx.expressions.formula import Formula, symbol_of, varies
 from qmc_dolfinx.expressions.inputs import (
     Coefficient,
     Selector,
     as_coefficient,
-    as_components,
     as_selector,
     set_frozen,
 )
 from qmc_dolfinx.expressions.separation import separate
-from qmc_dolfinx.mesh.domain import Domain, format_point
+from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.problem.points import as_point, located
+from qmc_dolfinx.problem.time import OF_CURVE
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, quoted
 from qmc_dolfinx.support.questions import as_levels, as_thresholds
-from qmc_dolfinx.support.values import choice
+from qmc_dolfinx.support.values import choice, number
 
 EXTREMES = ("max", "min")
 KINDS = ("average", "integral", "flux", *EXTREMES)
@@ -57,6 +58,13 @@ class Functional:
         Thresholds t, for the probabilities P(G > t).
     quantiles : list of float, optional
         The levels of quantiles, between 0 and 1.
+    of : {"u", "head", "field"}, optional
+        It is taken of u by default, or else of the Darcy flow's head or of the field a.
+    time : float or {"peak", "peak_time", "integral", "arrival"}, optional
+        In a transient problem: when it is taken, by default at the end, or what is taken from
+        its curve.
+    level : float, optional
+        The value whose first arrival is asked for.
 
     Examples
     --------
@@ -75,6 +83,9 @@ class Functional:
     expression: Any = default(default=None, kw_only=True)
     exceed: Any = default(default=(), kw_only=True)
     quantiles: Any = default(default=(), kw_only=True)
+    of: str | None = default(default=None, kw_only=True)
+    time: Any = default(default=None, kw_only=True)
+    level: float | None = default(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         name = str(self.name).strip()
@@ -104,9 +115,7 @@ class Functional:
         if self.kind is not None:
             set_frozen(self, kind=choice("kind", self.kind, KINDS))
         if self.point is not None:
-            set_frozen(self, point=as_components("point", self.point))
-            for part in filter(varies, self.point):
-                part.check_names((), ". A functional's place cannot name a parameter")
+            set_frozen(self, point=as_point(self.point))
         if self.form is not None and not callable(self.form):  # UFL forms are callable
             raise InputError("form must be a UFL form or a function of v, in Python", "form")
         for key, read in (
@@ -128,28 +137,53 @@ class Functional:
             )
         if self.region is not None and (self.boundary is not None or self.kind == "flux"):
             raise InputError(f"{name!r} is taken on a boundary: remove its region", "region")
+        self._read_of()
+        self._read_time()
+
+    def _read_of(self) -> None:
+        of = None if self.of is None else choice("of", self.of, ("u", "head", "field"))
+        set_frozen(self, of=None if of == "u" else of)
+        if self.of and (self.kind == "flux" or self.expression is not None):
+            raise InputError(
+                f"{self.name!r} is of the {self.of}, so give it a point, or the kind average, "
+                "integral, max or min",
+                "of",
+            )
+
+    def _read_time(self) -> None:
+        if isinstance(self.time, str) and re.match(r"\s*[^\W\d]", self.time):
+            words = tuple(word.replace("_", "-") for word in OF_CURVE)
+            word = choice("time", self.time.strip().replace(" ", "-"), words)
+            set_frozen(self, time=word.replace("-", "_"))
+        elif self.time is not None:
+            set_frozen(self, time=number("time", self.time))
+        if self.time is not None and self.expression is not None:
+            raise InputError(
+                f"the expression {self.name!r} has no time of its own: give one to the functionals "
+                "that it names",
+                "time",
+            )
+        if self.of and self.time in OF_CURVE:
+            raise InputError(
+                f"the {self.of} is steady, so it has no {self.time}: remove it", "time"
+            )
+        if (self.time == "arrival") != (self.level is not None):
+            raise InputError(
+                f'time = "arrival" and a level go together: give {self.name!r} both or neither',
+                "time" if self.level is None else "level",
+            )
+        if self.level is not None:
+            set_frozen(self, level=number("level", self.level))
+
+    @property
+    def has_curve(self) -> bool:
+        """Whether it is linear in u, so that a transient run reports it at all times."""
+        return not self.of and self.expression is None and self.kind not in EXTREMES
 
 
 def point_of(functional: Functional, domain: Domain, epsilon: float) -> Floats:
     """Return the functional's point, (d,), or raise InputError if it is not in the domain."""
-    if not all(isinstance(coordinate, Formula) for coordinate in functional.point):
-        raise InputError(f"the point of {functional.name!r} must be numbers or text", "point")
-    point = np.concatenate([c.at(np.zeros((1, 0)), epsilon) for c in functional.point])
-    if len(point) == 3 and domain.dimension == 2 and point[2] == 0:
-        point = point[:2]
-    if len(point) != domain.dimension:
-        raise InputError(
-            f"the point of {functional.name!r} has {len(point)} coordinates, but the mesh is "
-            f"{domain.dimension}D: give it {domain.dimension}",
-            "point",
-        )
-    if not np.isfinite(point).all() or domain.locate(point[None])[0][0] < 0:
-        raise InputError(
-            f"the point {format_point(point)} of the functional {functional.name!r} is outside "
-            f"the mesh: move it inside; {extent_of(domain)}",
-            "point",
-        )
-    return point
+    return located(functional.point, f"the functional {functional.name!r}", domain, epsilon)
 
 
 def facets_of(functional: Functional, domain: Domain, epsilon: float) -> Integers:

@@ -6,7 +6,7 @@ file, which reuses stored work only if that description is the same.
 
 from collections.abc import Callable
 from functools import cached_property
-from math import factorial
+from math import factorial, prod
 from pathlib import Path
 from typing import Any
 
@@ -17,20 +17,35 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.coefficients.selection import select_facets, select_region
 from qmc_dolfinx.expressions.file_data import DataFile, FileData
-from qmc_dolfinx.expressions.formula import Formula
+from qmc_dolfinx.expressions.formula import Formula, is_uniform
 from qmc_dolfinx.expressions.inputs import Coefficient, Selector
+from qmc_dolfinx.expressions.products import multiplied
+from qmc_dolfinx.expressions.time_series import TimeSeries
 from qmc_dolfinx.fields.kinds import RandomField
 from qmc_dolfinx.mesh import domain
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.mesh.from_dolfinx import from_dolfinx
-from qmc_dolfinx.problem.checks import check_coefficients, check_files, conductivity_warnings
-from qmc_dolfinx.problem.darcy import check_heads
+from qmc_dolfinx.problem.checks import (
+    check_coefficients,
+    check_files,
+    conductivity_warnings,
+    default_source_warnings,
+)
+from qmc_dolfinx.problem.darcy import Darcy, check_heads
 from qmc_dolfinx.problem.functionals import Functional, own_form, point_of
 from qmc_dolfinx.problem.named_data import Data, source_of_data
+from qmc_dolfinx.problem.points import located
 from qmc_dolfinx.problem.random_inputs import TYPICAL, RandomInputs
-from qmc_dolfinx.problem.statement import SHAPES, Problem, functionals_of, selections_of, source_of
+from qmc_dolfinx.problem.statement import (
+    SHAPES,
+    Problem,
+    clock_of,
+    functionals_of,
+    selections_of,
+    source_of,
+)
 from qmc_dolfinx.problem.switches import events_of
-from qmc_dolfinx.support.arrays import fingerprint, in_space, rounded_fingerprint
+from qmc_dolfinx.support.arrays import Floats, fingerprint, in_space, rounded_fingerprint
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.events import Event
 
@@ -45,12 +60,16 @@ class ProblemOnMesh:
 
     def __init__(self, problem: Problem, check_size: Callable[[int, int], None]) -> None:
         self.problem = problem
-        self.is_box = isinstance(problem.mesh, str)
-        if self.is_box:
+        is_generated = isinstance(problem.mesh, str)
+        # Only the unit square and cube with equal sides are made anew at each resolution.
+        self.is_box = is_generated and not problem.bounds and not isinstance(problem.cells, tuple)
+        if is_generated:
             dimension = SHAPES[problem.mesh]
-            self.resolution = problem.cells or (63 if dimension == 2 else 16)
-            check_size(dimension, factorial(dimension) * self.resolution**dimension)
-            self.domain = domain.unit_box(dimension, self.resolution)
+            self._cells = problem.cells or (63 if dimension == 2 else 16)
+            self.resolution = self._cells if self.is_box else 1
+            counts = self._cells if isinstance(self._cells, tuple) else [self._cells] * dimension
+            check_size(dimension, factorial(dimension) * prod(counts))
+            self.domain = domain.box_domain(dimension, self._cells, problem.bounds)
         else:
             self.resolution = 1
             self.domain = _load(problem)
@@ -59,12 +78,15 @@ class ProblemOnMesh:
         self.functionals = functionals_of(problem, self.domain.dimension)
         self.velocity = _velocity_of(problem, self.domain.dimension)
         self.field = RandomField(problem.field, self.domain)
-        self.inputs = RandomInputs(problem.parameters, self.field)
+        self.clock = clock_of(problem)
+        self.inputs = RandomInputs(problem.parameters, self.field, self.clock)
         self._typical = list(map(self.inputs.typical(0).row, range(TYPICAL)))
         self.linear = LagrangeSpace(self.domain, problem.epsilon, 1, self._typical)
         self.remarks = [*self.domain.remarks, *check_files(problem, self.domain)]
         self._check()
-        self.remarks += conductivity_warnings(problem, self.linear)
+        self.remarks += conductivity_warnings(problem, self.linear) + default_source_warnings(
+            problem
+        )
 
     @property
     def has_random_flow(self) -> bool:
@@ -73,19 +95,32 @@ class ProblemOnMesh:
         is_level = isinstance(mean, Formula) and mean.is_uniform
         return bool(self.field.terms or self.problem.darcy or not is_level)
 
-    @property
+    @cached_property
     def porosity(self) -> Coefficient | None:
-        """The porosity, by which a flow's own part is divided; None without a Darcy flow."""
-        return self.problem.darcy.porosity if self.problem.darcy else None
+        """The porosity times any thickness, which is the water in a unit of the mesh's volume.
+
+        The Darcy flow's unknowns are divided by it. It is None without a Darcy flow.
+        """
+        darcy = self.problem.darcy
+        return multiplied("porosity", darcy.porosity, darcy.thickness) if darcy else None
 
     @property
     def porosity_weight(self) -> Coefficient | None:
-        """The porosity θ if it varies in space, and else None.
+        """`porosity` if it varies in space, and else None.
 
-        Mass is conserved only if the whole equation is weighted by θ. A uniform θ cancels.
+        Mass is conserved only if the whole equation is weighted by it. A uniform factor cancels.
         """
-        porosity = self.porosity
-        return None if isinstance(porosity, Formula) and porosity.is_uniform else porosity
+        return None if is_uniform(self.porosity) else self.porosity
+
+    @cached_property
+    def points(self) -> Floats:
+        """The coordinates of the point sources and then of the wells, (points, d)."""
+        problem = self.problem
+        named = [(source.point, f"source {i}") for i, source in enumerate(problem.sources, 1)]
+        wells = problem.darcy.wells if problem.darcy else ()
+        named += [(well.point, f"well {i}") for i, well in enumerate(wells, 1)]
+        places = [located(point, what, self.domain, problem.epsilon) for point, what in named]
+        return np.reshape(places, (len(places), self.domain.dimension))
 
     @cached_property
     def events(self) -> list[Event]:
@@ -102,7 +137,7 @@ class ProblemOnMesh:
         if resolution == self.resolution:
             return self.domain
         if self.is_box:
-            return domain.unit_box(self.domain.dimension, resolution)
+            return domain.box_domain(self.domain.dimension, resolution)
         return self.domain_at(resolution // 2).refined
 
     @cached_property
@@ -118,14 +153,13 @@ class ProblemOnMesh:
         """
         problem = self.problem
         modes = self.problem.field.modes
-        box = {"shape": problem.mesh, "cells": self.resolution}
         if modes is not None and not isinstance(modes, tuple):
             values = self.field.expansion().modes(
                 self.linear, self.field.modes_for(self.field.terms)
             )
             modes = f"data {rounded_fingerprint(values)}"
         settings = {
-            "mesh": box if self.is_box else self._mesh_hashes(),
+            "mesh": self._describe_mesh(),
             "equation": {
                 "epsilon": problem.epsilon,
                 "source": self.source,
@@ -135,15 +169,14 @@ class ProblemOnMesh:
                 "reaction": problem.reaction,
                 "diffusivity": problem.diffusivity,
                 "dispersivity": problem.dispersivity,
+                "retardation": problem.retardation,
             },
+            "time": problem.time and vars(problem.time),
+            "source": list(map(vars, problem.sources)) or None,
             "field": {**self.field.keys, "modes": modes},
             "parameter": [parameter.describe() for parameter in problem.parameters] or None,
             "data": [self._of_data(data, as_typed) for data in problem.data] or None,
-            "darcy": problem.darcy
-            and {
-                "porosity": problem.darcy.porosity,
-                "boundary": list(map(vars, problem.darcy.boundaries)),
-            },
+            "darcy": problem.darcy and _describe_darcy(problem.darcy),
             "boundary": [vars(boundary) for boundary in problem.boundaries],
             "functional": [
                 vars(f)
@@ -153,6 +186,12 @@ class ProblemOnMesh:
             ],
         }
         return dict(self._plain(settings, as_typed))
+
+    def _describe_mesh(self) -> dict[str, Any]:
+        problem = self.problem
+        if not isinstance(problem.mesh, str):
+            return self._mesh_hashes()
+        return {"shape": problem.mesh, "cells": self._cells, "bounds": problem.bounds}
 
     def _mesh_hashes(self) -> dict[str, str]:
         """Return the hash of the mesh, and one of the selections if the first does not cover them.
@@ -197,8 +236,13 @@ class ProblemOnMesh:
                     ) from None
             if functional.region is not None:
                 select_region(self.domain, functional.region)
+            if functional.of == "field" and self.field.components > 1:
+                raise InputError('a vector potential has no one field: remove of = "field"', "of")
+        _ = self.points
         check_coefficients(problem, self.linear)
         if problem.darcy:
+            problem.darcy.check_dimension(self.domain.dimension)
+            _ = self.porosity
             check_heads(problem.darcy, self.domain, problem.epsilon)
 
     def _form_hash(self, functional: Functional) -> str | None:
@@ -216,6 +260,8 @@ class ProblemOnMesh:
             return [self._plain(item, as_typed) for item in value]
         if isinstance(value, FileData):
             return self._of_file(value.source, "name", as_typed)
+        if isinstance(value, TimeSeries) and as_typed:
+            return value.as_typed()
         if isinstance(value, Formula):
             return str(value)
         return self._coefficient_hash(value) if callable(value) else value
@@ -240,6 +286,13 @@ class ProblemOnMesh:
         points = in_space(np.vstack([self.domain.vertices, self.domain.midpoints(), facets]))
         with np.errstate(all="ignore"):
             return f"function {rounded_fingerprint(np.nan_to_num(value(points.T), posinf=0.0))}"
+
+
+def _describe_darcy(darcy: Darcy) -> dict[str, Any]:
+    """Return its settings under the keys of a study file."""
+    settings = {key: v for key, v in vars(darcy).items() if key not in ("boundaries", "wells")}
+    wells = list(map(vars, darcy.wells)) or None
+    return settings | {"boundary": list(map(vars, darcy.boundaries)), "well": wells}
 
 
 def _velocity_of(problem: Problem, dimension: int) -> tuple[Coefficient, ...] | None:

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from qmc_dolfinx.expressions.formula import Values, symbol_of
 from qmc_dolfinx.fields.kinds import RandomField
 from qmc_dolfinx.problem.parameters import Parameter, probability
+from qmc_dolfinx.problem.time import Clock
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
 
@@ -42,8 +43,11 @@ class Draw:
 class RandomInputs:
     """The parameters and the field of one problem, as a map from y to draws."""
 
-    def __init__(self, parameters: Sequence[Parameter], field: RandomField) -> None:
+    def __init__(
+        self, parameters: Sequence[Parameter], field: RandomField, clock: Clock | None
+    ) -> None:
         self.parameters = parameters
+        self._clock = clock
         self._field = field
         self.names = tuple(parameter.name for parameter in parameters)
         self.is_unbounded = field.is_normal or any(
@@ -71,7 +75,12 @@ class RandomInputs:
         spread = np.linspace(-_NEARLY_EXTREME, _NEARLY_EXTREME, TYPICAL - 1) + 0.01
         own = np.random.default_rng(1).permuted(np.tile(spread, (count, 1)), axis=1).T
         # Off the median, where a symmetric parameter would switch its term off
-        return self.draw(np.hstack([np.vstack([np.full(count, 0.12), own]), field]))
+        draw = self.draw(np.hstack([np.vstack([np.full(count, 0.12), own]), field]))
+        if self._clock is None:
+            return draw
+        # Each sample has a time too. The first is early, while a pulse is still on.
+        times = self._clock.end * np.maximum(np.linspace(0, 1, TYPICAL), 1e-6)
+        return Draw(draw.values | self._clock.at(times), draw.factors)
 
     def central(self) -> Draw:
         """Return one sample with no random field, and with the parameters near their medians."""

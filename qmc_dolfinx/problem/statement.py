@@ -20,12 +20,15 @@ from qmc_dolfinx.expressions.inputs import (
     as_list,
     set_frozen,
 )
+from qmc_dolfinx.expressions.time_series import TimeSeries
 from qmc_dolfinx.fields.kinds import Field
 from qmc_dolfinx.problem.boundaries import Boundary
 from qmc_dolfinx.problem.darcy import Darcy
 from qmc_dolfinx.problem.functionals import Functional, evaluation_order
 from qmc_dolfinx.problem.named_data import Data, arrays_by_symbol, bound, source_of_data
 from qmc_dolfinx.problem.parameters import Parameter
+from qmc_dolfinx.problem.points import Source
+from qmc_dolfinx.problem.time import Clock, Time
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.values import choice, number, whole
 
@@ -57,8 +60,10 @@ class Problem:
     ----------
     mesh : str, path or dolfinx.mesh.Mesh
         "square", "cube", a mesh file, or a mesh on ``COMM_SELF``.
-    cells : int, optional
-        The cells along a side of the square (default 63) or the cube (default 16).
+    cells : int or list of int, optional
+        The cells along each side of the square (default 63) or the cube (default 16).
+    bounds : list of pairs, optional
+        The ends of each axis, which make the square a rectangle or a box.
     tags : path or list of paths, optional
         Other files with tags for the mesh, matched by the positions of their nodes.
     epsilon : float
@@ -75,6 +80,12 @@ class Problem:
         By default they are 0 and `epsilon`.
     dispersivity : pair of coefficients, optional
         α_L and α_T, which add α_T |b| I + (α_L − α_T) b⊗b/|b| to the diffusivity.
+    retardation : coefficient, optional
+        The factor R of ∂u/∂t, by default 1.
+    time : Time, optional
+        Adds the term R ∂u/∂t, and so makes the problem transient.
+    sources : list of Source, optional
+        Sources at points, besides the distributed `source`.
     darcy : Darcy, optional
         Makes exp(a) a conductivity, in place of a stream function.
     parameters : list of Parameter, optional
@@ -100,7 +111,8 @@ class Problem:
     """
 
     mesh: Any = "square"
-    cells: int | None = None
+    cells: Any = None
+    bounds: Any = None
     tags: Any = ()
     epsilon: float = 0.1
     source: Coefficient = None
@@ -110,6 +122,9 @@ class Problem:
     reaction: Coefficient = None
     diffusivity: Coefficient = None
     dispersivity: Any = None
+    retardation: Coefficient = None
+    time: Time | None = None
+    sources: Sequence[Source] = ()
     darcy: Darcy | None = None
     parameters: Sequence[Parameter] = ()
     data: Sequence[Data] = ()
@@ -130,10 +145,7 @@ class Problem:
         if tags and isinstance(self.mesh, str):
             raise InputError("tags go with a mesh file: name that too", "tags")
         set_frozen(self, tags=tuple(map(Path, tags)))
-        if self.cells is not None:
-            if not isinstance(self.mesh, str):
-                raise InputError("cells is for the square and the cube: remove it", "cells")
-            set_frozen(self, cells=whole("cells", self.cells, 1, 10**9))
+        self._read_box()
         set_frozen(self, epsilon=number("epsilon", self.epsilon, above=0))
         if is_named(self.degree):
             set_frozen(self, degree=whole("degree", self.degree, 1, 3))
@@ -146,6 +158,7 @@ class Problem:
             ("velocity", as_components),
             ("diffusivity", as_coefficient),
             ("dispersivity", _as_dispersivities),
+            ("retardation", as_coefficient),
         )
         for key, read in readers:
             if getattr(self, key) is not None:
@@ -166,14 +179,57 @@ class Problem:
             "functionals": Functional,
             "parameters": Parameter,
             "data": Data,
+            "sources": Source,
         }
         for key, kind in lists.items():
             set_frozen(self, **{key: as_list(key, getattr(self, key), kind)})
         self._bind_data()
+        self._check_time()
         self._check_parameters()
         names = [functional.name for functional in self.functionals]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"two functionals are named {repeated[0]!r}: rename one")
+
+    def _read_box(self) -> None:
+        """Check `bounds` and `cells`. Either decides between a square and a cube."""
+        for key in ("cells", "bounds"):
+            if getattr(self, key) is not None and not isinstance(self.mesh, str):
+                raise InputError(f"{key} is for the square and the cube: remove it", key)
+        dimensions = {3} if self.mesh == "cube" else set()
+        if self.bounds is not None:
+            set_frozen(self, bounds=_as_bounds(self.bounds))
+            dimensions.add(len(self.bounds))
+        if isinstance(self.cells, list | tuple | np.ndarray):
+            set_frozen(self, cells=tuple(whole("cells", count, 1, 10**9) for count in self.cells))
+            dimensions.add(len(self.cells))
+        elif self.cells is not None:
+            set_frozen(self, cells=whole("cells", self.cells, 1, 10**9))
+        if len(dimensions) > 1 or not dimensions <= {2, 3}:
+            raise InputError(
+                "give cells and bounds one entry for each axis: 2 for a rectangle, or 3 for a box",
+                "cells" if isinstance(self.cells, tuple) else "bounds",
+            )
+        if dimensions == {3}:
+            set_frozen(self, mesh="cube")
+
+    def _check_time(self) -> None:
+        """Refuse what needs a time in a steady problem, and times outside a transient one."""
+        if not isinstance(self.time, Time | None):
+            raise InputError("time must be a Time(...)", "time")
+        clock = clock_of(self)
+        for functional in self.functionals:
+            if functional.of == "head" and not self.darcy:
+                raise InputError(f"{functional.name!r} is of the head, which needs [darcy]", "of")
+            if clock is None and functional.time is not None:
+                raise InputError(f"{functional.name!r} has a time: add [time] with its end", "time")
+            if clock and isinstance(functional.time, float):
+                clock.check_time("time", functional.time)
+        for _, value in coefficients_of(self):
+            if clock is None and isinstance(value, TimeSeries):
+                raise InputError(f"{value.key} is a series: add [time] with its end", value.key)
+        names = [each.name for each in self.parameters] + [each.name for each in self.data]
+        if clock and "t" in map(symbol_of, names):
+            raise InputError("with [time], t is the time: give the parameter or data another name")
 
     def _bind_data(self) -> None:
         """Make the names of `data` mean their arrays in every expression."""
@@ -193,11 +249,13 @@ class Problem:
         """Refuse an unknown name in an expression, and a parameter that is unused or ambiguous."""
         symbols = [parameter.symbol for parameter in self.parameters]
         formulas = [value for _, value in coefficients_of(self) if isinstance(value, Formula)]
+        known = [*symbols, *(symbol_of(each.name) for each in self.data)]
+        known += sorted(clock.names) if (clock := clock_of(self)) else []
         for formula in formulas:
-            formula.check_names(
-                [*symbols, *(symbol_of(each.name) for each in self.data)],
-                ". An uncertain scalar needs a [[parameter]], and a file's array a [[data]]",
-            )
+            advice = ". An uncertain scalar needs a [[parameter]], and a file's array a [[data]]"
+            if "t" in set(formula.names).difference(known):
+                advice = ". For the time, add [time] with its end"
+            formula.check_names(known, advice)
         functionals = {symbol_of(functional.name) for functional in self.functionals}
         for functional in self.functionals:
             if functional.expression:
@@ -221,6 +279,16 @@ class Problem:
                 raise InputError(f"no expression uses the parameter {name!r}: use it, or remove it")
 
 
+def _as_bounds(value: Any) -> tuple[tuple[float, float], ...]:
+    pairs = value if isinstance(value, list | tuple | np.ndarray) else [value]
+    if not all(isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2 for pair in pairs):
+        raise InputError("bounds must be a pair for each axis, as [[0, 1000], [0, 200]]", "bounds")
+    bounds = tuple((number("bounds", low), number("bounds", high)) for low, high in pairs)
+    if any(low >= high for low, high in bounds):
+        raise InputError("each pair of bounds must rise, as in [[0, 1000], [0, 200]]", "bounds")
+    return bounds
+
+
 def _as_dispersivities(key: str, value: Any) -> tuple[Coefficient, ...]:
     if not isinstance(value, list | tuple | np.ndarray) or len(value) != 2:
         raise InputError(f"{key} must be a list [along the flow, across it], as [0.1, 0.01]", key)
@@ -237,11 +305,23 @@ def coefficients_of(problem: Problem) -> list[tuple[str, Coefficient]]:
         *((boundary, ("value", "flux", "transfer")) for boundary in problem.boundaries),
         *((functional, ("weight",)) for functional in problem.functionals),
     ]
+    owners += [(source, ("rate",)) for source in problem.sources]
+    if problem.time:
+        owners += [(problem.time, ("initial",))]
+    owners += [(problem, ("retardation",))]
     if darcy:
-        owners += [(darcy, ("porosity",)), *((b, ("head", "inflow")) for b in darcy.boundaries)]
+        owners += [(darcy, ("porosity", "thickness", "anisotropy", "recharge", "recharge_value"))]
+        owners += [(boundary, ("head", "inflow")) for boundary in darcy.boundaries]
     given = [(key, getattr(owner, key)) for owner, keys in owners for key in keys]
+    for well in darcy.wells if darcy else ():
+        given += [("well rate", well.rate), ("well value", well.value)]
     parts = [(key, value if isinstance(value, tuple) else (value,)) for key, value in given]
     return [(key, part) for key, values in parts for part in values if part is not None]
+
+
+def clock_of(problem: Problem) -> Clock | None:
+    """Return the clock of a transient problem, or None for a steady one."""
+    return Clock(problem.time.end, coefficients_of(problem)) if problem.time else None
 
 
 def files_of(problem: Problem) -> list[DataFile]:

@@ -40,6 +40,9 @@ def check_posed(lagrange: LagrangeSpace, problem: Problem, conditions: Condition
     domain = lagrange.domain
     if conditions.is_fixed.all() and np.isin(conditions.fixed_facets, domain.boundary).all():
         raise InputError("every node lies on a Dirichlet boundary: use more cells", "cells")
+    # An initial value holds u too. So may water that enters, which each sample's matrix shows.
+    if problem.time or (problem.darcy and problem.darcy.has_sources):
+        return
     for cells in floating_pieces(domain, conditions):
         sinks = list(_sinks_on(cells, lagrange, problem, conditions))
         for values in _trials(problem, [value for value, _ in sinks]):

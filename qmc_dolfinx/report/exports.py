@@ -6,6 +6,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.result.tables import Section, Table
 from qmc_dolfinx.support.tables import as_cell
@@ -71,6 +73,21 @@ def statistics_as_csv(result: Result) -> str:
     writer = csv.writer(buffer := io.StringIO())
     writer.writerow(["functional", "statistic", "of", "value", "low", "high", "covers_mesh_error"])
     writer.writerows((as_cell(name), *rest) for name, *rest in rows)
+    return buffer.getvalue()
+
+
+def curves_as_csv(result: Result) -> str:
+    """Return a row for each curve and time."""
+    writer = csv.writer(buffer := io.StringIO())
+    levels = list(result.curves[0].bands)
+    writer.writerow(
+        ["functional", "time", "mean", "half_width", *(f"quantile_{p}" for p in levels)]
+    )
+    for curve in result.curves:
+        table = np.column_stack(
+            [curve.times, curve.mean, curve.half_width, *(curve.bands[p] for p in levels)]
+        )
+        writer.writerows([as_cell(curve.functional), *row] for row in table.tolist())
     return buffer.getvalue()
 
 

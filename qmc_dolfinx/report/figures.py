@@ -20,6 +20,7 @@ from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.mesh_record import Mesh
 
 _MOST_FUNCTIONALS = 10  # in one plot; the tables have them all
+_MOST_MAPS = 5  # at earlier times; the files for ParaView have them all
 MARKERS = "osD^v<>PX*"
 
 
@@ -42,6 +43,8 @@ def figures_of(result: Result) -> dict[str, Figure]:
         figures["mesh"] = mesh_picture(result.mesh)
     if result.fields:
         figures["fields"] = field_maps(result.fields)
+    for i, fields in enumerate(result.field_series[:-1][:_MOST_MAPS], 1):
+        figures[f"fields-{i}"] = field_maps(fields)
     return figures
 
 
@@ -57,6 +60,8 @@ def field_maps(fields: Fields) -> Figure:
         points = section[:, :2]
         values = section[:, 3:]
         where = f" at z = {height:.3g}"
+    if fields.time is not None:
+        where += f" at t = {fields.time:g}"
     width, depth = np.ptp(points, axis=0)
     titles = {"Mean of u": "viridis", "Standard deviation of u": "magma"}
     titles |= {f"Chance that u > {level:.12g}": "YlOrRd" for level in fields.levels[:3]}
@@ -198,14 +203,24 @@ def _levels(result: Result, names: Sequence[str]) -> Figure:
 
 def _budget(budget: dict[str, Floats], names: Sequence[str]) -> Figure:
     figure, (axes,) = new_figure(1)
-    kinds = ["sampling", "mesh", "truncation"]
+    kinds: list[str] = [
+        kind for kind in ("sampling", "mesh", "truncation", "time") if kind in budget
+    ]
     width = 0.8 / len(names)
     errors = _positive(np.array([budget[kind] for kind in kinds]))
     for i, name in enumerate(names):
-        axes.bar(np.arange(3) - 0.4 + (i + 0.5) * width, errors[:, i], width, log=True, label=name)
+        axes.bar(
+            np.arange(len(kinds)) - 0.4 + (i + 0.5) * width,
+            errors[:, i],
+            width,
+            log=True,
+            label=name,
+        )
     if np.isnan(budget["mesh"]).any():
         kinds[1] = "mesh (not resolved for all)"
-    axes.set_xticks(range(3), kinds)
-    axes.set(ylabel="estimated error", xlim=(-0.6, 2.6), ylim=(np.nanmin(errors) / 30, None))
+    axes.set_xticks(range(len(kinds)), kinds)
+    axes.set(
+        ylabel="estimated error", xlim=(-0.6, len(kinds) - 0.4), ylim=(np.nanmin(errors) / 30, None)
+    )
     axes.legend(fontsize="small")
     return figure

@@ -5,7 +5,7 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
-from qmc_dolfinx.report.exports import as_csv, as_latex, statistics_as_csv
+from qmc_dolfinx.report.exports import as_csv, as_latex, curves_as_csv, statistics_as_csv
 from qmc_dolfinx.report.figures import figures_of
 from qmc_dolfinx.result import summary
 from qmc_dolfinx.result.answer import answer_sections
@@ -21,7 +21,7 @@ _CAPTIONS = {
     "convergence": "The standard error against the number of points.",
     "levels": "Each level's contribution to the mean, and the solves spent on it.",
     "shifts": "The scatter of the shifts, from which the standard error comes.",
-    "error-budget": "The three sources of error.",
+    "error-budget": "The sources of error.",
     "mesh": "The finest adapted mesh. Darker cells are thinner.",
     "fields": "The statistics of the solution, as far as its mesh resolves them.",
 }
@@ -42,8 +42,12 @@ def write_report(result: Result, title: str, page: Path, figure_format: str) -> 
 
     answers = [image(*each, WIDTH) for each in answer_figures(result)]
     images = {
-        name: image(name, _CAPTIONS[name], figure) for name, figure in figures_of(result).items()
+        name: image(name, _CAPTIONS[name.rstrip("-0123456789")], figure)
+        for name, figure in figures_of(result).items()
     }
+    maps = [images.pop(name) for name in list(images) if name.startswith("fields")]
+    if result.curves:
+        files["-curves.csv"] = curves_as_csv(result).encode()
     if result.probabilities or result.quantiles or result.sensitivity:
         files["-statistics.csv"] = statistics_as_csv(result).encode()
     earlier = [
@@ -57,7 +61,7 @@ def write_report(result: Result, title: str, page: Path, figure_format: str) -> 
         title=title,
         result=result,
         answer=as_html(summary.unfinished(result) + answer_sections(result)),
-        answer_figures=[*answers, images.pop("fields", "")],
+        answer_figures=[*answers, *maps[1:], *maps[:1]],
         tables=as_html(summary.details(result)),
         figures=images.values(),
         earlier=as_html(earlier),

@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from qmc_dolfinx.result.estimates import Outcome
+from qmc_dolfinx.result.estimates import Outcome, bias_of
 from qmc_dolfinx.result.risk import Probability, Quantile, Sensitivity, is_known
 from qmc_dolfinx.result.tables import Section, Table, to_precision
 
@@ -22,7 +22,7 @@ def answer_sections(result: Outcome) -> list[Section]:
     rows = []
     budget = result.error_budget
     for i, (name, mean) in enumerate(zip(result.functionals, result.mean, strict=True)):
-        bias = budget["mesh"][i] + budget["truncation"][i] if budget else None
+        bias = bias_of(budget)[i] if budget else None
         error = result.estimates[-1].half_width[i] + (bias if bias and is_known(bias) else 0.0)
         rows.append([f"E[{name}]", to_precision(mean, error), f"± {error:.2g}", _covers(bias)])
     return [Table("Means", ["", "estimate", "total error", "covers"], rows), *risk_sections(result)]
@@ -36,6 +36,12 @@ def risk_sections(result: Outcome) -> list[Section]:
         Table("Quantiles", header, list(map(_quantile_row, result.quantiles))),
     ]
     parts: list[Section] = [table for table in tables if table.rows]
+    parts += [
+        f"In {100 * share:.3g}% of the samples {name} does not happen by the end, and counts as "
+        "the end."
+        for name, share in result.not_arrived.items()
+        if share > 0
+    ]
     for i, name in enumerate(result.functionals if result.sensitivity else ()):
         parts += _sensitivity(cast(Sensitivity, result.sensitivity), i, name)
     return parts

@@ -1,16 +1,16 @@
-"""The pictures of an answer: distributions, exceedance curves and Sobol' indices.
+"""The pictures of an answer: curves, distributions, exceedance curves and Sobol' indices.
 
 Each is one small panel, so that a narrow page can stack them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qmc_dolfinx.result.drawing import literal, new_figure
-from qmc_dolfinx.result.estimates import Outcome
+from qmc_dolfinx.result.estimates import BreakthroughCurve, Outcome
 from qmc_dolfinx.result.risk import Distribution, Probability, Sensitivity
 
 WIDTH = "28em"
@@ -23,6 +23,11 @@ _DASHES = ("-", "--", "-.", (0, (5, 4)))
 
 def answer_figures(result: Outcome) -> Iterator[tuple[str, str, Figure]]:
     """Yield each figure after the end of its file's name and its caption."""
+    for i, breakthrough in enumerate(_distinct(result.curves)[:_MOST_FUNCTIONALS], 1):
+        caption = (
+            f"The curve of {breakthrough.functional}: its mean, and the band of 90% of the samples."
+        )
+        yield f"curve-{i}", caption, _breakthrough(breakthrough)
     curves = {curve.functional: curve for curve in result.distributions}
     names = [*dict.fromkeys([*curves, *result.functionals])][:_MOST_FUNCTIONALS]
     for name in names:
@@ -36,6 +41,25 @@ def answer_figures(result: Outcome) -> Iterator[tuple[str, str, Figure]]:
         if result.sensitivity and np.isfinite(result.sensitivity.total[i]).all():
             caption = f"Which inputs matter to {name}: alone, and with their interactions."
             yield f"sensitivity-{i + 1}", caption, _bars(result.sensitivity, i, name)
+
+
+def _distinct(curves: Sequence[BreakthroughCurve]) -> list[BreakthroughCurve]:
+    """Return the curves without repeats, as a peak and an arrival at one well have."""
+    firsts = {curve.mean.tobytes(): curve for curve in reversed(curves)}
+    return [curve for curve in curves if firsts[curve.mean.tobytes()] is curve]
+
+
+def _breakthrough(curve: BreakthroughCurve) -> Figure:
+    figure, (axes,) = new_figure(1, _SIZE)
+    low, median, high = (curve.bands[level] for level in ("0.05", "0.5", "0.95"))
+    axes.fill_between(curve.times, low, high, alpha=0.25, lw=0, label="5 to 95%")
+    axes.plot(curve.times, median, c="C0", ls="--", lw=1, label="median")
+    interval = curve.mean - curve.half_width, curve.mean + curve.half_width
+    axes.fill_between(curve.times, *interval, color="#1c2128", alpha=0.3, lw=0)
+    axes.plot(curve.times, curve.mean, c="#1c2128", label="mean, with its interval")
+    axes.set(xlabel="time", ylabel=literal(curve.functional), xlim=(0, curve.times[-1]))
+    axes.legend(fontsize="small")
+    return figure
 
 
 def _panel(result: Outcome, curve: Distribution) -> tuple[Figure, Axes, list[Probability]]:

@@ -4,6 +4,7 @@ Their attribute names are part of the result file's format. In shapes, q counts 
 s the inputs.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -73,6 +74,18 @@ class Fields:
     levels: Floats = field(default_factory=lambda: np.zeros(0))
     # (levels, vertices): the probability that u is above each level
     exceedance: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    time: float | None = None  # in a transient problem
+
+
+@dataclass(frozen=True, eq=False)
+class BreakthroughCurve:
+    """One linear functional at all `times`. `half_width` is that of its mean's 95% interval."""
+
+    functional: str
+    times: Floats
+    mean: Floats
+    half_width: Floats
+    bands: dict[str, Floats]  # the quantiles at "0.05", "0.5" and "0.95"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,7 +96,7 @@ class Outcome:
     estimates: list[Estimate]
     converged: bool
     stop_reason: str | None = None
-    error_budget: dict[str, Floats] | None = None  # "sampling", "mesh" and "truncation"
+    error_budget: dict[str, Floats] | None = None  # "sampling", "mesh", "truncation" and "time"
     fields: Fields | None = None
     mesh: Mesh | None = None  # the finest that `total_tol` made
     output: Path | None = None
@@ -96,6 +109,10 @@ class Outcome:
     quantiles: list[Quantile] = field(default_factory=list)
     sensitivity: Sensitivity | None = None
     distributions: list[Distribution] = field(default_factory=list)
+    curves: list[BreakthroughCurve] = field(default_factory=list)
+    field_series: list[Fields] = field(default_factory=list)  # `fields` is the last of these
+    not_arrived: dict[str, float] = field(default_factory=dict)  # the share, by the arrival's name
+    mass_balance: dict[str, float] = field(default_factory=dict)  # of the median sample
 
     @property
     def mean(self) -> Floats:
@@ -128,6 +145,11 @@ class Outcome:
         if not self.estimates:
             raise RunError(f"there is no estimate yet: {self.stop_reason}")
         return self.estimates[-1]
+
+
+def bias_of(budget: Mapping[str, Floats]) -> Floats:
+    """Return the sum of an error budget's errors other than that of sampling."""
+    return np.sum([errors for kind, errors in budget.items() if kind != "sampling"], axis=0)
 
 
 def variance_of_mean(shift_means: Floats) -> Floats:

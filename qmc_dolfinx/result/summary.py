@@ -1,11 +1,12 @@
 """A result as tables and sentences, for the terminal, the notebook and the report alike."""
 
+from collections.abc import Mapping
 from math import isfinite
 
 import numpy as np
 
 from qmc_dolfinx.result.answer import risk_sections
-from qmc_dolfinx.result.estimates import NOT_RESOLVED, OUTDATED, Estimate, Outcome
+from qmc_dolfinx.result.estimates import NOT_RESOLVED, OUTDATED, Estimate, Outcome, bias_of
 from qmc_dolfinx.result.tables import Section, Table, to_precision
 from qmc_dolfinx.support.revisions import LOSES_MASS
 
@@ -13,6 +14,7 @@ _REMEDIES = {
     "sampling": "use more points, or --tol",
     "mesh": "refine the mesh, raise --degree, or use --total-tol",
     "truncation": "raise --terms",
+    "time": "use --total-tol",
 }
 
 
@@ -40,6 +42,7 @@ def details(result: Outcome) -> list[Section]:
         parts.append(_convergence_table(result))
     if result.estimates:
         parts += estimate_sections(result.functionals, result.estimates[-1])
+        parts += _mass_balance(result.mass_balance)
         parts += _budget(result)
     return parts
 
@@ -97,6 +100,16 @@ def _effort(final: Estimate) -> str:
     return f"{effort}: {final.solves:,} solves in {final.seconds:.1f} s."
 
 
+def _mass_balance(balance: Mapping[str, float]) -> list[Section]:
+    if not balance:
+        return []
+    masses = {name: mass for name, mass in balance.items() if name != "discrepancy"}
+    largest = max(map(abs, masses.values()))
+    entries = [f"{name} {mass:.4g}" for name, mass in masses.items() if abs(mass) > 1e-9 * largest]
+    entries.append(f"discrepancy {abs(balance['discrepancy']):.1e} of the whole")
+    return [f"Mass balance of the median sample: {', '.join(entries)}."]
+
+
 def _budget(result: Outcome) -> list[Section]:
     """Return the error budget with a remedy for the largest error, or say what is not covered."""
     budget = result.error_budget
@@ -106,16 +119,17 @@ def _budget(result: Outcome) -> list[Section]:
         return [
             "The intervals cover sampling only; --error-budget adds mesh and truncation errors."
         ]
-    errors = np.array([budget[kind] for kind in _REMEDIES])
-    totals = np.hypot(errors[0], errors[1] + errors[2])
+    sources = [kind for kind in _REMEDIES if kind in budget]
+    errors = np.array([budget[kind] for kind in sources])
+    totals = np.hypot(errors[0], bias_of(budget))
     rows = [
         [name, *(f"{e:.1e}" if isfinite(e) else "not resolved" for e in (*errors[:, i], totals[i]))]
         for i, name in enumerate(result.functionals)
     ]
-    table = Table("Error budget", ["", *_REMEDIES, "total"], rows)
+    table = Table("Error budget", ["", *sources, "total"], rows)
     if result.converged and "total_tol" in result.request:
         return [table, f"The estimated total error is within {result.request['total_tol']:g}."]
-    kinds = [list(_REMEDIES)[e.argmax()] if np.isfinite(e).all() else "" for e in errors.T]
+    kinds = [sources[e.argmax()] if np.isfinite(e).all() else "" for e in errors.T]
     verdicts = [remark for remark in result.remarks if remark.startswith(NOT_RESOLVED)]
     for kind in filter(None, dict.fromkeys(kinds)):
         names = [name for name, own in zip(result.functionals, kinds, strict=True) if own == kind]

@@ -50,6 +50,9 @@ class Retention:
     # how often the finer model's value exceeds the threshold.
     tallies: Floats = field(default_factory=lambda: np.zeros((0, 3)))
 
+    # The curves of a transient model are kept in the same way, but for far fewer points.
+    curve_stride: int = 0
+
     def columns(self, first: int, threshold: float) -> slice | None:
         """Return where that tally stands in the array of counts, or None if it is not kept."""
         ends = np.cumsum([0, *(self.tallies[:, 1] - self.tallies[:, 0])]).astype(int)
@@ -68,6 +71,7 @@ class Sums(NamedTuple):
     moments: Floats  # (models, 2, width)
     samples: Floats | None = None  # (models, kept points, functionals)
     counts: Integers | None = None
+    curves: Floats | None = None  # (models, kept points, values of the curves)
 
 
 @dataclass
@@ -93,6 +97,7 @@ class Series:
     keeping: Retention = field(default_factory=Retention)
     samples: Floats | None = None  # (repeats, shifts, models, kept points, functionals)
     counts: Integers | None = None  # (repeats, shifts, tallied columns)
+    curves: Floats | None = None  # like `samples`, in single precision
 
     def extend(self, repeats: int, shifts: int) -> None:
         """Make room for at least so many repeats and shifts."""
@@ -104,6 +109,8 @@ class Series:
             self.moments = np.pad(self.moments, (*more, (0, 0), (0, 0), (0, 0)))
             if self.samples is not None:
                 self.samples = np.pad(self.samples, (*more, (0, 0), (0, 0), (0, 0)))
+            if self.curves is not None:
+                self.curves = np.pad(self.curves, (*more, (0, 0), (0, 0), (0, 0)))
             if self.counts is not None:
                 self.counts = np.pad(self.counts, (*more, (0, 0)))
 
@@ -132,15 +139,14 @@ class Series:
         moments: Floats,
         samples: Floats | None = None,
         counts: Integers | None = None,
+        curves: Floats | None = None,
     ) -> None:
         """Take in a block's `Sums`, and merge every waiting block whose turn has come."""
         repeat, shift, first, _ = block
         if samples is not None:
-            if self.samples is None:
-                shape = len(samples), len(self.kept_points), samples.shape[2]
-                self.samples = np.zeros((*self.added.shape, *shape))
-            place = -((self.start - first) // self.keeping.stride)
-            self.samples[repeat, shift, :, place : place + samples.shape[1]] = samples
+            self.samples = self._with_kept(self.samples, block, samples, self.keeping.stride)
+        if curves is not None:
+            self.curves = self._with_kept(self.curves, block, curves, self.keeping.curve_stride)
         if counts is not None:
             if self.counts is None:
                 self.counts = np.zeros((*self.added.shape, len(counts)), dtype=np.int64)
@@ -160,6 +166,16 @@ class Series:
     def complete(self, repeats: int, shifts: int) -> np.ndarray:
         """Return which shifts have all their points, as booleans (repeats, shifts)."""
         return self.added[:repeats, :shifts] == self.stop - self.start
+
+    def _with_kept(self, kept: Floats | None, block: Block, new: Floats, stride: int) -> Floats:
+        """Return the values kept at every `stride`th point, with those of one block put in."""
+        repeat, shift, first, _ = block
+        if kept is None:
+            points = len(range(self.start, self.stop, stride))
+            kept = np.zeros((*self.added.shape, len(new), points, new.shape[2]), new.dtype)
+        place = -((self.start - first) // stride)
+        kept[repeat, shift, :, place : place + new.shape[1]] = new
+        return kept
 
     def _length(self, first: int) -> int:
         return min(self.block, self.stop - first)

@@ -41,6 +41,7 @@ class Sampling:
     error_budget: bool = False
     fields: bool = False
     field_exceed: Any = ()
+    field_times: Any = ()
     sensitivity: bool = False
     ranks_per_solve: int = 1
 
@@ -53,7 +54,8 @@ class Sampling:
         self.seed = whole("seed", self.seed, 0, 2**63 - 1)
         self.error_budget = switch("error_budget", self.error_budget)
         self.field_exceed = list(as_thresholds("field_exceed", self.field_exceed))
-        self.fields = switch("fields", self.fields) or bool(self.field_exceed)
+        self.field_times = sorted(as_thresholds("field_times", self.field_times))
+        self.fields = switch("fields", self.fields) or bool(self.field_exceed or self.field_times)
         self.sensitivity = switch("sensitivity", self.sensitivity)
         for key in TARGETS:
             if getattr(self, key) is not None:
@@ -119,7 +121,7 @@ class Sampling:
     def request(self) -> dict[str, Any]:
         """Return the options that say how much work is wanted, as a result records them."""
         keys = ["points", "shifts", "repeats", "basis", *TARGETS, "max_solves", "error_budget"]
-        keys += ["field_exceed", "sensitivity"]
+        keys += ["field_exceed", "field_times", "sensitivity"]
         if self.ranks_per_solve > 1:
             keys.append("ranks_per_solve")
         return {key: getattr(self, key) for key in keys if getattr(self, key)}

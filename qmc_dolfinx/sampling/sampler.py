@@ -375,7 +375,9 @@ class Sampler:
             for maps in (self.wanted.needed_maps, self.wanted.maps)
         )
         is_asked = bool(self.wanted.questions) or self.wanted.samples
-        return Retention(stride * is_asked, needed), Retention(stride, wanted)
+        return Retention(stride * is_asked, needed), Retention(
+            stride, wanted, summand.curve_stride(stop)
+        )
 
     def _combine(
         self, summands: Summands, point_sets: list[PointSet], has_tails: bool = False

@@ -73,10 +73,19 @@ def combine(ledger: Ledger, summands: Sequence[Summand], records: Sequence[dict]
 
 
 def field_moments(ledger: Ledger, summands: Sequence[Summand]) -> tuple[Floats, Floats]:
-    """Return the mean and the standard deviation of the values that follow the functionals."""
-    field = slice(len(summands[0].fine.names), None)
+    """Return the mean and the standard deviation of u at the vertices, which comes last."""
+    field = slice(len(summands[0].fine.names) + summands[0].fine.curves.size, None)
     mean, variance, _ = _mean_and_variance(summands, [_moments(ledger, t, field) for t in summands])
     return mean, np.sqrt(variance)
+
+
+def curve_means(ledger: Ledger, summands: Sequence[Summand]) -> tuple[Floats, Floats]:
+    """Return the means of the values in the model's `curves`, and their 95% half-widths."""
+    model = summands[0].fine
+    columns = slice(len(model.names), len(model.names) + model.curves.size)
+    means = [_difference(_moments(ledger, summand, columns)[..., 0, :]) for summand in summands]
+    parts = [SummandEstimate("", 0, 0, own) for own in means]
+    return np.sum([part.mean for part in parts], axis=0), _half_width(summands, parts)
 
 
 def _half_width(summands: Sequence[Summand], parts: Sequence[SummandEstimate]) -> Floats:

@@ -20,6 +20,9 @@ _SHORTEST = 0.1
 _LONGEST = 0.25
 # The most individual values that the ledger keeps of one summand: 16 MB.
 MOST_KEPT = 1 << 21
+# The points of each shift whose curves are kept for the bands. With 16 shifts, the band at 5% then
+# lies between about 4 and 6%.
+_KEPT_CURVES = 64
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,13 @@ class Summand:
         spaced ones, since either choice is a lattice again.
         """
         room = MOST_KEPT // (self.shifts * self.repeats * len(self.models) * len(self.fine.names))
+        return self._spacing(stop, room)
+
+    def curve_stride(self, stop: int) -> int:
+        """Return the same for the curves, of which only a fixed number are kept."""
+        return self._spacing(stop, _KEPT_CURVES) if self.fine.curves.names else 0
+
+    def _spacing(self, stop: int, room: int) -> int:
         if not self.keeps_samples:
             return 0
         if self.embedded:
@@ -107,7 +117,12 @@ class Summand:
             (values[0][:, int(start) : int(end)] > threshold).sum(axis=0)
             for start, end, threshold in retention.tallies
         ]
-        return Sums(moments, samples, np.concatenate(counts) if counts else None)
+        curves: np.ndarray | None = None
+        if stride := retention.curve_stride:
+            start = len(self.fine.names)
+            places = np.s_[-block[2] % stride :: stride, start : start + self.fine.curves.size]
+            curves = np.array([own[places] for own in values], dtype=np.float32)
+        return Sums(moments, samples, np.concatenate(counts) if counts else None, curves)
 
     def _values(self, point_set: PointSet, block: Block) -> list[Floats]:
         """Return each model's values (points, columns). An error names the sample that failed."""

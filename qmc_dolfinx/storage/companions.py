@@ -3,7 +3,9 @@
 import tempfile
 from itertools import count
 from pathlib import Path
+from xml.etree import ElementTree
 
+from qmc_dolfinx.result.estimates import Fields
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.support.arrays import Floats, Integers, in_space
 from qmc_dolfinx.support.files import write_atomically
@@ -13,17 +15,29 @@ from qmc_dolfinx.support.mesh_record import Mesh
 def write_companions(result: Result, beside: Path) -> list[Path]:
     """Write those that the result has the data for, and return their paths."""
     files = {}
-    if fields := result.fields:
-        data = {"mean": fields.mean, "standard_deviation": fields.standard_deviation}
-        pairs = zip(fields.levels, fields.exceedance, strict=True)
-        data |= {f"probability_above_{level:.12g}": values for level, values in pairs}
-        files["fields.vtu"] = _as_vtu(fields.vertices, fields.cells, data)
+    if result.fields:
+        files["fields.vtu"] = _fields_as_vtu(result.fields)
+    if result.field_series:
+        collection = ElementTree.Element("VTKFile", type="Collection")
+        listing = ElementTree.SubElement(collection, "Collection")
+        for i, fields in enumerate(result.field_series, 1):
+            files[f"fields-{i}.vtu"] = _fields_as_vtu(fields)
+            name = f"{beside.stem}-fields-{i}.vtu"
+            ElementTree.SubElement(listing, "DataSet", timestep=repr(fields.time), file=name)
+        files["fields.pvd"] = ElementTree.tostring(collection)
     if mesh := result.mesh:
         files |= {"mesh.vtu": _as_vtu(mesh.vertices, mesh.cells, {}), "mesh.msh": _as_gmsh(mesh)}
     paths = [beside.with_name(f"{beside.stem}-{ending}") for ending in files]
     for path, content in zip(paths, files.values(), strict=True):
         write_atomically(path, content)
     return paths
+
+
+def _fields_as_vtu(fields: Fields) -> bytes:
+    data = {"mean": fields.mean, "standard_deviation": fields.standard_deviation}
+    pairs = zip(fields.levels, fields.exceedance, strict=True)
+    data |= {f"probability_above_{level:.12g}": values for level, values in pairs}
+    return _as_vtu(fields.vertices, fields.cells, data)
 
 
 def _as_vtu(vertices: Floats, cells: Integers, data: dict[str, Floats]) -> bytes:

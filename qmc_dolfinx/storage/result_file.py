@@ -15,7 +15,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from qmc_dolfinx.result.estimates import Estimate, Fields, SummandEstimate
+from qmc_dolfinx.result.estimates import BreakthroughCurve, Estimate, Fields, SummandEstimate
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.result.risk import Distribution, Probability, Quantile, Sensitivity
 from qmc_dolfinx.sampling.ledger import Ledger, Retention, Series
@@ -31,8 +31,18 @@ _LISTS: dict[str, Any] = {
     "probabilities": Probability,
     "quantiles": Quantile,
     "distributions": Distribution,
+    "curves": BreakthroughCurve,
+    "field_series": Fields,
 }
-_AS_JSON = ("functionals", "remarks", "settings", "request", "versions")
+_AS_JSON = (
+    "functionals",
+    "remarks",
+    "settings",
+    "request",
+    "versions",
+    "not_arrived",
+    "mass_balance",
+)
 
 
 def encode(result: Result, ledger: Ledger) -> bytes:
@@ -125,7 +135,7 @@ def _decode(tree: dict[str, Any], path: Path) -> tuple[Result, Ledger]:
     }
     indices = tree.get("sensitivity")
     result = Result(
-        **{name: json.loads(tree[name]) for name in _AS_JSON},
+        **{name: json.loads(tree[name]) for name in _AS_JSON if name in tree},
         estimates=estimates(tree["estimates"]),
         earlier=estimates(tree["earlier"]),
         converged=tree["converged"],

@@ -67,10 +67,12 @@ def _check_coordinates(
         )
 
 
-def check_solution_output(path: Path, model: FiniteElementModel) -> None:
+def check_solution_output(path: Path, model: FiniteElementModel, samples: int) -> None:
     """Refuse an output if its XDMF file, or the .h5 file with it, would replace other work."""
     if path.suffix.lower() != ".xdmf":
         raise InputError(f"the output {path} must end in .xdmf")
+    if model.on_mesh.clock and samples > 1:
+        raise InputError(f"{path} can hold one transient sample, not {samples}: give one row")
     check_writable(path)
     problem = model.on_mesh.problem
     data = path.with_suffix(".h5")
@@ -97,7 +99,7 @@ def _holds_solutions(data: Path) -> bool:
 
 
 def write_solutions(path: Path, model: FiniteElementModel, draw: Draw) -> None:
-    """Solve each sample, and write its u, φ and b as one time step."""
+    """Solve each sample, and write its u, φ and b as one time step, or as all steps in time."""
     picture = model.on_mesh.picture
     nodal = dolfinx.fem.functionspace(picture.mesh, ("Lagrange", 1))
     cellwise = dolfinx.fem.functionspace(picture.mesh, ("DG", 0, (picture.dimension,)))
@@ -114,10 +116,14 @@ def write_solutions(path: Path, model: FiniteElementModel, draw: Draw) -> None:
         file.write_mesh(picture.mesh)
         for row in range(len(draw)):
             sample = realization_of(model.discretisation, draw[row : row + 1])
-            solution.x.array[nodal.dofmap.list] = sample.u[picture.cells]
             stream.x.array.reshape(sample.phi.shape)[stream.function_space.dofmap.list] = (
                 sample.phi[picture.cells]
             )
             velocity.x.array.reshape(sample.b.shape)[cellwise.dofmap.list[:, 0]] = sample.b
-            for function in (solution, stream, velocity):
-                file.write_function(function, float(row))
+            frames = [(float(row), sample.u)]
+            if sample.times is not None and sample.history is not None:
+                frames = list(zip(sample.times.tolist(), sample.history, strict=True))
+            for time, u in frames:
+                solution.x.array[nodal.dofmap.list] = u[picture.cells]
+                for function in (solution, stream, velocity):
+                    file.write_function(function, time)

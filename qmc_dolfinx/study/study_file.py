@@ -19,7 +19,9 @@ from qmc_dolfinx.problem.darcy import Darcy, DarcyBoundary
 from qmc_dolfinx.problem.functionals import Functional
 from qmc_dolfinx.problem.named_data import Data
 from qmc_dolfinx.problem.parameters import LAWS, Parameter
+from qmc_dolfinx.problem.points import Source, Well
 from qmc_dolfinx.problem.statement import SHAPES, Problem
+from qmc_dolfinx.problem.time import Time
 from qmc_dolfinx.sampling.options import TARGETS, Sampling
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
 from qmc_dolfinx.support.files import read_text, remark_on_file
@@ -28,7 +30,7 @@ from qmc_dolfinx.support.values import choice
 MAX_BYTES = 1 << 20
 
 KEYS = {
-    "mesh": ["shape", "cells", "file", "tags"],
+    "mesh": ["shape", "cells", "bounds", "file", "tags"],
     "equation": [
         "epsilon",
         "source",
@@ -38,19 +40,39 @@ KEYS = {
         "reaction",
         "diffusivity",
         "dispersivity",
+        "retardation",
     ],
+    "time": [entry.name for entry in fields(Time)],
+    "source": [entry.name for entry in fields(Source)],
     "field": [entry.name for entry in fields(Field)],
     "boundary": [entry.name for entry in fields(Boundary)],
     "functional": [entry.name for entry in fields(Functional) if entry.name != "form"],
     "sampling": [entry.name for entry in fields(Sampling)],
     "parameter": [entry.name for entry in fields(Parameter)],
     "data": [entry.name for entry in fields(Data)],
-    "darcy": ["porosity", "boundary"],
+    "darcy": [
+        "porosity",
+        "thickness",
+        "anisotropy",
+        "recharge",
+        "recharge_value",
+        "boundary",
+        "well",
+    ],
+    "darcy.well": [entry.name for entry in fields(Well)],
     "darcy.boundary": [entry.name for entry in fields(DarcyBoundary)],
     "petsc": [],  # any
 }
 # The tables that may be given several times, as [[name]].
-_REPEATED = ("boundary", "functional", "parameter", "data", "darcy.boundary")
+_REPEATED = (
+    "boundary",
+    "functional",
+    "parameter",
+    "data",
+    "source",
+    "darcy.boundary",
+    "darcy.well",
+)
 # The table and the key of each setting that is a file's path.
 _FILES = (
     ("mesh", "file"),
@@ -107,10 +129,9 @@ class Study:
         with self.locating():
             for name, content in _normalised(self._parse()).items():
                 self._tables[name] = self._checked(name, content)
-            if "boundary" in (darcy := self._tables.get("darcy", [{}])[0]):
-                self._tables["darcy.boundary"] = self._checked(
-                    "darcy.boundary", darcy.pop("boundary")
-                )
+            darcy = self._tables.get("darcy", [{}])[0]
+            for key in darcy.keys() & {"boundary", "well"}:
+                self._tables[f"darcy.{key}"] = self._checked(f"darcy.{key}", darcy.pop(key))
             self._resolve_files()
         if path and not self._tables:
             remark_on_file(
@@ -133,12 +154,16 @@ class Study:
             {"name": '"a name"', "distribution": f"one of {', '.join(LAWS)}"},
         )
         data = self._entries("data", Data, {"name": '"a name"', "file": '"a path"'})
+        needs_rate = {"point": "[x, y]", "rate": "a number"}
+        sources = self._entries("source", Source, needs_rate)
+        times = self._entries("time", Time, {"end": "the last time"})
         darcy = None
         functionals = []
         if "darcy" in self._tables:
             heads = self._entries("darcy.boundary", DarcyBoundary, needs_where)
+            wells = self._entries("darcy.well", Well, needs_rate)
             with self.locating():
-                darcy = Darcy(boundaries=heads, **self._table("darcy"))
+                darcy = Darcy(boundaries=heads, wells=wells, **self._table("darcy"))
         for i, table in enumerate(self._tables.get("functional", [])):
             with self.locating("functional", i):
                 functionals.append(Functional(**{"name": f"G{i + 1}", **table}))
@@ -146,7 +171,10 @@ class Study:
             return Problem(
                 mesh=where,
                 cells=mesh.get("cells"),
+                bounds=mesh.get("bounds"),
                 tags=mesh.get("tags", ()),
+                time=times[0] if times else None,
+                sources=sources,
                 field=field,
                 darcy=darcy,
                 parameters=parameters,
@@ -187,7 +215,8 @@ class Study:
         for i, table in enumerate(self._tables.get(name, [])):
             with self.locating(name, i):
                 for key in needed.keys() - table.keys():
-                    raise InputError(f"a [[{name}]] needs {key} = {needed[key]}")
+                    head = f"a [[{name}]]" if name in _REPEATED else f"[{name}]"
+                    raise InputError(f"{head} needs {key} = {needed[key]}")
                 entries.append(kind(**table))
         return entries
 
@@ -231,7 +260,10 @@ class Study:
         tables = content if isinstance(content, list) and name in _REPEATED else [content]
         if not all(isinstance(table, dict) for table in tables):
             head = f"[[{name}]]" if name in _REPEATED else f"[{name}]"
-            raise InputError(f"{name} is a table: write {head} on a line, then its keys", name)
+            hint = f", or if it is a key, {home}" if (home := _home_of(name)) else ""
+            raise InputError(
+                f"{name} is a table: write {head} on a line, then its keys{hint}", name
+            )
         for i, table in enumerate(tables):
             with self.locating(name, i):
                 tables[i] = _normalised(table)
@@ -257,8 +289,10 @@ class Study:
         """Return a setting with the path of each `{ file = ... }` in it resolved."""
         if isinstance(value, list):
             return [self._with_paths(key, item) for item in value]
-        if isinstance(value, dict) and "file" in (value := _normalised(value)):
-            value["file"] = self._beside(key, value["file"])
+        if isinstance(value, dict):
+            value = _normalised(value)
+            for name in value.keys() & {"file", "series"}:
+                value[name] = self._beside(key, value[name])
         return value
 
     def _beside(self, key: str, name: Any) -> Path:

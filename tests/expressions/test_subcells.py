@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from qmc_dolfinx.coefficients.datum import datum_of
 from qmc_dolfinx.coefficients.subcells import project_datum
 from qmc_dolfinx.expressions.formula import Formula
-from qmc_dolfinx.mesh.domain import unit_box
+from qmc_dolfinx.mesh.domain import box_domain
 
 UNARY = "sin cos tan atan sinh cosh tanh exp erf abs sign sqrt log asin acos -"
 BINARY = [
@@ -53,7 +53,7 @@ def test_the_bounds_hold_every_value(text, seed):
 
 
 def integral(value, dimension=2):
-    box = unit_box(dimension, 4)
+    box = box_domain(dimension, 4)
     value = Formula("source", value) if isinstance(value, str) else value
     element = basix.ufl.element("Lagrange", box.mesh.basix_cell(), 1).basix_element
     values, unseen = project_datum(
@@ -80,7 +80,7 @@ def test_small_data_are_integrated_on_a_coarse_mesh(text, dimension, exact, tole
 
 
 def test_ufl_and_functions_are_examined_too():
-    x = ufl.SpatialCoordinate(unit_box(2, 1).mesh)
+    x = ufl.SpatialCoordinate(box_domain(2, 1).mesh)
     offset = x - ufl.as_vector([0.217, 0.431])
     assert integral(ufl.exp(-ufl.dot(offset, offset) / 1e-8))[0] == pytest.approx(
         np.pi * 1e-8, rel=1e-6

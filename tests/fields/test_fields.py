@@ -10,7 +10,7 @@ from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.fields import condensed_rule, covariance
 from qmc_dolfinx.fields.covariance import Correlation, expand_covariance
 from qmc_dolfinx.mesh import domain
-from qmc_dolfinx.mesh.domain import unit_box
+from qmc_dolfinx.mesh.domain import box_domain
 from qmc_dolfinx.mesh.loading import from_file
 
 
@@ -19,7 +19,7 @@ def test_gaussian_eigenvalues_on_the_square_are_products_of_those_on_a_line():
     kernel = np.exp(-((np.subtract.outer(x, x) / 2) ** 2) / (2 * 0.3**2))
     line = np.linalg.eigvalsh(np.sqrt(np.outer(w, w)) / 2 * kernel)
     exact = np.sort(np.outer(line, line).ravel())[::-1]
-    modes = expand_covariance(domain.unit_box(2, 12), Correlation(0.3, None), 1.0, 30)
+    modes = expand_covariance(domain.box_domain(2, 12), Correlation(0.3, None), 1.0, 30)
     np.testing.assert_allclose(modes.shares[:30], exact[:30], rtol=1e-6)
     assert modes.variance_captured(5) == pytest.approx(exact[:5].sum())
 
@@ -45,7 +45,7 @@ def test_maternes_closed_forms_agree_with_the_bessel_function(nu):
 
 
 def test_modes_reproduce_the_covariance_when_y_has_variance_one_twelfth():
-    cube, correlation = domain.unit_box(3, 3), Correlation(0.8, 2.5)
+    cube, correlation = domain.box_domain(3, 3), Correlation(0.8, 2.5)
     target = LagrangeSpace(cube, 1.0, 1)
     modes = expand_covariance(cube, correlation, 12 * 0.3, 200).modes(target, 200)
     expected = 0.3 * correlation(target.nodes, target.nodes)
@@ -53,7 +53,7 @@ def test_modes_reproduce_the_covariance_when_y_has_variance_one_twelfth():
 
 
 def test_rounding_does_not_choose_among_modes_of_one_eigenvalue():
-    square = domain.unit_box(2, 8)
+    square = domain.box_domain(2, 8)
     target = LagrangeSpace(square, 1.0, 1)
     first, second = (
         expand_covariance(square, Correlation(length, None), 1.0, 10).modes(target, 10)
@@ -92,7 +92,7 @@ def test_modes_for_another_mesh_are_refused():
 
 
 def test_condensing_the_rule_changes_no_mode(monkeypatch):
-    square = unit_box(2, 12)
+    square = box_domain(2, 12)
 
     def modes():
         found = expand_covariance(square, Correlation(np.array([0.4, 0.3]), None), 1.0, 30)

@@ -16,10 +16,10 @@ from scipy.interpolate import LinearNDInterpolator
 from qmc_dolfinx import InputError
 from qmc_dolfinx.expressions.file_data import DataFile
 from qmc_dolfinx.file_data.loading import read_array
-from qmc_dolfinx.mesh.domain import from_arrays, unit_box
+from qmc_dolfinx.mesh.domain import box_domain, from_arrays
 
 PLACES = np.random.default_rng(0).random((200, 3))
-SQUARE = unit_box(2, 8)
+SQUARE = box_domain(2, 8)
 
 
 def plane(points):
@@ -133,7 +133,7 @@ def test_geotiffs_bands_scales_and_rotation(tmp_path):
     assert values_of(path, "1", points=points).tolist() == [2, 1]
     assert values_of(path, "HK", points=points).tolist() == [13, 12.5]
     assert values_of(path, "1", 3, np.pad(points, ((0, 0), (0, 1)))).tolist() == [2, 1]
-    assert "hold at every z" in remarks_on(path, unit_box(3, 2), array=1)
+    assert "hold at every z" in remarks_on(path, box_domain(3, 2), array=1)
 
 
 def test_degrees_are_refused_and_a_projection_is_read(tmp_path, monkeypatch):
@@ -256,7 +256,7 @@ def test_probes_find_a_layer_however_thin(tmp_path, dimension, suffix):
     data = vtk.rectilinear([0, 0.43, 0.43 + 1e-5, 1], [0, 1], [0, 1][: dimension - 1])
     vtk.with_arrays(data, k=np.array([0, 1e5, 0]))
     path = vtk.save(data if suffix == "vtr" else vtk.as_cells(data), tmp_path / f"k.{suffix}")
-    array, domain = read_array(path, "k", dimension), unit_box(dimension, 4)
+    array, domain = read_array(path, "k", dimension), box_domain(dimension, 4)
     mass = sum(
         (p.shares * domain.volumes[p.cells]) @ array.at(p.points[:, None]).ravel()
         for p in array.probes(domain)

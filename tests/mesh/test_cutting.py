@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qmc_dolfinx.mesh.cutting import Cutter
-from qmc_dolfinx.mesh.domain import measures, unit_box
+from qmc_dolfinx.mesh.domain import box_domain, measures
 from qmc_dolfinx.mesh.triangulation import Triangulation
 
-BOXES = {2: unit_box(2, 5), 3: unit_box(3, 2)}
+BOXES = {2: box_domain(2, 5), 3: box_domain(3, 2)}
 
 
 def cut(dimension, level_sets, may_move):

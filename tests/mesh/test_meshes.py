@@ -65,7 +65,7 @@ def test_entities_may_have_no_group_or_several(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["HDF5", "ASCII"])
 def test_tags_written_by_dolfinx_are_read(tmp_path, encoding):
-    box = domain.unit_box(3, 2)
+    box = domain.box_domain(3, 2)
     left = box.facet_groups["left"]
     kind = getattr(dolfinx.io.XDMFFile.Encoding, encoding)
     with dolfinx.io.XDMFFile(MPI.COMM_SELF, tmp_path / "m.xdmf", "w", kind) as file:

@@ -8,14 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qmc_dolfinx.mesh.bisection import bisect
-from qmc_dolfinx.mesh.domain import from_arrays, unit_box
+from qmc_dolfinx.mesh.domain import box_domain, from_arrays
 from qmc_dolfinx.mesh.grading import graded
 from qmc_dolfinx.mesh.triangulation import Triangulation
 
 
 def shaken_box(dimension, source):
     """Turned, with crooked walls, a region and a named side."""
-    box = unit_box(dimension, 3)
+    box = box_domain(dimension, 3)
     turn = np.linalg.qr(source.normal(size=(dimension, dimension)))[0]
     domain = from_arrays(
         (box.vertices + source.uniform(-0.05, 0.05, box.vertices.shape)) @ turn, box.cells
@@ -68,7 +68,7 @@ def test_strips_reach_each_wall_and_keep_the_shapes(dimension, seed, share):
 
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_a_strip_has_as_many_cells_as_a_layer_of_the_box(dimension):
-    box = unit_box(dimension, 4)
+    box = box_domain(dimension, 4)
     walls = box.facet_vertices(box.boundary)
     counts = [
         len(graded(Triangulation.of(box), walls, np.full(len(walls), w)).cells)

@@ -159,7 +159,7 @@ def test_the_lattices_weights_follow_the_parameters_effects():
         (lambda: Problem(source="k", parameters=[uniform("k"), uniform("K")]), "two parameters"),
         (lambda: Problem(source="y1", parameters=[uniform("y1")]), "taken by a term"),
         (lambda: Problem(source="sped", parameters=[uniform("speed")]), "did you mean 'speed'"),
-        (lambda: Functional("g", point=["k", 0.5]), "place cannot name a parameter"),
+        (lambda: Functional("g", point=["k", 0.5]), "point cannot name a parameter"),
         (lambda: Functional("g", kind="integral", weight="sin(k*x)"), "place is certain"),
         (lambda: Boundary("left", flux=1, transfer=1), "transfer needs a value"),
         (lambda: Darcy(boundaries=[DarcyBoundary("left", inflow=1)]), "no head"),

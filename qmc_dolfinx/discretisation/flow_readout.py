@@ -1,0 +1,76 @@
+"""Reads the functionals of the head and of the field a, which need no solve for u.
+
+Both are brought to the nodes of u's space, so every kind of functional applies to them as to u.
+"""
+
+from collections.abc import Mapping
+from typing import cast
+
+from qmc_dolfinx.coefficients import sampled
+from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.flows.base import Flow
+from qmc_dolfinx.flows.exponential import Exponential
+from qmc_dolfinx.functionals.base import DiscreteFunctional
+from qmc_dolfinx.functionals.readout import key_of_flow
+from qmc_dolfinx.problem.functionals import point_of
+from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
+from qmc_dolfinx.problem.random_inputs import Draw
+from qmc_dolfinx.support.arrays import Floats
+
+
+class FlowReadout:
+    """`functionals` are those of the head and the field, by their numbers among all."""
+
+    def __init__(
+        self,
+        on_mesh: ProblemOnMesh,
+        lagrange: LagrangeSpace,
+        flow: Flow,
+        functionals: Mapping[int, DiscreteFunctional],
+    ) -> None:
+        self._on_mesh = on_mesh
+        self._lagrange = lagrange
+        self._flow = flow
+        self._functionals = functionals
+        self._fields: dict[int, Exponential] = {}
+        # A mean from a raster or with zones is not smooth, so at a point it is not interpolated.
+        self._means_at_points = {}
+        for i in functionals:
+            given = on_mesh.functionals[i]
+            if given.of == "field" and given.point is not None and not on_mesh.problem.field.walls:
+                point = point_of(given, lagrange.domain, on_mesh.problem.epsilon)
+                mean = sampled.at_points(lagrange, on_mesh.problem.field.mean, point[None])
+                self._means_at_points[i] = mean
+
+    def values(self, draw: Draw, unknowns: Floats | None) -> dict[str, Floats]:
+        """Return each functional's values (samples,), under the keys that the readout takes.
+
+        `unknowns` are the flow's for this draw, if they are at hand.
+        """
+        nodal: dict[str, Floats] = {}
+        found = {}
+        for i, functional in self._functionals.items():
+            of = str(self._on_mesh.functionals[i].of)
+            if i in self._means_at_points:
+                random = functional.rows.on_u @ self._field(draw).exponent(draw).T
+                found[key_of_flow(i)] = (random + self._means_at_points[i].at(draw.values))[0]
+                continue
+            if of not in nodal:
+                nodal[of] = self.at_nodes(of, draw, unknowns)
+            found[key_of_flow(i)] = functional.values(functional.rows.on_u @ nodal[of], draw.values)
+        return found
+
+    def at_nodes(self, of: str, draw: Draw, unknowns: Floats | None) -> Floats:
+        """Return the "head" or the "field" at the nodes, (nodes, samples)."""
+        if of == "field":
+            field = self._field(draw)
+            return field.exponent(draw).T + field.mean.at(draw.values)
+        if unknowns is None:  # then the flow is the same in all samples
+            unknowns = cast(Floats, self._flow.typical(0)[1])[:, :1].repeat(len(draw), axis=1)
+        return self._flow.heads(unknowns)
+
+    def _field(self, draw: Draw) -> Exponential:
+        terms = draw.factors.shape[1]
+        if terms not in self._fields:
+            self._fields[terms] = self._flow.at_nodes(terms)
+        return self._fields[terms]

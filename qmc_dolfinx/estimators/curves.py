@@ -1,0 +1,54 @@
+"""The curves of a transient run: each linear functional's mean, interval and bands in time.
+
+The mean and its interval come from all samples, as any value's do. The bands are quantiles of the
+few curves that the ledger keeps. On adapted meshes they are those of the coarsest level, moved by
+the change that each finer level makes to the same quantile of its own samples.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qmc_dolfinx.result.estimates import BreakthroughCurve
+from qmc_dolfinx.sampling.ledger import Ledger
+from qmc_dolfinx.sampling.statistics import curve_means
+from qmc_dolfinx.sampling.summands import Summand
+from qmc_dolfinx.support.arrays import Floats
+
+BANDS = (0.05, 0.5, 0.95)
+
+
+def curves_so_far(
+    ledger: Ledger, summands: Sequence[Summand]
+) -> tuple[list[BreakthroughCurve], dict[str, float]]:
+    """Return the curves, and for each arrival the share of samples in which it does not happen."""
+    layout = summands[0].fine.curves
+    if not layout.size:
+        return [], {}
+    means, half_widths = curve_means(ledger, summands)
+    count = len(layout.times)
+    bands = (
+        np.sort(sum(_quantiles(ledger, summand) for summand in summands), axis=0)
+        if layout.names
+        else np.zeros((len(BANDS), 0))
+    )
+    curves = []
+    for i, name in enumerate(layout.names):
+        own = slice(i * count, (i + 1) * count)
+        by_level = {f"{level:g}": band[own] for level, band in zip(BANDS, bands, strict=True)}
+        curves.append(BreakthroughCurve(name, layout.times, means[own], half_widths[own], by_level))
+    shares = np.clip(means[len(layout.names) * count :], 0.0, 1.0)
+    return curves, dict(zip(layout.arrivals, shares.tolist(), strict=True))
+
+
+def _quantiles(ledger: Ledger, summand: Summand) -> Floats:
+    """Return the quantiles (bands, values) of the finer model, less those of the coarser."""
+    kept = [
+        series.curves[: summand.repeats, : summand.shifts]
+        for series in ledger.series_of(summand.segments())
+        if series.curves is not None
+    ]
+    by_model = np.quantile(
+        np.concatenate(kept, axis=3).astype(float), BANDS, axis=(0, 1, 3), method="hazen"
+    )
+    return np.asarray(by_model[:, 0] - by_model[:, 1:].sum(axis=1))

@@ -1,0 +1,158 @@
+"""The mass balance of one sample, which shows whether its flow and its mesh conserve mass.
+
+Each entry is integrated by itself from the solution, so their sum is a real check. It is near
+rounding for a Darcy flow, and shows the divergence of a given velocity. Entries are masses over the
+whole time in a transient problem, and rates in a steady one.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qmc_dolfinx.adaptivity.history import History
+from qmc_dolfinx.adaptivity.solutions import Solution
+from qmc_dolfinx.coefficients import sampled
+from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.coefficients.subcells import quadrature
+from qmc_dolfinx.discretisation.discretisation import Discretisation, Extent
+from qmc_dolfinx.discretisation.facet_flows import on_sides
+from qmc_dolfinx.expressions.formula import Values
+from qmc_dolfinx.flows.exchange import density_of, exchanges_of
+from qmc_dolfinx.problem.random_inputs import Draw
+from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.transient.discretisation import TransientDiscretisation
+
+
+class _Totals(NamedTuple):
+    """One sample's solution and equations, integrated over time if there is any."""
+
+    u: Floats  # (nodes,)
+    residuals: Floats  # (nodes,): L − A u − M ∂u/∂t, which is the diffusive outflow at a value
+    supplied: float  # the sum of the load
+    stored: float
+    initial: float
+    flow: Floats | None
+
+
+def mass_balance(discrete: Discretisation, draw: Draw) -> dict[str, float]:
+    """Return what enters, what leaves and what is stored, and the share that is unaccounted for.
+
+    "supplied" comes from sources, injected water and given fluxes, and "withdrawn" leaves with
+    pumped water. "inflow" and "outflow" cross the boundary, and "decayed" is lost to the reaction.
+    """
+    if isinstance(discrete, TransientDiscretisation):
+        totals = _in_time(discrete, draw)
+    else:
+        solution = Solution.of(discrete, draw)
+        residuals = solution.assembled(solution.cell_residuals(solution.u))
+        totals = _Totals(solution.u, residuals, solution.load.sum(), 0.0, 0.0, solution.flow)
+    parameters = {**discrete.lagrange.typical[0], **draw.row(0)}
+    leaving = _through_boundary(discrete, totals, parameters)
+    decayed, withdrawn = _sinks(discrete, totals.u, parameters)
+    gains = {"supplied": totals.supplied, "inflow": -leaving[leaving < 0].sum()}
+    losses = {"outflow": leaving[leaving > 0].sum(), "withdrawn": withdrawn, "decayed": decayed}
+    if discrete.problem.time:
+        gains["initial"] = totals.initial
+        losses["final"] = totals.initial + totals.stored
+    turnover = sum(map(abs, [*gains.values(), *losses.values()])) / 2
+    discrepancy = (sum(gains.values()) - sum(losses.values())) / (turnover or 1.0)
+    # The equation was divided by a uniform porosity.
+    porosity = discrete.on_mesh.porosity
+    scale = 1.0
+    if porosity is not None and discrete.on_mesh.porosity_weight is None:
+        scale = (
+            sampled.at_points(discrete.lagrange, porosity, discrete.domain.vertices[:1])
+            .at(parameters)
+            .item()
+        )
+    masses = {name: float(scale * mass) + 0.0 for name, mass in (gains | losses).items()}
+    return masses | {"discrepancy": float(discrepancy)}
+
+
+def _in_time(discrete: TransientDiscretisation, draw: Draw) -> _Totals:
+    history = History.of(discrete, draw, Extent(True, (discrete.clock.end,)))
+    whole = history.weighed(history.evolution.steps.weights)
+    stored = history.mass @ whole.rate - history.loads[-1]
+    solution = history.as_solution(whole)
+    residuals = solution.assembled(solution.cell_residuals(whole.u))
+    supplied = float(whole.inputs[:-1] @ history.loads[:-1].sum(axis=1))
+    return _Totals(
+        whole.u, residuals, supplied, stored.sum(), history.loads[-1].sum(), solution.flow
+    )
+
+
+def _weight(
+    discrete: Discretisation, reference: Floats, cells: Integers | None, parameters: Values
+) -> Any:
+    """Return the equation's weight at reference points of some cells, (points, cells)."""
+    weight = discrete.on_mesh.porosity_weight
+    if weight is None:
+        return 1.0
+    return sampled.in_cells(discrete.lagrange, weight, reference, cells).at(parameters)[..., 0]
+
+
+def _u_at(lagrange: LagrangeSpace, u: Floats, reference: Floats, cells: Integers | slice) -> Floats:
+    basis = lagrange.space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
+    return np.asarray(basis @ u[lagrange.space.dofmap.list[cells]].T)
+
+
+def _sinks(discrete: Discretisation, u: Floats, parameters: Values) -> tuple[float, float]:
+    """Return the mass that the reaction removes, and the mass that leaves with pumped water."""
+    lagrange = discrete.lagrange
+    on_mesh = discrete.on_mesh
+    shares, weights = quadrature(lagrange.domain.dimension, 2 * lagrange.degree + 2)
+    points = shares[:, 1:].copy()
+    masses = weights[:, None] * _u_at(lagrange, u, points, slice(None)) * lagrange.domain.volumes
+    decayed = withdrawn = 0.0
+    if (reaction := discrete.problem.reaction) is not None:
+        rates = sampled.in_integral(lagrange, reaction, points, "reaction").at(parameters)[..., 0]
+        decayed = (rates * masses * _weight(discrete, points, None, parameters)).sum()
+    if "uptake" in exchanges_of(discrete.problem):
+        net, entering = (
+            density_of(kind, on_mesh, lagrange, points).at(parameters)[..., 0]
+            for kind in ("water", "uptake")
+        )
+        if on_mesh.porosity_weight is None:
+            masses = (
+                masses / sampled.in_cells(lagrange, on_mesh.porosity, points).at(parameters)[..., 0]
+            )
+        withdrawn = ((entering - net) * masses).sum()
+    return decayed, withdrawn
+
+
+def _through_boundary(discrete: Discretisation, totals: _Totals, parameters: Values) -> Floats:
+    """Return the net mass that leaves near each node by the flow, diffusion and transfer."""
+    lagrange = discrete.lagrange
+    domain = discrete.domain
+    leaving = np.where(discrete.conditions.is_fixed, totals.residuals, 0.0)
+    transfers = [
+        (f, given.transfer)
+        for f, given in discrete.conditions.natural
+        if given.transfer is not None
+    ]
+    shares, weights = quadrature(domain.dimension - 1, 2 * lagrange.degree + 2)
+    for facets, transfer in [(domain.boundary, None), *transfers]:
+        all_cells, opposite = domain.cells_at(facets)
+        for side, points in enumerate(map(np.ascontiguousarray, on_sides(shares))):
+            if not len(cells := all_cells[opposite == side]):
+                continue
+            if transfer is None:
+                b = discrete.flow.medium(points, cells=cells).velocity(totals.flow, parameters)
+                inward = domain.gradients(cells)[:, side]
+                normals = -inward / np.linalg.norm(inward, axis=1, keepdims=True)
+                speeds = sum(
+                    part[..., 0] * normal for part, normal in zip(b, normals.T, strict=True)
+                )
+            else:
+                speeds = sampled.in_cells(lagrange, transfer, points, cells).at(parameters)[..., 0]
+            density = (
+                speeds
+                * _u_at(lagrange, totals.u, points, cells)
+                * _weight(discrete, points, cells, parameters)
+            )
+            basis = lagrange.space.element.basix_element.tabulate(0, points)[0, :, :, 0]
+            local = (
+                weights[:, None] * density * domain.facet_areas(facets[opposite == side])
+            ).T @ basis
+            np.add.at(leaving, lagrange.space.dofmap.list[cells], local)
+    return leaving

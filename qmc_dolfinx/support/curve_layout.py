@@ -1,0 +1,24 @@
+"""Where a transient model's curves stand among its values."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qmc_dolfinx.support.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class CurveLayout:
+    """The values that follow a model's functionals.
+
+    Each named curve comes first, at all `times`. Then there is one value for each arrival, which is
+    1 if the arrival did not happen.
+    """
+
+    times: Floats = field(default_factory=lambda: np.zeros(0))
+    names: tuple[str, ...] = ()
+    arrivals: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return len(self.times) * len(self.names) + len(self.arrivals)
