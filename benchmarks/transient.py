@@ -105,12 +105,13 @@ def mean_curve(model: qmc.FiniteElementModel, their_seconds: float) -> None:
 
 
 GROWTH = """
-import json, resource, sys
+import json, re, sys
 sys.path.insert(0, sys.argv[1])
 import transient
 model = transient.qmc.FiniteElementModel(transient.aquifer(int(sys.argv[2]), 2, float(sys.argv[3])))
 seconds = transient.np.median([transient.sample_seconds(model, seed, 2) for seed in range(5)])
-print(json.dumps({"seconds": seconds, "kb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}))
+peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
+print(json.dumps({"seconds": seconds, "kb": int(peak)}))
 """
 
 

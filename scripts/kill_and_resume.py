@@ -24,6 +24,7 @@ STUDIES = [
     ["--cells", "16", "--engine", "reduced", "--tol", "1e-7"],
     ["--cells", "16", "--total-tol", "0.03"],
     ["--cells", "16", "--tol", "2e-5", "--fields"],
+    [str(Path(__file__).resolve().parents[1] / "demos" / "spill.toml"), "--points", "8"],
 ]
 # A file that exists only during each phase
 MARKS = {"compilation": "cache/fenics/qmc_dolfinx/*.draft-*/*.c", "checkpoint": ".r.h5.partial"}

@@ -64,7 +64,12 @@ class System:
         self._values = conditions.values
         self._is_fixed = conditions.is_fixed
         self._dofs = lagrange.space.dofmap.list
-        self.free = elimination_order(lagrange.domain, lagrange.space.dofmap.list, conditions.free)
+        self.free = elimination_order(
+            lagrange.domain,
+            lagrange.space.dofmap.list,
+            conditions.free,
+            is_transient=conditions.is_transient,
+        )
         self._scatter, self._pattern = self._build_scatter(self.free, ~self._is_fixed[self.free])
         self.solved = slice(self._scatter.shape[0])  # the part that the solver takes
         self._flux_pattern: tuple[Integers, Integers] = np.zeros(0, int), np.zeros(1, int)

@@ -47,8 +47,8 @@ _BATCH_VALUES = 1 << 18
 # The share of a row's absolute sum that is mere rounding: fifty roundings, as assembly may make.
 _ROUNDING = 1e-14
 # The change of a curve, over its peak, at which the integration in time stops. The error is then
-# about a tenth of it, which is below that of any mesh that a user would choose by hand.
-DEFAULT_TIME_TOLERANCE = 1e-4
+# about a fifth of it, which is below that of any mesh that a user would choose by hand.
+DEFAULT_TIME_TOLERANCE = 3e-4
 
 
 @dataclass(frozen=True)
@@ -217,9 +217,11 @@ class Discretisation:
         """The matrix from a state to the readout's outputs."""
         rows = self.readout.rows
         if not self._has_flux:
-            return rows.on_u
+            return self.readout.on_u_of_samples
         constant = sparse.csr_array(rows.constant[:, None])
-        return sparse.hstack([rows.on_u, self.on_flux_nodes, constant], format="csr")
+        return sparse.hstack(
+            [self.readout.on_u_of_samples, self.on_flux_nodes, constant], format="csr"
+        )
 
     @cached_property
     def on_flux_nodes(self) -> sparse.csr_array:

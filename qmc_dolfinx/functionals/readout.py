@@ -133,6 +133,9 @@ class Readout:
         # An extreme's many rows come last, so that those which take from the residual are few.
         stacked = sorted(self._functionals, key=lambda each: isinstance(each, Extreme))
         self.rows = Rows.stacked([each.rows for each in stacked])
+        # SciPy sorts a matrix in place whenever it suits it, which would change the rounding on one
+        # rank only. So samples are read with a copy that nothing else uses.
+        self.on_u_of_samples = self.rows.on_u.copy()
         ends = pairwise(np.cumsum([0, *(len(each.rows) for each in stacked)]))
         self._places = {each: slice(*pair) for each, pair in zip(stacked, ends, strict=True)}
 

@@ -44,12 +44,6 @@ class Rows:
     on_residual: sparse.csr_array
     constant: Floats
 
-    def __post_init__(self) -> None:
-        # SciPy sorts a matrix whenever it suits it, which would change the rounding on one rank
-        # only.
-        self.on_u.sort_indices()
-        self.on_residual.sort_indices()
-
     @classmethod
     def of(cls, on_u: Floats | sparse.csr_array, constant: Floats | float = 0.0) -> "Rows":
         """Return rows that take nothing from the residual."""

@@ -90,8 +90,8 @@ def estimate(
     **options
         The keys of a study's [sampling] table: rule, points, shifts, repeats, seed, vector,
         engine, basis, tol, rtol, total_tol, max_solves, error_budget, fields, field_exceed,
-        sensitivity and ranks_per_solve. Also samples, overwrite, checkpoint_seconds, time_limit
-        and progress. docs/reference.md describes each.
+        field_times, sensitivity and ranks_per_solve. Also samples, overwrite, checkpoint_seconds,
+        time_limit and progress. docs/reference.md describes each.
 
     Returns
     -------

@@ -60,6 +60,7 @@ class Conditions:
     def __init__(
         self, lagrange: LagrangeSpace, boundaries: Sequence[Boundary], *, is_transient: bool = False
     ) -> None:
+        self.is_transient = is_transient
         self.values = np.zeros(len(lagrange.nodes))
         owners = np.full(len(lagrange.nodes), -1)
         self.fixed_facets: Integers = np.zeros(0, dtype=np.int32)

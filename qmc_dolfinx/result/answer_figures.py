@@ -57,7 +57,9 @@ def _breakthrough(curve: BreakthroughCurve) -> Figure:
     interval = curve.mean - curve.half_width, curve.mean + curve.half_width
     axes.fill_between(curve.times, *interval, color="#1c2128", alpha=0.3, lw=0)
     axes.plot(curve.times, curve.mean, c="#1c2128", label="mean, with its interval")
-    axes.set(xlabel="time", ylabel=literal(curve.functional), xlim=(0, curve.times[-1]))
+    axes.set(
+        xlabel="time", ylabel=f"curve of {literal(curve.functional)}", xlim=(0, curve.times[-1])
+    )
     axes.legend(fontsize="small")
     return figure
 

@@ -25,6 +25,8 @@ _SMALL = {2: 5000, 3: 400}
 # The same for adapted meshes, which mostly have degree 2. Other meshes keep the released limit,
 # since a change of solver changes the last bits.
 _SMALL_ADAPTED = {2: 14_000, 3: 400}
+# The same if each factorisation serves dozens of solves, which MUMPS makes three times as slowly.
+_SMALL_IN_TIME = {2: 200_000, 3: 2000}
 # Backward errors. Above the first, which LU without pivoting can exceed, the solution is refined.
 # Above the second, the solve has failed.
 _GOOD = 1e-13
@@ -32,17 +34,21 @@ _ACCEPTABLE = 1e-9
 _prefixes = (f"qmc_dolfinx_{i}_" for i in count())
 
 
-def is_small(domain: Domain, unknowns: int) -> bool:
-    return unknowns <= (_SMALL_ADAPTED if domain.is_adapted else _SMALL)[domain.dimension]
+def is_small(domain: Domain, unknowns: int, is_transient: bool) -> bool:
+    """Say whether PETSc's own LU is the faster solver for a system."""
+    limits = _SMALL_ADAPTED if domain.is_adapted else _SMALL
+    return unknowns <= (_SMALL_IN_TIME if is_transient else limits)[domain.dimension]
 
 
-def elimination_order(domain: Domain, dofs: Integers, free: Integers) -> Integers:
+def elimination_order(
+    domain: Domain, dofs: Integers, free: Integers, *, is_transient: bool = False
+) -> Integers:
     """Return the free nodes in the order in which to eliminate them. `dofs` are the cells' nodes.
 
     For PETSc's own LU that is the multiple minimum degree order, which leaves less fill than any
     that every PETSc build has. MUMPS orders by itself.
     """
-    if not len(free) or not is_small(domain, len(free)):
+    if not len(free) or not is_small(domain, len(free), is_transient):
         return free
     starts = np.arange(len(dofs) + 1) * dofs.shape[1]
     incidence = sparse.csr_array((np.ones(dofs.size), dofs.ravel(), starts))[:, free]
@@ -58,7 +64,14 @@ class Solver:
     whichever sample a rank happens to get first.
     """
 
-    def __init__(self, first: sparse.csr_array, domain: Domain, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        first: sparse.csr_array,
+        domain: Domain,
+        options: Mapping[str, Any],
+        *,
+        is_transient: bool = False,
+    ) -> None:
         self._entries = first.data.copy()
         arrays = (
             first.indptr.astype(PETSc.IntType),
@@ -66,7 +79,8 @@ class Solver:
             self._entries,  # shared with PETSc
         )
         self._mat = PETSc.Mat().createAIJWithArrays(first.shape, arrays, comm=MPI.COMM_SELF)
-        self._start(default_options(is_small(domain, first.shape[0]), domain, options), options)
+        small = is_small(domain, first.shape[0], is_transient)
+        self._start(default_options(small, domain, options), options)
 
     def solve(self, system: Floats) -> Floats:
         """Return the solution of a system: the matrix's entries and then the right-hand side."""

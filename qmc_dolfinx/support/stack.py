@@ -16,7 +16,8 @@ _WAYS = """Get DOLFINx 0.11 with PETSc and MPI in one of these ways:
 
 
 _DOLFINX = (0, 11)  # its interface changes with every minor release
-_OLDEST_PETSC4PY = (3, 23, 7)  # 3.22 lacks Options.used, and 3.23.0 Mat.setPreallocationCOO
+# The oldest release that was tested. 3.22 lacks Options.used; 3.23.0 lacks Mat.setPreallocationCOO.
+_OLDEST_PETSC4PY = (3, 23, 7)
 
 
 class MissingStackError(ImportError):
@@ -29,7 +30,7 @@ def explain_missing_stack() -> Iterator[None]:
     try:
         yield
     except ModuleNotFoundError as error:
-        _check_releases()
+        _check_releases()  # a wrong release may show as a missing submodule
         if (error.name or "").partition(".")[0] not in _STACK:
             raise
         raise MissingStackError(f"DOLFINx is not installed ({error}). {_WAYS}") from None

@@ -56,7 +56,7 @@ class TransientDiscretisation(Discretisation):
         central = self.on_mesh.inputs.central()
         storage = self.storage.assemble(self.decomposition.central()[:, None], central.values)[0]
         matrix = self.system.split(self.central_system + self.shift * storage)[0]
-        return Solver(matrix, self.domain, self.options)
+        return Solver(matrix, self.domain, self.options, is_transient=True)
 
     @cached_property
     def node_weights(self) -> Floats:

@@ -6,17 +6,17 @@ error budget, and tests/transient/ compares it with a plain stepper.
 
 # The shift σ is this number over the last time. Diffusion needs the fewest vectors near 15, and
 # sharp fronts near 100.
-SHIFT = 45.0
+SHIFT = 36.0
 # The small system is first solved with so many vectors. Each carries a front forward by about 1 /
 # σ, so with fewer than SHIFT − 3.3 √SHIFT a late arrival could be missed by two spaces that agree.
-FIRST_VECTORS = 23
+FIRST_VECTORS = 20
 # Each load starts a chain of vectors of its own, and the first space has that many for up to so
 # many loads. More loads are parts of one moving source, which starts anew all along its way.
 MOST_CHAINS = 3
 # The space then grows by this share or by this number, whichever is more. A share keeps a slow
 # convergence from looking like the end of it.
-GROWTH = 0.2
-LEAST_GROWTH = 4
+GROWTH = 0.15
+LEAST_GROWTH = 3
 # Beyond this, the small system costs more than plain steps would. A sample then fails if its error
 # is still above the second number, relative to its curve.
 MOST_VECTORS = 1200

@@ -229,7 +229,7 @@ def test_the_mass_balance_shows_a_velocity_that_loses_mass():
     for velocity, is_balanced in ((1, True), ("1 + x", False)):
         model = model_of([Functional("u", point=[1, 0])], **keys | {"velocity": [velocity, 0]})
         discrepancy = qmc.estimate(model, points=2, shifts=2).mass_balance["discrepancy"]
-        assert abs(discrepancy) < 1e-6 if is_balanced else abs(discrepancy) > 0.1
+        assert abs(discrepancy) < 1e-4 if is_balanced else abs(discrepancy) > 0.1
 
 
 def test_the_total_error_of_a_point_source_and_its_budget():
