@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from qmc_dolfinx.storage.result_file import load_result
     from qmc_dolfinx.study.study_file import load_problem
     from qmc_dolfinx.support.errors import InputError, RunError
+    from qmc_dolfinx.support.observations import Observation
 
 __version__ = "0.2.0"
 
@@ -44,6 +45,7 @@ __all__ = [
     "FunctionModel",
     "Functional",
     "InputError",
+    "Observation",
     "Parameter",
     "Problem",
     "Result",
@@ -62,6 +64,7 @@ _HOMES = {
     "models.function": ["FunctionModel"],
     "jobs.job": ["estimate"],
     "storage.result_file": ["load_result"],
+    "support.observations": ["Observation"],
     "support.errors": ["InputError", "RunError"],
 }
 _WITH_DOLFINX = {

@@ -37,6 +37,10 @@ assert abs(late.probability - result.not_arrived["arrival"]) < 0.01 and 0.3 < la
 # The well cannot draw more than the leak's mean mass.
 assert 0 < 8000 * np.trapezoid(result.curves[0].mean, result.curves[0].times) < 50000
 """,
+    "wells": """
+assert after.converged and abs(after.mean[0] - 5.78) < 3 * after.variance[0] ** 0.5
+assert after.variance[0] < before.variance[0] / 3
+""",
     "error_budget": f"""
 assert 0.5 < one_level.error_budget["mesh"][0] / 0.029 < 2
 assert multilevel.converged and abs(multilevel.mean - {CONTINUUM.tolist()}).max() < 2e-4
@@ -82,7 +86,9 @@ def test_a_demo_also_runs_as_a_script_under_mpi():
     assert job.returncode == 0, job.stderr
 
 
-@pytest.mark.parametrize("study", sorted(DEMOS.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "study", sorted(set(DEMOS.glob("*.toml")) - {DEMOS / "wells.toml"}), ids=lambda path: path.stem
+)
 def test_the_ready_studies_run(cli, study):
     final = cli("run", study, "--points", 3, "--shifts", 2, "--json").json["estimates"][-1]
     assert all(

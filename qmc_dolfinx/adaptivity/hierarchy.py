@@ -52,9 +52,11 @@ class ResidualHierarchy(AdaptedHierarchy):
         *,
         scales: Floats,
         extent: Extent,
+        samples: Floats | None = None,
     ) -> None:
         keeps_mesh = extent.with_field
         self._extent = extent
+        self._samples = samples
         self._own = own
         self._terms = terms
         self._model_on = model_on
@@ -134,6 +136,8 @@ class ResidualHierarchy(AdaptedHierarchy):
         ]
         if problem.time:
             parts.append(f"time to {self._extent.time_tolerance:g}")
+        if self._samples is not None:
+            parts.append(f"at samples {fingerprint(self._samples)}")
         if keeps_mesh:
             parts.append("on the whole mesh")
         if own.on_mesh.porosity_weight is not None:
@@ -240,6 +244,9 @@ class ResidualHierarchy(AdaptedHierarchy):
         if is_moving and not low.is_deterministic(self._terms):
             count = tuning.MOVING_SAMPLES
         y = paired_samples(index, count, low.on_mesh.inputs.dimension(self._terms))
+        if self._samples is not None:
+            rows = np.random.default_rng(index).choice(len(self._samples), count)
+            y[:, : self._samples.shape[1]] = self._samples[rows, : y.shape[1]]
         shared = self._comparison(low)
 
         def compute(row: int) -> Record:

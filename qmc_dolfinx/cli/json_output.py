@@ -33,6 +33,12 @@ def result_content(result: Result) -> dict[str, Any]:
     content |= {key: list(map(_statistic_content, items)) for key, items in asked.items() if items}
     if result.sensitivity:
         content["sensitivity"] = vars(result.sensitivity) | {"covers_mesh_error": False}
+    if posterior := result.posterior:
+        keys = ("name", "mean", "std", "interval", "prior_mean", "prior_std")
+        content["posterior"] = {key: v for key, v in vars(posterior).items() if key != "field"} | {
+            "parameters": [{key: getattr(p, key) for key in keys} for p in posterior.parameters],
+            "observations": list(map(vars, posterior.observations)),
+        }
     optional = {
         "stop_reason": result.stop_reason,
         "error_budget": result.error_budget,

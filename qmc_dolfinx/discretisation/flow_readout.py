@@ -3,11 +3,15 @@
 Both are brought to the nodes of u's space, so every kind of functional applies to them as to u.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import cast
+
+import numpy as np
+from scipy import sparse
 
 from qmc_dolfinx.coefficients import sampled
 from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.expressions.formula import Values
 from qmc_dolfinx.flows.base import Flow
 from qmc_dolfinx.flows.exponential import Exponential
 from qmc_dolfinx.functionals.base import DiscreteFunctional
@@ -42,34 +46,53 @@ class FlowReadout:
                 mean = sampled.at_points(lagrange, on_mesh.problem.field.mean, point[None])
                 self._means_at_points[i] = mean
 
-    def values(self, draw: Draw, unknowns: Floats | None) -> dict[str, Floats]:
-        """Return each functional's values (samples,), under the keys that the readout takes.
+    def values(
+        self, draw: Draw, unknowns: Floats | None, chosen: Sequence[int] | None = None
+    ) -> dict[str, Floats]:
+        """Return the values (samples,) of all or the chosen ones, under the readout's keys.
 
         `unknowns` are the flow's for this draw, if they are at hand.
         """
         nodal: dict[str, Floats] = {}
         found = {}
-        for i, functional in self._functionals.items():
-            of = str(self._on_mesh.functionals[i].of)
-            if i in self._means_at_points:
-                random = functional.rows.on_u @ self._field(draw).exponent(draw).T
-                found[key_of_flow(i)] = (random + self._means_at_points[i].at(draw.values))[0]
-                continue
+        for i in self._functionals if chosen is None else chosen:
+            functional = self._functionals[i]
+            of = "random" if i in self._means_at_points else str(self._on_mesh.functionals[i].of)
             if of not in nodal:
-                nodal[of] = self.at_nodes(of, draw, unknowns)
-            found[key_of_flow(i)] = functional.values(functional.rows.on_u @ nodal[of], draw.values)
+                nodal[of] = np.ascontiguousarray(self.at_nodes(of, draw, unknowns))
+            outputs = functional.rows.on_u @ nodal[of]
+            if of == "random":
+                outputs = outputs + self._means_at_points[i].at(draw.values)
+            is_plain = functional.is_plain
+            found[key_of_flow(i)] = (
+                outputs[0] if is_plain else functional.values(outputs, draw.values)
+            )
         return found
 
+    def rows_of(self, chosen: Sequence[int], parameters: Values) -> sparse.csr_array:
+        """Return the rows by which some linear functionals act on the nodal values."""
+        functionals = [self._functionals[i] for i in chosen]
+        rows = [
+            each.rows.on_u
+            if each.is_plain
+            else sparse.csr_array(each.slope(None, parameters)[None]) @ each.rows.on_u
+            for each in functionals
+        ]
+        return sparse.vstack(rows, format="csr")
+
     def at_nodes(self, of: str, draw: Draw, unknowns: Floats | None) -> Floats:
-        """Return the "head" or the "field" at the nodes, (nodes, samples)."""
+        """Return the "head", the "field" or its "random" part at the nodes, (nodes, samples)."""
+        if of == "random":
+            return self.field(draw).exponent(draw).T
         if of == "field":
-            field = self._field(draw)
+            field = self.field(draw)
             return field.exponent(draw).T + field.mean.at(draw.values)
         if unknowns is None:  # then the flow is the same in all samples
             unknowns = cast(Floats, self._flow.typical(0)[1])[:, :1].repeat(len(draw), axis=1)
         return self._flow.heads(unknowns)
 
-    def _field(self, draw: Draw) -> Exponential:
+    def field(self, draw: Draw) -> Exponential:
+        """Return the field at the nodes, with the draw's number of terms."""
         terms = draw.factors.shape[1]
         if terms not in self._fields:
             self._fields[terms] = self._flow.at_nodes(terms)

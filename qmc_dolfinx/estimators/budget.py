@@ -105,6 +105,7 @@ class ErrorBudget:
 def _difference(sampler: Sampler, meshes: list[MeshModel], k: int) -> Floats:
     """Return the mean difference between mesh k and the one before, sampled until it is clear."""
     summand = Summand(f"refinement {k}", meshes[k], meshes[k - 1], 2, 4, auxiliary=True)
+    summand = summand.with_effective_samples()
     while True:
         step = sampler.measure([summand])
         is_noise = tuning.DIFFERENCE_SIGNIFICANCE * step.standard_error > np.abs(step.mean)
@@ -137,7 +138,7 @@ def _confirmed(
             break
         residuals.append(residual := hierarchy.residual(index))
         key = f"values at {fingerprint(residual.y)} | {own.key}"
-        values = sampler.stored(key, lambda: {"values": own(residual.y)[:, : len(claim)]})
+        values = sampler.stored(key, lambda: {"values": own.functionals_at(residual.y)})
         gap = np.abs(np.mean(residual.better_values - values["values"], axis=0))
         error = np.maximum(claim, gap)
         is_settled = residual.error <= error + rounding

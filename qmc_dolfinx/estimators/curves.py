@@ -11,6 +11,7 @@ import numpy as np
 
 from qmc_dolfinx.result.estimates import BreakthroughCurve
 from qmc_dolfinx.sampling.ledger import Ledger
+from qmc_dolfinx.sampling.samples import kept_curves, weighted_quantiles
 from qmc_dolfinx.sampling.statistics import curve_means
 from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats
@@ -23,7 +24,7 @@ def curves_so_far(
 ) -> tuple[list[BreakthroughCurve], dict[str, float]]:
     """Return the curves, and for each arrival the share of samples in which it does not happen."""
     layout = summands[0].fine.curves
-    if not layout.size:
+    if not layout.names + layout.arrivals:
         return [], {}
     means, half_widths = curve_means(ledger, summands)
     count = len(layout.times)
@@ -37,18 +38,14 @@ def curves_so_far(
         own = slice(i * count, (i + 1) * count)
         by_level = {f"{level:g}": band[own] for level, band in zip(BANDS, bands, strict=True)}
         curves.append(BreakthroughCurve(name, layout.times, means[own], half_widths[own], by_level))
-    shares = np.clip(means[len(layout.names) * count :], 0.0, 1.0)
+    shares = np.clip(means[len(layout.names) * count :][: len(layout.arrivals)], 0.0, 1.0)
     return curves, dict(zip(layout.arrivals, shares.tolist(), strict=True))
 
 
 def _quantiles(ledger: Ledger, summand: Summand) -> Floats:
     """Return the quantiles (bands, values) of the finer model, less those of the coarser."""
-    kept = [
-        series.curves[: summand.repeats, : summand.shifts]
-        for series in ledger.series_of(summand.segments())
-        if series.curves is not None
+    by_model = [
+        np.array([weighted_quantiles(column, weights, BANDS) for column in values.T]).T
+        for values, weights in zip(*kept_curves(ledger, summand), strict=True)
     ]
-    by_model = np.quantile(
-        np.concatenate(kept, axis=3).astype(float), BANDS, axis=(0, 1, 3), method="hazen"
-    )
-    return np.asarray(by_model[:, 0] - by_model[:, 1:].sum(axis=1))
+    return np.asarray(by_model[0] - sum(by_model[1:]))

@@ -67,7 +67,10 @@ class Engines:
 
     def _direct(self, model: Model, label: str) -> Summand:
         sampling = self._sampling
-        return Summand(label, model, None, tuning.FIRST_POINTS, sampling.shifts, sampling.repeats)
+        summand = Summand(
+            label, model, None, tuning.FIRST_POINTS, sampling.shifts, sampling.repeats
+        )
+        return summand.with_effective_samples()
 
     def _reconsidered(self, summand: Summand, cost: float) -> list[Summand] | None:
         """Return the reduced engine's summands for the finer model of this summand.
@@ -80,7 +83,7 @@ class Engines:
             return None
         if sampling.ranks_per_solve > 1:
             return None
-        if sampling.engine == "direct" and model.why_not_reducible():
+        if model.is_weighted or (sampling.engine == "direct" and model.why_not_reducible()):
             return None
         from qmc_dolfinx.reduced import training  # it needs DOLFINx, which a function does not
 

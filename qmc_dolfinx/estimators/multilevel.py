@@ -245,7 +245,7 @@ def _difference(sampler: Sampler, fine: MeshModel, coarse: MeshModel) -> Summand
     summand = Summand(fine.label, fine, coarse, 2, shifts, sampler.sampling.repeats)
     while summand.points < sampler.point_sets.limits(summand)[0]:
         summand = summand.doubled(full_shifts=0)
-    return summand
+    return summand.with_effective_samples()
 
 
 def _with_caution(estimate: Estimate) -> Estimate:

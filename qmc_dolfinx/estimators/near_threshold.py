@@ -19,9 +19,16 @@ from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.result.estimates import Estimate
 from qmc_dolfinx.result.risk import Distribution
 from qmc_dolfinx.sampling.sampler import Sampler
-from qmc_dolfinx.sampling.samples import Empirical, half_width_of, kept_samples, tallied
+from qmc_dolfinx.sampling.samples import (
+    Empirical,
+    half_width_of,
+    kept_samples,
+    kept_weights,
+    tallied,
+)
 from qmc_dolfinx.sampling.single_solves import solved_singly
 from qmc_dolfinx.sampling.summands import Summand
+from qmc_dolfinx.sampling.weights import effective_share
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 
@@ -153,7 +160,7 @@ class NearThreshold:
             np.linspace(low, high, 120), empirical.quantile([*tail, *(1 - tail)])
         )
         shares = empirical.exceeding(thresholds)
-        own = half_width_of(shares, empirical.values.size)
+        own = half_width_of(shares, empirical.values.size * effective_share(empirical.weights))
         less, more = (empirical.exceeding(thresholds + s).mean(axis=0) for s in (error, -error))
         band = np.maximum(less - own, 0.0), np.minimum(more + own, 1.0)
         return Distribution(name, thresholds + self._offset, shares.mean(axis=0), *band)
@@ -161,7 +168,25 @@ class NearThreshold:
     @cached_property
     def _empirical(self) -> Empirical:
         values, self._points = kept_samples(self._sampler.ledger, self._base)
-        return Empirical(values[:, 0, :, self._index])
+        weights = kept_weights(self._sampler.ledger, self._base)
+        return Empirical(values[:, 0, :, self._index], weights[:, 0])
+
+    def _weights_at(self, places: Integers) -> Floats:
+        """Return the weights of the cheap samples in the rows (shift, point)."""
+        return self._empirical.weights[places[:, 0], np.searchsorted(self._points, places[:, 1])]
+
+    def _by_better_weights(self, threshold: float) -> tuple[float, float]:
+        """Return how the finer levels' weights change P(G > threshold), and its variance."""
+        change = variance = 0.0
+        for summand in self._summands[1:] if self._base.fine.is_weighted else ():
+            weights = kept_weights(self._sampler.ledger, summand)
+            exceeds = (
+                kept_samples(self._sampler.ledger, summand)[0][:, 1, :, self._index] > threshold
+            )
+            each = (weights[:, 0] - weights[:, 1]) * (exceeds - np.mean(weights[:, 1] * exceeds))
+            change += each.mean()
+            variance += each.var() / each.size
+        return change, variance
 
     def _solved_until_sure(
         self, chosen: _Choice, threshold: float, offsets: Floats, scatter: Floats
@@ -229,11 +254,15 @@ class NearThreshold:
         if solved:  # each moves from its cheap value to its best one
             places = np.concatenate([solved.best - offset, solved.choice.values])
             # A far one stands for so many that it would only add noise.
-            weights = np.outer([1, -1], solved.is_near / solved.choice.chances).ravel()
+            masses = self._weights_at(solved.choice.places) * solved.is_near / solved.choice.chances
+            weights = np.outer([1, -1], masses).ravel()
         quantiles = partial(self._empirical.reweighted_quantiles, places=places, weights=weights)
         value = float(quantiles(np.array([question.level]))[0]) + offset
+        level = question.level + self._by_better_weights(value)[0]
+        if 0 < level < 1 and level != question.level:
+            value = float(quantiles(np.array([level]))[0]) + offset
         there = self._exceedance(question, value, offset, solved)
-        ends = quantiles(question.level + there.half_width * np.array([-1, 1])) + offset
+        ends = quantiles(level + there.half_width * np.array([-1, 1])) + offset
         return there._replace(value=value, low=float(ends[0]), high=float(ends[1]))
 
     def _exceedance(
@@ -252,21 +281,23 @@ class NearThreshold:
             if whole is not None:
                 shares = shares + whole[:, 0] - empirical.exceeding(threshold)
                 samples = self._base.samples
-        own = float(half_width_of(shares, samples))
-        variance = 0.0
+        effective = samples * effective_share(empirical.weights)
+        own = float(half_width_of(shares, effective))
+        change, variance = self._by_better_weights(threshold)
         if solved:
             choice = solved.choice
             cheap = solved.choice.values > threshold - offset
             changes = np.subtract(solved.best > threshold, cheap, dtype=float) / choice.chances
+            changes *= self._weights_at(choice.places)
             shares = (
                 shares + np.bincount(choice.places[:, 0], changes, len(values)) / values.shape[1]
             )
             # Where more points were counted than kept, even a solved one stands for others.
             left = 1 / self._chances - (samples == values.size)
             wrong_side = _chance_of_wrong_side(values.ravel() + offset - threshold, question.error)
-            variance = float(wrong_side @ left) / values.size**2
-        value = float(np.clip(shares.mean(), 0.0, 1.0))
-        half = float(half_width_of(shares, samples, variance))
+            variance += float(wrong_side @ (left * empirical.weights.ravel() ** 2)) / values.size**2
+        value = float(np.clip(shares.mean() + change, 0.0, 1.0))
+        half = float(half_width_of(shares, effective, variance))
         return Assessment(value, value - half, value + half, own, half)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qmc_dolfinx.estimators import tuning
 from qmc_dolfinx.estimators.budget import ErrorBudget, refinements
 from qmc_dolfinx.estimators.curves import curves_so_far
 from qmc_dolfinx.estimators.engines import Engines
@@ -14,8 +15,10 @@ from qmc_dolfinx.estimators.sensitivity import sobol_indices
 from qmc_dolfinx.estimators.single_level import fixed_points, to_tolerance, within_limits
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import MeshModel, with_mesh
+from qmc_dolfinx.models.observed import Observed
 from qmc_dolfinx.mpi.dispatch import Supervisor
 from qmc_dolfinx.mpi.team import Team
+from qmc_dolfinx.posterior.conditioning import Conditioning
 from qmc_dolfinx.result.estimates import BreakthroughCurve, Fields
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.result.risk import Risk, Sensitivity
@@ -26,6 +29,7 @@ from qmc_dolfinx.sampling.samples import tallied
 from qmc_dolfinx.sampling.statistics import field_moments
 from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import remarks_on_files
 
 # With `fields`, each shift keeps two moments of every vertex for each segment of its sequence. A
@@ -64,6 +68,14 @@ class Request:
         """`needs_samples` keeps the samples' values even if no probability is asked for."""
         self._sampling = sampling
         self.model = model
+        self._observed = observed = model.observed()
+        self._conditioning: Conditioning | None = None
+        if observed and sampling.sensitivity:
+            raise InputError(
+                "Sobol' indices need independent inputs, which observations make dependent: leave "
+                "out sensitivity, or the observations",
+                "sensitivity",
+            )
         needed_maps: list[Tally] = []
         maps: list[Tally] = []
         if sampling.fields:
@@ -71,6 +83,10 @@ class Request:
             times = tuple(sampling.field_times) or full.field_times
             self.model = full.variant(with_field=True, field_times=times)
             first = len(model.names) + model.curves.size
+            if observed:
+                variant = with_mesh(observed.model, "fields").variant
+                self._observed = observed.on(variant(with_field=True, field_times=times))
+                first += len(model.parameters) + len(observed.columns)
             end = first + len(full.picture()[0]) * max(len(times), 1)
             needed_maps = [(first, end, level) for level in sampling.field_exceed]
             maps = needed_maps or [(first, end, level) for level in model.field_levels]
@@ -88,6 +104,8 @@ class Request:
         sampling = self._sampling
         if sampling.fields:
             self.sampler.team.on_all(self._check_memory_for_fields)
+        if self._observed:
+            self._condition(self._observed)
         if sampling.total_tol:
             model = with_mesh(self.model, "total_tol")
             self._multilevel = Multilevel(
@@ -96,6 +114,8 @@ class Request:
             summands = self._multilevel.run()
         else:
             summands = self._on_one_mesh()
+        if self._conditioning:
+            self._conditioning.check(summands)
         if isinstance(finest := summands[-1].fine, MeshModel):
             key = f"warnings | mass balance | {finest.key}"
             balance = self.sampler.stored(key, lambda: {"json": json.dumps(finest.mass_balance())})
@@ -114,11 +134,14 @@ class Request:
         not_arrived: dict[str, float] = {}
         risk = Risk()
         distributions = []
+        posterior = None
         if reached:
             estimate, summands = reached[-1]
             risk = self._risk.so_far(summands, estimate, is_finished=stop_reason is None)
             distributions = self._risk.distributions(summands, estimate)
             curves, not_arrived = curves_so_far(sampler.ledger, summands)
+            if self._conditioning:
+                posterior = self._conditioning.summary(summands)
             if self._sampling.fields:
                 maps = self._fields(summands)
         multilevel = self._multilevel
@@ -131,6 +154,7 @@ class Request:
             fields=maps[-1] if maps else None,
             field_series=[each for each in maps if each.time is not None],
             curves=curves,
+            posterior=posterior,
             not_arrived=not_arrived,
             mass_balance=self._mass_balance,
             mesh=multilevel.finest_mesh() if multilevel else None,
@@ -141,6 +165,17 @@ class Request:
             sensitivity=self._sensitivity,
             distributions=distributions,
         )
+
+    def _condition(self, observed: Observed) -> None:
+        """Put the posterior in the model's place. If it is hopeless, stop after one estimate."""
+        sampling = self._sampling
+        adapts = bool(sampling.total_tol or sampling.error_budget)
+        self._conditioning = Conditioning(self.sampler, observed, adapts=adapts)
+        self.model = self._conditioning.model
+        if self._conditioning.is_hopeless:
+            summands = [Summand("model", self.model, None, tuning.FIRST_POINTS, sampling.shifts)]
+            self.sampler.answer(summands)
+            self._conditioning.check(summands)
 
     def _on_one_mesh(self) -> list[Summand]:
         """Sample on the user's own mesh, and return the summands of the answer."""

@@ -48,13 +48,20 @@ class MirroredTail(Model):
         self._head = head
         self.dimension = model.dimension
         self.names = model.names
+        self.is_weighted = model.is_weighted
+        self.effective_share = model.effective_share
         self.cost = 2 * model.cost
         self.key = f"{model.key}, mirrored after {head}"
 
     def evaluate(self, y: Floats) -> Floats:
         mirrored = y.copy()
         mirrored[:, self._head :] *= -1
-        return (self._model.evaluate(y) + self._model.evaluate(mirrored)) / 2
+        first, second = self._model.evaluate(y), self._model.evaluate(mirrored)
+        mean = (first + second) / 2
+        if self.is_weighted:
+            share = second[:, -1:] / (2 * mean[:, -1:] + 1e-300)
+            mean[:, :-1] = (first + share * (second - first))[:, :-1]
+        return mean
 
     def build(self) -> None:
         self._model.build()
@@ -81,6 +88,7 @@ def truncation_of(
     gain = 1 + tuning.UNTRIED_SAFETY * untried
     tail = MirroredTail(longer, model.dimension)
     summand = Summand("truncation", tail, head, 4, 8, embedded=embedded, auxiliary=True)
+    summand = summand.with_effective_samples()
     while True:
         found = sampler.measure([summand])
         error = gain * np.hypot(found.mean, found.standard_error)
@@ -133,11 +141,11 @@ def choose_terms(
     most = min(tuning.MOST_TERMS, coarsest.available_terms)
     if coarsest.variance_beyond(coarsest.available_terms):  # some must be left to compare with
         most = min(most, coarsest.available_terms // 2)
-    terms = min(tuning.FIRST_TERMS, most)
+    terms = max(min(tuning.FIRST_TERMS, most), min(coarsest.least_terms, coarsest.available_terms))
     while True:
         meshes = chain(cheaper, map(hierarchy.level, count()))
         model = coarsest.variant(terms=terms)
-        if model.terms_to_compare > terms:
+        if model.terms_to_compare > terms and not model.is_weighted:
             mesh = next(m for m in meshes if m.unknowns >= tuning.UNKNOWNS_PER_TERM * terms)
             model = mesh.variant(terms=terms)
         found = truncation_of(sampler, model, aim, embedded=False)

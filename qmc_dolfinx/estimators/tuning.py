@@ -59,7 +59,7 @@ MOST_SHIFTS = 8
 # A level with fewer samples than this can agree by chance. Its samples are then taken to vary by
 # at least this share of their mean, and its error is widened by at least this factor.
 TRUSTED_SAMPLES = 32
-LEAST_VARIATION = 0.25
+LEAST_VARIATION = 1.0
 LEAST_WIDENING = 1.5
 # A probability whose mesh error is too large tightens its functional's tolerance at least so much,
 # so that the next round does add a level.

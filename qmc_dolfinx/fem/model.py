@@ -25,6 +25,7 @@ from qmc_dolfinx.discretisation.flow_warnings import flow_warnings
 from qmc_dolfinx.discretisation.shared import SharedDiscretisation
 from qmc_dolfinx.discretisation.sizing import Size, size_for
 from qmc_dolfinx.fem.balance import mass_balance
+from qmc_dolfinx.fem.observed import ObservedOnMesh
 from qmc_dolfinx.fem.realization import Realization, realization_of
 from qmc_dolfinx.fields.kinds import DEFAULT_TERMS
 from qmc_dolfinx.lattice.points import RULES
@@ -38,8 +39,10 @@ from qmc_dolfinx.models.hierarchy import (
     MeshModel,
     WorkSharing,
 )
+from qmc_dolfinx.models.observed import Measurements, Observed
 from qmc_dolfinx.mpi.groups import Group
-from qmc_dolfinx.problem.functionals import EXTREMES
+from qmc_dolfinx.problem.functionals import EXTREMES, point_of
+from qmc_dolfinx.problem.observations import MEASURED
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.statement import Problem, is_named
@@ -123,6 +126,38 @@ class FiniteElementModel(MeshModel):
             self.curves = curves_of(functionals, clock.end)
         self.discretisation = kind(self.on_mesh, _scheme(self.on_mesh, 0), self._options)
         self._refined = [self.discretisation]  # shared with the variants
+        self._observed = self._with_predictions() if problem.observations else None
+
+    def _with_predictions(self) -> Observed:
+        """Return the measurements, with a twin of this model that has them as functionals."""
+        twin = copy(self)
+        twin.on_mesh = on_mesh = self.on_mesh.with_predictions()
+        twin.names = tuple(functional.name for functional in on_mesh.functionals)
+        if on_mesh.clock:
+            twin.curves = curves_of(on_mesh.functionals, on_mesh.clock.end)
+        twin.discretisation = type(self.discretisation)(on_mesh, _scheme(on_mesh, 0), self._options)
+        twin._refined = [twin.discretisation]
+        twin._observed = None
+        data = Measurements(self.on_mesh.problem.observations)
+        return ObservedOnMesh(
+            twin, data, np.arange(len(self.names), len(twin.names)), len(self.names)
+        )
+
+    def observed(self) -> Observed | None:
+        return self._observed
+
+    def field_at(self, y: Floats) -> Floats | None:
+        if not self.terms or self.on_mesh.field.components > 1:
+            return None
+        discrete = self.discretisation
+        nodal = discrete.flow_readout.at_nodes("field", self.on_mesh.inputs.draw(y), None)
+        return np.asarray((discrete.at_vertices @ nodal).T)
+
+    def observed_points(self) -> Floats:
+        on_mesh = self.on_mesh
+        measured = [f for f in on_mesh.functionals if f.point and f.name.startswith(MEASURED)]
+        points = [point_of(f, on_mesh.domain, on_mesh.problem.epsilon) for f in measured]
+        return np.reshape(points, (-1, on_mesh.domain.dimension))
 
     def solve(self, y: ArrayLike | None = None, **parameters: float) -> Realization:
         """Solve one sample, and return its fields. One rank alone may call this.
@@ -185,9 +220,11 @@ class FiniteElementModel(MeshModel):
                 f"{'[darcy]' if problem.darcy else 'walls'} needs a solve of its own on the whole "
                 "mesh, which ranks cannot share: leave out ranks_per_solve"
             )
-        if problem.time or problem.sources or any(f.of for f in problem.functionals):
+        has_more = problem.time or problem.sources or problem.observations
+        if has_more or any(f.of for f in problem.functionals):
             raise InputError(
-                "[time], [[source]] and functionals of the field need each solve on one rank: "
+                "[time], [[source]], [[observation]] and functionals of the field need each "
+                "solve on one rank: "
                 "leave "
                 "out ranks_per_solve"
             )
@@ -196,7 +233,9 @@ class FiniteElementModel(MeshModel):
     def refined(self) -> Hierarchy:
         return _UniformHierarchy(self._refined, self._on)
 
-    def adapted(self, sharing: WorkSharing, scales: Floats) -> AdaptedHierarchy:
+    def adapted(
+        self, sharing: WorkSharing, scales: Floats, samples: Floats | None = None
+    ) -> AdaptedHierarchy:
         return ResidualHierarchy(
             self.discretisation,
             self.terms,
@@ -204,6 +243,7 @@ class FiniteElementModel(MeshModel):
             sharing,
             scales=scales,
             extent=self.extent,
+            samples=samples,
         )
 
     def _on(self, discretisation: Discretisation) -> Self:

@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.coefficients.sampled import in_cells
@@ -124,6 +125,20 @@ class Flow(ABC):
         points, and scaled so that their product is a density of friction.
         """
         raise TypeError("only a Darcy flow has a head")
+
+    def unknowns_of_cells(self) -> Integers:
+        """Return each cell's own unknowns, (cells, n), if the flow `has_cell_velocity`."""
+        raise TypeError("only a Darcy flow has unknowns in the cells")
+
+    def slopes(
+        self, draw: Draw, on_heads: sparse.csr_array | None, on_cells: Floats | None
+    ) -> Floats:
+        """Return the slopes (m, terms) of m functionals by the field's factors.
+
+        They have weights on the nodal heads, (m, nodes), or else on the cells' unknowns, (m, cells,
+        n). The one sample in `draw` must be the last that this flow has solved.
+        """
+        raise TypeError("only a Darcy flow has an adjoint")
 
     def boundary_data(self) -> list[tuple[Coefficient, Integers]]:
         """Return the coefficients on the boundary that drive the flow, each with its facets."""

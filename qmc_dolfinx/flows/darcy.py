@@ -9,9 +9,11 @@ from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
+from scipy import sparse
 
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.flows.base import Flow, FlowUnknowns
+from qmc_dolfinx.flows.darcy_adjoint import slopes_by_field
 from qmc_dolfinx.flows.darcy_solver import DarcySolver, Resistance
 from qmc_dolfinx.flows.exponential import Exponential, cell_exponential
 from qmc_dolfinx.flows.heads import HeadRecovery
@@ -113,6 +115,18 @@ class DarcyFlow(Flow):
         return scales * (basis @ own.reshape(solver.shape)), scales * (
             basis @ response.reshape(solver.shape)
         )
+
+    def unknowns_of_cells(self) -> Integers:
+        return np.arange(np.prod(self._solver.shape)).reshape(self._solver.shape[0], -1)
+
+    def slopes(
+        self, draw: Draw, on_heads: sparse.csr_array | None, on_cells: Floats | None
+    ) -> Floats:
+        on_unknowns = None
+        if on_heads is not None:
+            on_unknowns = (on_heads @ cast(HeadRecovery, self._heads).matrix).toarray()
+        slopes = slopes_by_field(self._solver, self._solver.last, on_unknowns, on_cells)
+        return self.exponential(draw.factors.shape[1]).pulled_back(slopes, draw)
 
     def _resistance(self, draw: Draw) -> Resistance:
         conductivity = self.exponential(draw.factors.shape[1]).at(draw)[:, 0]

@@ -8,7 +8,7 @@ system for the heads, which says that the flux out of a cell is the flux into it
 *Unknowns* here are the heads' degrees of freedom. *Friction* is the term (q/conductivity, w).
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
@@ -114,13 +114,44 @@ class DarcySolver:
         particular = self._sources.at(parameters) if self._sources else None
         fluxes, heads = self._balanced(resistance, heads, inflow, particular)
         datum = self.heads[0].values.at(parameters)[0, 0]
-        return Seepage(fluxes, heads[self._unknowns] + datum, resistance)
+        self.last = Seepage(fluxes, heads[self._unknowns] + datum, resistance)
+        return self.last
 
     def response(self, resistance: Resistance, water: Floats) -> Floats:
         """Return the flux when each cell's facets get so much `water`, and all else is at rest."""
         count = self._unknowns.shape[1]
         inflow = np.bincount(self._unknowns.ravel(), water.repeat(count) / count)
         return self._balanced(resistance, np.zeros(len(inflow)), inflow, None)[0]
+
+    def adjoint_fluxes(
+        self, resistance: Resistance, on_heads: Floats | None, on_fluxes: Floats | None
+    ) -> Floats:
+        """Return the adjoint flows (cells, nodes · d, m), with the factors of the last solve.
+
+        darcy_adjoint.py describes the arguments. The first draw water, and the second push it.
+        """
+        frictions = self._frictions(resistance)[0]
+        drive = np.linalg.solve(frictions, self._outflows.mT)
+        if on_fluxes is None:
+            flow = np.zeros((*drive.shape[:2], 1))
+            excess = -cast(Floats, on_heads).T
+        else:
+            flow = np.linalg.solve(frictions, self._basis.mT @ np.moveaxis(on_fluxes, 0, -1))
+            excess = self.outflows((self._basis @ flow).reshape(-1, len(on_fluxes)))
+        heads = np.zeros(excess.shape)
+        heads[self._free] = np.array(list(map(self._solver.solve_again, excess[self._free].T))).T
+        return np.asarray(self._basis @ (flow - drive @ heads[self._unknowns]))
+
+    def unit_flows(self) -> Iterator[tuple[Integers, Seepage]]:
+        """Yield for each of a cell's unknowns its numbers, and the flow that it drives alone.
+
+        The cells are taken apart from each other, and with a resistance of 1.
+        """
+        resistance = Resistance(np.ones((len(self.points), self.shape[0])), None)
+        fluxes = -self._basis @ self._condensed(resistance)[0]
+        for i, unit in enumerate(np.eye(self._unknowns.shape[1])):
+            heads = np.broadcast_to(unit, self._unknowns.shape)
+            yield self._unknowns[:, i], Seepage(fluxes[..., i].ravel(), heads, resistance)
 
     def resistance(self, conductivity: Floats, parameters: Values) -> Resistance:
         """Return one over the conductivity, with the thickness and the anisotropy."""
@@ -205,17 +236,21 @@ class DarcySolver:
         Return each cell's map from its heads to minus its flux, the entries of the heads' matrix,
         and the flux with which each cell answers the `particular` one at zero heads.
         """
-        basis = self._basis
-        slowed = self.friction(resistance.at_points.ravel()) @ basis.reshape(*self.shape[:2], -1)
-        if resistance.along_axes is not None:
-            slowed = slowed.reshape(*self.shape, -1) * resistance.along_axes[:, None]
-        slowed = slowed.reshape(basis.shape)
-        frictions = basis.mT @ slowed
+        frictions, slowed = self._frictions(resistance)
         drive = np.linalg.solve(frictions, self._outflows.mT)
         flow = np.zeros((*drive.shape[:2], 1))
         if particular is not None:
             flow = -np.linalg.solve(frictions, slowed.mT @ particular)
         return drive, self._scatter @ (self._outflows @ drive).ravel(), flow
+
+    def _frictions(self, resistance: Resistance) -> tuple[Floats, Floats]:
+        """Return each cell's friction between its basis's fluxes, and between those and all."""
+        basis = self._basis
+        slowed = self.friction(resistance.at_points.ravel()) @ basis.reshape(*self.shape[:2], -1)
+        if resistance.along_axes is not None:
+            slowed = slowed.reshape(*self.shape, -1) * resistance.along_axes[:, None]
+        slowed = slowed.reshape(basis.shape)
+        return basis.mT @ slowed, slowed
 
     def _prepare_friction(self, degree: int) -> None:
         """Compile the friction's form, and find each cell's block among its assembled entries."""
@@ -226,6 +261,7 @@ class DarcySolver:
         self.points, weights = map(
             np.asarray, basix.make_quadrature(mesh.basix_cell(), order, rule)
         )
+        self.point_volumes = np.outer(self._domain.volumes, weights / weights.sum())
         at_points = basix.ufl.quadrature_element(
             mesh.basix_cell(), points=self.points, weights=weights
         )

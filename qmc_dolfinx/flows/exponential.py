@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.coefficients.sampled import Sampled, at_nodes, in_cells
@@ -50,6 +51,13 @@ class Exponential:
             for j in scaled:
                 factors[:, j] *= self.amplitudes[j]((), draw.values)
         return factors @ self.modes[: factors.shape[1]]
+
+    def pulled_back(self, slopes: Floats | sparse.csr_array, draw: Draw) -> Floats:
+        """Turn slopes by a at the places, (m, places), into those by one sample's factors."""
+        by_factors = np.asarray(slopes @ self.modes.T)
+        for j, amplitude in self.amplitudes.items():
+            by_factors[:, j : j + 1] *= amplitude((), draw.values)
+        return by_factors
 
     def take(self, places: Integers) -> Self:
         """Return it at some places only, without the trailing terms that hardly change them."""

@@ -5,7 +5,10 @@ gradient that Darcy's law gives, and shifted to the mean head on the cell's face
 The cells' values are then averaged at the nodes. The result converges as fast as u does.
 """
 
+from functools import cached_property
+
 import numpy as np
+from scipy import sparse
 
 from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.coefficients.subcells import quadrature
@@ -34,10 +37,24 @@ class HeadRecovery:
 
     def at_nodes(self, flow: Seepage) -> Floats:
         """Return the head at the nodes of u's space."""
+        return np.bincount(self._dofs.ravel(), self._in_cells(flow).ravel()) / self._cells_at_node
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The head at the nodes from the solver's unknowns, if each cell's resistance were even."""
+        shape = self.size, len(self._solver.is_free)
+        matrix = sparse.csr_array(shape)
+        for unknowns, flow in self._solver.unit_flows():
+            shares = self._in_cells(flow) / self._cells_at_node[self._dofs]
+            places = self._dofs.ravel(), unknowns.repeat(self._dofs.shape[1])
+            matrix += sparse.csr_array((shares.ravel(), places), shape)
+        return matrix
+
+    def _in_cells(self, flow: Seepage) -> Floats:
+        """Return each cell's own head at its nodes."""
         resistance = flow.resistance
         gradient = -self._solver.at_points(flow.fluxes) * resistance.at_points.T[..., None]
         if resistance.along_axes is not None:
             gradient *= resistance.along_axes
         along_edges = (gradient @ self._edges.mT).reshape(len(gradient), -1)
-        local = along_edges @ self._fit.T + (flow.heads @ self._solver.facet_weights)[:, None]
-        return np.bincount(self._dofs.ravel(), local.ravel()) / self._cells_at_node
+        return along_edges @ self._fit.T + (flow.heads @ self._solver.facet_weights)[:, None]

@@ -7,7 +7,7 @@ model, its reduced model and a user's plain function all work with every estimat
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,9 @@ from qmc_dolfinx.support.curve_layout import CurveLayout
 from qmc_dolfinx.support.errors import InputError, SampleError
 from qmc_dolfinx.support.events import Event
 from qmc_dolfinx.support.questions import Questions
+
+if TYPE_CHECKING:
+    from qmc_dolfinx.models.observed import Observed
 
 # Runs a function on one rank, and returns its result on all ranks.
 type Share = Callable[[Callable[[], Any]], Any]
@@ -48,6 +51,11 @@ class Model(ABC):
     parameters: tuple[str, ...] = ()
     # Thresholds in the units of u, for which `fields` maps the probability of exceedance.
     field_levels: tuple[float, ...] = ()
+
+    # Whether each sample has a weight, which is then its last value. Means are weighted by it.
+    is_weighted = False
+    # About the effective sample size over the number of samples, which weights make less than 1.
+    effective_share = 1.0
 
     def __call__(self, y: ArrayLike) -> Floats:
         """Return the values (..., q) at the inputs y, (..., s). One rank alone may call this."""
@@ -81,6 +89,14 @@ class Model(ABC):
     def identity(self) -> tuple[dict[str, Any], Floats]:
         """Return settings and computed values, by which ranks check that they have one model."""
         return self.describe(), np.zeros(0)
+
+    def observed(self) -> "Observed | None":
+        """Return the measurements that a run must honour, with the model that predicts them."""
+        return None
+
+    def is_smooth(self) -> np.ndarray:
+        """Say for each input whether the values have a slope by it. One that is a seed has none."""
+        return np.ones(self.dimension, dtype=bool)
 
     def revisions(self) -> list[str]:
         """Return the parts of the method in use that an earlier release computed otherwise."""

@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qmc_dolfinx.models.base import Model, Share
+from qmc_dolfinx.models.observed import Measurements, Observed
 from qmc_dolfinx.support.arrays import Floats, fingerprint, rounded_fingerprint
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
+from qmc_dolfinx.support.observations import PLACE_KEYS, Observation, single_observations
 from qmc_dolfinx.support.questions import Questions, as_levels, as_thresholds
 from qmc_dolfinx.support.values import number, whole
 
@@ -32,6 +34,8 @@ class FunctionModel(Model):
     exceed, quantiles : list or dict, optional
         The thresholds of probabilities, and the levels of quantiles. A list applies to all
         values, and a dict gives lists by the values' names.
+    observations : list of Observation, optional
+        Measurements of some of the values, each given by that value's name.
 
     Examples
     --------
@@ -54,6 +58,7 @@ class FunctionModel(Model):
         cost: float = 3e-3,
         exceed: Any = (),
         quantiles: Any = (),
+        observations: Sequence[Observation] = (),
     ) -> None:
         if not callable(function):
             raise InputError("a FunctionModel needs a function of an array (n, dimension)")
@@ -65,6 +70,7 @@ class FunctionModel(Model):
             _by_name("exceed", exceed, as_thresholds),
             _by_name("quantiles", quantiles, as_levels),
         )
+        self._observations = _checked_observations(observations)
         self._importance = None if importance is None else np.asarray(importance, dtype=float)
         if self._importance is not None and not (
             self._importance.shape == (self.dimension,)
@@ -85,7 +91,8 @@ class FunctionModel(Model):
     def prepare(self, share: Share) -> None:
         if not self.names:
             self.names = tuple(f"G{i + 1}" for i in range(share(lambda: self._probe.shape[1])))
-        for name in {name for asked in self._asked for name in asked} - {None, *self.names}:
+        named = {name for asked in self._asked for name in asked}
+        for name in (named | {o.name for o in self._observations}) - {None, *self.names}:
             raise InputError(
                 f"no value is named {quoted(name)}: {suggestion(str(name), self.names)}"
             )
@@ -102,14 +109,24 @@ class FunctionModel(Model):
         }
         if self._importance is not None:
             settings["importance"] = fingerprint(self._importance)
-        return {"function": settings}
+        measured = [
+            {key: getattr(each, key) for key in ("name", "value", "std", "log")}
+            for each in self._observations
+        ]
+        return {"function": settings} | ({"observation": measured} if measured else {})
+
+    def observed(self) -> Observed | None:
+        if not self._observations:
+            return None
+        columns = np.array([self.names.index(str(each.name)) for each in self._observations])
+        return Observed(self, Measurements(self._observations), columns, len(self.names))
 
     def identity(self) -> tuple[dict[str, Any], Floats]:
         importance = None if self._importance is None else fingerprint(self._importance)
         settings = {"dimension": self.dimension, "names": self.names, "cost": self.cost}
         return settings | {
             "importance": importance,
-            "asked": repr(self._asked),
+            "asked": repr((self._asked, self._observations)),
         }, self._at_two_points()
 
     def importance(self) -> Floats:
@@ -122,6 +139,19 @@ class FunctionModel(Model):
 
     def _at_two_points(self) -> Floats:
         return self.evaluate(np.random.default_rng(0).random((2, self.dimension)) - 0.5)
+
+
+def _checked_observations(given: Sequence[Observation]) -> tuple[Observation, ...]:
+    single_observations(given)
+    for each in given:
+        if each.name is None or any(
+            getattr(each, key) is not None for key in (*PLACE_KEYS, "file")
+        ):
+            raise InputError(
+                "an observation of a function has only the name of one of its values, a value, a "
+                "std, and perhaps log"
+            )
+    return tuple(given)
 
 
 def _by_name(

@@ -44,6 +44,8 @@ class MeshModel(Model):
     field_times: tuple[float, ...]
     # The terms of the longer series that is solved to measure the truncation error.
     terms_to_compare: int
+    # The fewest terms that a run which chooses them may start from.
+    least_terms = 0
 
     @abstractmethod
     def variance_beyond(self, terms: int) -> float:
@@ -106,11 +108,26 @@ class MeshModel(Model):
         """Return the hierarchy that starts at this mesh and halves every edge at each level."""
 
     @abstractmethod
-    def adapted(self, sharing: "WorkSharing", scales: Floats) -> "AdaptedHierarchy":
+    def adapted(
+        self, sharing: "WorkSharing", scales: Floats, samples: Floats | None = None
+    ) -> "AdaptedHierarchy":
         """Return meshes that make each functional's error small against its entry in `scales`.
 
-        This is collective.
+        The errors are those at some of the `samples` of y, or by default at the prior's. This is
+        collective.
         """
+
+    def functionals_at(self, y: Floats) -> Floats:
+        """Return what a `Residual` of this model's hierarchy has as better values, at its y."""
+        return self(y)[:, : len(self.names)]
+
+    def field_at(self, y: Floats) -> Floats | None:
+        """Return the field a at the vertices of the `picture`, (n, vertices), if it is random."""
+        return None
+
+    def observed_points(self) -> Floats:
+        """Return the points at which something was measured, (n, d)."""
+        return self.picture()[0][:0]
 
 
 class Hierarchy(ABC):

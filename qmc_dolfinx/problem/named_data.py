@@ -11,6 +11,7 @@ from qmc_dolfinx.expressions.file_data import DataFile, FileData
 from qmc_dolfinx.expressions.formula import Formula, is_taken, symbol_of
 from qmc_dolfinx.expressions.inputs import set_frozen
 from qmc_dolfinx.support.errors import InputError, quoted
+from qmc_dolfinx.support.observations import Observation
 
 _SELECTIONS = ("where", "region", "boundary", "walls")
 
@@ -89,7 +90,7 @@ def bound(value: Any, arrays: Mapping[str, FileData], key: str = "") -> Any:
     if isinstance(value, tuple):
         parts = tuple(bound(part, arrays, key) for part in value)
         return value if all(new is old for new, old in zip(parts, value, strict=True)) else parts
-    if not is_dataclass(value) or isinstance(value, FileData | Data):
+    if not is_dataclass(value) or isinstance(value, FileData | Data | Observation):
         return value
     settings = {name: bound(own, arrays, name) for name, own in vars(value).items()}
     if all(settings[name] is own for name, own in vars(value).items()):

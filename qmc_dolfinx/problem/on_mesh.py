@@ -5,6 +5,7 @@ file, which reuses stored work only if that description is the same.
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from math import factorial, prod
 from pathlib import Path
@@ -34,6 +35,7 @@ from qmc_dolfinx.problem.checks import (
 from qmc_dolfinx.problem.darcy import Darcy, check_heads
 from qmc_dolfinx.problem.functionals import Functional, own_form, point_of
 from qmc_dolfinx.problem.named_data import Data, source_of_data
+from qmc_dolfinx.problem.observations import functional_of
 from qmc_dolfinx.problem.points import located
 from qmc_dolfinx.problem.random_inputs import TYPICAL, RandomInputs
 from qmc_dolfinx.problem.statement import (
@@ -43,11 +45,13 @@ from qmc_dolfinx.problem.statement import (
     functionals_of,
     selections_of,
     source_of,
+    with_predictions,
 )
 from qmc_dolfinx.problem.switches import events_of
 from qmc_dolfinx.support.arrays import Floats, fingerprint, in_space, rounded_fingerprint
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.events import Event
+from qmc_dolfinx.support.observations import PLACE_KEYS, Observation, origin_of
 
 
 class ProblemOnMesh:
@@ -127,6 +131,21 @@ class ProblemOnMesh:
         """The outcomes of the conditions on the parameters (see switches.py)."""
         return events_of(self.problem, self.domain)
 
+    def with_predictions(self) -> "ProblemOnMesh":
+        """Return the problem whose last functionals are what was measured, on the same mesh."""
+        other = copy(self)
+        other.problem = with_predictions(self.problem, self.functionals)
+        other.functionals = other.problem.functionals
+        for observation in self.problem.observations:
+            if (point := functional_of(observation).point) is not None:
+                try:
+                    what = f"the observation {observation.name!r}"
+                    located(point, what, self.domain, self.problem.epsilon)
+                except InputError as error:
+                    raise InputError(f"{origin_of(observation)}{error}") from None
+        other._check()
+        return other
+
     def lagrange(self, domain: Domain, degree: int) -> LagrangeSpace:
         """Return the Lagrange space of this degree on the user's mesh or a refinement of it."""
         if domain is self.domain and degree == 1:
@@ -184,8 +203,14 @@ class ProblemOnMesh:
                 | {key: (as_typed and getattr(f, key)) or None for key in ("exceed", "quantiles")}
                 for f in self.functionals
             ],
+            "observation": [self._of_observation(o) for o in problem.observations] or None,
         }
         return dict(self._plain(settings, as_typed))
+
+    def _of_observation(self, observation: Observation) -> dict[str, Any]:
+        functional = functional_of(observation)
+        measured = {key: getattr(observation, key) for key in ("name", "value", "std", "log")}
+        return measured | {key: getattr(functional, key) for key in PLACE_KEYS}
 
     def _describe_mesh(self) -> dict[str, Any]:
         problem = self.problem

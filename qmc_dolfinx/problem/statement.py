@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from dataclasses import field as default
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 from qmc_dolfinx.expressions.file_data import DataFile, FileData
 from qmc_dolfinx.expressions.formula import Formula, arrays_in, symbol_of
 from qmc_dolfinx.expressions.inputs import (
+    MAX_ITEMS,
     Coefficient,
     Selector,
     as_coefficient,
@@ -26,10 +27,12 @@ from qmc_dolfinx.problem.boundaries import Boundary
 from qmc_dolfinx.problem.darcy import Darcy
 from qmc_dolfinx.problem.functionals import Functional, evaluation_order
 from qmc_dolfinx.problem.named_data import Data, arrays_by_symbol, bound, source_of_data
+from qmc_dolfinx.problem.observations import functional_of
 from qmc_dolfinx.problem.parameters import Parameter
 from qmc_dolfinx.problem.points import Source
 from qmc_dolfinx.problem.time import Clock, Time
 from qmc_dolfinx.support.errors import InputError
+from qmc_dolfinx.support.observations import Observation, origin_of, single_observations
 from qmc_dolfinx.support.values import choice, number, whole
 
 SHAPES = {"square": 2, "cube": 3}
@@ -98,6 +101,8 @@ class Problem:
         Later entries override earlier ones. Where none applies, u = 0.
     functionals : list of Functional, optional
         By default they are the paper's two point values.
+    observations : list of Observation, optional
+        Measurements. With them, every statistic is that of the posterior.
 
     Examples
     --------
@@ -131,6 +136,7 @@ class Problem:
     field: Field = default(default_factory=Field)
     boundaries: Sequence[Boundary] = ()
     functionals: Sequence[Functional] = ()
+    observations: Sequence[Observation] = ()
 
     def __post_init__(self) -> None:
         if isinstance(self.mesh, str) and not Path(self.mesh).suffix:
@@ -189,6 +195,30 @@ class Problem:
         names = [functional.name for functional in self.functionals]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"two functionals are named {repeated[0]!r}: rename one")
+        set_frozen(self, observations=single_observations(self.observations))
+        if self.observations:
+            self._check_observations()
+
+    def _check_observations(self) -> None:
+        """Refuse an observation for whatever a functional would be refused for."""
+        if len(self.functionals) + len(self.observations) > MAX_ITEMS:
+            raise InputError(f"more than {MAX_ITEMS:,} observations and functionals: thin them out")
+        clock = clock_of(self)
+        for observation in self.observations:
+            try:
+                self._check_functional(functional_of(observation), clock)
+            except InputError as error:
+                origin = "" if origin_of(observation) in str(error) else origin_of(observation)
+                raise InputError(f"{origin}{error}", error.key) from None
+        with_predictions(self, self.functionals)
+
+    def _check_functional(self, functional: Functional, clock: Clock | None) -> None:
+        if functional.of == "head" and not self.darcy:
+            raise InputError(f"{functional.name!r} is of the head, which needs [darcy]", "of")
+        if clock is None and functional.time is not None:
+            raise InputError(f"{functional.name!r} has a time: add [time] with its end", "time")
+        if clock and isinstance(functional.time, float):
+            clock.check_time("time", functional.time)
 
     def _read_box(self) -> None:
         """Check `bounds` and `cells`. Either decides between a square and a cube."""
@@ -218,12 +248,7 @@ class Problem:
             raise InputError("time must be a Time(...)", "time")
         clock = clock_of(self)
         for functional in self.functionals:
-            if functional.of == "head" and not self.darcy:
-                raise InputError(f"{functional.name!r} is of the head, which needs [darcy]", "of")
-            if clock is None and functional.time is not None:
-                raise InputError(f"{functional.name!r} has a time: add [time] with its end", "time")
-            if clock and isinstance(functional.time, float):
-                clock.check_time("time", functional.time)
+            self._check_functional(functional, clock)
         for _, value in coefficients_of(self):
             if clock is None and isinstance(value, TimeSeries):
                 raise InputError(f"{value.key} is a series: add [time] with its end", value.key)
@@ -275,7 +300,7 @@ class Problem:
                     f"the name {name!r} is taken by a term of the field: rename the parameter, or "
                     'give the field kind = "none"'
                 )
-            if symbol not in used:
+            if symbol not in used and not self.observations:  # which are checked with these later
                 raise InputError(f"no expression uses the parameter {name!r}: use it, or remove it")
 
 
@@ -317,6 +342,12 @@ def coefficients_of(problem: Problem) -> list[tuple[str, Coefficient]]:
         given += [("well rate", well.rate), ("well value", well.value)]
     parts = [(key, value if isinstance(value, tuple) else (value,)) for key, value in given]
     return [(key, part) for key, values in parts for part in values if part is not None]
+
+
+def with_predictions(problem: Problem, functionals: Sequence[Functional]) -> Problem:
+    """Return the problem whose functionals are these, followed by what was measured."""
+    measured = list(map(functional_of, problem.observations))
+    return replace(problem, functionals=[*functionals, *measured], observations=())
 
 
 def clock_of(problem: Problem) -> Clock | None:

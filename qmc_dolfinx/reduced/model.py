@@ -157,6 +157,9 @@ class ReducedModel(Model):
     def events(self) -> list[Event]:
         return self._full.events()
 
+    def inputs(self, y: Floats) -> Floats:
+        return self._full.inputs(y)
+
     def weights(self, rule: str) -> Weights:
         return self._full.weights(rule)
 

@@ -3,7 +3,7 @@
 result/answer_figures.py draws the answer itself.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,6 +14,7 @@ from matplotlib.ticker import NullFormatter
 
 from qmc_dolfinx.result.drawing import literal, new_figure
 from qmc_dolfinx.result.estimates import Fields
+from qmc_dolfinx.result.posterior import FieldSpread
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.result.summary import format_rate
 from qmc_dolfinx.support.arrays import Floats, Integers
@@ -45,14 +46,39 @@ def figures_of(result: Result) -> dict[str, Figure]:
         figures["fields"] = field_maps(result.fields)
     for i, fields in enumerate(result.field_series[:-1][:_MOST_MAPS], 1):
         figures[f"fields-{i}"] = field_maps(fields)
+    if result.posterior and result.posterior.field:
+        figures["fields-posterior"] = _field_spread(result.posterior.field)
     return figures
 
 
 def field_maps(fields: Fields) -> Figure:
-    """Draw the mean, the deviation and the exceedance of u. In 3D, on the plane halfway up."""
-    values = np.column_stack([fields.mean, fields.standard_deviation, *fields.exceedance[:3]])
-    points = fields.vertices
-    triangles = fields.cells
+    """Draw the mean, the deviation and the exceedance of u."""
+    maps = {"Mean of u": (fields.mean, "viridis")}
+    maps["Standard deviation of u"] = fields.standard_deviation, "magma"
+    for level, chances in zip(fields.levels[:3], fields.exceedance, strict=False):
+        maps[f"Chance that u > {level:.12g}"] = chances, "YlOrRd"
+    when = "" if fields.time is None else f" at t = {fields.time:g}"
+    return draw_maps(fields.vertices, fields.cells, {t + when: own for t, own in maps.items()})[0]
+
+
+def _field_spread(field: FieldSpread) -> Figure:
+    maps = {"Posterior mean of the field": (field.mean, "viridis")}
+    maps["Its standard deviation"] = field.std, "magma"
+    figure, panels = draw_maps(field.vertices, field.cells, maps)
+    for axes in panels:
+        axes.plot(*field.points.T[:2], "o", mfc="white", mec="black", ms=5)
+    return figure
+
+
+def draw_maps(
+    points: Floats, triangles: Integers, maps: Mapping[str, tuple[Floats, str]]
+) -> tuple[Figure, list[Axes]]:
+    """Draw values at the vertices, each given with its colours by its title.
+
+    A 3D mesh is cut by the plane halfway up.
+    """
+    values = np.column_stack([own for own, _ in maps.values()])
+    titles = {title: colours for title, (_, colours) in maps.items()}
     where = ""
     if points.shape[1] == 3:
         height = _halfway(points)
@@ -60,11 +86,7 @@ def field_maps(fields: Fields) -> Figure:
         points = section[:, :2]
         values = section[:, 3:]
         where = f" at z = {height:.3g}"
-    if fields.time is not None:
-        where += f" at t = {fields.time:g}"
     width, depth = np.ptp(points, axis=0)
-    titles = {"Mean of u": "viridis", "Standard deviation of u": "magma"}
-    titles |= {f"Chance that u > {level:.12g}": "YlOrRd" for level in fields.levels[:3]}
     columns = 1 if width > 1.8 * depth else 2
     rows = -(-len(titles) // columns)
     size = (8, rows * (0.8 + 6.5 * depth / width)) if columns == 1 else (10, 4.2 * rows)
@@ -83,7 +105,7 @@ def field_maps(fields: Fields) -> Figure:
         axes.set(title=title + where, aspect="equal", xlabel="x", ylabel="y")
         axes.margins(0)
         figure.colorbar(image, ax=axes, shrink=0.9)
-    return figure
+    return figure, panels
 
 
 def mesh_picture(mesh: Mesh) -> Figure:

@@ -23,6 +23,7 @@ _CAPTIONS = {
     "shifts": "The scatter of the shifts, from which the standard error comes.",
     "error-budget": "The sources of error.",
     "mesh": "The finest adapted mesh. Darker cells are thinner.",
+    "fields-posterior": "The field is still unknown where it deviates much. Dots are observations.",
     "fields": "The statistics of the solution, as far as its mesh resolves them.",
 }
 

@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from qmc_dolfinx.result.estimates import Outcome, bias_of
+from qmc_dolfinx.result.posterior import posterior_sections
 from qmc_dolfinx.result.risk import Probability, Quantile, Sensitivity, is_known
 from qmc_dolfinx.result.tables import Section, Table, to_precision
 
@@ -35,7 +36,11 @@ def risk_sections(result: Outcome) -> list[Section]:
         Table("Probabilities", header, list(map(_probability_row, result.probabilities))),
         Table("Quantiles", header, list(map(_quantile_row, result.quantiles))),
     ]
-    parts: list[Section] = [table for table in tables if table.rows]
+    parts: list[Section] = []
+    if result.posterior and result.estimates:
+        deviations = np.sqrt(result.variance)
+        parts += posterior_sections(result.posterior, result.functionals, result.mean, deviations)
+    parts += [table for table in tables if table.rows]
     parts += [
         f"In {100 * share:.3g}% of the samples {name} does not happen by the end, and counts as "
         "the end."

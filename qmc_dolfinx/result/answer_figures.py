@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from qmc_dolfinx.result.drawing import literal, new_figure
 from qmc_dolfinx.result.estimates import BreakthroughCurve, Outcome
+from qmc_dolfinx.result.posterior_figures import posterior_figures
 from qmc_dolfinx.result.risk import Distribution, Probability, Sensitivity
 
 WIDTH = "28em"
@@ -41,6 +42,8 @@ def answer_figures(result: Outcome) -> Iterator[tuple[str, str, Figure]]:
         if result.sensitivity and np.isfinite(result.sensitivity.total[i]).all():
             caption = f"Which inputs matter to {name}: alone, and with their interactions."
             yield f"sensitivity-{i + 1}", caption, _bars(result.sensitivity, i, name)
+    if result.posterior:
+        yield from posterior_figures(result.posterior, _SIZE)
 
 
 def _distinct(curves: Sequence[BreakthroughCurve]) -> list[BreakthroughCurve]:

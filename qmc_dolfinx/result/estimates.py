@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from qmc_dolfinx.result.posterior import Posterior
 from qmc_dolfinx.result.risk import Distribution, Probability, Quantile, Sensitivity
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import RunError
@@ -113,6 +114,7 @@ class Outcome:
     field_series: list[Fields] = field(default_factory=list)  # `fields` is the last of these
     not_arrived: dict[str, float] = field(default_factory=dict)  # the share, by the arrival's name
     mass_balance: dict[str, float] = field(default_factory=dict)  # of the median sample
+    posterior: Posterior | None = None
 
     @property
     def mean(self) -> Floats:

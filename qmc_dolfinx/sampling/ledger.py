@@ -25,6 +25,14 @@ def moments_of(values: Floats) -> Floats:
     return np.array([mean, np.einsum("ij,ij->j", deviations, deviations)])
 
 
+def weighted_moments_of(values: Floats) -> Floats:
+    """Return the same for values whose last column is a weight, with a third row for its sum."""
+    weights = values[:, -1]
+    total = weights.sum()
+    mean = weights @ values[:, :-1] / (total or 1.0)
+    return np.array([mean, weights @ (values[:, :-1] - mean) ** 2, np.full_like(mean, total)])
+
+
 def merge_moments(first: Floats, count: int, second: Floats, more: int) -> Floats:
     """Return the moments (..., 2, columns) of the union of two sets, of `count` and `more` values.
 
@@ -33,10 +41,15 @@ def merge_moments(first: Floats, count: int, second: Floats, more: int) -> Float
     if count == 0:
         return second
     gap = second[..., 0, :] - first[..., 0, :]
-    share = more / (count + more)
     merged = first.copy()
+    before: Any = count
+    share: Any = more / (count + more)
+    if first.shape[-2] == 3:  # then the sums of the weights take the place of the counts
+        before = first[..., 2, :]
+        merged[..., 2, :] += second[..., 2, :]
+        share = second[..., 2, :] / np.maximum(merged[..., 2, :], 1e-300)
     merged[..., 0, :] += share * gap
-    merged[..., 1, :] += second[..., 1, :] + count * share * gap**2
+    merged[..., 1, :] += second[..., 1, :] + before * share * gap**2
     return merged
 
 
@@ -149,7 +162,7 @@ class Series:
             self.curves = self._with_kept(self.curves, block, curves, self.keeping.curve_stride)
         if counts is not None:
             if self.counts is None:
-                self.counts = np.zeros((*self.added.shape, len(counts)), dtype=np.int64)
+                self.counts = np.zeros((*self.added.shape, len(counts)), counts.dtype)
             self.counts[repeat, shift] += counts
         if self.moments.size == 0:
             self.moments = np.zeros((*self.added.shape, *moments.shape))

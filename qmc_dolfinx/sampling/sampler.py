@@ -22,7 +22,7 @@ from qmc_dolfinx.result.estimates import Estimate
 from qmc_dolfinx.sampling.ledger import Block, Ledger, Retention, Series, Sums
 from qmc_dolfinx.sampling.options import Sampling
 from qmc_dolfinx.sampling.point_sets import PointSets
-from qmc_dolfinx.sampling.samples import kept_samples
+from qmc_dolfinx.sampling.samples import kept_samples, kept_weights
 from qmc_dolfinx.sampling.statistics import combine, finished_part
 from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.sampling.unseen import (
@@ -160,8 +160,9 @@ class Sampler:
                     reached = _replacing_same_size(reached, estimate, part)
         return reached
 
-    def kept_samples(self) -> Iterator[tuple[Summand, PointSet, Floats, Integers]]:
-        """Yield each summand of the last answer with its points, kept values and their numbers.
+    def kept_samples(self) -> Iterator[tuple[Summand, PointSet, Floats, Integers, Floats]]:
+        """Yield each summand of the last answer with its points, and its kept values, their numbers
+        and their weights.
 
         Only rank 0 may call this. `samples.kept_samples` describes the arrays.
         """
@@ -170,6 +171,7 @@ class Sampler:
                 summand,
                 self._points_of[summand.label, summand.points, summand.fine.key],
                 *kept_samples(self.ledger, summand),
+                kept_weights(self.ledger, summand),
             )
 
     def stored(self, key: str, make: Callable[[], Record]) -> Record:

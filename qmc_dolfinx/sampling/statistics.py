@@ -12,6 +12,7 @@ from scipy.special import stdtrit
 
 from qmc_dolfinx.result.estimates import Estimate, SummandEstimate, variance_of_mean
 from qmc_dolfinx.sampling.ledger import Ledger, merge_moments
+from qmc_dolfinx.sampling.samples import weight_sums
 from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats
 
@@ -79,6 +80,24 @@ def field_moments(ledger: Ledger, summands: Sequence[Summand]) -> tuple[Floats, 
     return mean, np.sqrt(variance)
 
 
+def extra_moments(ledger: Ledger, summands: Sequence[Summand]) -> tuple[Floats, Floats]:
+    """Return the means and the standard deviations of the `extras` in the model's `curves`."""
+    model = summands[0].fine
+    end = len(model.names) + model.curves.size
+    moments = [_moments(ledger, each, slice(end - model.curves.extras, end)) for each in summands]
+    mean, variance, _ = _mean_and_variance(summands, moments)
+    return mean, np.sqrt(variance)
+
+
+def log_mean_weight(ledger: Ledger, summands: Sequence[Summand]) -> float:
+    """Return the logarithm of the finest model's mean weight, from the ratios between levels."""
+    total = -np.log(summands[0].points)
+    for summand in summands:
+        logs = np.log(weight_sums(ledger, summand).mean(axis=0) + 1e-300)
+        total += logs[0] - logs[1:].sum()
+    return float(total)
+
+
 def curve_means(ledger: Ledger, summands: Sequence[Summand]) -> tuple[Floats, Floats]:
     """Return the means of the values in the model's `curves`, and their 95% half-widths."""
     model = summands[0].fine
@@ -118,7 +137,25 @@ def _moments(ledger: Ledger, summand: Summand, columns: slice) -> Floats:
     for key, (start, stop) in summand.segments().items():
         more = ledger.series[key].moments[: summand.repeats, : summand.shifts, ..., columns]
         moments = merge_moments(moments, start, more, stop - start)
+    if summand.fine.is_weighted:
+        return _as_if_unweighted(moments, summand.points)
     return np.ascontiguousarray(moments)
+
+
+def _as_if_unweighted(moments: Floats, points: int) -> Floats:
+    """Return plain moments whose mean over the shifts, and its scatter, are the weighted ones'.
+
+    A weighted mean is a ratio of two sums over all shifts. By the delta method, each shift counts
+    with its gap from that ratio times its relative weight. The variance is treated alike.
+    """
+    means, squares, totals = np.moveaxis(moments, -2, 0)
+    usual = np.maximum(totals.mean(axis=(0, 1)), 1e-300)
+    relative = totals / usual
+    mean = (relative * means).mean(axis=(0, 1))
+    about_mean = squares / usual + relative * (means - mean) ** 2
+    gaps = relative * (means - mean)
+    variances = about_mean + (1 - relative) * about_mean.mean(axis=(0, 1))
+    return np.stack([mean + gaps, points * (variances - gaps**2)], axis=-2)
 
 
 def _difference(by_model: Floats) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from qmc_dolfinx.lattice.points import PointSet
 from qmc_dolfinx.lattice.sizes import floor_power_of_two
 from qmc_dolfinx.models.base import Model
-from qmc_dolfinx.sampling.ledger import Block, Retention, Sums, moments_of
+from qmc_dolfinx.sampling.ledger import Block, Retention, Sums, moments_of, weighted_moments_of
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import RunError, SampleError, as_reportable
 
@@ -23,6 +23,11 @@ MOST_KEPT = 1 << 21
 # The points of each shift whose curves are kept for the bands. With 16 shifts, the band at 5% then
 # lies between about 4 and 6%.
 _KEPT_CURVES = 64
+# The effective samples that a weighted mean starts with, and a difference of two. A ratio of sums
+# has a bias of about one over that number, times its own scatter. More than the second share's
+# worth are not spent on weights that may be hopeless.
+_EFFECTIVE = 128, 16
+_LEAST_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,14 @@ class Summand:
             return replace(self, shifts=min(2 * self.shifts, full_shifts))
         return replace(self, points=2 * self.points)
 
+    def with_effective_samples(self) -> "Summand":
+        """Return it with enough points for the weights, if there are any, to be normalised well."""
+        wanted = _EFFECTIVE[self.coarse is not None] / max(self.fine.effective_share, _LEAST_SHARE)
+        summand = self
+        while self.fine.is_weighted and summand.points * summand.shifts < wanted:
+            summand = summand.doubled(full_shifts=0)
+        return summand
+
     def segments(self) -> dict[str, tuple[int, int]]:
         """Return the ranges (start, stop) of points that the ledger sums apart, by their keys.
 
@@ -90,7 +103,7 @@ class Summand:
 
     def curve_stride(self, stop: int) -> int:
         """Return the same for the curves, of which only a fixed number are kept."""
-        return self._spacing(stop, _KEPT_CURVES) if self.fine.curves.names else 0
+        return self._spacing(stop, _KEPT_CURVES) if self.fine.curves.size else 0
 
     def _spacing(self, stop: int, room: int) -> int:
         if not self.keeps_samples:
@@ -107,21 +120,22 @@ class Summand:
     def compute(self, point_set: PointSet, block: Block, retention: Retention) -> Sums:
         """Evaluate the models at a block's points, and return what the ledger keeps of that."""
         values = self._values(point_set, block)
-        moments = np.array([moments_of(own) for own in values])
+        is_weighted = self.fine.is_weighted
+        moments = np.array(list(map(weighted_moments_of if is_weighted else moments_of, values)))
+        weight = [-1] * is_weighted  # it is kept with the values, as their last column
         samples = None
         if stride := retention.stride:
             first = block[2]
-            kept = np.s_[-first % stride :: stride, : len(self.fine.names)]
-            samples = np.array([own[kept] for own in values])
-        counts = [
-            (values[0][:, int(start) : int(end)] > threshold).sum(axis=0)
-            for start, end, threshold in retention.tallies
-        ]
+            columns = [*range(len(self.fine.names)), *weight]
+            samples = np.array([own[-first % stride :: stride, columns] for own in values])
+        exceeds = (values[0][:, int(a) : int(b)] > level for a, b, level in retention.tallies)
+        counts = [values[0][:, -1] @ each if is_weighted else each.sum(axis=0) for each in exceeds]
         curves: np.ndarray | None = None
         if stride := retention.curve_stride:
             start = len(self.fine.names)
-            places = np.s_[-block[2] % stride :: stride, start : start + self.fine.curves.size]
-            curves = np.array([own[places] for own in values], dtype=np.float32)
+            columns = [*range(start, start + self.fine.curves.size), *weight]
+            curves = np.array([own[-block[2] % stride :: stride, columns] for own in values])
+            curves = curves if is_weighted else curves.astype(np.float32)
         return Sums(moments, samples, np.concatenate(counts) if counts else None, curves)
 
     def _values(self, point_set: PointSet, block: Block) -> list[Floats]:

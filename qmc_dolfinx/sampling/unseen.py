@@ -16,7 +16,7 @@ from scipy.special import ndtr, ndtri
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.result.estimates import Estimate, variance_of_mean
 from qmc_dolfinx.sampling.ledger import Ledger
-from qmc_dolfinx.sampling.samples import kept_samples
+from qmc_dolfinx.sampling.samples import kept_contributions
 from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import RunError, SampleError
@@ -128,7 +128,7 @@ def out_of_reach(ledger: Ledger, summand: Summand, most_samples: int, target: Fl
 
 def unseen_in_tail(ledger: Ledger, summand: Summand, samples: int, power: int = 1) -> Floats:
     """Return the part of E|G − median|^power, (functionals,), that so many samples do not reach."""
-    values = kept_samples(ledger, summand)[0]
+    values = kept_contributions(ledger, summand)
     values = values[:, 0] - values[:, 1:].sum(axis=1)
     values = values.reshape(-1, values.shape[2]).T
     if values.shape[1] < _FEWEST_FOR_A_TAIL:

@@ -26,7 +26,16 @@ from qmc_dolfinx.support.revisions import WEIGHTED_BY_POROSITY
 
 _REMEDY = "choose another --output, or pass --overwrite to replace it"
 # The settings that are lists of tables, whose entries a message names by their numbers.
-_LISTS = ("boundary", "functional", "parameter", "data", "source", "darcy.boundary", "darcy.well")
+_LISTS = (
+    "boundary",
+    "functional",
+    "parameter",
+    "data",
+    "source",
+    "observation",
+    "darcy.boundary",
+    "darcy.well",
+)
 # The seconds for which the ranks of a killed mpirun may still hold the lock.
 _DYING = 1.0
 

@@ -16,6 +16,7 @@ import h5py
 import numpy as np
 
 from qmc_dolfinx.result.estimates import BreakthroughCurve, Estimate, Fields, SummandEstimate
+from qmc_dolfinx.result.posterior import FieldSpread, Posterior, Prediction, UpdatedParameter
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.result.risk import Distribution, Probability, Quantile, Sensitivity
 from qmc_dolfinx.sampling.ledger import Ledger, Retention, Series
@@ -145,6 +146,7 @@ def _decode(tree: dict[str, Any], path: Path) -> tuple[Result, Ledger]:
         mesh=mesh,
         **answers,
         sensitivity=indices and Sensitivity(**indices | {"inputs": json.loads(indices["inputs"])}),
+        posterior=_posterior(tree["posterior"]) if "posterior" in tree else None,
         output=path,
     )
     ledger = Ledger()
@@ -160,6 +162,15 @@ def _decode(tree: dict[str, Any], path: Path) -> tuple[Result, Ledger]:
     if result.estimates and loses_mass(result.settings, [*ledger.series, *ledger.products]):
         result.remarks.insert(0, LOSES_MASS)
     return result, ledger
+
+
+def _posterior(tree: dict[str, Any]) -> Posterior:
+    parts: dict[str, Any] = {
+        "parameters": [UpdatedParameter(**item) for item in _items(tree["parameters"])],
+        "observations": [Prediction(**item) for item in _items(tree["observations"])],
+        "field": FieldSpread(**tree["field"]) if "field" in tree else None,
+    }
+    return Posterior(**tree | parts)
 
 
 def _pack(series: Series) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import check_writable, write_atomically
 from qmc_dolfinx.support.tables import as_cell
 
-type Kept = Iterable[tuple[Summand, PointSet, Floats, Integers]]
+type Kept = Iterable[tuple[Summand, PointSet, Floats, Integers, Floats]]
 
 _ROWS = 4096  # made at a time
 
@@ -45,10 +45,14 @@ def _chunks(model: Model, kept: Kept) -> Iterator[bytes]:
     The values are (shifts of all repeats, models, points, functionals). Of a difference of two
     models, only the finer one is written.
     """
-    for number, (summand, point_set, values, points) in enumerate(kept):
+    for number, (summand, point_set, values, points, weights) in enumerate(kept):
+        if is_weighted := summand.fine.is_weighted:
+            values = np.concatenate([values, weights[..., None]], axis=3)
         if not number:
-            of_field = (f"y{j + 1}" for j in range(summand.fine.dimension - len(model.parameters)))
-            names = ["model", "shift", "point", *model.parameters, *model.names, *of_field]
+            width = summand.fine.inputs(np.zeros((1, summand.fine.dimension))).shape[1]
+            of_field = (f"y{j + 1}" for j in range(width - len(model.parameters)))
+            names = ["model", "shift", "point", *model.parameters, *model.names]
+            names += [*["weight"] * is_weighted, *of_field]
             # Without the mark, Excel garbles names that are not ASCII.
             yield b"\xef\xbb\xbf" * (not "".join(names).isascii()) + _lines(
                 [list(map(as_cell, names))]
@@ -59,7 +63,7 @@ def _chunks(model: Model, kept: Kept) -> Iterator[bytes]:
             own = points[start : start + _ROWS]
             place = divmod(shift, summand.shifts)  # the repeat, and the shift within it
             chunks = point_set.chunks(*place, int(own[0]), int(own[-1]) + 1)
-            inputs = model.inputs(_picked(chunks, own - own[0]))
+            inputs = summand.fine.inputs(_picked(chunks, own - own[0]))
             table = np.hstack(
                 [inputs[:, :count], values[shift, 0, start : start + _ROWS], inputs[:, count:]]
             )

@@ -25,6 +25,7 @@ from qmc_dolfinx.problem.time import Time
 from qmc_dolfinx.sampling.options import TARGETS, Sampling
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
 from qmc_dolfinx.support.files import read_text, remark_on_file
+from qmc_dolfinx.support.observations import Observation
 from qmc_dolfinx.support.values import choice
 
 MAX_BYTES = 1 << 20
@@ -47,6 +48,7 @@ KEYS = {
     "field": [entry.name for entry in fields(Field)],
     "boundary": [entry.name for entry in fields(Boundary)],
     "functional": [entry.name for entry in fields(Functional) if entry.name != "form"],
+    "observation": [entry.name for entry in fields(Observation)],
     "sampling": [entry.name for entry in fields(Sampling)],
     "parameter": [entry.name for entry in fields(Parameter)],
     "data": [entry.name for entry in fields(Data)],
@@ -70,6 +72,7 @@ _REPEATED = (
     "parameter",
     "data",
     "source",
+    "observation",
     "darcy.boundary",
     "darcy.well",
 )
@@ -78,6 +81,7 @@ _FILES = (
     ("mesh", "file"),
     ("mesh", "tags"),
     ("data", "file"),
+    ("observation", "file"),
     ("field", "modes"),
     ("sampling", "vector"),
 )
@@ -157,6 +161,7 @@ class Study:
         needs_rate = {"point": "[x, y]", "rate": "a number"}
         sources = self._entries("source", Source, needs_rate)
         times = self._entries("time", Time, {"end": "the last time"})
+        observations = self._entries("observation", Observation, {})
         darcy = None
         functionals = []
         if "darcy" in self._tables:
@@ -181,6 +186,7 @@ class Study:
                 data=data,
                 boundaries=boundaries,
                 functionals=functionals,
+                observations=observations,
                 **self._table("equation"),
             )
 

@@ -18,7 +18,8 @@ class CurveLayout:
     times: Floats = field(default_factory=lambda: np.zeros(0))
     names: tuple[str, ...] = ()
     arrivals: tuple[str, ...] = ()
+    extras: int = 0  # the parameters and the predictions of a posterior, which come last
 
     @property
     def size(self) -> int:
-        return len(self.times) * len(self.names) + len(self.arrivals)
+        return len(self.times) * len(self.names) + len(self.arrivals) + self.extras

@@ -1,0 +1,1 @@
+"""Measurements: a map of the lattice's points towards the posterior, and its weights."""

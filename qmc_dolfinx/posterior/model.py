@@ -1,0 +1,243 @@
+"""The posterior as a model, so that every estimator works with it.
+
+Its inputs pass through the proposal to the observed model's inputs. Its values are the user's
+functionals and their curves, then the parameters and the predictions, then any maps, and last the
+sample's weight.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self, cast
+
+import numpy as np
+
+from qmc_dolfinx.lattice.weights import Weights, product_weights
+from qmc_dolfinx.models.base import Model
+from qmc_dolfinx.models.hierarchy import (
+    AdaptedHierarchy,
+    Hierarchy,
+    MeshModel,
+    Residual,
+    WorkSharing,
+)
+from qmc_dolfinx.models.observed import Observed, inputs_of, scores_of
+from qmc_dolfinx.posterior.proposal import OWN_SCORES, Proposal
+from qmc_dolfinx.posterior.search import Found
+from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.errors import InputError
+from qmc_dolfinx.support.events import Event
+from qmc_dolfinx.support.mesh_record import Mesh
+
+if TYPE_CHECKING:
+    from qmc_dolfinx.mpi.groups import Group
+
+# A weight is cut off at e to this power times the usual one, so that its square does not overflow.
+_HEAVIEST = 300.0
+
+
+class PosteriorModel(Model):
+    """The weighted samples of an observed model, by the proposal that a search has found."""
+
+    is_weighted = True
+
+    def __init__(self, observed: Observed, found: Found, proposal: Proposal) -> None:
+        model = observed.model
+        self._observed = observed
+        self.found = found
+        self.proposal = proposal
+        # A model with fewer terms than the proposal ignores the last scores.
+        self._scores = max(model.dimension, len(proposal.components[0].centre))
+        self._for_map = observed
+        if self._scores > model.dimension:
+            ignoring = _Ignoring(model, self._scores)
+            self._for_map = Observed(ignoring, observed.data, observed.columns, observed.count)
+        self.dimension = OWN_SCORES + self._scores
+        self.names = model.names[: observed.count]
+        self.key = f"{model.key}, posterior {proposal.key}"
+        effort = proposal.effort(observed)
+        self.cost = model.cost + effort * observed.cost
+        self.solves = model.solves + effort * observed.solves
+        self.questions = model.questions
+        self.parameters = model.parameters
+        self.field_levels = model.field_levels
+        self.effective_share = found.pilot.share
+        layout = model.curves
+        self.curves = replace(
+            layout,
+            names=tuple(name for name in layout.names if name in self.names),
+            arrivals=tuple(name for name in layout.arrivals if name in self.names),
+            extras=len(model.parameters) + len(observed.columns),
+        )
+        is_kept = np.repeat(np.isin(layout.names, self.names), len(layout.times))
+        is_kept = np.append(is_kept, np.isin(layout.arrivals, self.names))
+        self._own = np.append(np.arange(observed.count), len(model.names) + np.flatnonzero(is_kept))
+
+    def evaluate(self, y: Floats) -> Floats:
+        observed = self._observed
+        model = observed.model
+        inputs, log_weights = self.mapped(y)
+        values = model.checked(inputs)
+        predicted = values[:, observed.columns]
+        log_weights -= (observed.data.residuals(predicted) ** 2).sum(axis=1) / 2
+        weights = np.exp(np.minimum(log_weights - self.proposal.log_scale, _HEAVIEST))
+        parameters = model.inputs(inputs)[:, : len(model.parameters)]
+        maps = values[:, len(model.names) + model.curves.size :]
+        return np.column_stack([values[:, self._own], parameters, predicted, maps, weights])
+
+    def mapped(self, y: Floats) -> tuple[Floats, Floats]:
+        """Return the observed model's inputs, and the log weights without the likelihood."""
+        z, log_weights, *_ = self.proposal.sample(self._for_map, scores_of(y))
+        return inputs_of(z[:, : self._observed.model.dimension]), log_weights
+
+    def build(self) -> None:
+        self._observed.build()
+
+    def inputs(self, y: Floats) -> Floats:
+        return self._observed.model.inputs(self.mapped(y)[0])
+
+    def events(self) -> list[Event]:
+        """Return the prior's events. The map keeps those that no measurement informs."""
+        own = ((0, 0), (0, 0), (OWN_SCORES, self._scores - self._observed.model.dimension))
+        return [replace(e, points=np.pad(e.points, own)) for e in self._observed.model.events()]
+
+    def weights(self, rule: str) -> Weights:
+        of_model = self._observed.model.weights("tent").log_product
+        importance = np.exp((of_model - of_model.max()) / 2)
+        importance = np.pad(importance, (0, self._scores - len(importance)), mode="edge")
+        components = self.proposal.components
+        own = [1.0 if len(components) > 1 else 0.0, 0.3 if components[0].freedom else 0.0]
+        # Scores are unbounded, so the integrand is singular at the ends of y.
+        return product_weights(np.append(own, importance), smoothness=1)
+
+
+class _Ignoring(Model):
+    """A model that takes more inputs than it uses."""
+
+    def __init__(self, model: Model, dimension: int) -> None:
+        self._model = model
+        self.dimension = dimension
+
+    def evaluate(self, y: Floats) -> Floats:
+        return self._model.evaluate(y[:, : self._model.dimension])
+
+
+class PosteriorOnMesh(PosteriorModel, MeshModel):
+    """The posterior of a model with a mesh. Its variants and levels share the proposal.
+
+    `gains` (functionals, measurements) say how far an error in a prediction moves a posterior mean.
+    """
+
+    def __init__(self, observed: Observed, found: Found, proposal: Proposal, gains: Floats) -> None:
+        super().__init__(observed, found, proposal)
+        self._gains = gains
+        self._model = model = cast(MeshModel, observed.model)
+        self.label = model.label
+        self.unknowns = model.unknowns
+        self.order = model.order
+        self.terms = model.terms
+        self.available_terms = model.available_terms
+        self.terms_to_compare = model.terms_to_compare
+        self.time_tolerance = model.time_tolerance
+        self.field_times = model.field_times
+        self.least_terms = len(proposal.components[0].centre) - len(model.parameters)
+
+    def variant(self, *, terms: int = 0, **extent: Any) -> Self:
+        return self._with(self._model.variant(terms=terms, **extent))
+
+    def _with(self, model: MeshModel) -> Self:
+        return type(self)(self._observed.on(model), self.found, self.proposal, self._gains)
+
+    def refined(self) -> Hierarchy:
+        return _Levels(self._model.refined(), self._with)
+
+    def adapted(
+        self, sharing: WorkSharing, scales: Floats, samples: Floats | None = None
+    ) -> AdaptedHierarchy:
+        # A prediction must be as accurate as the functional that it moves most needs.
+        of_predictions = 1 / ((np.abs(self._gains) / scales[:, None]).max(axis=0) + 1e-30)
+        pilot = self.found.pilot
+        chosen = np.random.default_rng(0).choice(len(pilot.z), len(pilot.z), p=pilot.weights)
+        all_scales = np.append(scales, np.minimum(of_predictions, 1e6 * scales.max()))
+        hierarchy = self._model.adapted(sharing, all_scales, inputs_of(pilot.z[chosen]))
+        return _AdaptedLevels(hierarchy, self._with, np.hstack([np.eye(len(scales)), self._gains]))
+
+    def functionals_at(self, y: Floats) -> Floats:
+        values = self._model.functionals_at(y)
+        return values[:, : len(self.names)] + values[:, len(self.names) :] @ self._gains.T
+
+    def why_not_reducible(self) -> str:
+        return "the weights of a posterior need full solves"
+
+    def shared_by(self, group: "Group") -> Self:
+        raise InputError("observations need each solve on one rank: leave out ranks_per_solve")
+
+    def variance_beyond(self, terms: int) -> float:
+        return self._model.variance_beyond(terms)
+
+    def variance_missed(self, first: int) -> float:
+        return self._model.variance_missed(first)
+
+    def resolves_terms(self, first: int) -> bool:
+        return self._model.resolves_terms(first)
+
+    def mass_balance(self) -> dict[str, float]:
+        return self._model.mass_balance()
+
+    def picture(self) -> tuple[Floats, Integers]:
+        return self._model.picture()
+
+    def check_memory(self, remedy: str, *, factor: float = 1.0, extra: float = 0.0) -> None:
+        self._model.check_memory(remedy, factor=factor, extra=extra)
+
+    def is_deterministic(self) -> bool:
+        return self._model.is_deterministic()
+
+    def mesh_warnings(self) -> list[str]:
+        return self._model.mesh_warnings()
+
+
+class _Levels(Hierarchy):
+    """The posterior on each level of the observed model's hierarchy."""
+
+    def __init__(self, levels: Hierarchy, posterior_of: Callable[[MeshModel], MeshModel]) -> None:
+        self._levels = levels
+        self._posterior_of = posterior_of
+
+    def level(self, index: int) -> MeshModel:
+        return self._posterior_of(self._levels.level(index))
+
+
+class _AdaptedLevels(_Levels, AdaptedHierarchy):
+    """The same on adapted meshes. `effects` map all values' errors to the posterior means'."""
+
+    def __init__(
+        self,
+        levels: AdaptedHierarchy,
+        posterior_of: Callable[[MeshModel], MeshModel],
+        effects: Floats,
+    ) -> None:
+        super().__init__(levels, posterior_of)
+        self._adapted = levels
+        self._effects = effects
+        self.summary = levels.summary
+
+    def cheaper(self) -> list[MeshModel]:
+        return []  # a crude mesh would have quite another posterior
+
+    def residual(self, index: int) -> Residual:
+        own = self._adapted.residual(index)
+        sizes = np.abs(self._effects)
+        return Residual(
+            sizes @ own.error,
+            sizes @ own.size,
+            sizes @ own.unresolved,
+            [own.places[i] for i in (sizes * own.size).argmax(axis=1)],
+            own.y,
+            own.better_values @ self._effects.T,
+        )
+
+    def check_memory(self, index: int, shortfall: float = 1.0) -> None:
+        self._adapted.check_memory(index, shortfall)
+
+    def mesh(self, index: int) -> Mesh:
+        return self._adapted.mesh(index)

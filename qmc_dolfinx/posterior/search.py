@@ -1,0 +1,257 @@
+"""Finds a proposal for the posterior. Ranks share the work, and the checkpoint keeps it.
+
+1. The measurements are fitted from the prior's centre and from many random starts (fitting.py).
+2. The first component comes from the centre's fit. If the residuals are linear in the scores, that
+   is the posterior exactly, which is kriging.
+3. *Pilots* of a few hundred samples choose how hard each sample is fitted, and adapt the map.
+4. A witness that the map would almost never reach shows a missed mode or bend. It gets a component.
+5. If the weights still vary much, the samples are tempered.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp, ndtri, softmax
+
+from qmc_dolfinx.lattice.points import Stream
+from qmc_dolfinx.models.hierarchy import Record
+from qmc_dolfinx.models.observed import Observed
+from qmc_dolfinx.posterior import tuning
+from qmc_dolfinx.posterior.component import Component
+from qmc_dolfinx.posterior.fitting import fit, linearised_at, residuals_at
+from qmc_dolfinx.posterior.misfit import unexplained
+from qmc_dolfinx.posterior.proposal import OWN_SCORES, Mapped, Proposal, log_likelihoods
+from qmc_dolfinx.sampling.sampler import Sampler, Stopped
+from qmc_dolfinx.sampling.weights import effective_share, is_heavy_tailed
+from qmc_dolfinx.support.arrays import Floats, fingerprint
+from qmc_dolfinx.support.errors import RunError, SampleError
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """A few samples of a proposal, as in `Mapped` but with the likelihood in their weights."""
+
+    proposal: Proposal
+    z: Floats
+    log_weights: Floats
+    spreads: Floats
+    log_parts: Floats
+
+    @property
+    def weights(self) -> Floats:
+        """The weights, which add up to 1."""
+        logs = np.maximum(self.log_weights, -1e300)
+        weights = np.exp(logs - logs.max())
+        return np.asarray(weights / weights.sum())
+
+    @property
+    def share(self) -> float:
+        """The effective share of the samples. A heavy tail overstates it, so then it is cut."""
+        if not np.isfinite(self.log_weights).any():
+            return 1 / len(self.z) ** 2
+        return effective_share(self.weights) / (4 if is_heavy_tailed(self.weights) else 1)
+
+    @property
+    def scaled(self) -> Proposal:
+        """The proposal with the mean weight that this pilot shows."""
+        log_scale = logsumexp(np.maximum(self.log_weights, -1e300)) - np.log(len(self.z))
+        return replace(self.proposal, log_scale=float(log_scale))
+
+
+@dataclass(frozen=True)
+class Found:
+    """What the search ends with."""
+
+    pilot: Pilot
+    is_exact: bool
+    is_covered: bool  # whether the proposal reaches every witness
+
+
+class Search:
+    """The search for one observed model. Its methods are collective."""
+
+    def __init__(self, sampler: Sampler, observed: Observed) -> None:
+        self._sampler = sampler
+        self._observed = observed
+        self._dimension = observed.model.dimension
+        self._stream = Stream(sampler.sampling.seed, "posterior")
+
+    def run(self) -> Found:
+        fits = self._fits()
+        witnesses = np.array([each["z"] for each in fits])
+        first = self._component(witnesses[0], fits)
+        proposal = Proposal((first,), np.ones(1))
+        if np.abs(witnesses).max(axis=1).min() > tuning.LARGEST_SCORE - 0.5:
+            for warning in unexplained(first, self._observed.data.names):
+                self._sampler.remark(warning)
+            raise Stopped(
+                "only inputs far outside their laws fit the observations. Check the observations "
+                "and their units, or widen the laws."
+            )
+        if not first.freedom:
+            return Found(self._pilot(proposal), is_exact=True, is_covered=True)
+        pilot = self._fitted(proposal)
+        while (uncovered := self._uncovered(pilot, witnesses)) is not None:
+            components = pilot.proposal.components
+            if len(components) == tuning.MOST_COMPONENTS:
+                break
+            components += (self._component(uncovered, []),)
+            even = np.full(len(components), 1 / len(components))
+            pilot = self._fitted(replace(pilot.proposal, components=components, shares=even))
+        for temperatures in tuning.TEMPERATURES:
+            if pilot.share < tuning.POOR_SHARE:
+                pilot = self._pilot(replace(pilot.scaled, temperatures=temperatures))
+        return Found(pilot, is_exact=False, is_covered=uncovered is None)
+
+    def _fits(self) -> list[Record]:
+        """Return the fit from the centre, and then the witnesses."""
+        observed = self._observed
+        usual_effort = tuning.MOST_ITERATIONS / 4 * (observed.effort(self._dimension) + 2)
+        count = int(
+            np.clip(tuning.WITNESS_SECONDS / (usual_effort * observed.cost), *tuning.WITNESSES)
+        )
+        source = self._stream.uniform(0, 0)
+        # A Latin hypercube spreads the starts evenly along every score.
+        strata = source.permuted(np.tile(np.arange(count), (self._dimension, 1)), axis=1).T
+        anchors = ndtri((strata + source.uniform(0.05, 0.95, strata.shape)) / count)
+        noises = source.standard_normal((count, len(observed.columns)))
+        # Just off the centre, where a symmetric model would have no slope
+        anchors = np.vstack([np.full(self._dimension, 1e-3), anchors])
+        noises = np.vstack([np.zeros(noises.shape[1]), noises])
+
+        def compute(i: int) -> Record:
+            try:
+                found = fit(observed, anchors[i], noises[i])
+            except SampleError as error:
+                if not i:
+                    raise RunError(f"fitting the observations: {error.cause}") from None
+                return {}
+            at_anchor = residuals_at(observed, anchors[[i]])[0]
+            return found._asdict() | {"anchor": anchors[i], "at_anchor": at_anchor}
+
+        fits = self._gathered(
+            "fitting the observations", "fit", count + 1, int(usual_effort), compute
+        )
+        fits = [each for each in fits if "z" in each]
+        self._sampler.count(observed.solves * sum(each["effort"] for each in fits), 0.0)
+        return fits
+
+    def _component(self, z: Floats, fits: list[Record]) -> Component:
+        """Return the component about z. It is exact if all these fits show linear residuals."""
+
+        def make() -> Record:
+            residuals, slopes = linearised_at(self._observed, z)
+            gaps = [
+                np.abs(each[values] - residuals - slopes @ (each[place] - z)).max()
+                for each in fits
+                for place, values in (("z", "residuals"), ("anchor", "at_anchor"))
+            ]
+            is_linear = bool(gaps) and bool(np.max(gaps) < tuning.LINEAR)
+            return vars(Component.about(z, residuals, slopes, is_linear))
+
+        return Component(**self._sampler.stored(self._key(f"component {fingerprint(z)}"), make))
+
+    def _fitted(self, proposal: Proposal) -> Pilot:
+        """Return the pilot of the rule that gives the most effective samples for its work."""
+        rules = tuning.FITS if any(each.stiff for each in proposal.components) else tuning.FITS[:1]
+        pilots = []
+        for rule in rules[rules.index(proposal.rule) if proposal.rule in rules else 0 :]:
+            pilot = self._pilot(replace(proposal, rule=rule))
+            is_promising = pilot.share >= tuning.POOR_SHARE or rule == rules[-1]
+            pilots.append(self._adapted(pilot) if is_promising else pilot)
+            if pilots[-1].share >= tuning.GOOD_SHARE:
+                break
+        # Uneven weights spoil the lattice's rate and the error bar too, so the share counts twice.
+        return max(pilots, key=lambda pilot: pilot.share**2 / self._cost(pilot.proposal))
+
+    def _adapted(self, pilot: Pilot) -> Pilot:
+        """Return a better pilot, with the moments and shares that this one shows."""
+        components = pilot.proposal.components
+        ends = np.cumsum([len(each.shift) for each in components])[:-1]
+        for _ in range(tuning.ADAPTATIONS):
+            if pilot.share > tuning.AMPLE_SHARE:
+                break
+            weights = pilot.weights * softmax(pilot.log_parts, axis=1).T
+            spreads = np.split(pilot.spreads, ends, axis=1)
+            moved = tuple(map(_with_moments, pilot.proposal.components, spreads, weights))
+            shares = np.maximum(weights.sum(axis=1), tuning.LEAST_SHARE / len(components))
+            trial = self._pilot(
+                replace(pilot.proposal, components=moved, shares=shares / shares.sum())
+            )
+            if trial.share <= pilot.share:
+                break
+            pilot = trial
+        return pilot
+
+    def _uncovered(self, pilot: Pilot, witnesses: Floats) -> Floats | None:
+        """Return the witness that the proposal reaches worst, if it would weigh far too much."""
+        observed = self._observed
+
+        def compute(i: int) -> Record:
+            z = witnesses[[i]]
+            return {"logs": log_likelihoods(observed, z) - pilot.proposal.log_density(observed, z)}
+
+        effort = pilot.proposal.effort(observed) + 1
+        name = f"witness for {pilot.proposal.key}"
+        tasks = self._gathered("trying a map", name, len(witnesses), effort, compute)
+        self._sampler.count(observed.solves * effort * len(tasks), 0.0)
+        logs = np.concatenate([task["logs"] for task in tasks])
+        is_covered = logs.max() < pilot.log_weights.max() + np.log(tuning.UNCOVERED)
+        return None if is_covered else witnesses[logs.argmax()]
+
+    def _pilot(self, proposal: Proposal) -> Pilot:
+        observed = self._observed
+        name = f"pilot {proposal.key}"
+
+        def compute(task: int) -> Record:
+            source = Stream(self._stream.seed, name).uniform(0, task)
+            scores = source.standard_normal((tuning.PILOT_POINTS, OWN_SCORES + self._dimension))
+            mapped = proposal.sample(observed, scores)
+            logs = mapped.log_weights + log_likelihoods(observed, mapped.z)
+            return mapped._replace(log_weights=logs)._asdict()
+
+        effort = tuning.PILOT_POINTS * (proposal.effort(observed) + 1)
+        tasks = self._gathered("trying a map", name, tuning.PILOT_TASKS, effort, compute)
+        self._sampler.count(observed.solves * effort * len(tasks), 0.0)
+        return Pilot(proposal, *(np.concatenate([t[key] for t in tasks]) for key in Mapped._fields))
+
+    def _cost(self, proposal: Proposal) -> float:
+        return self._observed.model.cost + proposal.effort(self._observed) * self._observed.cost
+
+    def _key(self, name: str) -> str:
+        return f"posterior | {self._observed.model.key} | {name}"
+
+    def _gathered(
+        self, label: str, name: str, count: int, effort: int, compute: Any
+    ) -> list[Record]:
+        """Share out tasks of about so many predictions each, and return their records."""
+        sampler = self._sampler
+        keys = [self._key(f"{name} | {i}") for i in range(count)]
+        sampler.gather(label, keys, self._observed, max(effort, 1), compute)
+        records = sampler.team.on_root(lambda: [sampler.ledger.products[key] for key in keys])
+        sampler.count(0, sum(record["seconds"] for record in records))
+        return records
+
+
+def _with_moments(component: Component, spreads: Floats, weights: Floats) -> Component:
+    """Return the component moved towards the weighted mean and covariance of its spreads.
+
+    It moves only as far as the effective samples bear out the numbers that are fitted.
+    """
+    count = len(component.shift)
+    if not count or weights.sum() < 1e-100:
+        return component
+    weights = weights / weights.sum()
+    effective = 1 / (weights @ weights)
+
+    def trust(numbers: float) -> float:
+        return float(effective / (effective + tuning.SAMPLES_PER_NUMBER * (numbers + 2)))
+
+    shift = component.shift + trust(count) * (weights @ spreads - component.shift)
+    seen = (spreads - shift).T * weights @ (spreads - shift)
+    covariance = component.scatter @ component.scatter.T
+    stretch = np.sqrt(1 + trust(count) * (np.diag(seen) / np.diag(covariance) - 1))
+    covariance = covariance * np.outer(stretch, stretch)
+    covariance += trust(count**2) * (seen - covariance)
+    return replace(component, shift=shift, scatter=np.linalg.cholesky(covariance))
