@@ -98,11 +98,11 @@ def smoother(model: qmc.FiniteElementModel, seed: int, seconds: float) -> float:
 def beside_peers() -> None:
     """The chain's time is projected, from the scatter of short chains about the true mean."""
     model = aquifer(100, 20, 16)
-    truth = qmc.estimate(model, points=1024, seed=99)
+    truth = qmc.estimate(model, points=512, seed=99)
     mean, deviation = truth.mean[0], np.sqrt(truth.variance[0])
     times, means = np.array([ours(model, deviation, seed) for seed in range(common.SEEDS)]).T
     seconds = float(np.median(times))
-    chains = [chain(model, seed, 3 * seconds) for seed in range(common.SEEDS)]
+    chains = [chain(model, seed, 2 * seconds) for seed in range(common.SEEDS)]
     # A chain's integrated autocorrelation, summed until it first turns negative (Geyer)
     count = min(len(values) for _, values in chains)
     gaps = np.array([values[:count] for _, values in chains]) - mean
@@ -117,7 +117,7 @@ def beside_peers() -> None:
     common.header("method", "seconds", "RMS error, in posterior deviations")
     common.row("the truth's own standard error", "", float(truth.standard_error[0] / deviation))
     common.row("ours", seconds, error(means))
-    common.row("pCN, as run", 3 * seconds, error(gaps.mean(axis=1) + mean))
+    common.row("pCN, as run", 2 * seconds, error(gaps.mean(axis=1) + mean))
     common.row("pCN, projected", float(projected), AIM)
     common.row("ES-MDA", seconds, error(smoothed))
 

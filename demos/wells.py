@@ -25,8 +25,8 @@ problem = qmc.load_problem("wells.toml")
 # %% [markdown]
 # ## With the measurements
 #
-# Every figure below is of the posterior. The leak and the head in the hills are now known much
-# better, while the pumping has learnt little.
+# Every figure below is of the posterior. The head in the hills is now well known, while the data
+# say little of the pumping.
 
 # %%
 after = qmc.estimate(qmc.FiniteElementModel(problem), points=32)

@@ -143,6 +143,10 @@ class NearThreshold:
             return error
         return self._on_root(lambda: self._empirical.moved_by(threshold - self._offset, error))
 
+    def variances_of_weights(self, threshold: float) -> Floats:
+        """Return the variance that each summand's weights add to P(G > threshold)."""
+        return self._on_root(lambda: self._by_better_weights(threshold)[1])
+
     def kept(self) -> int:
         """Return the number of cheap samples that the ledger has kept."""
         return self._on_root(lambda: self._empirical.values.size)
@@ -175,18 +179,19 @@ class NearThreshold:
         """Return the weights of the cheap samples in the rows (shift, point)."""
         return self._empirical.weights[places[:, 0], np.searchsorted(self._points, places[:, 1])]
 
-    def _by_better_weights(self, threshold: float) -> tuple[float, float]:
-        """Return how the finer levels' weights change P(G > threshold), and its variance."""
-        change = variance = 0.0
-        for summand in self._summands[1:] if self._base.fine.is_weighted else ():
+    def _by_better_weights(self, threshold: float) -> tuple[float, Floats]:
+        """Return how the finer levels' weights change P(G > threshold), and each one's variance."""
+        change = 0.0
+        variances = np.zeros(len(self._summands))
+        for i, summand in enumerate(self._summands[1:] if self._base.fine.is_weighted else (), 1):
             weights = kept_weights(self._sampler.ledger, summand)
             exceeds = (
                 kept_samples(self._sampler.ledger, summand)[0][:, 1, :, self._index] > threshold
             )
             each = (weights[:, 0] - weights[:, 1]) * (exceeds - np.mean(weights[:, 1] * exceeds))
             change += each.mean()
-            variance += each.var() / each.size
-        return change, variance
+            variances[i] = each.var() / each.size
+        return change, variances
 
     def _solved_until_sure(
         self, chosen: _Choice, threshold: float, offsets: Floats, scatter: Floats
@@ -283,7 +288,8 @@ class NearThreshold:
                 samples = self._base.samples
         effective = samples * effective_share(empirical.weights)
         own = float(half_width_of(shares, effective))
-        change, variance = self._by_better_weights(threshold)
+        change, variances = self._by_better_weights(threshold)
+        variance = variances.sum()
         if solved:
             choice = solved.choice
             cheap = solved.choice.values > threshold - offset

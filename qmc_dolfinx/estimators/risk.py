@@ -48,6 +48,9 @@ class RiskEstimator:
             share = 1.0 if len(summands) == 1 else tuning.CHEAP_SHARE
             alone = sampler.team.on_root(lambda: [near[q.index].alone(q) for q in self.questions])  # noqa: B023
             self._publish(summands, alone if len(summands) == 1 else self._found)
+            if noisy := self._with_noisy_weights(summands, near, alone, target):
+                summands = with_summand_doubled(sampler, summands, noisy)
+                continue
             is_narrow_enough = not self._is_too_wide(alone, target, share)
             if is_narrow_enough and self._correct(summands, near, target):
                 sampler.answer(summands)  # with the solves near the thresholds counted
@@ -104,6 +107,25 @@ class RiskEstimator:
             NearThreshold(self._sampler, summands, estimate, i).distribution(names[i])
             for i in indices
         ]
+
+    def _with_noisy_weights(
+        self,
+        summands: list[Summand],
+        near: dict[int, NearThreshold],
+        found: list[Assessment],
+        target: Callable[[float], float] | None,
+    ) -> int:
+        """Return a difference whose weights take too much of some target, or else 0.
+
+        Each mesh has its own posterior, and only more samples of that difference can tell it.
+        """
+        work = [summand.samples * summand.sample_cost for summand in summands]
+        for question, own in zip(self.questions, found, strict=True):
+            if target and question.threshold is not None and summands[0].fine.is_weighted:
+                variances = near[question.index].variances_of_weights(question.threshold)
+                if 2 * np.sqrt(variances.sum()) > tuning.WEIGHTS_SHARE * target(own.value):
+                    return int(np.argmax(variances / work))
+        return 0
 
     def _is_too_wide(
         self, found: list[Assessment], target: Callable[[float], float] | None, share: float

@@ -131,6 +131,7 @@ TIGHTEST_TIME = 2e-10
 
 # The share of a half-width that the cheap samples may take, if they are corrected
 CHEAP_SHARE = 0.8
+WEIGHTS_SHARE = 0.45  # and that which the finer levels' weights may take, in a posterior
 # Where no tolerance asks for more, corrections grow until they widen an interval by this factor.
 # They take about as many solves as the mean's correction, within these bounds.
 UNASKED_WIDENING = 1.3

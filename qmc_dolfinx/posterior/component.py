@@ -21,7 +21,7 @@ from qmc_dolfinx.posterior.fitting import linearised_at, residuals_at
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import SampleError
 
-type FitRule = tuple[int, bool]  # the Gauss–Newton steps, and whether each takes fresh slopes
+type FitRule = tuple[bool, ...]  # for each Gauss–Newton step, whether it takes fresh slopes
 
 
 @dataclass(frozen=True)
@@ -121,9 +121,8 @@ class Component:
         along[:, :stiff] = 0.0
         z = rest + self._lifted(along, rest)
         z[:, : len(self.centre)] += self.centre
-        steps, is_fresh = rule
         slopes = self.slopes[None, :, :stiff]
-        for _ in range(steps if stiff else 0):
+        for is_fresh in rule if stiff else ():
             inside = np.clip(z, -tuning.LARGEST_SCORE, tuning.LARGEST_SCORE)
             if is_fresh:
                 pairs = [self._linearised(observed, row) for row in inside]

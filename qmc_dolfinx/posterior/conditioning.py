@@ -40,7 +40,7 @@ class Conditioning:
         self._found = found = Search(sampler, searched).run()
         self._searched = searched
         proposal = found.pilot.scaled
-        if adapts and not (found.is_exact or proposal.rule[0]):
+        if adapts and not (found.is_exact or proposal.rule):
             # Each mesh predicts a little differently, so each sample must be fitted on its own.
             proposal = replace(proposal, rule=tuning.FITS[1])
         self.model = PosteriorModel(observed, found, proposal)

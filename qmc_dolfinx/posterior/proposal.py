@@ -42,7 +42,7 @@ class Mapped(NamedTuple):
 class Proposal:
     components: tuple[Component, ...]
     shares: Floats  # the probability of each component
-    rule: FitRule = (0, False)
+    rule: FitRule = ()
     temperatures: int = 0
     # The logarithm of about the mean weight. Weights are divided by it, to keep them near 1.
     log_scale: float = -np.inf
@@ -55,9 +55,8 @@ class Proposal:
 
     def effort(self, observed: Observed) -> int:
         """Return the predictions that a sample takes, besides the model's own evaluation."""
-        steps, is_fresh = self.rule
         stiff = [each.stiff for each in self.components if each.stiff]
-        of_map = steps * sum(observed.effort(count) if is_fresh else 1 for count in stiff)
+        of_map = sum(observed.effort(k) if is_fresh else 1 for k in stiff for is_fresh in self.rule)
         return of_map + (self.temperatures and 1 + self.temperatures * (of_map + 1))
 
     def sample(self, observed: Observed, scores: Floats) -> Mapped:

@@ -4,10 +4,12 @@
 2. The first component comes from the centre's fit. If the residuals are linear in the scores, that
    is the posterior exactly, which is kriging.
 3. *Pilots* of a few hundred samples choose how hard each sample is fitted, and adapt the map.
-4. A witness that the map would almost never reach shows a missed mode or bend. It gets a component.
+4. A witness that the map would almost never reach shows too crude a fit, or a missed mode or
+   bend. If no harder fit reaches it, it gets a component.
 5. If the weights still vary much, the samples are tempered.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +20,7 @@ from qmc_dolfinx.lattice.points import Stream
 from qmc_dolfinx.models.hierarchy import Record
 from qmc_dolfinx.models.observed import Observed
 from qmc_dolfinx.posterior import tuning
-from qmc_dolfinx.posterior.component import Component
+from qmc_dolfinx.posterior.component import Component, FitRule
 from qmc_dolfinx.posterior.fitting import fit, linearised_at, residuals_at
 from qmc_dolfinx.posterior.misfit import unexplained
 from qmc_dolfinx.posterior.proposal import OWN_SCORES, Mapped, Proposal, log_likelihoods
@@ -92,13 +94,17 @@ class Search:
         if not first.freedom:
             return Found(self._pilot(proposal), is_exact=True, is_covered=True)
         pilot = self._fitted(proposal)
-        while (uncovered := self._uncovered(pilot, witnesses)) is not None:
-            components = pilot.proposal.components
-            if len(components) == tuning.MOST_COMPONENTS:
-                break
-            components += (self._component(uncovered, []),)
-            even = np.full(len(components), 1 / len(components))
-            pilot = self._fitted(replace(pilot.proposal, components=components, shares=even))
+        while (uncovered := self._uncovered(pilot, pilot.proposal, witnesses)) is not None:
+            proposal = pilot.proposal
+            harder = (replace(proposal, rule=r) for r in self._rules(proposal)[1:])
+            mended = next((p for p in harder if self._uncovered(pilot, p, witnesses) is None), None)
+            if mended is None:
+                if len(proposal.components) == tuning.MOST_COMPONENTS:
+                    break
+                components = *proposal.components, self._component(uncovered, [])
+                even = np.full(len(components), 1 / len(components))
+                mended = replace(proposal, components=components, shares=even)
+            pilot = self._fitted(mended)
         for temperatures in tuning.TEMPERATURES:
             if pilot.share < tuning.POOR_SHARE:
                 pilot = self._pilot(replace(pilot.scaled, temperatures=temperatures))
@@ -152,18 +158,31 @@ class Search:
 
         return Component(**self._sampler.stored(self._key(f"component {fingerprint(z)}"), make))
 
+    def _rules(self, proposal: Proposal) -> Sequence[FitRule]:
+        """Return the proposal's own rule, and those that fit harder."""
+        rules = tuning.FITS[tuning.FITS.index(proposal.rule) :]
+        return rules if any(each.stiff for each in proposal.components) else rules[:1]
+
     def _fitted(self, proposal: Proposal) -> Pilot:
         """Return the pilot of the rule that gives the most effective samples for its work."""
-        rules = tuning.FITS if any(each.stiff for each in proposal.components) else tuning.FITS[:1]
-        pilots = []
-        for rule in rules[rules.index(proposal.rule) if proposal.rule in rules else 0 :]:
-            pilot = self._pilot(replace(proposal, rule=rule))
-            is_promising = pilot.share >= tuning.POOR_SHARE or rule == rules[-1]
-            pilots.append(self._adapted(pilot) if is_promising else pilot)
-            if pilots[-1].share >= tuning.GOOD_SHARE:
+
+        def worth(share: float, proposal: Proposal) -> float:
+            # Uneven weights spoil the lattice's rate and the error bar too, so the share counts
+            # twice.
+            return share**2 / self._cost(proposal)
+
+        best, *harder = (replace(proposal, rule=rule) for rule in self._rules(proposal))
+        pilot = self._pilot(best)
+        for trial in harder:
+            if pilot.share >= tuning.GOOD_SHARE:
                 break
-        # Uneven weights spoil the lattice's rate and the error bar too, so the share counts twice.
-        return max(pilots, key=lambda pilot: pilot.share**2 / self._cost(pilot.proposal))
+            other = self._pilot(trial)
+            is_better = worth(other.share, trial) > worth(pilot.share, pilot.proposal)
+            if is_better or pilot.share < min(other.share, 2 * tuning.POOR_SHARE):
+                pilot = other
+            elif pilot.share >= 2 * tuning.POOR_SHARE:
+                break
+        return self._adapted(pilot)
 
     def _adapted(self, pilot: Pilot) -> Pilot:
         """Return a better pilot, with the moments and shares that this one shows."""
@@ -184,16 +203,16 @@ class Search:
             pilot = trial
         return pilot
 
-    def _uncovered(self, pilot: Pilot, witnesses: Floats) -> Floats | None:
-        """Return the witness that the proposal reaches worst, if it would weigh far too much."""
+    def _uncovered(self, pilot: Pilot, proposal: Proposal, witnesses: Floats) -> Floats | None:
+        """Return the witness that a proposal reaches worst, if it far outweighs the pilot."""
         observed = self._observed
 
         def compute(i: int) -> Record:
             z = witnesses[[i]]
-            return {"logs": log_likelihoods(observed, z) - pilot.proposal.log_density(observed, z)}
+            return {"logs": log_likelihoods(observed, z) - proposal.log_density(observed, z)}
 
-        effort = pilot.proposal.effort(observed) + 1
-        name = f"witness for {pilot.proposal.key}"
+        effort = proposal.effort(observed) + 1
+        name = f"witness for {proposal.key}"
         tasks = self._gathered("trying a map", name, len(witnesses), effort, compute)
         self._sampler.count(observed.solves * effort * len(tasks), 0.0)
         logs = np.concatenate([task["logs"] for task in tasks])

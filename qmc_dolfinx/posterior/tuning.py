@@ -45,10 +45,11 @@ LEAST_SHARE = 0.1
 # fifth.
 PILOT_TASKS = 16
 PILOT_POINTS = 16
-# The ways to fit the stiff scores, as Gauss–Newton steps and whether their slopes are fresh
-FITS = (0, False), (2, False), (2, True), (4, True)
+# The ways to fit the stiff scores, from the cheapest on. Each has its Gauss–Newton steps, which are
+# True where they take fresh slopes.
+FITS = (), (False, False), (False, True, False), (False, True, False, True, False)
 # A map with this effective share is good enough. Below the second, it is tempered in so many steps.
-GOOD_SHARE = 0.5
+GOOD_SHARE = 0.4
 POOR_SHARE = 0.1
 TEMPERATURES = 8, 32, 128
 # The map's mean and spread are adapted so many times, with so many effective samples for each

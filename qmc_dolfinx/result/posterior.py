@@ -1,8 +1,9 @@
 """The records of what measurements have taught, with their tables."""
 
 from dataclasses import dataclass
+from math import floor, log10
 
-from qmc_dolfinx.result.tables import Section, Table, to_precision
+from qmc_dolfinx.result.tables import Section, Table
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 _MOST_ROWS = 20  # of observations in a table; the JSON and the report's figure have them all
@@ -82,4 +83,9 @@ def posterior_sections(
 
 
 def _spread(mean: float, deviation: float) -> str:
-    return f"{to_precision(mean, deviation)} ± {deviation:.2g}"
+    """Return both numbers to the second digit of the deviation."""
+    if not deviation > 1e-12 * abs(mean):
+        return f"{mean:.12g} ± 0"
+    digits = 1 - floor(log10(deviation))
+    style = f".{max(digits, 0)}f" if -6 < digits < 8 else ".3g"
+    return f"{round(mean, digits) + 0.0:{style}} ± {round(deviation, digits):{style}}"
