@@ -170,7 +170,10 @@ class UnresolvedError:
         nodal = discrete.flow.interpolated_field(self._draw)
         squares = (transfers.surplus(nodal.T) ** 2).sum(axis=1)
         found = squares[self._high.dofs].mean(axis=1)
-        return np.where(found > _RESOLVED_FIELD, found, 0.0)
+        # Between the harmonic and the arithmetic mean, a variance v changes exp(a) by v/2 at most.
+        whole = discrete.on_mesh.field.whole
+        hidden = whole.hidden_variance(discrete.domain) / 2 if whole else 0.0
+        return np.where(found > _RESOLVED_FIELD, found, 0.0) + hidden
 
     def _of_sources(self, adjoint: Adjoint) -> Floats:
         """Return the bound for sources, reactions and weights that even subdivided cells miss."""

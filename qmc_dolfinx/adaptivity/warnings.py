@@ -25,6 +25,11 @@ _STEEP = 0.25
 def mesh_warnings(discrete: Discretisation, terms: int) -> list[str]:
     """Return warnings of oscillations, of data that the mesh misses, and of unresolved layers."""
     found = list(_unseen_data(discrete))
+    whole = discrete.on_mesh.field.whole
+    if whole and whole.hidden_variance(discrete.domain).any():
+        found.append(
+            "some cells are longer than the field's correlation length, and average it out"
+        )
     peclet = discrete.flow.peclet(terms)
     if peclet.max() > 0.5 or discrete.problem.reaction is not None:
         found += _functionals_in_layers(discrete, terms, peclet)

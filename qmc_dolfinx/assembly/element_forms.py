@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from qmc_dolfinx.assembly.layout import AffineLayout
+from qmc_dolfinx.assembly.layout import LARGE_MESH, AffineLayout
 from qmc_dolfinx.assembly.operators import (
     AffineOperator,
     BrokenSpace,
@@ -31,7 +31,7 @@ from qmc_dolfinx.coefficients.lagrange import LagrangeSpace, nodes_of
 from qmc_dolfinx.coefficients.measures import boundary_measure, data_quadrature
 from qmc_dolfinx.coefficients.on_facets import in_facet_integral
 from qmc_dolfinx.coefficients.sampled import Sampled
-from qmc_dolfinx.expressions.formula import Formula, varies
+from qmc_dolfinx.expressions.formula import Formula, is_uniform, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.products import Product
 from qmc_dolfinx.forms import transport as forms
@@ -71,6 +71,10 @@ class ElementForms:
             "reaction": problem.reaction,
             "source": on_mesh.source,
         }
+        data = [self._weight, *given.values(), *(on_mesh.velocity or ())]
+        is_even = all(value is None or is_uniform(value) for value in data)
+        if is_even and len(lagrange.domain.cells) >= LARGE_MESH:
+            self._data_dx = ufl.dx(self._mesh, metadata={"quadrature_degree": 2 * lagrange.degree})
         epsilon = lagrange.epsilon if problem.diffusivity is None else None
         constant = []
         if epsilon is not None and self._weight is None:

@@ -28,6 +28,10 @@ from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.statement import coefficients_of
 from qmc_dolfinx.support.arrays import Floats
 
+# From so many cells on, uniform coefficients get no more quadrature points than they need. That is
+# exact, but rounds otherwise than earlier releases, whose bits smaller meshes keep.
+LARGE_MESH = 50_000
+
 
 @dataclass(frozen=True)
 class AffineLayout:
@@ -56,7 +60,11 @@ class AffineLayout:
         }
         of_data |= pointwise_groups(exchanges_of(problem), d, is_stabilized)
         spreading = [problem.diffusivity, *(problem.dispersivity or ())]
-        is_cellwise = degree == 1 and not (on_mesh.velocity or of_data)
+        is_large = len(on_mesh.domain.cells) >= LARGE_MESH
+        is_even = all(map(_is_uniform, on_mesh.velocity or ())) and (
+            is_large or not on_mesh.velocity
+        )
+        is_cellwise = degree == 1 and is_even and not of_data
         is_cellwise &= all(map(_is_uniform, [*spreading, on_mesh.porosity]))
         if problem.time:
             is_cellwise &= all(map(_is_uniform, [problem.retardation, problem.time.initial]))

@@ -113,7 +113,8 @@ class BrokenSpace:
 
     def assemble(self, forms: list[fem.Form]) -> Floats:
         """Return the element entries of these compiled forms."""
-        entries = np.zeros(self.dofs.size * (self.local + 1))
+        entries = np.empty(self.dofs.size * (self.local + 1))
+        entries[-self.dofs.size if any(form.rank == 2 for form in forms) else 0 :] = 0.0
         for form in forms:
             if form.rank == 1:
                 fem.assemble_vector(entries[-self.dofs.size :], form)

@@ -209,7 +209,8 @@ class System:
         )
         row_nodes, column_nodes = self._forms.broken.nodes()
         rows = equation_of[row_nodes]
-        weights = np.ones(len(row_nodes))
+        del row_nodes  # on a large mesh, these arrays set the peak of the memory
+        weights = np.ones(len(rows))
         # Every entry goes to the right-hand side, unless the loop finds it a place in the matrix.
         targets = pattern.nnz + rows
         factors = np.where(unknown_of < 0, -self._values, 1.0)
@@ -220,10 +221,13 @@ class System:
             if len(in_matrix := np.flatnonzero((rows[own] >= 0) & (columns >= 0))):
                 targets[own][in_matrix] = places[rows[own][in_matrix], columns[in_matrix]]
         kept = (rows >= 0) & (weights != 0)
-        starts = np.zeros(len(rows) + 1, dtype=np.int32)
+        del rows, column_nodes
+        weights = weights[kept]
+        targets = targets[kept]
+        starts = np.zeros(len(kept) + 1, dtype=np.int32)
         np.cumsum(kept, out=starts[1:])
         scatter = sparse.csc_array(
-            (weights[kept], targets[kept], starts), (pattern.nnz + len(nodes), len(rows))
+            (weights, targets, starts), (pattern.nnz + len(nodes), len(kept))
         )
         return scatter, (pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32))
 

@@ -65,7 +65,7 @@ def _problem(command: argparse.ArgumentParser) -> None:
     add("--degree", metavar="K", help="of the elements: 1, 2 or 3 (1; --total-tol chooses)")
     add("--stabilization", metavar="S", help="none, supg or supg-paper (none, or chosen)")
     add("--nu", help="the field's smoothness (5)")
-    add("--terms", metavar="S", help="of the field's expansion (200)")
+    add("--terms", metavar="S", help="of the field's expansion, or all (200)")
     add("--petsc", action="append", metavar="KEY=VALUE", help="a PETSc option; may be repeated")
 
 

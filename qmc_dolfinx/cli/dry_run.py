@@ -3,7 +3,10 @@
 import os
 from dataclasses import replace
 from datetime import timedelta
+from math import ceil, factorial, prod
 from pathlib import Path
+
+import numpy as np
 
 from qmc_dolfinx.cli.json_output import print_json
 from qmc_dolfinx.estimators.request import remarks_on
@@ -11,18 +14,53 @@ from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.jobs.job import settings_of
 from qmc_dolfinx.models.hierarchy import SMALLER
 from qmc_dolfinx.mpi.memory import format_bytes, memory_per_rank, ranks_on_node
+from qmc_dolfinx.problem.statement import SHAPES, Problem
 from qmc_dolfinx.sampling.ledger import Ledger
 from qmc_dolfinx.sampling.options import Sampling
+from qmc_dolfinx.storage.checkpoint import default_output
+from qmc_dolfinx.study.study_file import Study
 from qmc_dolfinx.support.toml_text import as_toml
+
+# A box with more cells than this, by dimension, is examined with so many in its place.
+_MOST_CELLS = {2: 40_000, 3: 20_000}
+# The warnings and the Péclet number take about ten solves, so only below these nominal seconds.
+_LOOKED_AT = 0.5
+
+
+def _stand_in(problem: Problem) -> tuple[Problem, float]:
+    """Return the problem, with fewer cells if it is a large box, and how much larger they are."""
+    has_own_nodes = not isinstance(problem.field.modes, tuple | None)
+    if problem.cells is None or has_own_nodes:
+        return problem, 1.0
+    dimension = SHAPES[problem.mesh]
+    counts = np.broadcast_to(problem.cells, dimension).tolist()
+    shrinking = (factorial(dimension) * prod(counts) / _MOST_CELLS[dimension]) ** (1 / dimension)
+    if shrinking < 1.2:
+        return problem, 1.0
+    fewer = [ceil(count / shrinking) for count in counts]
+    cells = fewer if isinstance(problem.cells, tuple) else fewer[0]
+    return replace(problem, cells=cells), (prod(counts) / prod(fewer)) ** (1 / dimension)
 
 
 def print_plan(
-    model: FiniteElementModel, sampling: Sampling, output: Path, ranks: int, as_json: bool
+    study: Study, sampling: Sampling, output: Path | None, ranks: int, as_json: bool
 ) -> None:
     """Print the study with its defaults filled in, as TOML with its size and cost in comments."""
+    problem = study.problem()
+    stand_in, shrinking = _stand_in(problem)
+    with study.locating():
+        model = FiniteElementModel(stand_in, petsc_options=study.petsc_options())
     settings = settings_of(model, sampling)
-    problem = model.on_mesh.problem
-    settings |= model.on_mesh.describe(as_typed=True)
+    typed = model.on_mesh.describe(as_typed=True)
+    size = replace(model.size, ranks=sampling.ranks_per_solve)
+    unknowns = len(model.discretisation.lagrange.nodes)
+    if stand_in is not problem:
+        settings["mesh"]["cells"] = typed["mesh"]["cells"] = np.array(problem.cells).tolist()
+        counts = np.broadcast_to(problem.cells, size.dimension).tolist()
+        size = replace(size, cells=factorial(size.dimension) * prod(counts))
+        unknowns = prod(size.degree * count + 1 for count in counts)
+    output = output or default_output(Path("results"), study.name, settings)
+    settings |= typed
     settings["sampling"] |= sampling.request()
     # Files by their names here, where the result file has hashes of their contents
     files = {("mesh", "file"): problem.mesh, ("field", "modes"): problem.field.modes}
@@ -39,13 +77,19 @@ def print_plan(
     if not sampling.total_tol:
         _ = model.discretisation.outputs  # finds an empty region
 
-    size = replace(model.size, ranks=sampling.ranks_per_solve)
     size.check(SMALLER)
     cores = os.cpu_count() or 1
     fitting = size.fewest_ranks(memory_per_rank() * ranks_on_node() / cores)
-    remarks = remarks_on(model, sampling, Ledger())
+    remarks = list(model.on_mesh.remarks)
+    peclet = None
+    if stand_in is problem and size.seconds < _LOOKED_AT:
+        remarks = remarks_on(model, sampling, Ledger())
+    else:
+        remarks.append("The mesh is large, so its warnings are left to the run itself.")
+    if model.cost < _LOOKED_AT:
+        peclet = model.peclet() / shrinking
     solves = None
-    time = f"{1e3 * model.cost:.3g} ms a solve; how many are needed shows only during the run"
+    time = f"{1e3 * size.seconds:.3g} ms a solve; how many are needed shows only during the run"
     if fitting and fitting > size.ranks:
         remarks.append(
             f"With a rank on each of this node's {cores} cores, --ranks-per-solve {fitting} fits."
@@ -54,16 +98,16 @@ def print_plan(
         remarks.append("The run adapts the mesh, so these figures are only those of its start.")
     if not sampling.is_adaptive and sampling.engine == "direct":
         solves = sum(sampling.points) * sampling.shifts * sampling.repeats
-        total = timedelta(seconds=min(round(solves * model.cost / ranks), 10**13))
+        total = timedelta(seconds=min(round(solves * size.seconds / ranks), 10**13))
         time = f"{total} for {solves:,} solves on {ranks} rank(s)"
     plan = {
         "settings": settings,
         "output": str(output),
         "cells": size.cells,
-        "unknowns": len(model.discretisation.lagrange.nodes),
-        "peclet": model.peclet(),
+        "unknowns": unknowns,
+        "peclet": peclet,
         "solves": solves,
-        "seconds_per_solve": model.cost,
+        "seconds_per_solve": size.seconds,
         "bytes_per_rank": size.bytes,
         "ranks_per_solve_that_fits": fitting,
         "remarks": remarks,
@@ -73,7 +117,7 @@ def print_plan(
         return
     lines = [
         f"Size: {size.cells:,} cells, {plan['unknowns']:,} unknowns, {model.terms} terms",
-        f"Cell Péclet number: up to {plan['peclet']:.3g}",
+        *([] if peclet is None else [f"Cell Péclet number: up to {peclet:.3g}"]),
         f"Projected time: {time}",
         f"Projected memory: {format_bytes(size.bytes)} a rank",
         f"Output: {output}",

@@ -17,13 +17,15 @@ def execute(arguments: Namespace) -> int:
         options = team.on_all(lambda: job_options(arguments, arguments.output))
         study = team.on_all(lambda: read_study(arguments))
         sampling = team.on_all(study.sampling)
+        if arguments.dry_run:
+            team.on_root(
+                lambda: print_plan(study, sampling, options.output, team.size, arguments.json)
+            )
+            return 0
         model = team.on_all(lambda: model_of(study))
         options.output = output = options.output or team.on_root(
             lambda: default_output(Path("results"), study.name, settings_of(model, sampling))
         )
-        if arguments.dry_run:
-            team.on_root(lambda: print_plan(model, sampling, output, team.size, arguments.json))
-            return 0
         result = Job(team, model, sampling, options, arguments.stop).run()
     if team.is_root:
         if arguments.json:

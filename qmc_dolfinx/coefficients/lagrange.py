@@ -309,5 +309,9 @@ def nodes_of(space: dolfinx.fem.FunctionSpace, domain: Domain) -> Floats:
     They are exact on the side x = 0, where DOLFINx's own may be −1e-17 and sqrt(x) would fail.
     """
     nodes = np.empty((space.dofmap.index_map.size_local, domain.dimension))
+    if space.dofmap.list.shape == domain.cells.shape:  # then the nodes are the vertices
+        vertices = np.empty(len(nodes), dtype=domain.cells.dtype)
+        vertices[space.dofmap.list] = domain.cells
+        return np.asarray(domain.vertices[vertices] + 0.0)
     nodes[space.dofmap.list] = _shares_of(space) @ domain.vertices[domain.cells]
     return np.clip(nodes, domain.lower, domain.upper)

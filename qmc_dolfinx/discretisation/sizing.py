@@ -12,6 +12,7 @@ from qmc_dolfinx.expressions.formula import varies
 from qmc_dolfinx.mpi.memory import format_bytes, memory_per_rank, ranks_on_node
 from qmc_dolfinx.problem.statement import Problem, coefficients_of
 from qmc_dolfinx.problem.time import OF_TIME
+from qmc_dolfinx.solvers.multigrid import LARGE
 from qmc_dolfinx.support.errors import InputError
 
 # Bytes that the libraries take in a rank, and the part of them that a node's ranks share
@@ -39,6 +40,7 @@ class Size:
     has_factors: bool = True
     ranks: int = 1  # that share a solve
     is_transient: bool = False
+    has_fft: bool = False  # whether each sample draws a whole field
     is_remade: bool = False  # whether each sample cuts the mesh and sets up its forms anew
 
     @property
@@ -59,11 +61,13 @@ class Size:
         if not self.has_factors:
             factorisation = 3e-7 * self.unknowns ** (1 + 1 / self.dimension)
         factorisation *= 0.15 if self.is_factorised_once else 1
-        flow = self.has_darcy * (5e-4 + self._darcy_share * factorisation + 6e-6 * self.cells)
+        heads = 0.0 if self._is_darcy_iterative else self._darcy_share * factorisation
+        flow = self.has_darcy * (5e-4 + heads + 6e-6 * self.cells)
         set_up = self.is_remade * (0.06 + 1e-4 * self.cells)
         in_time = self.is_transient * (2e-3 + assembly + 2e-6 * self.unknowns)
         return (
             in_time
+            + self.has_fft * (1.5e-3 if self.dimension == 2 else 1e-2)
             + set_up
             + 8e-5
             + factorisation
@@ -71,6 +75,12 @@ class Size:
             + flow
             + self.unknowns * self.terms * 5e-11
         )
+
+    @property
+    def _is_darcy_iterative(self) -> bool:
+        d = self.dimension
+        heads = self.cells * (d + 1) / 2 * comb(self.degree + d - 2, d - 1)
+        return self.has_darcy and heads >= LARGE[d]
 
     @property
     def _darcy_share(self) -> float:
@@ -84,9 +94,12 @@ class Size:
         fill = 8 * log2(n) if self.dimension == 2 else 22 * n ** (1 / 3)
         solver = 14 * n * fill if self.has_factors else 12 * self.entries + 500 * n
         assembly = self.entries * (105 if self.stabilized else 65) + self.cells * 100
-        own = (solver + assembly + 8 * n * self.terms) * (
-            1 + self.has_darcy * self._darcy_share / 2
-        )
+        own = solver + assembly + 8 * n * self.terms
+        if self._is_darcy_iterative:
+            points = _QUADRATURE_POINTS[self.dimension][self.degree - 1] if self.degree > 1 else 1
+            own += 120 * self.entries + 8 * self.cells * points * self.terms
+        else:
+            own *= 1 + self.has_darcy * self._darcy_share / 2
         own += self.is_transient * (assembly / 2 + 8 * _USUAL_VECTORS * n)
         mesh = self.cells * 130 * self.dimension
         own = own if self.ranks == 1 else 1.1 * (own + mesh) / self.ranks
@@ -158,4 +171,5 @@ def size_for(
         bool(problem.darcy) and not is_fixed,
         is_fixed,
         is_transient=problem.time is not None,
+        has_fft=problem.field.terms == "all",
     )

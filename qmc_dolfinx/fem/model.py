@@ -27,7 +27,6 @@ from qmc_dolfinx.discretisation.sizing import Size, size_for
 from qmc_dolfinx.fem.balance import mass_balance
 from qmc_dolfinx.fem.observed import ObservedOnMesh
 from qmc_dolfinx.fem.realization import Realization, realization_of
-from qmc_dolfinx.fields.kinds import DEFAULT_TERMS
 from qmc_dolfinx.lattice.points import RULES
 from qmc_dolfinx.lattice.weights import PaperTheory, Weights, product_weights
 from qmc_dolfinx.models.base import Share
@@ -61,6 +60,8 @@ _MOST_MAPS = 3
 # The share of resolved modes' variance that may lie within cells: about six cells to a wavelength.
 # A flow averages what lies within a cell, which can cancel the effect of the rest.
 _WITHIN_CELLS = 0.2
+# A truncated field with less of its variance gets a warning.
+_ENOUGH_VARIANCE = 0.95
 
 
 class FiniteElementModel(MeshModel):
@@ -101,7 +102,7 @@ class FiniteElementModel(MeshModel):
         self._options = checked_options(petsc_options or {})
 
         def check_size(dimension: int, cells: int) -> None:
-            terms = problem.field.terms or DEFAULT_TERMS * (problem.field.kind != "none")
+            terms = problem.field.nominal_terms
             size = size_for(problem, dimension, cells, problem.degree, terms, problem.stabilization)
             # A run checks again, once it is known how many of the ranks share a solve.
             size = replace(size, has_factors=has_factors(self._options), ranks=MPI.COMM_WORLD.size)
@@ -118,6 +119,7 @@ class FiniteElementModel(MeshModel):
         of_u = [f for f in of_u if not f.of and f.time not in ("peak_time", "integral", "arrival")]
         self.field_levels = tuple(dict.fromkeys(t for f in of_u for t in f.exceed))[:_MOST_MAPS]
         self.terms = self.on_mesh.field.terms
+        self.least_terms = self.terms * self.on_mesh.field.is_whole
         self.extent = Extent()
         kind = Discretisation
         if clock := self.on_mesh.clock:
@@ -221,6 +223,10 @@ class FiniteElementModel(MeshModel):
                 "mesh, which ranks cannot share: leave out ranks_per_solve"
             )
         has_more = problem.time or problem.sources or problem.observations
+        if self.on_mesh.field.is_whole:
+            raise InputError(
+                'terms = "all" needs each solve on one rank: leave out ranks_per_solve'
+            )
         if has_more or any(f.of for f in problem.functionals):
             raise InputError(
                 "[time], [[source]], [[observation]] and functionals of the field need each "
@@ -380,6 +386,8 @@ class FiniteElementModel(MeshModel):
         darcy = problem.darcy
         if self.discretisation.scheme.for_sample:
             return "each sample has a mesh of its own"
+        if self.on_mesh.field.is_whole:
+            return "a field with all its terms varies in too many ways"
         if problem.time:
             return "each transient sample is already reduced to a small system of its own"
         if any(functional.of for functional in self.on_mesh.functionals):
@@ -410,8 +418,11 @@ class FiniteElementModel(MeshModel):
             remarks.append(f"Warning: PETSc did not use {', '.join(unused)}: check the spelling.")
         captured = self.on_mesh.field.variance_captured(self.terms)
         if captured is not None:
-            remarks.append(f"The {self.terms} terms capture {captured:.2%} of the variance.")
+            remarks.append(_on_variance(captured, self.terms, self.on_mesh.field.is_whole))
         return remarks + flow_warnings(self.discretisation, self.terms)
+
+    def is_smooth(self) -> np.ndarray:
+        return np.append(super().is_smooth()[1:], not self.on_mesh.field.is_whole)
 
     def inputs(self, y: Floats) -> Floats:
         values = self.on_mesh.inputs.draw(y).values.values()
@@ -468,6 +479,21 @@ class _UniformHierarchy(Hierarchy):
             own.on(_scheme(own.on_mesh, k)) for k in range(len(self._levels), index + 1)
         ]
         return self._model_on(self._levels[index])
+
+
+def _on_variance(captured: float, terms: int, is_whole: bool) -> str:
+    """Return the remark on how much of a covariance's variance the field has."""
+    if is_whole and captured < 0.99:
+        return (
+            "Warning: the correlation length is too long for a periodic grid, so the covariance is "
+            f"off by up to {1 - captured:.0%}. Give a number of terms instead."
+        )
+    if is_whole:
+        return "The field has all of its variance."
+    remark = f"The {terms} terms capture {captured:.2%} of the variance."
+    if captured < _ENOUGH_VARIANCE:
+        return f'Warning: {remark[0].lower()}{remark[1:]} For all of it, write terms = "all".'
+    return remark
 
 
 def _scheme(on_mesh: ProblemOnMesh, refinements: int) -> Scheme:

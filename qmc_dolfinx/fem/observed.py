@@ -120,8 +120,8 @@ class ObservedOnMesh(Observed):
             on_heads = self._rows(self.columns[kinds == "head"], draw)
             slopes[kinds == "head"] = discrete.flow.slopes(draw, on_heads, None)
         if (kinds == "field").any():
-            on_field = self._rows(self.columns[kinds == "field"], draw)
-            slopes[kinds == "field"] = discrete.flow_readout.field(draw).pulled_back(on_field, draw)
+            of_field = self.columns[kinds == "field"].tolist()
+            slopes[kinds == "field"] = discrete.flow_readout.slopes_of_field(of_field, draw)
         return values, slopes
 
     def _rows(self, columns: Integers, draw: Draw) -> sparse.csr_array:
@@ -152,8 +152,9 @@ def _slopes_of_u(
         u = state[discrete.system.free]
         pairs = zip(adjoints, on_residuals[:, discrete.flux_nodes], strict=True)
         probes = np.array([discrete.system.probe(u, *pair) for pair in pairs])
+        is_smooth = np.append(np.ones(terms - 1), not discrete.on_mesh.field.is_whole)
         values = {name: each.repeat(terms) for name, each in draw.values.items()}
-        moved = Draw(values, draw.factors + STEP * np.eye(terms))
+        moved = Draw(values, draw.factors + STEP * np.diag(is_smooth))
         batch = discrete.system.batch
         changes = [
             (discrete.system.assemble(affine.of(moved[start : start + batch])) - system) @ probes.T

@@ -1,4 +1,4 @@
-"""The Karhunen-Loève expansion of a Matérn or Gaussian covariance, by Nyström's method.
+"""The Karhunen-Loève expansion of a covariance, by Nyström's method.
 
 The kernel is replaced by its interpolant C(x, Z) C(Z, Z)⁻¹ C(Z, x') on m landmarks Z, whose
 eigenproblem is m × m. Time is linear in the mesh's size, and no N × N matrix is formed.
@@ -7,16 +7,16 @@ eigenproblem is m × m. Time is linear in the mesh's size, and no N × N matrix 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from math import ceil, log
+from math import ceil
 
 import basix
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 from scipy.linalg import blas, lapack
-from scipy.spatial.distance import cdist
 
 from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.fields.condensed_rule import condensed
+from qmc_dolfinx.fields.correlation import Correlation
 from qmc_dolfinx.fields.expansion import Expansion
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats
@@ -25,41 +25,6 @@ MAX_TERMS = 1_000
 _PROBES = 8  # functions that fix the basis of a multiple eigenvalue; a cube has up to six alike
 _BLOCK = 512  # points at a time, whose kernel values stay in the cache
 _TEST_POINTS = 512  # they show a missed share within a few hundredths of itself
-
-
-@dataclass(frozen=True)
-class Correlation:
-    """The correlation at the distance r. Calling it on points (m, d) and (n, d) gives (m, n).
-
-    It is exp(−r²/(2ℓ²)) if ν is None. Otherwise it is Matérn's 2^(1−ν)/Γ(ν) t^ν K_ν(t), where t =
-    √(2ν) r/ℓ.
-    """
-
-    length: Floats  # one, or one for each axis
-    nu: float | None
-
-    def __call__(self, first: Floats, second: Floats) -> Floats:
-        if np.ndim(self.length):
-            r = cdist(first / self.length, second / self.length)
-        else:
-            r = cdist(first, second) / self.length
-        if self.nu is None:
-            r *= r
-            r *= -0.5
-            return np.exp(r, out=r)
-        t = np.sqrt(2 * self.nu) * r
-        polynomials = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}
-        if self.nu in polynomials:
-            values = np.full_like(t, polynomials[self.nu][0])
-            for coefficient in polynomials[self.nu][1:]:  # in place, which halves the time
-                values *= t
-                values += coefficient
-            values *= np.exp(np.negative(t, out=t), out=t)
-            return values
-        with np.errstate(all="ignore"):
-            logs = (1 - self.nu) * log(2) - special.gammaln(self.nu) + self.nu * np.log(t) - t
-            values = np.exp(logs + np.log(special.kve(self.nu, t)))
-        return np.where(np.isfinite(values), values, np.where(t < 1, 1.0, 0.0))
 
 
 @dataclass(frozen=True)
@@ -117,7 +82,7 @@ def expand_covariance(
     pool = points[source.permutation(len(points))[: 5 * wanted]]
     landmarks, factor = _pivoted_cholesky(correlation, pool, wanted)
 
-    if correlation.nu is None:
+    if correlation.is_gaussian and correlation.axes is None:
         points, weights = condensed(
             points, weights, domain.upper - domain.lower, correlation.length
         )

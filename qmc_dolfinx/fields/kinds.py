@@ -3,7 +3,8 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -17,8 +18,11 @@ from qmc_dolfinx.expressions.inputs import (
     set_frozen,
 )
 from qmc_dolfinx.fields import covariance
+from qmc_dolfinx.fields.correlation import Correlation, axes_of
 from qmc_dolfinx.fields.expansion import MAX_TERMS, Expansion, SineModes
 from qmc_dolfinx.fields.given_modes import CoefficientModes, NodalModes
+from qmc_dolfinx.fields.mode_cache import cached_modes
+from qmc_dolfinx.fields.whole import WAVES, WholeField
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
@@ -37,12 +41,23 @@ class Kind:
     is_dear: bool = False  # whether one rank expands it for all
 
 
+def _correlation_of(keys: dict[str, Any]) -> Correlation:
+    return Correlation(
+        np.array(keys["correlation_length"]),
+        0.5 if keys["kind"] == "exponential" else keys["nu"],
+        None if keys["angle"] is None else axes_of(keys["angle"]),
+        keys["kind"] == "spherical",
+    )
+
+
 def _of_covariance(domain: Domain, keys: dict[str, Any]) -> Expansion:
-    correlation = covariance.Correlation(np.array(keys["correlation_length"]), keys["nu"])
+    correlation = _correlation_of(keys)
     # The squared height of the modes, over the variance of their factors
     scale = keys["variance"] * (1 if keys["distribution"] == "normal" else 12)
     count = -(-keys["terms"] // (3 if keys["potential"] == "vector" else 1))
-    return covariance.expand_covariance(domain, correlation, scale, count)
+    expand = partial(covariance.expand_covariance, domain, correlation, scale, count)
+    settings = [keys[key] for key in ("kind", "nu", "correlation_length", "angle")]
+    return cached_modes(domain, correlation, repr([*settings, scale, count]), expand)
 
 
 def _given(domain: Domain, keys: dict[str, Any]) -> Expansion:
@@ -50,11 +65,13 @@ def _given(domain: Domain, keys: dict[str, Any]) -> Expansion:
     return CoefficientModes(modes) if isinstance(modes, tuple) else NodalModes(domain, modes)
 
 
-_COVARIANCE = {"variance": 1.0, "correlation_length": None}
+_COVARIANCE = {"variance": 1.0, "correlation_length": None, "angle": None, "nugget": None}
 KINDS = {
     "sine": Kind({"nu": 5.0}, lambda domain, keys: SineModes(domain, keys["nu"])),
     "matern": Kind({"nu": 2.5, **_COVARIANCE}, _of_covariance, is_dear=True),
     "gaussian": Kind(_COVARIANCE, _of_covariance, is_dear=True),
+    "exponential": Kind(_COVARIANCE, _of_covariance, is_dear=True),
+    "spherical": Kind(_COVARIANCE, _of_covariance, is_dear=True),
     "file": Kind({"modes": None}, _given),
     "none": Kind({}, lambda domain, keys: CoefficientModes(())),
 }
@@ -68,18 +85,23 @@ class Field:
 
     Parameters
     ----------
-    kind : {"sine", "matern", "gaussian", "file", "none"}, optional
-        The paper's sine modes by default. The next two are covariances.
+    kind : {"sine", "matern", "gaussian", "exponential", "spherical", "file", "none"}, optional
+        The paper's sine modes by default. The next four are covariances.
     nu : float, optional
         The decay of the sine modes (default 5), or the Matérn smoothness (default 2.5).
-    terms : int, optional
-        The number of modes: by default 200, or all of `modes`.
+    terms : int or "all", optional
+        The number of modes: by default 200, or all of `modes`. "all" gives a covariance's whole
+        variance, and makes the field normal.
     mean : coefficient, optional
         The mean of a.
     variance : float, optional
         The variance of a at a point, for a covariance (default 1).
     correlation_length : float or list of float, optional
         One for all axes, or one for each. By default it is a quarter of the diameter.
+    angle : float or list of float, optional
+        Turns the correlation lengths anticlockwise, in degrees. In 3D there are three angles.
+    nugget : float, optional
+        With terms "all": more variance, which is not correlated between neighbouring points.
     modes : path, ndarray or list of coefficients, optional
         The modes of the kind "file". An array has the shape (nodes, terms).
     distribution : {"uniform", "normal"}, optional
@@ -96,7 +118,7 @@ class Field:
 
     kind: str | None = None
     nu: float | None = None
-    terms: int | None = None
+    terms: Any = None
     mean: Coefficient = 0.0
     variance: float | None = None
     correlation_length: Any = None
@@ -104,12 +126,14 @@ class Field:
     distribution: str | None = None
     walls: Selector = None
     potential: str | None = None
+    angle: Any = None
+    nugget: float | None = None
 
     def __post_init__(self) -> None:
         implied = "sine" if self.modes is None else "file"
         kind = implied if self.kind is None else str(self.kind).lower().replace("é", "e")
         kind = choice("kind", kind, tuple(KINDS))
-        for key in ("nu", "variance", "correlation_length", "modes"):
+        for key in ("nu", "variance", "correlation_length", "modes", "angle", "nugget"):
             if getattr(self, key) is not None and key not in KINDS[kind].defaults:
                 raise InputError(f"a field of kind {kind!r} has no {key}: remove it", key)
         if kind == "file" and self.modes is None:
@@ -128,12 +152,47 @@ class Field:
         for key, most in (("nu", 100), ("variance", 1e4)):
             if getattr(self, key) is not None:
                 set_frozen(self, **{key: number(key, getattr(self, key), above=0, most=most)})
-        if self.terms is not None:
-            set_frozen(self, terms=whole("terms", self.terms, 1, MAX_TERMS))
+        self._read_terms()
+        if isinstance(self.angle, list | tuple | np.ndarray):
+            set_frozen(self, angle=tuple(number("angle", each) for each in self.angle))
+        elif self.angle is not None:
+            set_frozen(self, angle=number("angle", self.angle))
         if isinstance(self.modes, list | tuple):
             set_frozen(self, modes=tuple(as_coefficient("modes", mode) for mode in self.modes))
         elif not isinstance(self.modes, str | os.PathLike | np.ndarray | None):
             raise InputError("modes must be a file, an array or a list of expressions", "modes")
+
+    def _read_terms(self) -> None:
+        """Check `terms`, and the keys that depend on whether they are "all"."""
+        is_all = str(self.terms).strip().lower() == "all"
+        if self.nugget is not None:
+            nugget = number("nugget", self.nugget, most=1e4)
+            if nugget < 0 or (nugget and not is_all):
+                remedy = "must not be negative" if nugget < 0 else 'has no modes: add terms = "all"'
+                raise InputError(f"a nugget {remedy}", "nugget")
+            set_frozen(self, nugget=nugget or None)
+        if not is_all:
+            if self.terms is not None:
+                set_frozen(self, terms=whole("terms", self.terms, 1, MAX_TERMS))
+            return
+        if self.kind == "file":  # for which all of its modes are the default
+            set_frozen(self, terms=None)
+            return
+        if not KINDS[str(self.kind)].is_dear:
+            raise InputError(
+                'terms = "all" is for a covariance, such as kind = "exponential"', "terms"
+            )
+        for key, other in (("distribution", "uniform"), ("potential", "vector")):
+            if getattr(self, key) == other:
+                raise InputError(f'terms = "all" makes one normal field: remove the {key}', key)
+        set_frozen(self, terms="all", distribution="normal")
+
+    @property
+    def nominal_terms(self) -> int:
+        """About the number of terms, before the mesh and any file of modes are read."""
+        if self.terms == "all":
+            return WAVES + 1
+        return int(self.terms or DEFAULT_TERMS * (self.kind != "none"))
 
 
 def _lengths(value: Any) -> float | tuple[float, ...]:
@@ -150,7 +209,10 @@ class RandomField:
     each mode for its three components in turn.
     """
 
-    def __init__(self, field: Field, domain: Domain) -> None:
+    def __init__(self, field: Field, domain: Domain, measured: Floats | None = None) -> None:
+        """`measured` are the points (n, d) at which the field was observed."""
+        self._measured = np.zeros((0, domain.dimension)) if measured is None else measured
+        self.is_whole = field.terms == "all"
         self._kind = KINDS[str(field.kind)]
         self._domain = domain
         given = {key: value for key, value in vars(field).items() if value is not None}
@@ -173,7 +235,13 @@ class RandomField:
                 f"{domain.dimension}",
                 "correlation_length",
             )
+        if field.angle is not None and np.size(field.angle) != (1, 3)[domain.dimension - 2]:
+            wanted = "one angle" if domain.dimension == 2 else "three angles, as in [30, 0, 0]"
+            raise InputError(f"the mesh is {domain.dimension}D: give {wanted}", "angle")
         self._expansion = None if self._kind.is_dear else self._expand()
+        if self.is_whole:
+            self.terms = field.nominal_terms + len(self._measured)
+            return
         most = self.available if self._expansion else self.components * covariance.MAX_TERMS
         usual = self.components * self.modes_for(DEFAULT_TERMS)
         self.terms = field.terms or (most if field.kind in ("file", "none") else usual)
@@ -186,6 +254,11 @@ class RandomField:
     @property
     def available(self) -> int:
         return self.components * self.expansion().available
+
+    @property
+    def whole(self) -> WholeField | None:
+        """The expansion, if it is that of terms = "all"."""
+        return cast(WholeField, self.expansion()) if self.is_whole else None
 
     @property
     def reach(self) -> Floats:
@@ -229,8 +302,13 @@ class RandomField:
     def expansion(self, share: Callable[[Callable[[], Any]], Any] | None = None) -> Expansion:
         """Return the modes. `share` runs a function on one rank and gives its result to all."""
         if self._expansion is None:
-            self._expansion = share(self._expand) if share else self._expand()
+            # A whole field is quicker to make than to send.
+            self._expansion = share(self._expand) if share and not self.is_whole else self._expand()
         return self._expansion
 
     def _expand(self) -> Expansion:
-        return self._kind.expand(self._domain, self.keys)
+        keys = self.keys
+        if self.is_whole:
+            sizes = keys["variance"], keys["nugget"] or 0.0
+            return WholeField(self._domain, _correlation_of(keys), *sizes, self._measured)
+        return self._kind.expand(self._domain, keys)

@@ -24,6 +24,9 @@ from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.support.arrays import Floats, Integers
 
+# So many cells are looked at together, which keeps a large mesh's temporary arrays in the cache.
+_CHUNK = 1 << 14
+
 
 class FlowUnknowns(ABC):
     """The map from samples to the unknowns of a flow."""
@@ -151,7 +154,8 @@ class Flow(ABC):
             if not terms and not self._problem.parameters:  # then all samples are the same
                 draw = draw[:1]
             unknowns = self.unknowns(terms)
-            self._typical[terms] = draw, unknowns.at(draw) if unknowns else None
+            found = np.ascontiguousarray(unknowns.at(draw)) if unknowns else None
+            self._typical[terms] = draw, found
         return self._typical[terms]
 
     def medium(
@@ -178,13 +182,16 @@ class Flow(ABC):
     def peclet(self, terms: int) -> Floats:
         """Return each cell's largest Péclet number |b| h/(2ε) among the typical samples."""
         domain = self._lagrange.domain
-        medium = self.medium(centre_of(domain.dimension))
         draw, unknowns = self.typical(terms)
         largest = np.zeros(len(domain.cells))
-        with np.errstate(all="ignore"):
-            for i in range(len(draw)):
-                b = medium.velocity(None if unknowns is None else unknowns[:, [i]], draw.row(i))
+        for start in range(0, len(largest), _CHUNK):
+            cells = np.arange(start, min(start + _CHUNK, len(largest)))
+            medium = self.medium(
+                centre_of(domain.dimension), cells=cells if len(largest) > _CHUNK else None
+            )
+            with np.errstate(all="ignore"):
+                b = medium.velocity(unknowns, draw.values)
                 speeds = np.sqrt(sum(part * part for part in b))
-                ratios = speeds / medium.diffusivity_along(None, b, draw.row(i))
-                largest = np.maximum(largest, ratios.ravel() * medium.geometry.sizes / 2)
+                ratios = speeds / medium.diffusivity_along(None, b, draw.values)
+            largest[cells] = ratios.max(axis=2).ravel() * medium.geometry.sizes / 2
         return largest

@@ -88,8 +88,9 @@ class DarcyFlow(Flow):
 
     def interpolated_field(self, draw: Draw) -> Floats:
         terms = draw.factors.shape[1]
-        # Modes that are expressions are evaluated in the cells, and never interpolated.
-        if not terms or isinstance(self._problem.field.modes, tuple):
+        # Modes that are expressions, and a whole field, are evaluated in the cells themselves.
+        is_exact = isinstance(self._problem.field.modes, tuple) or self._on_mesh.field.is_whole
+        if not terms or is_exact:
             return np.zeros((1, len(self._lagrange.nodes)))
         return draw.factors @ self._on_mesh.field.modes(self._lagrange, terms)
 

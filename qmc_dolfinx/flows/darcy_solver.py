@@ -10,7 +10,7 @@ system for the heads, which says that the flux out of a cell is the flux into it
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
 from mpi4py import MPI  # noqa: F401
@@ -31,15 +31,18 @@ from qmc_dolfinx.expressions.formula import Values
 from qmc_dolfinx.expressions.products import multiplied
 from qmc_dolfinx.flows.cell_fluxes import SourceFluxes, divergence_free
 from qmc_dolfinx.forms import flow as forms
-from qmc_dolfinx.mesh.domain import Domain, measures
+from qmc_dolfinx.mesh.domain import Domain, barycentric, measures
 from qmc_dolfinx.problem.darcy import Darcy, DarcyBoundary, darcy_conditions
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
+from qmc_dolfinx.solvers.multigrid import LARGE, MultigridSolver
 from qmc_dolfinx.solvers.sparse import Solver, elimination_order
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, RunError
 
 # Refinement stops once no facet's imbalance is above this share of the largest flow.
+# An iterative solver stops sooner, since each further digit costs it an iteration or two.
 _BALANCED = 1e-13
+_BALANCED_BY_ITERATION = 1e-10
 
 
 @dataclass(frozen=True)
@@ -105,7 +108,7 @@ class DarcySolver:
             data, unknowns = _facet_data(lagrange, facets, chosen, given)
             (self.inflows if given.head is None else self.heads).append(data)
             self.is_free[unknowns] = given.head is None
-        self._prepare_matrix()
+        self._prepare_matrix(facets)
 
     def solve(self, conductivity: Floats, parameters: Values) -> Seepage:
         """Return one sample's flow, for the conductivity at the points, (points · cells,)."""
@@ -180,10 +183,11 @@ class DarcySolver:
             )
         flow = flow - drive @ heads[self._unknowns, None]
         # Each step mends the balance itself, which differences of heads would lose to rounding.
-        for step in range(4):
+        for step in range(6 if self._is_iterative else 4):
             outflows = (self._outflows @ flow).ravel()
             excess = (inflow + np.bincount(self._unknowns.ravel(), outflows))[self._free]
-            if step and np.abs(excess).max(initial=0.0) <= _BALANCED * np.abs(outflows).max():
+            share = _BALANCED_BY_ITERATION if self._is_iterative else _BALANCED
+            if step and np.abs(excess).max(initial=0.0) <= share * np.abs(outflows).max():
                 break
             change = np.zeros(len(heads))
             if step:
@@ -275,7 +279,7 @@ class DarcySolver:
         dofs = space.dofmap.list
         self._entries = dofs[:, :, None] * dofs.shape[1] + dofs.argsort().argsort()[:, None]
 
-    def _prepare_matrix(self) -> None:
+    def _prepare_matrix(self, facets: "_Facets") -> None:
         """Set up the sum of the cells' condensed matrices, and the solver for it."""
         self._free = elimination_order(self._domain, self._unknowns, np.flatnonzero(self.is_free))
         size = len(self._free)
@@ -291,7 +295,22 @@ class DarcySolver:
         entries = self._condensed(Resistance(np.ones(len(self._places)), None))[1]
         starts = np.searchsorted(keys, np.arange(size + 1) * size)
         first = sparse.csr_array((entries, keys % size, starts), (size, size))
-        self._solver = Solver(first, self._domain, self._options)
+        direct = partial(Solver, first, self._domain, self._options)
+        self._is_iterative = size >= LARGE[self._domain.dimension]
+        if self._is_iterative:
+            self._solver: Solver = MultigridSolver(first, self._linear_functions(facets), direct)
+        else:
+            self._solver = direct()
+
+    def _linear_functions(self, facets: "_Facets") -> sparse.csr_array:
+        """Return the free unknowns of each vertex's hat function, unless its head is given."""
+        dofs = facets.space.dofmap.list
+        vertices = facets.space.mesh.geometry.dofmaps[0]
+        shares = barycentric(np.asarray(self._facet_element.points))
+        rows, columns, values = np.broadcast_arrays(dofs[:, :, None], vertices[:, None], shares)
+        hats = sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())))
+        is_held = np.isin(np.arange(hats.shape[1]), vertices[~self.is_free[dofs[:, 0]]])
+        return hats[self._free][:, ~is_held]
 
 
 def boundary_data(

@@ -4,7 +4,7 @@ For a curl, the places are the nodes and exp(a) is the stream function. For a Da
 points in the cells and exp(a) is the conductivity.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from scipy import sparse
 from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.coefficients.sampled import Sampled, at_nodes, in_cells
 from qmc_dolfinx.expressions.formula import Evaluation
+from qmc_dolfinx.fields.whole import WholeField
 from qmc_dolfinx.flows.walls import Walls
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
@@ -31,6 +32,8 @@ class Exponential:
     modes: Floats  # (terms, places)
     mean: Sampled
     amplitudes: dict[int, Evaluation]  # by term: the factor of a mode that parameters scale
+    # From the samples' last factors to the part of a that has no modes, (samples, places)
+    remainder: Callable[[Floats], Floats] | None = None
 
     @property
     def size(self) -> int:
@@ -50,7 +53,10 @@ class Exponential:
             factors = factors.copy()
             for j in scaled:
                 factors[:, j] *= self.amplitudes[j]((), draw.values)
-        return factors @ self.modes[: factors.shape[1]]
+        exponent = factors @ self.modes[: factors.shape[1]]
+        if self.remainder and factors.shape[1] == len(self.modes):
+            exponent += self.remainder(factors[:, -1])
+        return exponent
 
     def pulled_back(self, slopes: Floats | sparse.csr_array, draw: Draw) -> Floats:
         """Turn slopes by a at the places, (m, places), into those by one sample's factors."""
@@ -77,6 +83,9 @@ def nodal_exponential(
     mean = at_nodes(lagrange, "mean", given.mean)
     count = field.modes_for(terms)
     modes = field.modes(lagrange, count)
+    remainder = None
+    if terms and (whole := field.whole):
+        remainder = whole.remainder_by(whole.grid.interpolation(lagrange.nodes))
     if given.walls:
         if mean.rest:
             raise InputError(
@@ -87,13 +96,15 @@ def nodal_exponential(
         walls = Walls(lagrange, given.walls, field.reach, options)
         mean = replace(mean, tables=walls.levelled(mean.tables))
         modes = walls.levelled(modes) if given.kind == "file" else walls.calmed(modes)
+        if (rough := remainder) is not None:
+            remainder = lambda factors: walls.calmed(rough(factors))  # noqa: E731
     if field.components > 1:
         modes = np.einsum("mn,ij->mijn", modes, np.eye(3)).reshape(
             3 * count, 3 * len(lagrange.nodes)
         )
         modes = modes[:terms]
         mean = mean.mapped(lambda array: np.tile(array, 3))
-    return _exponential(on_mesh, lagrange, modes, mean)
+    return replace(_exponential(on_mesh, lagrange, modes, mean), remainder=remainder)
 
 
 def cell_exponential(
@@ -101,11 +112,27 @@ def cell_exponential(
 ) -> Exponential:
     """Return exp(a) at these reference points of every cell, ordered as (points, cells)."""
     shape = len(reference), len(lagrange.domain.cells)
-    modes = on_mesh.field.expansion().in_cells(lagrange, terms, reference)
+    remainder = None
+    if terms and (whole := on_mesh.field.whole):
+        view = whole.averaging(lagrange, reference)
+        modes = whole.modes_by(view, terms)
+        remainder = whole.remainder_by(view)
+    elif terms:
+        modes = on_mesh.field.expansion().in_cells(lagrange, terms, reference)
+    else:
+        modes = np.zeros(0)
     mean = in_cells(lagrange, on_mesh.problem.field.mean, reference)
     if mean.tables.shape[1:] != (1, 1) or mean.rest:
         mean = mean.mapped(lambda array: np.broadcast_to(array, (len(array), *shape)))
-    return _exponential(on_mesh, lagrange, modes.reshape(terms, np.prod(shape)), mean.flat())
+    exponential = _exponential(on_mesh, lagrange, modes.reshape(terms, np.prod(shape)), mean.flat())
+    return replace(exponential, remainder=remainder)
+
+
+def whole_at_points(whole: WholeField, points: Floats) -> Exponential:
+    """Return a field of all terms, without its mean, exactly at some points (n, d)."""
+    view = whole.grid.interpolation(points)
+    modes = whole.modes_by(view, whole.available)
+    return Exponential(modes, Sampled(np.zeros((1, 1))), {}, whole.remainder_by(view))
 
 
 def _exponential(

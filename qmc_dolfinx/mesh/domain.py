@@ -70,14 +70,15 @@ class Domain:
 
     def edges(self, cells: Integers | slice = slice(None)) -> Floats:
         """Return the vectors from each cell's first vertex to its others, (cells, d, d)."""
-        corners = self.vertices[self.cells[cells]]
+        # `take` on DOLFINx's whole rows is several times as fast as indexing their first columns.
+        corners = self.mesh.geometry.x.take(self.cells[cells], axis=0)[..., : self.dimension]
         return corners[:, 1:] - corners[:, :1]
 
     @cached_property
     def volumes(self) -> Floats:
-        return measures(self.vertices[self.cells])
+        return np.abs(np.linalg.det(self.edges())) / factorial(self.dimension)
 
-    @property
+    @cached_property
     def cell_sizes(self) -> Floats:
         """Each cell's size h = (d! volume)^(1/d)."""
         return (factorial(self.dimension) * self.volumes) ** (1 / self.dimension)

@@ -81,7 +81,7 @@ class ProblemOnMesh:
         self.source = source_of(problem, self.domain.dimension)
         self.functionals = functionals_of(problem, self.domain.dimension)
         self.velocity = _velocity_of(problem, self.domain.dimension)
-        self.field = RandomField(problem.field, self.domain)
+        self.field = RandomField(problem.field, self.domain, self._points_of_cores())
         self.clock = clock_of(problem)
         self.inputs = RandomInputs(problem.parameters, self.field, self.clock)
         self._typical = list(map(self.inputs.typical(0).row, range(TYPICAL)))
@@ -131,18 +131,32 @@ class ProblemOnMesh:
         """The outcomes of the conditions on the parameters (see switches.py)."""
         return events_of(self.problem, self.domain)
 
+    def _points_of_cores(self) -> Floats:
+        """Return the points at which the field itself was measured, (n, d)."""
+        points = [
+            self._point_of(observation)
+            for observation in self.problem.observations
+            if functional_of(observation).of == "field" and observation.point is not None
+        ]
+        return np.reshape(points, (-1, self.domain.dimension))
+
+    def _point_of(self, observation: Observation) -> Floats:
+        what = f"the observation {observation.name!r}"
+        try:
+            return located(
+                functional_of(observation).point, what, self.domain, self.problem.epsilon
+            )
+        except InputError as error:
+            raise InputError(f"{origin_of(observation)}{error}") from None
+
     def with_predictions(self) -> "ProblemOnMesh":
         """Return the problem whose last functionals are what was measured, on the same mesh."""
         other = copy(self)
         other.problem = with_predictions(self.problem, self.functionals)
         other.functionals = other.problem.functionals
         for observation in self.problem.observations:
-            if (point := functional_of(observation).point) is not None:
-                try:
-                    what = f"the observation {observation.name!r}"
-                    located(point, what, self.domain, self.problem.epsilon)
-                except InputError as error:
-                    raise InputError(f"{origin_of(observation)}{error}") from None
+            if observation.point is not None:
+                self._point_of(observation)
         other._check()
         return other
 

@@ -73,12 +73,7 @@ class Solver:
         is_transient: bool = False,
     ) -> None:
         self._entries = first.data.copy()
-        arrays = (
-            first.indptr.astype(PETSc.IntType),
-            first.indices.astype(PETSc.IntType),
-            self._entries,  # shared with PETSc
-        )
-        self._mat = PETSc.Mat().createAIJWithArrays(first.shape, arrays, comm=MPI.COMM_SELF)
+        self._mat = self._shared(first, self._entries)
         small = is_small(domain, first.shape[0], is_transient)
         self._start(default_options(small, domain, options), options)
 
@@ -115,6 +110,19 @@ class Solver:
         self._put(self._b, rhs)
         self._ksp.solveTranspose(self._b, self._x)
         return self._values_of(self._x)
+
+    @staticmethod
+    def _shared(pattern: sparse.csr_array, entries: Floats) -> Any:
+        """Return a PETSc matrix with this pattern, which shares the array of its entries."""
+        arrays = (
+            pattern.indptr.astype(PETSc.IntType),
+            pattern.indices.astype(PETSc.IntType),
+            entries,
+        )
+        return PETSc.Mat().createAIJWithArrays(pattern.shape, arrays, comm=MPI.COMM_SELF)
+
+    def _prepare(self) -> None:
+        """Give the solver whatever options cannot."""
 
     def _start(self, defaults: Mapping[str, Any], given: Mapping[str, Any]) -> None:
         self._x, self._b = self._mat.createVecs()
@@ -193,8 +201,10 @@ class Solver:
         try:
             for name, value in options.items():
                 database[name] = value
+            self._prepare()
             self._ksp.setFromOptions()
             self._b.set(0.0)
+            self._ksp.setUp()
             self._ksp.solve(self._b, self._x)  # some options are read only now
             self._ksp.getPC().setFailedReason(0)
             self.unused = [name for name in given if not database.used(prefix + name)]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import ROOT, gmsh_text, grid, numbers_of
 
+import qmc_dolfinx as qmc
 from qmc_dolfinx import (
     Boundary,
     Darcy,
@@ -16,6 +17,8 @@ from qmc_dolfinx import (
     Problem,
     estimate,
 )
+from qmc_dolfinx.flows import darcy_solver
+from qmc_dolfinx.solvers import multigrid
 
 ACROSS = Darcy(boundaries=[DarcyBoundary("left", head=1), DarcyBoundary("right", head=0)])
 
@@ -151,3 +154,27 @@ def test_the_reduced_engine_reduces_the_flow_too_and_resumes(tmp_path):
         abs(result.mean - direct.mean) < 4 * np.hypot(direct.standard_error, result.standard_error)
     ).all()
     assert numbers_of(estimate(model, **options)) == numbers_of(result)
+
+
+@pytest.mark.parametrize(("mesh", "cells", "degree"), [("square", 12, 2), ("cube", 5, 1)])
+@pytest.mark.parametrize("stalls", [False, True])
+def test_multigrid_gives_the_direct_flow_whatever_came_before(
+    monkeypatch, mesh, cells, degree, stalls
+):
+    sides = [qmc.DarcyBoundary("left", head=1), qmc.DarcyBoundary("right", head=0)]
+    problem = qmc.Problem(
+        mesh=mesh,
+        cells=cells,
+        degree=degree,
+        field=qmc.Field(modes=["4 * sin(7*x) * cos(5*y)", "3 * (y > 0.5)"], distribution="normal"),
+        darcy=qmc.Darcy(boundaries=sides),
+    )
+    y = np.array([[0.3, -0.4], [-0.2, 0.45]])
+    direct = qmc.FiniteElementModel(problem)(y)
+    monkeypatch.setattr(darcy_solver, "LARGE", {2: 0, 3: 0})
+    monkeypatch.setitem(multigrid._OPTIONS, "ksp_max_it", 1 if stalls else 200)
+    model = qmc.FiniteElementModel(problem)
+    iterated = model(y)
+    assert iterated == pytest.approx(direct, rel=1e-7)
+    assert (qmc.FiniteElementModel(problem)(y[::-1])[::-1] == iterated).all()
+    assert model.discretisation.flow._solver._solver._has_stalled == stalls
