@@ -1,6 +1,6 @@
-"""Large cubes: set-up beside release 0.1.0, memory with shared solves, and growth.
+"""Large cubes: memory with shared solves, growth, and a million unknowns.
 
-Arguments name the parts to run: setup, shared, growth, million. Each takes minutes.
+Arguments name the parts to run: shared, growth, million. Each takes minutes.
 """
 
 import common  # isort: skip
@@ -58,24 +58,18 @@ def measured(cells: int, ranks: int = 1, is_iterative: bool = False, seed: int =
     return common.process(SCRIPT, "job", cells, ranks, int(is_iterative), seed, ranks=ranks)
 
 
-def setup() -> None:
+def million() -> None:
+    """A million unknowns, beside release 0.2.0. A small cube first compiles the forms."""
+    common.header("release", "set-up, s", "a sample, s", "in PETSc, s", "GB", "projected")
     with tempfile.TemporaryDirectory() as name:
-        packages, rows = (common.release_in(Path(name)), common.ROOT), []
-        for seed in range(-1, common.SEEDS):  # the first compiles
-            pair = []
-            for package in packages:
-                with common.importing_from(package):
-                    pair.append(measured(40 if seed >= 0 else 4, seed=abs(seed)))
-            rows.append(
-                [
-                    *(each[key] for key in ("setup", "sample", "GB") for each in pair),
-                    pair[0]["setup"] / pair[1]["setup"],
+        packages = {"this": common.ROOT, "0.2.0": common.release_in(Path(name), "d1e55d0")}
+        for label, package in packages.items():
+            with common.importing_from(package):
+                measured(22, is_iterative=True)
+                runs = [
+                    measured(99, is_iterative=True, seed=s) for s in range(min(common.SEEDS, 3))
                 ]
-            )
-    common.header(
-        "0.1.0, set-up", "now", "0.1.0, a sample", "now", "0.1.0, GB", "now", "ratio of set-up"
-    )
-    common.row(*map(median, zip(*rows[1:], strict=True)))
+            common.row(label, *medians(runs, "setup", "sample", "solver", "GB", "projected"))
 
 
 def medians(runs: list[dict], *keys: str) -> list[float]:
@@ -100,10 +94,9 @@ if __name__ == "__main__":
         job(*map(int, sys.argv[2:]))
     else:
         parts = {
-            "setup": setup,
             "shared": shared,
             "growth": lambda: growth(46, common.SEEDS),
-            "million": lambda: growth(99, 1),
+            "million": million,
         }
         for part in sys.argv[1:] or parts:
             parts[part]()

@@ -41,3 +41,6 @@ fi
 echo "Installing qmc_dolfinx[$1] into .venv" >&2
 .venv/bin/python -m pip install --quiet --constraint constraints.txt --editable ".[$1]" ||
     fail "pip could not install the packages; its reason is above."
+# pip compiles every package but one that is installed in place. Without this, each run would compile
+# ours anew wherever Python may not write its cache.
+.venv/bin/python -m compileall -q qmc_dolfinx

@@ -4,7 +4,6 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from qmc_dolfinx.cli.dry_run import print_plan
 from qmc_dolfinx.cli.from_arguments import job_options, model_of, read_study
 from qmc_dolfinx.cli.json_output import print_json, result_content
 from qmc_dolfinx.jobs.job import Job, settings_of
@@ -18,6 +17,8 @@ def execute(arguments: Namespace) -> int:
         study = team.on_all(lambda: read_study(arguments))
         sampling = team.on_all(study.sampling)
         if arguments.dry_run:
+            from qmc_dolfinx.cli.dry_run import print_plan
+
             team.on_root(
                 lambda: print_plan(study, sampling, options.output, team.size, arguments.json)
             )

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 _SHAPING = ("points", "tol", "rtol", "total_tol")  # the options that a reduced model is sized for
 
+_ROUGH = " roughly"  # ends the label of a summand that was split off
+
 
 class Engines:
     """Chooses engines during one run. Its methods are collective, and may train a reduced model."""
@@ -56,9 +58,36 @@ class Engines:
         `shortfall` times too large. A reduced model may replace it and all summands before it.
         """
         index = next(i for i, summand in enumerate(grown) if summand != before[i])
+        if index == 0 and (split := self._split(grown[0], shortfall)):
+            return [*split, *grown[1:]]
         cost = sum(each.samples * each.sample_cost for each in grown[: index + 1] if each.solves)
         better = self._reconsidered(grown[index], cost * min(shortfall, 1e3))
         return grown if better is None else [*better, *grown[index + 1 :]]
+
+    def _split(self, summand: Summand, shortfall: float) -> list[Summand] | None:
+        """Return a reduced model's mean as that of a rougher one plus the rest, if that pays.
+
+        Most of a lattice's error comes from what the rougher model has too, at a fraction of the
+        cost.
+        """
+        sampling = self._sampling
+        model = summand.fine
+        is_only_means = not (
+            self._sampler.wanted.questions or sampling.sensitivity or sampling.fields
+        )
+        ahead = summand.samples * model.cost * np.sqrt(shortfall)
+        if model.solves or not is_only_means or sampling.total_tol or ahead < tuning.SPLIT_SECONDS:
+            return None
+        if summand.label.endswith(_ROUGH) or (rougher := model.rougher()) is None:
+            return None
+        points = max(summand.points // tuning.SPLIT_SAVING, 2)
+        difference = replace(
+            summand, label=f"{summand.label}, the rest", coarse=rougher, points=points
+        )
+        return [
+            replace(summand, label=summand.label + _ROUGH, fine=rougher),
+            replace(difference, auxiliary=True),
+        ]
 
     @property
     def _uses(self) -> int:

@@ -24,6 +24,10 @@ USELESS_COST = 0.25
 # The direct engine suggests `auto` on a run of so many nominal seconds, and trainings' worth.
 HINT_SECONDS = 30.0
 HINT_TRAININGS = 12.0
+# A reduced model with more nominal seconds of samples ahead is split into a rougher one and the
+# rest, which starts with so many times fewer points.
+SPLIT_SECONDS = 0.6
+SPLIT_SAVING = 4
 # Sobol' indices take about this many times the samples of the mean.
 SENSITIVITY_USES = 16
 # The reduced model aims at no looser a half-width than this share of the standard deviation.

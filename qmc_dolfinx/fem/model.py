@@ -18,7 +18,6 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy import sparse
 
-from qmc_dolfinx.adaptivity.hierarchy import ResidualHierarchy
 from qmc_dolfinx.adaptivity.warnings import mesh_warnings
 from qmc_dolfinx.discretisation.discretisation import Discretisation, Extent, Scheme
 from qmc_dolfinx.discretisation.flow_warnings import flow_warnings
@@ -242,6 +241,8 @@ class FiniteElementModel(MeshModel):
     def adapted(
         self, sharing: WorkSharing, scales: Floats, samples: Floats | None = None
     ) -> AdaptedHierarchy:
+        from qmc_dolfinx.adaptivity.hierarchy import ResidualHierarchy  # most runs do without it
+
         return ResidualHierarchy(
             self.discretisation,
             self.terms,

@@ -94,6 +94,10 @@ class Model(ABC):
         """Return the measurements that a run must honour, with the model that predicts them."""
         return None
 
+    def rougher(self) -> "Model | None":
+        """Return a far cheaper model that nearly has this one's values, if there is one at hand."""
+        return None
+
     def is_smooth(self) -> np.ndarray:
         """Say for each input whether the values have a slope by it. One that is a seed has none."""
         return np.ones(self.dimension, dtype=bool)

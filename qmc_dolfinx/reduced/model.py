@@ -8,6 +8,7 @@ vectors. The functionals follow from those coordinates.
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from qmc_dolfinx.compiled.native import LANES
 from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.lattice.weights import Weights
 from qmc_dolfinx.models.base import Model
+from qmc_dolfinx.reduced import tuning
 from qmc_dolfinx.solvers.small_solves import solve_small
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
 from qmc_dolfinx.support.events import Event
@@ -156,6 +158,13 @@ class ReducedModel(Model):
 
     def events(self) -> list[Event]:
         return self._full.events()
+
+    def rougher(self) -> "ReducedModel | None":
+        vectors, affine = (
+            ceil(tuning.ROUGHER * n) for n in (self.vectors, len(self.reduction.affine))
+        )
+        rougher = ReducedModel(self._full, self.reduction.truncated(vectors, affine))
+        return rougher if rougher.cost < tuning.ROUGHER * self.cost else None
 
     def inputs(self, y: Floats) -> Floats:
         return self._full.inputs(y)

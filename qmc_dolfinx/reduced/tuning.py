@@ -31,6 +31,8 @@ FIRST_VECTORS = 36
 FIRST_STABILIZED_VECTORS = 64
 # The sizes that are tried, both for the basis and for the interpolation
 SIZES = (1, 2, 4, 6, 8, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160)
+# A rougher model keeps this share of the vectors and coefficients, and must cost less than it too.
+ROUGHER = 0.4
 # The most vectors that are reserved for the functionals' mean adjoints
 MEAN_ADJOINTS = 8
 # The fewest samples of the correction, and the share of the half-width that it may take
