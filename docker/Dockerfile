@@ -48,12 +48,14 @@ RUN python3 -m pip install --no-cache-dir --constraint /opt/stack/constraints.tx
     jupyterlab jupytext
 COPY --from=wheel /wheel /opt/wheel
 RUN python3 -m pip install --no-cache-dir --no-deps /opt/wheel/*.whl
+# The demos' studies are links to the examples.
 COPY demos /opt/demos
+COPY qmc_dolfinx/examples /opt/qmc_dolfinx/examples
 USER qmc
 EXPOSE 8888
 # It must listen on the container's own address. Publish it as 127.0.0.1:8888:8888; it asks for
 # the token that it prints.
-CMD ["sh", "-c", "cp -rn /opt/demos . ; exec jupyter lab --ip=0.0.0.0 --no-browser"]
+CMD ["sh", "-c", "cp -rLn /opt/demos . ; exec jupyter lab --ip=0.0.0.0 --no-browser"]
 
 FROM stack AS slim
 COPY --from=wheel /wheel /opt/wheel

@@ -1,4 +1,4 @@
-"""Expected values, with error bars, for convection-diffusion in a random flow.
+"""Expected values, risks and posteriors, with error bars, for transport in a random flow.
 
 The names in ``__all__`` are the public interface, and every submodule is internal. Those submodules
 share one notation, which is that of the paper by Ko, Li and Yu that docs/method.md cites:
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from qmc_dolfinx.support.errors import InputError, RunError
     from qmc_dolfinx.support.observations import Observation
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Boundary",

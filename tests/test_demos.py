@@ -1,10 +1,11 @@
 """Each notebook is executed, and then its numbers are checked in the same kernel."""
 
+import runpy
+
 import jupytext
 import nbformat
 import pytest
 from helpers import ROOT, python
-from nbclient import NotebookClient
 from reference import CONTINUUM, EXPECTATION
 
 DEMOS = ROOT / "demos"
@@ -59,25 +60,33 @@ assert 0.3 < chance.mean[0] < 0.7
 }
 
 
+NOTEBOOKS = runpy.run_path(ROOT / "scripts" / "notebooks.py")
+
+
+def printed(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return "".join(output.text for output in outputs if output.get("name") == "stdout")
+
+
 @pytest.mark.parametrize("name", CHECKS)
-def test_a_notebook_matches_its_script(name):
+def test_a_notebook_has_the_outputs_of_its_present_script(name):
     assert CHECKS.keys() == {path.stem for path in DEMOS.glob("*.py")}
-    notebook, script = (
-        nbformat.read(DEMOS / f"{name}.ipynb", 4),
-        jupytext.read(DEMOS / f"{name}.py"),
+    path = DEMOS / f"{name}.ipynb"
+    notebook, script = nbformat.read(path, 4), jupytext.read(DEMOS / f"{name}.py")
+    remedy = f"it is stale: run python scripts/notebooks.py {name}"
+    assert [cell.source for cell in notebook.cells] == [cell.source for cell in script.cells], (
+        remedy
     )
-    assert [cell.source for cell in notebook.cells] == [cell.source for cell in script.cells]
-    assert not any(cell.get("outputs") for cell in notebook.cells)
+    assert notebook.metadata["made_from"] == NOTEBOOKS["origin"](name), remedy
+    assert "image/png" in path.read_text() and path.stat().st_size < 600_000
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CHECKS)
-def test_a_notebook_computes_the_right_numbers(name):
-    notebook = nbformat.read(DEMOS / f"{name}.ipynb", 4)
-    notebook.cells.append(nbformat.v4.new_code_cell(CHECKS[name]))
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": DEMOS}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+def test_a_notebook_computes_the_right_numbers_and_shows_them(name):
+    fresh = NOTEBOOKS["executed"](name, CHECKS[name])
+    if name in ("groundwater", "spill", "wells"):  # the others print times, or last digits
+        assert printed(fresh) == printed(nbformat.read(DEMOS / f"{name}.ipynb", 4))
 
 
 @pytest.mark.slow

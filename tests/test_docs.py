@@ -64,12 +64,20 @@ def test_the_reference_names_every_key_and_flag():
     assert all(f"`{key}`" in reference for keys in KEYS.values() for key in keys)
     for command in (
         ["run"],
+        ["init"],
+        ["check"],
         ["solve", "--parameters", "y"],
         ["lattice"],
         ["paper"],
         ["report", "r"],
     ):
-        flags = vars(parse(command)).keys() - {"command", "study", "result", *KEYS["sampling"]}
+        flags = vars(parse(command)).keys() - {
+            "command",
+            "study",
+            "result",
+            "example",
+            *KEYS["sampling"],
+        }
         assert not [flag for flag in flags if f"--{flag.replace('_', '-')}" not in reference]
 
 

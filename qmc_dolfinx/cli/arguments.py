@@ -26,13 +26,17 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     """Return the arguments, or raise InputError with a suggestion for a misspelt flag."""
     parser = _Parser(
         prog="qmc-dolfinx",
-        description="Expected values, with error bars, for transport in a random flow.",
+        description="Transport in an uncertain flow: expected values, chances of passing a limit, "
+        "arrival times, sensitivities, and what measurements say, each with its error bar. To "
+        "start, try: qmc-dolfinx init",
         epilog="Exit status: 0 done, 1 failed, 2 bad input, 3 stopped early with the work stored.",
     )
     parser.add_argument("--version", action="version", version=f"qmc-dolfinx {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_arguments in (
-        ("run", "estimate the expectations, alone or under mpirun", _run),
+        ("init", "write an example study to start from, or list the examples", _init),
+        ("check", "draw what a study means, with one sample of it", _check),
+        ("run", "answer a study's questions by sampling, alone or under mpirun", _run),
         ("solve", "compute the functionals for given parameters", _solve),
         ("lattice", "build a generating vector, in LDData format", _lattice),
         ("paper", "compute the paper's tables beside its printed values", _paper),
@@ -113,7 +117,22 @@ def _run(command: argparse.ArgumentParser) -> None:
     add("--field-times", nargs="+", metavar="T", help="with [time], map u at these times (the end)")
     add("--samples", type=Path, metavar="FILE.csv", help="write each sample's inputs and values")
     _job(command, "FILE.h5", "the result and checkpoint (results/STUDY-HASH.h5)")
+    command.add_argument("--report", action="store_true", help="also write the report's page")
+    command.add_argument("--verbose", action="store_true", help="also print how it converged")
     command.add_argument("--dry-run", action="store_true", help="print the study and its cost only")
+
+
+def _init(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("example", nargs="?", metavar="EXAMPLE", help="paper, plume, aquifer, spill or wells")
+    add("--output", type=Path, default=Path(), metavar="FOLDER", help="where to write it (here)")
+
+
+def _check(command: argparse.ArgumentParser) -> None:
+    _problem(command)
+    command.add_argument(
+        "--output", type=Path, metavar="FILE.png", help="the picture (STUDY-check.png)"
+    )
 
 
 def _solve(command: argparse.ArgumentParser) -> None:

@@ -22,5 +22,10 @@ def execute(arguments: Namespace) -> int:
     if arguments.json:
         print_json({**result_content(result), "files": list(map(str, paths))})
     else:
-        print(result, "", *(f"Wrote {path}" for path in paths), sep="\n")
+        print(
+            result,
+            "",
+            f"Wrote {paths[0]}, with {len(paths) - 1} files of tables and figures beside it.",
+            sep="\n",
+        )
     return 0

@@ -1,5 +1,6 @@
-"""`run`: estimate the expectations."""
+"""`run`: samples a study, and ends with its answer."""
 
+import shlex
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -8,6 +9,9 @@ from qmc_dolfinx.cli.from_arguments import job_options, model_of, read_study
 from qmc_dolfinx.cli.json_output import print_json, result_content
 from qmc_dolfinx.jobs.job import Job, settings_of
 from qmc_dolfinx.mpi.team import Team, world
+from qmc_dolfinx.result.result import Result
+from qmc_dolfinx.result.summary import sections
+from qmc_dolfinx.result.tables import Section, as_text
 from qmc_dolfinx.storage.checkpoint import default_output
 
 
@@ -28,11 +32,38 @@ def execute(arguments: Namespace) -> int:
             lambda: default_output(Path("results"), study.name, settings_of(model, sampling))
         )
         result = Job(team, model, sampling, options, arguments.stop).run()
+        pages: list[Path] = []
+        if arguments.report and result.estimates:
+            pages = team.on_root(lambda: _report(result, study.name, output))
     if team.is_root:
         if arguments.json:
-            print_json(result_content(result))
+            print_json(result_content(result) | ({"files": list(map(str, pages))} if pages else {}))
             if result.stop_reason:
                 print(f"Not finished: {result.stop_reason}", file=sys.stderr)
         else:
-            print(f"{result}\nStored in {output}.", flush=True)
+            stored = f"Stored in {output}." + (f" The report is {pages[0]}." if pages else "")
+            parts = [*sections(result, verbose=arguments.verbose), stored]
+            print(as_text(parts + _next_step(result, arguments, bool(pages))), flush=True)
     return 0 if result.converged else 3
+
+
+def _report(result: Result, title: str, output: Path) -> list[Path]:
+    from qmc_dolfinx.report.page import write_report  # Matplotlib is slow to load
+
+    return write_report(result, title, output.with_suffix(".html"), "png")
+
+
+def _next_step(result: Result, arguments: Namespace, has_report: bool) -> list[Section]:
+    """Return the one command that is most worth trying after a finished run."""
+    if not result.converged:
+        return []
+    if not has_report:
+        return [
+            f"Next, see it in pictures: {shlex.join(['qmc-dolfinx', 'report', str(result.output)])}"
+        ]
+    if result.error_budget is None:
+        run = shlex.join(
+            ["qmc-dolfinx", "run", *([str(arguments.study)] if arguments.study else [])]
+        )
+        return [f"Next, find whether the mesh is fine enough: {run} --error-budget"]
+    return []

@@ -29,10 +29,8 @@ class Progress:
 
     def begin(self, label: str, samples: int, cost: float) -> None:
         self._label = label
-        self._samples = samples
         self._cost = cost
         self._start = time.monotonic()
-        self._samples_done = 0
         self._cost_done = 0.0
         self._next_line = max(self._next_line, self._start + _SETTLING)
         if sys.stderr.isatty() or launcher_has_terminal():
@@ -47,7 +45,6 @@ class Progress:
             )
 
     def advance(self, samples: int, cost: float) -> None:
-        self._samples_done += samples
         self._cost_done += cost
         if self._bar is not None:
             self._bar.update(cost)
@@ -55,8 +52,7 @@ class Progress:
             self._next_line = now + min(now - self._born, _LONGEST_GAP)
             share = self._cost_done / self._cost
             left = timedelta(seconds=round((now - self._start) * (1 / share - 1)))
-            done = f"{self._samples_done:,} of {self._samples:,} samples ({share:.0%})"
-            print(f"{self._label}: {done}, {left} left", file=sys.stderr, flush=True)
+            print(f"{self._label}: {share:.0%} done, {left} left", file=sys.stderr, flush=True)
 
     def end(self) -> None:
         if self._bar is not None:

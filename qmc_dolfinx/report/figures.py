@@ -79,13 +79,7 @@ def draw_maps(
     """
     values = np.column_stack([own for own, _ in maps.values()])
     titles = {title: colours for title, (_, colours) in maps.items()}
-    where = ""
-    if points.shape[1] == 3:
-        height = _halfway(points)
-        section, triangles = _slice(np.hstack([points, values]), triangles, height)
-        points = section[:, :2]
-        values = section[:, 3:]
-        where = f" at z = {height:.3g}"
+    points, triangles, values, where = in_plane(points, triangles, values)
     width, depth = np.ptp(points, axis=0)
     columns = 1 if width > 1.8 * depth else 2
     rows = -(-len(titles) // columns)
@@ -110,14 +104,7 @@ def draw_maps(
 
 def mesh_picture(mesh: Mesh) -> Figure:
     """Draw the mesh, and a close-up of its thinnest cell. In 3D, on the plane halfway up."""
-    points = mesh.vertices
-    triangles = mesh.cells
-    where = ""
-    if points.shape[1] == 3:
-        height = _halfway(points)
-        section, triangles = _slice(points, triangles, height)
-        points = section[:, :2]
-        where = f", cut at z = {height:.3g}"
+    points, triangles, _, where = in_plane(mesh.vertices, mesh.cells, mesh.vertices)
     corners = points[triangles]
     edges = corners - np.roll(corners, 1, axis=1)
     areas = np.abs(np.linalg.det(edges[:, :2]))
@@ -147,8 +134,18 @@ def mesh_picture(mesh: Mesh) -> Figure:
     return figure
 
 
-def _halfway(points: Floats) -> float:
-    return float(points[:, 2].min() + 0.500001 * np.ptp(points[:, 2]))  # off any layer of vertices
+def in_plane(
+    points: Floats, cells: Integers, values: Floats
+) -> tuple[Floats, Integers, Floats, str]:
+    """Return a 2D mesh and its values (vertices, k) as they are, or a 3D one's cut halfway up.
+
+    Last come the words that say where the cut is.
+    """
+    if points.shape[1] == 2:
+        return points, cells, values, ""
+    height = points[:, 2].min() + 0.500001 * np.ptp(points[:, 2])  # off any layer of vertices
+    section, triangles = _slice(np.hstack([points, values]), cells, height)
+    return section[:, :2], triangles, section[:, 3:], f" at z = {height:.3g}"
 
 
 def _slice(data: Floats, tetrahedra: Integers, height: float) -> tuple[Floats, Integers]:

@@ -31,7 +31,7 @@ _CAPTIONS = {
 def write_report(result: Result, title: str, page: Path, figure_format: str) -> list[Path]:
     """Write the page and the files that share its stem, and return their paths."""
     check_writable(page)
-    parts = summary.sections(result)
+    parts = summary.sections(result, verbose=True)
     files = {}
 
     def image(name: str, caption: str, figure: Figure, width: str = "") -> str:

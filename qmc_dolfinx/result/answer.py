@@ -17,16 +17,26 @@ _SAMPLING_ONLY = "sampling only"
 
 
 def answer_sections(result: Outcome) -> list[Section]:
-    """Return the table of means with their total errors, followed by the risk tables."""
+    """Return what measurements have changed, and then the means and the risks."""
     if not result.estimates:
         return []
-    rows = []
+    final = result.estimates[-1]
     budget = result.error_budget
-    for i, (name, mean) in enumerate(zip(result.functionals, result.mean, strict=True)):
+    deviations = np.sqrt(final.variance)
+    rows = []
+    for i, (name, mean) in enumerate(zip(result.functionals, final.mean, strict=True)):
         bias = bias_of(budget)[i] if budget else None
-        error = result.estimates[-1].half_width[i] + (bias if bias and is_known(bias) else 0.0)
-        rows.append([f"E[{name}]", to_precision(mean, error), f"± {error:.2g}", _covers(bias)])
-    return [Table("Means", ["", "estimate", "total error", "covers"], rows), *risk_sections(result)]
+        error = final.half_width[i] + (bias if bias and is_known(bias) else 0.0)
+        shown, low, high = (
+            to_precision(mean + k * error, max(error, 1e-9 * abs(mean))) for k in (0, -1, 1)
+        )
+        spread = deviations[i] if deviations[i] > 1e-12 * abs(mean) else 0.0
+        rows.append([f"E[{name}]", shown, f"[{low}, {high}]", _covers(bias), f"{spread:.3g}"])
+    header = ["", "estimate", "95% interval", "covers", "standard deviation"]
+    parts: list[Section] = []
+    if result.posterior:
+        parts += posterior_sections(result.posterior, result.functionals, final.mean, deviations)
+    return [*parts, Table("Expected values", header, rows), *risk_sections(result)]
 
 
 def risk_sections(result: Outcome) -> list[Section]:
@@ -36,13 +46,9 @@ def risk_sections(result: Outcome) -> list[Section]:
         Table("Probabilities", header, list(map(_probability_row, result.probabilities))),
         Table("Quantiles", header, list(map(_quantile_row, result.quantiles))),
     ]
-    parts: list[Section] = []
-    if result.posterior and result.estimates:
-        deviations = np.sqrt(result.variance)
-        parts += posterior_sections(result.posterior, result.functionals, result.mean, deviations)
-    parts += [table for table in tables if table.rows]
+    parts: list[Section] = [table for table in tables if table.rows]
     parts += [
-        f"In {100 * share:.3g}% of the samples {name} does not happen by the end, and counts as "
+        f"In {100 * share:.3g}% of the samples, {name!r} does not happen by the end, and counts as "
         "the end."
         for name, share in result.not_arrived.items()
         if share > 0
@@ -57,7 +63,7 @@ def _covers(mesh_error: float | None) -> str:
     if mesh_error is None:
         return _SAMPLING_ONLY
     if is_known(mesh_error):
-        return f"sampling, and mesh {mesh_error:.2g}"
+        return "sampling and mesh"
     return f"{_SAMPLING_ONLY}: mesh not resolved"
 
 

@@ -5,7 +5,7 @@ from math import isfinite
 
 import numpy as np
 
-from qmc_dolfinx.result.answer import risk_sections
+from qmc_dolfinx.result.answer import answer_sections
 from qmc_dolfinx.result.estimates import NOT_RESOLVED, OUTDATED, Estimate, Outcome, bias_of
 from qmc_dolfinx.result.tables import Section, Table, to_precision
 from qmc_dolfinx.support.revisions import LOSES_MASS
@@ -24,9 +24,18 @@ def format_rate(rate: float, low: float, high: float) -> str:
     return f"{rate:.2f} [{low:.2f}, {high:.2f}]" if isfinite(low) else f"{rate:.2f}"
 
 
-def sections(result: Outcome) -> list[Section]:
-    """Return everything to print. The answer comes last, where a terminal is read first."""
-    return [*details(result), *risk_sections(result), *unfinished(result)]
+def sections(result: Outcome, *, verbose: bool = False) -> list[Section]:
+    """Return what to print. The answer comes last, where a terminal is read first.
+
+    How it converged is left out, unless that is `verbose` or several N were asked for.
+    """
+    parts = details(result) if verbose else []
+    if result.estimates and not verbose:
+        if len(result.request.get("points", ())) > 1:
+            parts.append(_convergence_table(result))
+        parts += [_effort(result.estimates[-1]), *_mass_balance(result.mass_balance)]
+        parts += _budget(result) if result.error_budget else []
+    return [*parts, *answer_sections(result), *unfinished(result)]
 
 
 def unfinished(result: Outcome) -> list[Section]:
@@ -75,7 +84,7 @@ def _expectations_table(names: list[str], final: Estimate) -> Table:
             [f"E[{name}]", mean, f"{final.standard_error[i]:.2e}", f"[{low}, {high}]", variance]
         )
     return Table(
-        "Expected values", ["", "mean", "standard error", "95% interval", "variance"], rows
+        "Sampling statistics", ["", "mean", "standard error", "95% interval", "variance"], rows
     )
 
 

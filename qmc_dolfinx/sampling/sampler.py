@@ -337,9 +337,8 @@ class Sampler:
             samples = block[3] - block[2]
             self.supervisor.advance(samples, samples * summands[i].sample_cost)
 
-        label = (
-            f"N = {summands[0].points}" if len(summands) == 1 else f"{len(summands)} sets of points"
-        )
+        # Under a tolerance more rounds may follow, so the label must not promise the end.
+        label = "this round of samples" if self.sampling.is_adaptive else "sampling"
         self.run(
             label,
             [model for summand in summands for model in summand.models],

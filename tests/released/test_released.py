@@ -127,6 +127,18 @@ def test_a_result_of_version_2_opens_whole_and_is_reused(cli, solves, name):
     assert (again.probabilities, again.quantiles) == (stored.probabilities, stored.quantiles)
 
 
+@pytest.mark.parametrize("name", commands_of("format-3"))
+def test_a_result_of_version_3_opens_whole_and_is_reused(cli, name):
+    shutil.copytree(HERE / "format-3", ".", dirs_exist_ok=True)
+    arguments = commands_of("format-3")[name]
+    (stored,) = cli("report", f"{name}.h5", "--json").json["estimates"]
+    assert stored["curves" if name == "timed" else "posterior"]
+    (again,) = cli("run", *arguments, "--output", f"{name}.h5", "--json").json["estimates"]
+    assert again == stored  # the seconds too, so no sample was solved again
+    (fresh,) = cli("run", *arguments, "--output", "fresh.h5", "--json").json["estimates"]
+    assert abs(fresh["mean"][0] - stored["mean"][0]) < stored["half_width"][0]
+
+
 @pytest.mark.parametrize("name", ["porosity", "porosity-total"])
 def test_a_result_that_lost_mass_says_so_and_is_never_blended(cli, name):
     shutil.copytree(HERE / "format-2-porosity", ".", dirs_exist_ok=True)
