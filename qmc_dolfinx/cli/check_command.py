@@ -41,7 +41,7 @@ def _check(arguments: Namespace) -> None:
     values = dict(zip(solved.names, solved(y).tolist(), strict=False))
     write_atomically(path, render(study_picture(model, model.solve(y)), path.suffix[1:].lower()))
     remarks = remarks_on_files() + model.mesh_warnings() + model.remarks()
-    names = list(model.on_mesh.domain.facet_groups)
+    names = sorted(model.on_mesh.domain.facet_groups, key=str.isdigit)
     if arguments.json:
         print_json(
             {"picture": str(path), "boundaries": names, "values": values, "remarks": remarks}

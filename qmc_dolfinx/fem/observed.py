@@ -5,7 +5,7 @@ from adjoints, which take one back-substitution for each measurement with the fa
 sample already has. The slopes by the few parameters are differences, and so are all in time.
 """
 
-from typing import TYPE_CHECKING, cast
+from typing import Protocol, cast
 
 import numpy as np
 from scipy import sparse
@@ -15,11 +15,9 @@ from qmc_dolfinx.functionals.readout import key_of_flow
 from qmc_dolfinx.functionals.rows import Rows
 from qmc_dolfinx.models.observed import STEP, Observed, inputs_of
 from qmc_dolfinx.problem.functionals import Functional
+from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.support.arrays import Floats, Integers
-
-if TYPE_CHECKING:
-    from qmc_dolfinx.fem.model import FiniteElementModel
 
 # The share of a whole sample's cost that a prediction takes, by the dearest thing measured
 _COSTS = {"field": 0.02, "head": 0.6, "u": 1.0}
@@ -27,12 +25,24 @@ _COSTS = {"field": 0.02, "head": 0.6, "u": 1.0}
 _ADJOINTS_IN_A_SOLVE = 16
 
 
+class _ModelOnMesh(Protocol):
+    """What the predictions use of a finite element model."""
+
+    on_mesh: ProblemOnMesh
+    terms: int
+
+    @property
+    def discretisation(self) -> Discretisation: ...
+
+    def build(self) -> None: ...
+
+
 class ObservedOnMesh(Observed):
     """The measurements are the model's last functionals."""
 
     @property
-    def _own(self) -> "FiniteElementModel":
-        return cast("FiniteElementModel", self.model)
+    def _own(self) -> _ModelOnMesh:
+        return cast(_ModelOnMesh, self.model)
 
     @property
     def _measured(self) -> list[Functional]:

@@ -86,7 +86,7 @@ def _draw_layout(axes: Axes, model: "FiniteElementModel") -> None:
     sources = len(problem.sources)
     located = {f.name: point_of(f, domain, problem.epsilon) for f in on_mesh.functionals if f.point}
     observed = model.observed()
-    measured = cast("FiniteElementModel", observed.model).observed_points() if observed else []
+    measured = cast("FiniteElementModel", observed.model if observed else model).observed_points()
     marks = {
         ("sources", "*", "#c0392b"): on_mesh.points[:sources],
         ("wells", "v", "#1f6feb"): on_mesh.points[sources:],
@@ -101,7 +101,8 @@ def _draw_layout(axes: Axes, model: "FiniteElementModel") -> None:
         if functional.boundary:
             facets = select_facets(domain, "boundary", functional.boundary, problem.epsilon)
             middles = domain.midpoints(facets)
-            located[functional.name] = middles[len(middles) // 2]
+            # The boundary's own name stands at its middle, so this one goes to an end.
+            located[functional.name] = middles[middles.sum(axis=1).argmin()]
         elif functional.region:
             cells, regions = select_region(domain, functional.region)
             is_inside = np.isin(np.arange(len(domain.cells)), cells)
@@ -169,7 +170,7 @@ def _name_boundaries(axes: Axes, on_mesh: ProblemOnMesh) -> None:
             )
             axes.annotate(
                 literal(name),
-                place,
+                tuple(place),
                 offset,
                 textcoords="offset points",
                 ha="center",

@@ -16,7 +16,8 @@ def test_run_prints_intervals_and_says_what_they_cover(cli):
     assert all(part in text for part in ("E[G1]", "E[G2]", "95% interval", "sampling only"))
     (final,) = content["estimates"]
     assert (final["points"], final["shifts"], final["solves"]) == (251, 16, 4016)
-    assert f"{final['standard_error'][0]:.2e}" in text
+    error = f"{final['standard_error'][0]:.2e}"
+    assert error not in text and error in cli("run", *SMALL, "--verbose").out
     assert content["output"].startswith("results/paper-")
 
 

@@ -18,7 +18,8 @@ def test_an_example_is_complete_and_can_be_drawn(cli, name):
     assert cli("init", name, "--output", "new").status == 0
     outcome = cli("check", f"new/{name}.toml", "--json")
     assert outcome.status == 0, outcome.err
-    assert not any(remark.startswith("Warning") for remark in outcome.json["remarks"])
+    warnings = [remark for remark in outcome.json["remarks"] if remark.startswith("Warning")]
+    assert ["--total-tol" in warning for warning in warnings] == [True] * (name == "plume")
     assert imread(outcome.json["picture"]).std() > 0.05
 
 

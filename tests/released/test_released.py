@@ -131,10 +131,12 @@ def test_a_result_of_version_2_opens_whole_and_is_reused(cli, solves, name):
 def test_a_result_of_version_3_opens_whole_and_is_reused(cli, name):
     shutil.copytree(HERE / "format-3", ".", dirs_exist_ok=True)
     arguments = commands_of("format-3")[name]
-    (stored,) = cli("report", f"{name}.h5", "--json").json["estimates"]
-    assert stored["curves" if name == "timed" else "posterior"]
-    (again,) = cli("run", *arguments, "--output", f"{name}.h5", "--json").json["estimates"]
-    assert again == stored  # the seconds too, so no sample was solved again
+    report = cli("report", f"{name}.h5", "--json").json
+    again = cli("run", *arguments, "--output", f"{name}.h5", "--json").json
+    # The estimates hold the seconds too, which a sample that is solved again would change.
+    for key in ("estimates", "probabilities", "curves" if name == "timed" else "posterior"):
+        assert again[key] == report[key]
+    (stored,) = report["estimates"]
     (fresh,) = cli("run", *arguments, "--output", "fresh.h5", "--json").json["estimates"]
     assert abs(fresh["mean"][0] - stored["mean"][0]) < stored["half_width"][0]
 

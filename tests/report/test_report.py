@@ -41,7 +41,7 @@ def test_a_report_needs_no_dolfinx_and_keeps_names_as_text(tmp_path):
     page = Page(tmp_path / "r.html")
     images = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
     assert len(images) == 2 * len(NAMES) + 4
-    assert page.text.index("total error") < page.text.index("Convergence")
+    assert page.text.index("95% interval") < page.text.index("Convergence")
     assert all(source.startswith("data:image/png") for source in images)
     assert not {"script", "link", "a"} & {tag for tag, _ in page.tags}
     assert all(text in page.text for text in [*NAMES, "Error budget", "rate", "epsilon = 0.1"])
