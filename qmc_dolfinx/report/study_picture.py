@@ -91,7 +91,7 @@ def _draw_layout(axes: Axes, model: "FiniteElementModel") -> None:
         ("sources", "*", "#c0392b"): on_mesh.points[:sources],
         ("wells", "v", "#1f6feb"): on_mesh.points[sources:],
         ("observations", "s", "#2da44e"): measured,
-        ("functionals", "o", "#1c2128"): list(located.values()),
+        ("functionals", "o", "#1c2128"): np.array(list(located.values())),
     }
     for (label, marker, colour), places in marks.items():
         if len(places):
