@@ -30,4 +30,4 @@ if __name__ == "__main__":
             command(folder, "check", f"{example}.toml")
             keep(folder / f"{example}-check.png")
         command(folder, "run", "spill.toml", "--output", "spill.h5", "--report")
-        keep(folder / "spill-curves.png")
+        keep(folder / "spill-curve-1.png")

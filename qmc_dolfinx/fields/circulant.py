@@ -18,12 +18,13 @@ from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
 
 # The grid has at least so many cells to a correlation length, by dimension, and is at least as fine
-# as the user's mesh. It gives up on the first if the periodic grid would pass the second number,
-# whose FFT takes as long as a solve of modest size.
+# as the user's mesh. It has fewer if the periodic grid would pass _USUAL_POINTS, whose FFT takes as
+# long as a modest solve. Beyond _MOST_POINTS, one sample's arrays would take gigabytes.
 _CELLS_IN_A_LENGTH = {2: 16, 3: 4}
 _USUAL_POINTS = 1 << 21
 _MOST_POINTS = 1 << 25
-# The periodic grid is padded until the covariance is right to this share of the variance.
+# The periodic grid is padded until the covariance is right to this share of the variance. If it
+# grows too large first, the run reports the `error` that is left.
 _ACCURACY = 2e-3
 
 
@@ -59,7 +60,8 @@ class CirculantGrid:
             spectrum = self._spectrum()
             self.error = 2 * float(np.maximum(-spectrum, 0).sum() / np.abs(spectrum).sum())
             periods = np.where(periods * self._spacing < 2 * reach, 3 * periods // 2, periods)
-            is_last = prod(periods.tolist()) > 4 * _USUAL_POINTS or (periods < self._periods).all()
+            has_grown = (periods >= self._periods).any()
+            is_last = prod(periods.tolist()) > 4 * _USUAL_POINTS or not has_grown
             if self.error <= _ACCURACY or is_last:
                 break
         self._eigenvalues = np.maximum(spectrum, 0.0)

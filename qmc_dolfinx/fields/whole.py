@@ -25,7 +25,7 @@ from qmc_dolfinx.support.arrays import Floats, Integers
 # The longest waves that the lattice gets. More hardly lower the error of a rough field's mean, and
 # each costs a product with the mesh's points in every sample.
 WAVES = 63
-_SEEDS = 2.0**40  # in a unit of the last factor
+_SEEDS = 2.0**40  # the remainder's seed is the last factor's size times this, rounded
 # A sum of which the others leave less than this share unexplained adds no term.
 _DEPENDENT = 1e-12
 # A cell's average takes about so many points for each of the grid's, but no more along an axis than
@@ -88,10 +88,10 @@ class WholeField(Expansion):
     def averaging(self, lagrange: LagrangeSpace, reference: Floats) -> View:
         """Return the view at reference points of each cell, ordered as (points, cells).
 
-        A cell that is larger than the grid's sees the field's projection onto its polynomials. The
-        ground then conducts as its geometric mean, which in 2D is right for isotropic roughness.
-        Single points would give it the harmonic mean, and the mesh error would fall far more
-        slowly.
+        A cell that is larger than the grid's sees the field's projection onto polynomials of the
+        degree of its flux, which is one below u's. The ground then conducts as its geometric mean,
+        which in 2D is right for isotropic roughness. Single points would give it the harmonic mean,
+        and the mesh error would fall far more slowly.
         """
         domain = lagrange.domain
         cells = len(domain.cells)
@@ -154,6 +154,7 @@ class WholeField(Expansion):
         return lambda factors: np.array(list(map(remainder, factors)))
 
     def variance_captured(self, count: int) -> float:
+        """The remainder is always included, so only the grid's own error is missing."""
         return 1 - self.grid.error
 
     def _sums(self, values: Floats) -> Floats:

@@ -92,7 +92,7 @@ class Component:
         moved = z.copy()
         moved[:, : len(self.centre)] -= self.centre
         along = moved[:, : len(self.centre)] @ self.directions
-        spread = along * self._precisions
+        spread = along * self._inverse_deviations
         rest = moved - self._lifted(along, z)
         valley, factors = self._in_valley(observed, rule, rest, spread)
         stiff = self.stiff
@@ -102,7 +102,7 @@ class Component:
         return spread, self._log_density(z, rest, standard, factors)
 
     @property
-    def _precisions(self) -> Floats:
+    def _inverse_deviations(self) -> Floats:
         """One over Laplace's standard deviation along each direction."""
         return np.asarray(np.sqrt(1 + (self.slopes**2).sum(axis=0)))
 
@@ -117,7 +117,7 @@ class Component:
     ) -> tuple[Floats, Floats]:
         """Return z with its stiff scores fitted, and Cholesky's factors of their precision."""
         stiff = self.stiff
-        along = spread / self._precisions
+        along = spread / self._inverse_deviations
         along[:, :stiff] = 0.0
         z = rest + self._lifted(along, rest)
         z[:, : len(self.centre)] += self.centre
@@ -137,7 +137,10 @@ class Component:
         return z, np.linalg.cholesky(slopes.mT @ slopes + np.eye(stiff))
 
     def _linearised(self, observed: Observed, z: Floats) -> tuple[Floats, Floats]:
-        """Return the residuals at z and their stiff slopes. Where the model fails, it makes do."""
+        """Return the residuals at z and their stiff slopes.
+
+        Where the model fails, they are zero residuals and the centre's slopes, so z stays in place.
+        """
         directions = self._lifted(np.eye(self.stiff), np.zeros((self.stiff, len(z)))).T
         try:
             residuals, slopes = linearised_at(observed, z, directions)
@@ -158,5 +161,9 @@ class Component:
             constant = gammaln(half) - gammaln(freedom / 2) - count / 2 * np.log(freedom / 2)
             of_spread = constant - half * np.log1p(squares / freedom)
         volume = np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
-        volume += np.log(self._precisions[self.stiff :]).sum() - np.log(np.diag(self.scatter)).sum()
+        volume += (
+            np.log(self._inverse_deviations[self.stiff :]).sum()
+            - np.log(np.diag(self.scatter)).sum()
+        )
+        # Dividing by the prior leaves (|z|² − |rest|²) / 2, which is written so as not to cancel.
         return np.asarray(of_spread + volume + ((z - rest) * (z + rest)).sum(axis=1) / 2)

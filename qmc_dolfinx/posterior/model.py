@@ -96,11 +96,20 @@ class PosteriorModel(Model):
         return self._observed.model.inputs(self.mapped(y)[0])
 
     def events(self) -> list[Event]:
-        """Return the prior's events. The map keeps those that no measurement informs."""
+        """Return the prior's events, with their points padded to this model's inputs.
+
+        The map leaves an input alone if no measurement informs it, so an event of such inputs is
+        found as in the prior. For other events the points are only a guess at where u jumps.
+        """
         own = ((0, 0), (0, 0), (OWN_SCORES, self._scores - self._observed.model.dimension))
         return [replace(e, points=np.pad(e.points, own)) for e in self._observed.model.events()]
 
     def weights(self, rule: str) -> Weights:
+        """Return the lattice's weights, which are the same for all rules.
+
+        Of the proposal's own two inputs, the first picks the component, and so matters as much as
+        any. The second scales Student's tails, and matters less.
+        """
         of_model = self._observed.model.weights("tent").log_product
         importance = np.exp((of_model - of_model.max()) / 2)
         importance = np.pad(importance, (0, self._scores - len(importance)), mode="edge")
@@ -162,6 +171,7 @@ class PosteriorOnMesh(PosteriorModel, MeshModel):
         return _AdaptedLevels(hierarchy, self._with, np.hstack([np.eye(len(scales)), self._gains]))
 
     def functionals_at(self, y: Floats) -> Floats:
+        """Here y is a `Residual`'s, which holds the observed model's inputs, already mapped."""
         values = self._model.functionals_at(y)
         return values[:, : len(self.names)] + values[:, len(self.names) :] @ self._gains.T
 

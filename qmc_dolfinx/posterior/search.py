@@ -1,6 +1,10 @@
 """Finds a proposal for the posterior. Ranks share the work, and the checkpoint keeps it.
 
-1. The measurements are fitted from the prior's centre and from many random starts (fitting.py).
+A *score* is an input written as a standard normal variable. A *witness* is the best fit to
+randomly perturbed data from a random start, as in randomised maximum likelihood. It lies where a
+sample of the posterior might, so a good proposal must be able to reach it.
+
+1. The measurements are fitted from the prior's centre, and for many witnesses (fitting.py).
 2. The first component comes from the centre's fit. If the residuals are linear in the scores, that
    is the posterior exactly, which is kriging.
 3. *Pilots* of a few hundred samples choose how hard each sample is fitted, and adapt the map.
@@ -35,10 +39,10 @@ class Pilot:
     """A few samples of a proposal, as in `Mapped` but with the likelihood in their weights."""
 
     proposal: Proposal
-    z: Floats
-    log_weights: Floats
-    spreads: Floats
-    log_parts: Floats
+    z: Floats  # the samples' scores, (n, scores)
+    log_weights: Floats  # (n,)
+    spreads: Floats  # their offsets along each component's informed directions, side by side
+    log_parts: Floats  # each component's part of the mixture's density over the prior's
 
     @property
     def weights(self) -> Floats:
@@ -91,7 +95,7 @@ class Search:
                 "only inputs far outside their laws fit the observations. Check the observations "
                 "and their units, or widen the laws."
             )
-        if not first.freedom:
+        if not first.freedom:  # a component without Student's tails is that of a linear model
             return Found(self._pilot(proposal), is_exact=True, is_covered=True)
         pilot = self._fitted(proposal)
         while (uncovered := self._uncovered(pilot, pilot.proposal, witnesses)) is not None:

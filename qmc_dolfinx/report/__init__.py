@@ -1,1 +1,1 @@
-"""The page, figures and exports of a stored run."""
+"""Pages, pictures and exports for people to look at."""

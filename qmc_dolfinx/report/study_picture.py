@@ -157,6 +157,7 @@ def _draw_facets(axes: Axes, on_mesh: ProblemOnMesh, parts: list[tuple[Integers,
 
 def _name_boundaries(axes: Axes, on_mesh: ProblemOnMesh) -> None:
     domain = on_mesh.domain
+    # A name with a colon is a file format's own, such as gmsh:bounding_entities.
     named = {name: own for name, own in domain.facet_groups.items() if len(own) and ":" not in name}
     # A gmsh file has each name's number too.
     words = {name: own for name, own in named.items() if not name.lstrip("-").isdigit()} or named

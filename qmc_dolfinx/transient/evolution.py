@@ -52,7 +52,7 @@ class Watch(Protocol):
 
     @property
     def is_searched(self) -> np.ndarray:
-        """Which curves must be accurate at all times, (k,)."""
+        """Which curves are searched for a peak or an arrival, and so matter at all times, (k,)."""
 
     @property
     def state_times(self) -> Floats:
@@ -74,6 +74,7 @@ def evolve(space: KrylovSpace, schedule: Schedule, watch: Watch, tolerance: floa
             )
         return solved[size]
 
+    # Each load starts its own chain of vectors, f, Z f, Z² f, …, and each chain needs its length.
     smaller = tuning.FIRST_VECTORS * max(min(space.width, tuning.MOST_CHAINS), 1) + space.width
     with np.errstate(all="ignore"):  # too small a space may be unstable, and then is not accepted
         while True:
@@ -82,12 +83,13 @@ def evolve(space: KrylovSpace, schedule: Schedule, watch: Watch, tolerance: floa
             )
             space.grow(smaller + int(growth))
             current = trial(space.size)
-            error = 0.0 if space.is_complete else current.change_from(trial(smaller))
+            # A complete space holds the exact solution, so only an explosion counts as an error.
+            error = current.change_from(current if space.is_complete else trial(smaller))
             if not error < np.inf and not space.is_guarded:
                 space.is_guarded = True
                 solved.clear()
                 continue
-            if not error <= tolerance and space.size < tuning.MOST_VECTORS:
+            if not (error <= tolerance or space.is_complete) and space.size < tuning.MOST_VECTORS:
                 smaller = space.size
                 continue
             if not error <= tuning.WORST_ERROR:
@@ -96,7 +98,10 @@ def evolve(space: KrylovSpace, schedule: Schedule, watch: Watch, tolerance: floa
                     "long a time: lower the end, or use --stabilization supg"
                 )
             is_coarse = current.coarse_steps(tolerance)
-            if not is_coarse.any() or len(steps) > tuning.MOST_STEPS:
+            is_last = len(steps) > tuning.MOST_STEPS
+            if is_last and current.coarse_steps(tuning.WORST_ERROR).any():
+                raise RunError("u changes too often in time: smooth the data, or lower the end")
+            if is_last or not is_coarse.any():
                 return current.evolution
             steps, inputs = steps.halved(is_coarse, inputs)
             solved.clear()
@@ -145,5 +150,7 @@ class _Trial:
         read = steps.locate(watch.state_times)[0]
         is_coarse[read] |= of_state[read] > tolerance
         shares = steps.sizes / steps.edges[-1]
+        # The errors of many steps add up, so each may take only a hundredth of the tolerance. The
+        # root of its share of the time spares the short ones, whose errors mostly decay.
         is_coarse |= of_state**2 * np.sqrt(shares) > 0.01 * tolerance
         return is_coarse & (shares > tuning.SHORTEST_STEP)

@@ -81,7 +81,9 @@ class KrylovSpace:
         if self.is_guarded:
             matrix, rotation = linalg.schur(matrix, check_finite=False)
             np.fill_diagonal(matrix, np.abs(np.diag(matrix)))
-        elif self.width > 1:
+        elif (
+            self.width > 1
+        ):  # `integrate` needs a Hessenberg matrix, which one load gives by itself
             matrix, rotation = linalg.hessenberg(matrix, calc_q=True, check_finite=False)
         else:
             return in_time.integrate(matrix, self._shift, steps, _times(inputs, loads))
@@ -94,6 +96,7 @@ class KrylovSpace:
         weighted = self._weights * vector
         length = left = np.sqrt(weighted @ vector)
         coordinates = np.zeros(self._count + 1)
+        # One pass is over the latest vectors, and then up to two are over all.
         for first in (max(self._count - _LATEST, 0), 0, 0):
             before = left
             overlaps = basis[first:] @ weighted

@@ -33,7 +33,14 @@ def curves_of(functionals: Sequence[Functional], end: float) -> CurveLayout:
 
 
 class TimeReadout:
-    """The functionals of u on one discretisation."""
+    """The functionals of u on one discretisation.
+
+    Each is a function of some *outputs*, which are linear in u. Those of the head and the field do
+    not change in time, and expressions are computed last, so neither is read here.
+
+    `of_u` has the indices of the others. Of these, the `linear` ones have a few outputs and report
+    a curve. A maximum or a minimum has an output for each node, in `extreme_rows`.
+    """
 
     def __init__(self, discrete: Discretisation) -> None:
         self.functionals = functionals = discrete.on_mesh.functionals
@@ -42,15 +49,18 @@ class TimeReadout:
         self._readout = discrete.readout
         self.of_u = [i for i, f in enumerate(functionals) if not f.of and f.expression is None]
         self.linear = [i for i in self.of_u if functionals[i].has_curve]
-        places = {
-            i: np.arange(len(discrete.readout.rows))[discrete.readout.part(i)[1]] for i in self.of_u
-        }
+        self._parts = {}
+        places = {}
+        for i in self.of_u:
+            self._parts[i], own_rows = discrete.readout.part(i)
+            places[i] = np.arange(len(discrete.readout.rows))[own_rows]
         # The linear functionals are read together, since they are read again and again.
         together = np.concatenate([np.zeros(0, int), *(places[i] for i in self.linear)])
         self.linear_rows = StateRows(discrete, discrete.outputs[together])
         ends = np.cumsum([0, *(len(places[i]) for i in self.linear)])
         self._linear_places = [slice(*pair) for pair in pairwise(ends)]
-        self._is_plain = all(self._readout.part(i)[0].is_plain for i in self.linear)
+        # A plain functional is its one output, with no parameter in its weight and no division.
+        self._is_plain = all(self._parts[i].is_plain for i in self.linear)
         self.extreme_rows = {
             i: StateRows(discrete, discrete.outputs[places[i]])
             for i in self.of_u
@@ -80,12 +90,12 @@ class TimeReadout:
         return np.stack([self._instants(i, sample, outputs[..., own], at) for i, own in pairs], -1)
 
     def linear_floors(self, sample: TransientSample) -> Floats:
-        """Return for each linear functional the size that counts as faint, if u is of size 1."""
+        """Return for each linear functional the size that it would have where u is about 1."""
         floors = sample.noise_floors(self.linear_rows)
         if self._is_plain:
             return floors
         parameters = {**sample.parameters, **self.clock.at(np.array([self.clock.end]))}
-        slopes = [self._readout.part(i)[0].slope(None, parameters) for i in self.linear]
+        slopes = [self._parts[i].slope(None, parameters) for i in self.linear]
         pairs = zip(slopes, self._linear_places, strict=True)
         return np.array([np.abs(slope) @ floors[own] for slope, own in pairs])
 
@@ -135,7 +145,7 @@ class TimeReadout:
         """Return a functional's values from its outputs (…, rows) at the `times` (…)."""
         parameters = {**sample.parameters, **self.clock.at(times.ravel())}
         flat = outputs.reshape(times.size, outputs.shape[-1]).T
-        return self._readout.part(index)[0].values(flat, parameters).reshape(times.shape)
+        return self._parts[index].values(flat, parameters).reshape(times.shape)
 
 
 class SampleWatch:
@@ -164,9 +174,11 @@ class SampleWatch:
         # A flux is singular in the first step, which must not set its scale.
         peaks = np.abs(evolution.steps.at(curves, self.times)).max(axis=0)
         peaks[self.is_searched] = np.abs(curves[..., self.is_searched]).max(axis=(0, 1))
-        return curves, np.maximum(
-            np.minimum(np.maximum(peaks, floors), self._levels), tuning.FAINT * floors
-        )
+        # An error is relative to the curve's peak, or to u's typical size if the plume misses it.
+        scales = np.maximum(peaks, floors)
+        # An arrival's level lowers that scale, but not down to the rounding noise.
+        scales = np.minimum(scales, self._levels)
+        return curves, np.maximum(scales, tuning.FAINT * floors)
 
 
 def _positive(times: ArrayLike) -> Floats:

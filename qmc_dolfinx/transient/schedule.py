@@ -6,7 +6,8 @@ combination. Assembly then needs to know nothing of time. Where an expression do
 for a moving source, its values at many places are the signals.
 
 The h_k are polynomials on steps. Those steps end wherever an expression jumps or turns steeply,
-which is found from the expression itself, so that no short pulse can fall between two nodes.
+which is found from the expression itself, so that no short pulse can fall between two nodes. If
+such a time depends on the place, it is found at a few places.
 """
 
 from collections.abc import Callable
@@ -85,6 +86,7 @@ class Scheduler:
         turns += [crossings.at(parameters) for crossings in self._crossings]
         steps = _through(np.concatenate([np.zeros(0), *turns]), np.linspace(0, end, count + 1), end)
         steps, signals = self._resolved(steps, parameters, tolerance)
+        # At the start and after a jump, u changes on all scales. So short steps come first there.
         is_jump = steps.jumps(signals) > np.sqrt(tolerance)
         after = np.append(0.0, steps.edges[1:-1][is_jump])
         graded = after[:, None] + end / count / 4.0 ** np.arange(1, tuning.GRADED_STEPS + 1)
@@ -152,7 +154,9 @@ def _interpolated(steps: Steps, signals: Floats, tolerance: float) -> Schedule:
         return Schedule(steps.times[:1, 0], steps, signals)
     triangle, order = linalg.qr(columns, mode="r", pivoting=True, check_finite=False)
     pivots = np.abs(np.diag(triangle))
-    count = int((pivots > (0.1 * tolerance if len(columns) > 32 else 1e-13) * pivots[0]).sum())
+    # A few signals are each kept exactly. The many of moving data are cut to the tolerance.
+    least = 0.1 * tolerance if len(columns) > tuning.FEW_SIGNALS else 1e-13
+    count = int((pivots > least * pivots[0]).sum())
     if count > tuning.MOST_LOADS:
         raise RunError(
             "the data move too far for their width, or with too sharp an edge: widen or smooth "
@@ -166,7 +170,7 @@ def _interpolated(steps: Steps, signals: Floats, tolerance: float) -> Schedule:
 
 
 class _Crossings:
-    """Finds the times at which an expression jumps, kinks or turns steeply, wherever in space.
+    """Finds the times at which an expression jumps, kinks or turns steeply.
 
     They are where an abrupt operation's argument crosses one of its levels, as for the surfaces
     that a mesh is cut along (expressions/contours.py).
@@ -177,20 +181,25 @@ class _Crossings:
         fields = pointwise.symbols(domain.dimension + len(formula.arrays))
         self._symbols = dict(zip(formula.names, pointwise.symbols(len(formula.names)), strict=True))
         expression = formula.given(self._symbols).to_ufl(fields, epsilon, domain.length)
-        unknown = {*fields, *(self._symbols.get(name) for name in clock.tables)}
+        tables = {self._symbols.get(name) for name in clock.tables}
+        cells = np.linspace(0, len(domain.cells) - 1, tuning.TIMED_PLACES).astype(int)
+        at_places = np.transpose(formula.fields_at(domain.midpoints()[cells]))
+        places = [dict(zip(fields, map(Range.linear, own), strict=True)) for own in at_places]
         self._time = self._symbols.get("t")
-        self._turns = []
+        self._turns: list[tuple[Turn, dict[Any, Range]]] = []  # each with its place, if it has one
         for turn in turns_of(expression):
             terminals = set(traverse_unique_terminals(turn.argument))
-            if self._time in terminals and terminals.isdisjoint(unknown):
-                self._turns.append(turn)
+            if self._time in terminals and terminals.isdisjoint(tables):
+                is_uniform = terminals.isdisjoint(fields)
+                self._turns += [(turn, place) for place in ([{}] if is_uniform else places)]
 
     def at(self, parameters: Values) -> Floats:
         """Return the times for one sample."""
         symbols = self._symbols.items()
-        known = {symbol: Range.linear(parameters[n]) for n, symbol in symbols if n in parameters}
+        given = {symbol: Range.linear(parameters[n]) for n, symbol in symbols if n in parameters}
         found = [np.zeros(0)]
-        for turn in self._turns:
+        for turn, place in self._turns:
+            known = given | place
             whole = self._range(turn, known, np.zeros(1), self._end)
             levels = np.array(turn.levels(float(np.min(whole.low)), float(np.max(whole.high))))
             if len(levels) and whole.at_vertices is not None:  # then the argument is linear in t

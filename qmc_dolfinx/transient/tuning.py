@@ -40,6 +40,11 @@ MOVING_STEPS = 64
 MOVING_PLACES = 4096
 MOST_MOVING_STEPS = 512
 MOST_LOADS = 200
+# Where the time of a pulse depends on the place, steps end at its times in so many places. One
+# would do to notice it, and the steps are then halved for the others.
+TIMED_PLACES = 4
+# Up to so many signals, a load for each costs little.
+FEW_SIGNALS = 32
 
 # The curves are reported at so many even intervals.
 CURVE_INTERVALS = 100

@@ -114,6 +114,17 @@ def test_a_solution_in_the_elements_space_is_exact_with_every_term_in_time(stabi
     assert found == pytest.approx([0.69 * np.cos(2.1) + 0.7, -0.01 * np.cos(3)], abs=2e-5)
 
 
+def test_a_short_pulse_whose_time_depends_on_the_place_is_not_missed():
+    found = values_of(
+        [Functional("mass", kind="integral")],
+        cells=6,
+        source="exp(-((t - 0.4037 - 1e-5*x) / 1e-5)^2) / 1e-5",
+        time=Time(1),
+        boundaries=[Boundary("all", flux=0)],
+    )
+    assert found == pytest.approx([np.sqrt(np.pi)], rel=1e-3)
+
+
 def test_a_source_that_moves():
     """Space and time do not separate in it. Without a flow, u is its integral over time."""
     found = values_of(
