@@ -62,31 +62,41 @@ def field() -> None:
 
 
 def mean() -> None:
-    """Monte Carlo is projected, on the coarsest even mesh whose bias is 0.7 of the tolerance."""
+    """Monte Carlo is projected, on the even mesh and the degree that are fastest for it."""
     keys = {"epsilon": 0.02, "functionals": [qmc.Functional("mass", kind="integral")]}
-    size = qmc.estimate(qmc.FiniteElementModel(aquifer(rough(), cells=16, **keys)), points=16).mean[
-        0
-    ]
+
+    def model_of(**scheme: object) -> qmc.FiniteElementModel:
+        return qmc.FiniteElementModel(aquifer(rough(), cells=16, **keys, **scheme))
+
+    coarse = qmc.estimate(model_of(degree=2, stabilization="supg"), points=32)
+    levels = {
+        (degree, 16 << i): model_of(degree=degree, stabilization="supg").refined().level(i)
+        for degree in (1, 2)
+        for i in range(3)
+    }
+    y = np.random.default_rng(0).random((20, levels[1, 16].dimension)) - 0.5
+    means = {key: level(np.vstack([y, -y])).mean() for key, level in levels.items()}
+    limit = 2 * means[2, 64] - means[2, 32]  # a rough field's mesh error is of first order
+    truth = coarse.mean[0] + limit - means[2, 16]
+    tolerance = 0.01 * truth
+    peers = []
+    for key, level in levels.items():
+        if (room := tolerance**2 - (means[key] - limit) ** 2) > 0:
+            samples = coarse.variance[0] / room
+            seconds = samples * common.seconds(lambda level=level: level(y)) / len(y)
+            peers.append((seconds, samples, *key))
     runs = []
     for seed in range(common.SEEDS):
         start = time.perf_counter()
-        model = qmc.FiniteElementModel(aquifer(rough(), cells=16, **keys))
-        result = qmc.estimate(model, total_tol=0.01 * size, seed=seed, time_limit=120)
-        runs.append((time.perf_counter() - start, result.mean[0], result.converged))
-    model = qmc.FiniteElementModel(aquifer(rough(), cells=16, stabilization="supg", **keys))
-    y = np.random.default_rng(0).random((48, model.dimension)) - 0.5
-    levels = list(map(model.refined().level, range(5)))
-    values = np.array([level(y)[:, 0] for level in levels])
-    biases = np.abs((values - (2 * values[-1] - values[-2])).mean(axis=1)) / size
-    needed = int(np.append(biases <= 0.007, True).argmax().clip(max=len(levels) - 1))
-    samples = result.variance[0] / (0.01**2 - min(biases[needed], 0.007) ** 2) / size**2
-    projected = samples * common.seconds(lambda: levels[needed](y[:8])) / 8
-    seconds, means, converged = np.array(runs).T
-    common.header("converged", "scatter", "ours, s", "its cells", "its samples", "its s", "ratio")
-    scatter = float(means.std(ddof=1) / size)
+        result = qmc.estimate(model_of(), total_tol=tolerance, seed=seed, time_limit=120)
+        runs.append((time.perf_counter() - start, result.mean[0] - truth, result.converged))
+    seconds, errors, converged = np.array(runs).T
     ours = float(np.median(seconds))
-    common.row(converged.sum(), scatter, ours, 16 << needed, samples, projected, projected / ours)
-    print("Relative biases of the even meshes:", biases.round(4))
+    common.header(
+        "converged", "RMS, in tolerances", "ours, s", "its s", "samples", "degree", "cells", "ratio"
+    )
+    error = float(np.sqrt((errors**2).mean()) / tolerance)
+    common.row(converged.sum(), error, ours, *min(peers), min(peers)[0] / ours)
 
 
 def job(cells: int, is_iterative: int, seed: int) -> None:

@@ -27,11 +27,11 @@ if TYPE_CHECKING:
     from qmc_dolfinx.problem.points import Source, Well
     from qmc_dolfinx.problem.statement import Problem
     from qmc_dolfinx.problem.time import Time
+    from qmc_dolfinx.records.observations import Observation
     from qmc_dolfinx.result.result import Result
     from qmc_dolfinx.storage.result_file import load_result
     from qmc_dolfinx.study.study_file import load_problem
     from qmc_dolfinx.support.errors import InputError, RunError
-    from qmc_dolfinx.support.observations import Observation
 
 __version__ = "0.3.0"
 
@@ -64,7 +64,7 @@ _HOMES = {
     "models.function": ["FunctionModel"],
     "jobs.job": ["estimate"],
     "storage.result_file": ["load_result"],
-    "support.observations": ["Observation"],
+    "records.observations": ["Observation"],
     "support.errors": ["InputError", "RunError"],
 }
 _WITH_DOLFINX = {

@@ -44,7 +44,7 @@ def test_imports_point_down_and_load_mpi_before_dolfinx(layer):
         assert layers <= set(LAYERS[LAYERS.index(layer) :]), path
         stack = [name[0] for name in names if name[0] in ("mpi4py", "dolfinx", "petsc4py")]
         assert stack[:1] in ([], ["mpi4py"]), path
-        assert not stack or layer not in ("lattice", "result", "storage", "support"), path
+        assert not stack or layer not in ("lattice", "records", "result", "storage", "support")
         assert layer != "estimators" or not layers & {"fem", "problem", "mesh"}, path
 
 

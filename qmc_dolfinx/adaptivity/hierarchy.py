@@ -29,9 +29,9 @@ from qmc_dolfinx.mesh.triangulation import Triangulation
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Record, Residual, WorkSharing
 from qmc_dolfinx.problem.functionals import EXTREMES
 from qmc_dolfinx.problem.statement import coefficients_of, files_of, is_named, selections_of
+from qmc_dolfinx.records.mesh_record import Mesh
 from qmc_dolfinx.support.arrays import Floats, fingerprint
 from qmc_dolfinx.support.errors import InputError, RunError, SampleError
-from qmc_dolfinx.support.mesh_record import Mesh
 from qmc_dolfinx.support.revisions import FITTED_TO_JUMPS, WEIGHTED_BY_POROSITY
 
 

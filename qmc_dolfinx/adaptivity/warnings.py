@@ -46,9 +46,8 @@ def mesh_warnings(discrete: Discretisation, terms: int) -> list[str]:
 def _unseen_data(discrete: Discretisation) -> Iterator[str]:
     """Yield a phrase for each source, region, weight or boundary datum that the mesh misses."""
     domain = discrete.domain
-    shares, weights = quadrature(
-        domain.dimension, data_quadrature(discrete.scheme.degree)["quadrature_degree"]
-    )
+    degree = discrete.scheme.degree
+    of_recharge = data.IN_CELLS["recharge"], data.IN_CELLS["recharge_value"]
     linear = basix.ufl.element("Lagrange", domain.mesh.basix_cell(), 1).basix_element
     for name, value in data.in_cells(discrete):
         if discrete.lagrange.from_files(value):
@@ -61,6 +60,10 @@ def _unseen_data(discrete: Discretisation) -> Iterator[str]:
         corners = domain.vertices[domain.cells]
         if not (datum.examine(corners)[1] > 4).any():
             continue
+        # Recharge is taken at the points of the flow's rule, which are fewer than a source's.
+        is_recharge = name.removeprefix("the ") in of_recharge
+        order = 2 * degree if is_recharge else data_quadrature(degree)["quadrature_degree"]
+        shares, weights = quadrature(domain.dimension, order)
         true = project_datum(datum, corners, linear)[0].mean(axis=1) * domain.volumes
         missed = true - datum.at(shares @ corners) @ weights * domain.volumes
         if (

@@ -48,8 +48,9 @@ def _inflow_without_a_value(discrete: Discretisation, terms: int) -> Iterator[st
             place = rough_point(domain.midpoints(facets)[entering.max(axis=1).argmax()])
             yield (
                 f"Warning: the flow enters near {place}, where the boundary has a flux and no "
-                "value, so the problem may be ill-posed. Give the inflow a value, or if it is a "
-                "wall, list it under the field's walls."
+                "value, so the problem may be ill-posed. That may happen in some samples only. "
+                "Give the inflow a value, or if eddies cross a wall there, list it under the "
+                "field's walls."
             )
 
 

@@ -27,12 +27,12 @@ from qmc_dolfinx.estimators.single_level import (
 from qmc_dolfinx.estimators.time_error import choose_time_tolerance
 from qmc_dolfinx.estimators.truncation import choose_terms
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Residual
+from qmc_dolfinx.records.mesh_record import Mesh
 from qmc_dolfinx.result.estimates import Estimate, SummandEstimate
 from qmc_dolfinx.sampling.sampler import Sampler, Stopped
 from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.mesh_record import Mesh
 
 _TOO_ROUGH = (
     "the field is too rough for this tolerance. Raise --total-tol, or --terms for more modes."

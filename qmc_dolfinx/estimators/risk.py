@@ -13,11 +13,11 @@ from qmc_dolfinx.estimators import tuning
 from qmc_dolfinx.estimators.engines import Engines
 from qmc_dolfinx.estimators.near_threshold import Assessment, NearThreshold, Question
 from qmc_dolfinx.estimators.single_level import check_affordable, with_summand_doubled
+from qmc_dolfinx.records.questions import Questions
 from qmc_dolfinx.result.estimates import Estimate
 from qmc_dolfinx.result.risk import Distribution, Probability, Quantile, Risk, is_known
 from qmc_dolfinx.sampling.sampler import Sampler, Stopped
 from qmc_dolfinx.sampling.summands import Summand
-from qmc_dolfinx.support.questions import Questions
 
 # A result holds the distributions of at most so many functionals, to keep it small.
 _MOST_CURVES = 12

@@ -18,6 +18,7 @@ from qmc_dolfinx.estimators.single_level import check_affordable, with_summand_d
 from qmc_dolfinx.lattice.points import RULES
 from qmc_dolfinx.lattice.weights import Weights
 from qmc_dolfinx.models.base import Model
+from qmc_dolfinx.records.events import Event
 from qmc_dolfinx.result.estimates import Estimate
 from qmc_dolfinx.result.risk import Sensitivity
 from qmc_dolfinx.sampling.options import Sampling
@@ -25,7 +26,6 @@ from qmc_dolfinx.sampling.sampler import Sampler
 from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.sampling.unseen import unseen_in_tail
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
-from qmc_dolfinx.support.events import Event
 
 # It is added to each half-width, so that an index of exactly 0 is covered.
 _ROUNDING = 1e-9

@@ -44,11 +44,11 @@ from qmc_dolfinx.problem.observations import MEASURED
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.statement import Problem, is_named
+from qmc_dolfinx.records.events import Event
+from qmc_dolfinx.records.questions import Questions
 from qmc_dolfinx.solvers.options import checked_options, has_factors
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
 from qmc_dolfinx.support.errors import InputError, RunError, SampleError
-from qmc_dolfinx.support.events import Event
-from qmc_dolfinx.support.questions import Questions
 from qmc_dolfinx.support.values import number
 from qmc_dolfinx.transient.discretisation import TransientDiscretisation
 from qmc_dolfinx.transient.readout import curves_of

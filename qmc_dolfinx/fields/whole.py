@@ -100,7 +100,9 @@ class WholeField(Expansion):
         )
         points = reference
         projection = np.eye(len(reference))
-        if along_axis > max(lagrange.degree, 2):
+        # A rough field is projected on fine cells too, so that the error falls at an even rate.
+        if along_axis > max(lagrange.degree, 2) or self._correlation.is_rough:
+            along_axis = max(along_axis, lagrange.degree + 1)
             cell = domain.mesh.basix_cell()
             order = 2 * min(along_axis, _MOST_ALONG_AN_AXIS) - 1
             points, weights = map(

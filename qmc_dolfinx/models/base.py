@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 
 from qmc_dolfinx.lattice.points import RULES
 from qmc_dolfinx.lattice.weights import Weights, product_weights
+from qmc_dolfinx.records.curve_layout import CurveLayout
+from qmc_dolfinx.records.events import Event
+from qmc_dolfinx.records.questions import Questions
 from qmc_dolfinx.support.arrays import Floats
-from qmc_dolfinx.support.curve_layout import CurveLayout
 from qmc_dolfinx.support.errors import InputError, SampleError
-from qmc_dolfinx.support.events import Event
-from qmc_dolfinx.support.questions import Questions
 
 if TYPE_CHECKING:
     from qmc_dolfinx.models.observed import Observed

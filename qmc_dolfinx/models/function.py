@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from qmc_dolfinx.models.base import Model, Share
 from qmc_dolfinx.models.observed import Measurements, Observed
+from qmc_dolfinx.records.observations import PLACE_KEYS, Observation, single_observations
+from qmc_dolfinx.records.questions import Questions, as_levels, as_thresholds
 from qmc_dolfinx.support.arrays import Floats, fingerprint, rounded_fingerprint
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
-from qmc_dolfinx.support.observations import PLACE_KEYS, Observation, single_observations
-from qmc_dolfinx.support.questions import Questions, as_levels, as_thresholds
 from qmc_dolfinx.support.values import number, whole
 
 

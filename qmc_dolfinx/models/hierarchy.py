@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
 from qmc_dolfinx.models.base import Model
+from qmc_dolfinx.records.mesh_record import Mesh
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.mesh_record import Mesh
 
 if TYPE_CHECKING:
     from qmc_dolfinx.mpi.groups import Group

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from qmc_dolfinx.records.observations import Observation
 from qmc_dolfinx.support.arrays import Floats, Integers
-from qmc_dolfinx.support.observations import Observation
 
 if TYPE_CHECKING:
     from qmc_dolfinx.models.base import Model

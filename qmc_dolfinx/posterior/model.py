@@ -23,10 +23,10 @@ from qmc_dolfinx.models.hierarchy import (
 from qmc_dolfinx.models.observed import Observed, inputs_of, scores_of
 from qmc_dolfinx.posterior.proposal import OWN_SCORES, Proposal
 from qmc_dolfinx.posterior.search import Found
+from qmc_dolfinx.records.events import Event
+from qmc_dolfinx.records.mesh_record import Mesh
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.events import Event
-from qmc_dolfinx.support.mesh_record import Mesh
 
 if TYPE_CHECKING:
     from qmc_dolfinx.mpi.groups import Group

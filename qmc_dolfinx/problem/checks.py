@@ -22,7 +22,13 @@ from qmc_dolfinx.mesh.domain import Domain, format_point, rough_point
 from qmc_dolfinx.problem.boundaries import facets_by_condition
 from qmc_dolfinx.problem.named_data import source_of_data
 from qmc_dolfinx.problem.parameters import Parameter
-from qmc_dolfinx.problem.statement import Problem, coefficients_of, files_of, selections_of
+from qmc_dolfinx.problem.statement import (
+    Problem,
+    coefficients_of,
+    files_of,
+    has_own_sources,
+    selections_of,
+)
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
 
@@ -81,15 +87,17 @@ def conductivity_warnings(problem: Problem, linear: LagrangeSpace) -> list[str]:
 
 
 def default_source_warnings(problem: Problem) -> list[str]:
-    """Warn if the paper's source acts beside others, as it does when `source` is left out."""
+    """Warn if the paper's source acts in a study that is plainly of something else."""
     has_initial = problem.time is not None and str(problem.time.initial) != "0"
-    has_water = problem.darcy is not None and problem.darcy.has_sources
-    if problem.source is not None or not (
-        problem.sources or problem.bounds or has_initial or has_water
+    if (
+        problem.source is not None
+        or has_own_sources(problem)
+        or not (problem.bounds or has_initial)
     ):
         return []
     return [
-        "Warning: no source is given, so the paper's acts everywhere. For none, write source = 0."
+        "Warning: [equation] has no source, so the default acts everywhere: a large sine wave, "
+        "from the paper's test problem. For no source, write source = 0."
     ]
 
 

@@ -25,9 +25,9 @@ from qmc_dolfinx.expressions.separation import separate
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.problem.points import as_point, located
 from qmc_dolfinx.problem.time import OF_CURVE
+from qmc_dolfinx.records.questions import as_levels, as_thresholds
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, quoted
-from qmc_dolfinx.support.questions import as_levels, as_thresholds
 from qmc_dolfinx.support.values import choice, number
 
 EXTREMES = ("max", "min")

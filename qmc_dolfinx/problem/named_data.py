@@ -10,8 +10,8 @@ from typing import Any
 from qmc_dolfinx.expressions.file_data import DataFile, FileData
 from qmc_dolfinx.expressions.formula import Formula, is_taken, symbol_of
 from qmc_dolfinx.expressions.inputs import set_frozen
+from qmc_dolfinx.records.observations import Observation
 from qmc_dolfinx.support.errors import InputError, quoted
-from qmc_dolfinx.support.observations import Observation
 
 _SELECTIONS = ("where", "region", "boundary", "walls")
 

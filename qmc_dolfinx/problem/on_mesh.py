@@ -48,10 +48,10 @@ from qmc_dolfinx.problem.statement import (
     with_predictions,
 )
 from qmc_dolfinx.problem.switches import events_of
+from qmc_dolfinx.records.events import Event
+from qmc_dolfinx.records.observations import PLACE_KEYS, Observation, origin_of
 from qmc_dolfinx.support.arrays import Floats, fingerprint, in_space, rounded_fingerprint
 from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.events import Event
-from qmc_dolfinx.support.observations import PLACE_KEYS, Observation, origin_of
 
 
 class ProblemOnMesh:

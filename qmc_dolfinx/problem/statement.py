@@ -31,8 +31,8 @@ from qmc_dolfinx.problem.observations import functional_of
 from qmc_dolfinx.problem.parameters import Parameter
 from qmc_dolfinx.problem.points import Source
 from qmc_dolfinx.problem.time import Clock, Time
+from qmc_dolfinx.records.observations import Observation, origin_of, single_observations
 from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.observations import Observation, origin_of, single_observations
 from qmc_dolfinx.support.values import choice, number, whole
 
 SHAPES = {"square": 2, "cube": 3}
@@ -374,9 +374,17 @@ def selections_of(problem: Problem) -> list[tuple[str, Selector]]:
     return conditions + functionals + flow_selections(problem)
 
 
+def has_own_sources(problem: Problem) -> bool:
+    """Say whether point sources, wells or recharge act in the domain."""
+    return bool(problem.sources) or (problem.darcy is not None and problem.darcy.has_sources)
+
+
 def source_of(problem: Problem, dimension: int) -> Coefficient:
+    """Return the source. If none is given, it is the paper's, unless the study has its own."""
     if problem.source is not None:
         return problem.source
+    if has_own_sources(problem):
+        return Formula("source", "0")
     sines = "*".join(f"sin(pi*{x})" for x in "xyz"[:dimension])
     return Formula("source", f"{dimension}*pi**2/epsilon*{sines}")
 

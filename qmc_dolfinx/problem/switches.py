@@ -20,9 +20,9 @@ from qmc_dolfinx.expressions.intervals import Range, enclose
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.problem.parameters import Parameter
 from qmc_dolfinx.problem.statement import Problem, coefficients_of
+from qmc_dolfinx.records.events import POINTS, Event
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import quoted
-from qmc_dolfinx.support.events import POINTS, Event
 
 # Maps standard normals (n, parameters) to a number that is positive where a condition holds.
 type Margin = Callable[[Floats], Floats]

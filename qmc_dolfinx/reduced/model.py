@@ -18,10 +18,10 @@ from qmc_dolfinx.compiled.native import LANES
 from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.lattice.weights import Weights
 from qmc_dolfinx.models.base import Model
+from qmc_dolfinx.records.events import Event
 from qmc_dolfinx.reduced import tuning
 from qmc_dolfinx.solvers.small_solves import solve_small
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
-from qmc_dolfinx.support.events import Event
 
 _STORED_NAMES = {"affine": "features", "flow": "darcy"}  # which the result file's format fixes
 

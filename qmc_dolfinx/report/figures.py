@@ -12,13 +12,13 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from qmc_dolfinx.records.mesh_record import Mesh
 from qmc_dolfinx.result.drawing import literal, new_figure
 from qmc_dolfinx.result.estimates import Fields
 from qmc_dolfinx.result.posterior import FieldSpread
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.result.summary import format_rate
 from qmc_dolfinx.support.arrays import Floats, Integers
-from qmc_dolfinx.support.mesh_record import Mesh
 
 _MOST_FUNCTIONALS = 10  # in one plot; the tables have them all
 _MOST_MAPS = 5  # at earlier times; the files for ParaView have them all

@@ -44,6 +44,7 @@ def study_picture(model: "FiniteElementModel", sample: "Realization") -> Figure:
     if sample.history is not None and sample.times is not None:
         middle = len(sample.times) // 2
         u, when = sample.history[middle], f" at t = {sample.times[middle]:g}"
+    # Of a vector potential, the first component is drawn.
     log_phi = np.log(sample.phi.reshape(len(u), -1)[:, 0])
     values = np.column_stack([log_phi, np.linalg.norm(b, axis=1), u, b[:, :2]])
     points, triangles, values, where = in_plane(sample.vertices, sample.cells, values)
@@ -65,6 +66,7 @@ def study_picture(model: "FiniteElementModel", sample: "Realization") -> Figure:
     for axes in panels:
         axes.set_aspect("equal" if 0.15 < depth / width < 6 else "auto")
         axes.margins(0.02)
+        axes.locator_params(axis="x", nbins=5)  # map coordinates have long labels
     return figure
 
 

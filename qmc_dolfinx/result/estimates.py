@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from qmc_dolfinx.records.mesh_record import Mesh
 from qmc_dolfinx.result.posterior import Posterior
 from qmc_dolfinx.result.risk import Distribution, Probability, Quantile, Sensitivity
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import RunError
-from qmc_dolfinx.support.mesh_record import Mesh
 
 OUTDATED = " (outdated method)"  # ends the labels of an estimate that an earlier release made
 NOT_RESOLVED = "Warning: not resolved: "  # starts a remark on a mesh error that is not known

@@ -10,9 +10,9 @@ import numpy as np
 from qmc_dolfinx.lattice.points import RULES, GeneratedPoints, Stream, is_scipy_engine
 from qmc_dolfinx.lattice.sizes import check_lattice_size
 from qmc_dolfinx.lattice.vector_files import VectorFile, read_vector
+from qmc_dolfinx.records.questions import as_thresholds
 from qmc_dolfinx.support.arrays import Floats, fingerprint, rounded_fingerprint
 from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.questions import as_thresholds
 from qmc_dolfinx.support.values import choice, number, switch, whole
 
 ENGINES = ("direct", "reduced", "auto")

@@ -18,6 +18,8 @@ from qmc_dolfinx.lattice.points import PointSet
 from qmc_dolfinx.models.hierarchy import Record, Work
 from qmc_dolfinx.mpi.dispatch import Supervisor, distribute
 from qmc_dolfinx.mpi.team import Team
+from qmc_dolfinx.records.events import POINTS
+from qmc_dolfinx.records.questions import Questions
 from qmc_dolfinx.result.estimates import Estimate
 from qmc_dolfinx.sampling.ledger import Block, Ledger, Retention, Series, Sums
 from qmc_dolfinx.sampling.options import Sampling
@@ -34,8 +36,6 @@ from qmc_dolfinx.sampling.unseen import (
     values_at,
 )
 from qmc_dolfinx.support.arrays import Floats, Integers
-from qmc_dolfinx.support.events import POINTS
-from qmc_dolfinx.support.questions import Questions
 
 type Summands = Sequence[Summand]
 type Tally = tuple[int, int, float]  # the first column, the end column, and the level to exceed

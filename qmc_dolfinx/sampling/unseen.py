@@ -14,13 +14,13 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from qmc_dolfinx.models.base import Model
+from qmc_dolfinx.records.events import Event
 from qmc_dolfinx.result.estimates import Estimate, variance_of_mean
 from qmc_dolfinx.sampling.ledger import Ledger
 from qmc_dolfinx.sampling.samples import kept_contributions
 from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import RunError, SampleError
-from qmc_dolfinx.support.events import Event
 
 # An event that at least so many samples are expected to meet shows in the shifts' scatter.
 FEW = 16

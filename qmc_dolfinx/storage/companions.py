@@ -5,11 +5,11 @@ from itertools import count
 from pathlib import Path
 from xml.etree import ElementTree
 
+from qmc_dolfinx.records.mesh_record import Mesh
 from qmc_dolfinx.result.estimates import Fields
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.support.arrays import Floats, Integers, in_space
 from qmc_dolfinx.support.files import write_atomically
-from qmc_dolfinx.support.mesh_record import Mesh
 
 
 def write_companions(result: Result, beside: Path) -> list[Path]:

@@ -15,6 +15,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from qmc_dolfinx.records.mesh_record import Mesh
 from qmc_dolfinx.result.estimates import BreakthroughCurve, Estimate, Fields, SummandEstimate
 from qmc_dolfinx.result.posterior import FieldSpread, Posterior, Prediction, UpdatedParameter
 from qmc_dolfinx.result.result import Result
@@ -22,7 +23,6 @@ from qmc_dolfinx.result.risk import Distribution, Probability, Quantile, Sensiti
 from qmc_dolfinx.sampling.ledger import Ledger, Retention, Series
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import check_readable
-from qmc_dolfinx.support.mesh_record import Mesh
 from qmc_dolfinx.support.revisions import LOSES_MASS, loses_mass
 
 FORMAT = "qmc_dolfinx result"

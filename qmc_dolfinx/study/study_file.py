@@ -22,10 +22,10 @@ from qmc_dolfinx.problem.parameters import LAWS, Parameter
 from qmc_dolfinx.problem.points import Source, Well
 from qmc_dolfinx.problem.statement import SHAPES, Problem
 from qmc_dolfinx.problem.time import Time
+from qmc_dolfinx.records.observations import Observation
 from qmc_dolfinx.sampling.options import TARGETS, Sampling
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
 from qmc_dolfinx.support.files import read_text, remark_on_file
-from qmc_dolfinx.support.observations import Observation
 from qmc_dolfinx.support.values import choice
 
 MAX_BYTES = 1 << 20

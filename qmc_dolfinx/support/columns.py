@@ -116,7 +116,12 @@ def _find_start(
             cells = [cell for cell in _split(line, delimiter) if cell.strip()]
             if len(cells) > 1 and all(map(_is_number, cells)):
                 return index, delimiter, []
-    raise InputError(f"the {what} {path} has no header and no rows of numbers: check the file")
+    if any(re.search(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}", line) for line in head):
+        raise InputError(f"the {what} {path} has dates: write them as the time since the start")
+    raise InputError(
+        f"the {what} {path} has no header that names the needed columns, and no rows of numbers: "
+        "check the file"
+    )
 
 
 def _fits(lines: list[str], delimiter: str, header: list[str]) -> bool:

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from qmc_dolfinx.discretisation.discretisation import Discretisation, Extent
 from qmc_dolfinx.problem.functionals import Functional
 from qmc_dolfinx.problem.time import OF_CURVE, Clock
+from qmc_dolfinx.records.curve_layout import CurveLayout
 from qmc_dolfinx.support.arrays import Floats
-from qmc_dolfinx.support.curve_layout import CurveLayout
 from qmc_dolfinx.transient import tuning
 from qmc_dolfinx.transient.curve import Curve
 from qmc_dolfinx.transient.evolution import Evolution

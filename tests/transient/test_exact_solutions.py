@@ -282,3 +282,25 @@ def test_the_small_system_follows_its_exponential(seed, size):
     solution = integrate(matrix, 45.0, steps, steps.impulse()[..., None] * (matrix @ start))
     exact = expm(45 * np.eye(size) - np.linalg.inv(matrix)) @ start
     assert steps.at(solution, np.ones(1))[0] == pytest.approx(exact, abs=1e-7)
+
+
+def test_a_strip_of_salty_recharge_that_the_mesh_half_misses_is_reported():
+    heads = [DarcyBoundary("left", head=1), DarcyBoundary("right", head=0)]
+
+    def warnings(half_width):
+        strip = f"1 + 99*(abs(x - 0.72) < {half_width})"
+        darcy = Darcy(boundaries=heads, recharge=0.1, recharge_value=strip)
+        problem = qmc.Problem(cells=10, epsilon=1, field=Field(kind="none"), darcy=darcy)
+        return " ".join(qmc.FiniteElementModel(problem).mesh_warnings())
+
+    assert "too coarse to see the recharge's value" in warnings(0.015)
+    assert not warnings(0.5)
+
+
+def test_a_study_with_a_point_source_has_no_other_unless_it_says_so():
+    keys = {"cells": 4, "field": Field(kind="none"), "sources": [qmc.Source([0.4, 0.5], 1)]}
+    unsaid, none = (
+        qmc.FiniteElementModel(qmc.Problem(**keys, **own)) for own in ({}, {"source": 0})
+    )
+    y = np.zeros(unsaid.dimension)
+    assert np.array_equal(unsaid(y), none(y))

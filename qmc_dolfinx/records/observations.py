@@ -23,7 +23,7 @@ _HEADINGS = {
     "time": r"t|time",
     "value": r"values?|measured|measurement|observed|obs",
     "std": r"std|sd|stdev|std.?dev|sigma|error|uncertainty|standard.deviation",
-    "name": r"name|id|well|label|station",
+    "name": r"name|id|label|(well|station).?(id|name|no\.?)?",
 }
 
 

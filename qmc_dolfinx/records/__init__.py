@@ -1,0 +1,1 @@
+"""Plain records that many packages pass around: measurements, questions, events and meshes."""
