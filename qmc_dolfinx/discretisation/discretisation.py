@@ -162,7 +162,10 @@ class Discretisation:
     @cached_property
     def readout(self) -> Readout:
         on_mesh = self.on_mesh
-        return Readout(self.lagrange, self.conditions, on_mesh.functionals, on_mesh.porosity_weight)
+        wells = on_mesh.points[len(on_mesh.problem.sources) :]
+        return Readout(
+            self.lagrange, self.conditions, on_mesh.functionals, on_mesh.porosity_weight, wells
+        )
 
     @cached_property
     def flow_readout(self) -> FlowReadout:

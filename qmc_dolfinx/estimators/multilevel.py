@@ -8,6 +8,7 @@ cheaply. Every decision rests on values and nominal costs, never on a clock, so 
 any number of ranks and after any restart.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -30,6 +31,7 @@ from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Residual
 from qmc_dolfinx.records.mesh_record import Mesh
 from qmc_dolfinx.result.estimates import Estimate, SummandEstimate
 from qmc_dolfinx.sampling.sampler import Sampler, Stopped
+from qmc_dolfinx.sampling.samples import kept_samples
 from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
@@ -164,7 +166,8 @@ class Multilevel:
         tolerance = self._tolerance
         left = (tuning.TOTAL_SHARE * tolerance) ** 2 - (self._mesh_error + self._fixed_bias) ** 2
         target = np.sqrt(left.clip(*(np.array(tuning.SAMPLING_SHARES) * tolerance) ** 2))
-        cautious = _with_caution(estimate)
+        spreads = self._sampler.team.on_root(lambda: _spreads(self._sampler, self._summands))
+        cautious = _with_caution(estimate, spreads)
         error = budget.sampling_error(cautious)
         if (error <= target).all():
             return False
@@ -248,18 +251,31 @@ def _difference(sampler: Sampler, fine: MeshModel, coarse: MeshModel) -> Summand
     return summand.with_effective_samples()
 
 
-def _with_caution(estimate: Estimate) -> Estimate:
+def _spreads(sampler: Sampler, summands: Sequence[Summand]) -> Floats:
+    """Return each difference's standard deviation between samples, (summands, functionals)."""
+    spreads = np.zeros((len(summands), len(summands[0].fine.names)))
+    for spread, summand in zip(spreads, summands, strict=True):
+        values = kept_samples(sampler.ledger, summand)[0] if summand.coarse else np.zeros(0)
+        if values.size:
+            spread[:] = (values[:, 0] - values[:, 1]).std(axis=(0, 1))
+    return spreads
+
+
+def _with_caution(estimate: Estimate, spreads: Floats) -> Estimate:
     """Return the estimate with a wider scatter in each summand that has few samples.
 
-    A few shifts of two points can agree closely by chance.
+    A few shifts of two points can agree closely by chance, as when all miss the few inputs that put
+    a front on a probe. So a level is not believed to vary far less than the one before, whose
+    standard deviation is in `spreads` (Giles, 2015, guards his variances alike).
     """
     summands = []
-    for summand in estimate.terms:
+    for summand, before in zip(estimate.terms, [0.0, *spreads], strict=False):
         repeats, shifts, _ = summand.shift_means.shape
         error = np.sqrt(summand.variance_of_mean)
         widening = np.ones(1)
         if (samples := summand.points * shifts * repeats) < tuning.TRUSTED_SAMPLES:
-            least = tuning.LEAST_VARIATION * np.abs(summand.mean) / np.sqrt(samples)
+            least = tuning.LEAST_VARIATION * np.abs(summand.mean)
+            least = np.maximum(least, tuning.LEAST_SPREAD * before) / np.sqrt(samples)
             varies = error > 1e-10 * np.abs(summand.mean) + 1e-300
             widening = np.where(
                 varies, np.maximum(least / (error + 1e-300), tuning.LEAST_WIDENING), 1.0

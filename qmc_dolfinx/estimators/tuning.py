@@ -63,8 +63,11 @@ MOST_SHIFTS = 8
 # A level with fewer samples than this can agree by chance. Its samples are then taken to vary by
 # at least this share of their mean, and its error is widened by at least this factor.
 TRUSTED_SAMPLES = 32
-LEAST_VARIATION = 1.0
+LEAST_VARIATION = 0.25
 LEAST_WIDENING = 1.5
+# They are also taken to vary by at least this share of the level before's standard deviation. A
+# test in tests/transient/ has a front that eight samples all miss.
+LEAST_SPREAD = 0.5
 # A probability whose mesh error is too large tightens its functional's tolerance at least so much,
 # so that the next round does add a level.
 LEAST_TIGHTENING = 1.1

@@ -20,7 +20,7 @@ from qmc_dolfinx.expressions.separation import separate
 from qmc_dolfinx.functionals.base import DiscreteFunctional
 from qmc_dolfinx.functionals.extremes import Extreme
 from qmc_dolfinx.functionals.flux import outflow
-from qmc_dolfinx.functionals.rows import Rows, evaluation_matrix, integral_row
+from qmc_dolfinx.functionals.rows import Rows, evaluation_matrix, integral_row, well_row
 from qmc_dolfinx.problem.conditions import Conditions
 from qmc_dolfinx.problem.functionals import (
     EXTREMES,
@@ -120,8 +120,12 @@ class Readout:
         conditions: Conditions,
         functionals: Sequence[Functional],
         porosity: Coefficient | None,
+        wells: Floats,
     ) -> None:
-        self._functionals = [_discretised(lagrange, conditions, f, porosity) for f in functionals]
+        self._functionals = [
+            _in_well(lagrange, f, wells) or _discretised(lagrange, conditions, f, porosity)
+            for f in functionals
+        ]
         # These act on the nodal values of the head or of the field, as the others do on u.
         self.of_flow = {i: self._functionals[i] for i, f in enumerate(functionals) if f.of}
         for i in self.of_flow:
@@ -205,6 +209,22 @@ class Readout:
                     factor = 1.0 if values is None else functional.derivative(name, known)
                     slopes[i] += factor * slopes[self._symbols.index(name)]
         return slopes
+
+
+def _in_well(
+    lagrange: LagrangeSpace, functional: Functional, wells: Floats
+) -> DiscreteFunctional | None:
+    """Return u in a well's own water, if the functional is u at one of the `wells`, (n, d).
+
+    Streamlines from all sides meet there, so u has no one value. The well mixes them.
+    """
+    if functional.point is None or functional.of or not len(wells):
+        return None
+    domain = lagrange.domain
+    point = point_of(functional, domain, float(lagrange.epsilon.value))
+    if np.linalg.norm(wells - point, axis=1).min() > 1e-9 * domain.length:
+        return None
+    return _Sum([(Rows.of(well_row(lagrange, point)), [])], is_average=False)
 
 
 def _discretised(

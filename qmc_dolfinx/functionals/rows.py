@@ -12,7 +12,9 @@ from scipy import sparse
 
 from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.coefficients.measures import boundary_measure, data_quadrature
+from qmc_dolfinx.coefficients.point_sources import point_densities
 from qmc_dolfinx.coefficients.selection import extent_of, select_region
+from qmc_dolfinx.coefficients.subcells import quadrature
 from qmc_dolfinx.compiled.ffcx_forms import assemble
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.mesh.domain import Domain
@@ -30,6 +32,16 @@ def evaluation_matrix(lagrange: LagrangeSpace, points: Floats) -> sparse.csr_arr
     return sparse.csr_array(
         (values.ravel(), dofs.ravel(), starts), (len(points), len(lagrange.nodes))
     )
+
+
+def well_row(lagrange: LagrangeSpace, point: Floats) -> Floats:
+    """Return the row (nodes,) of u's average over the cells from which a well takes its water."""
+    domain = lagrange.domain
+    of_cells = point_densities(domain, point[None]).toarray()[:, 0] * domain.volumes
+    shares, weights = quadrature(domain.dimension, lagrange.degree)
+    basis = lagrange.space.element.basix_element.tabulate(0, shares[:, 1:].copy())[0, :, :, 0]
+    of_nodes = np.outer(of_cells, weights @ basis)
+    return np.bincount(lagrange.space.dofmap.list.ravel(), of_nodes.ravel(), len(lagrange.nodes))
 
 
 @dataclass(frozen=True)

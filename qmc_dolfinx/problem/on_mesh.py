@@ -30,7 +30,7 @@ from qmc_dolfinx.problem.checks import (
     check_coefficients,
     check_files,
     conductivity_warnings,
-    default_source_warnings,
+    default_warnings,
 )
 from qmc_dolfinx.problem.darcy import Darcy, check_heads
 from qmc_dolfinx.problem.functionals import Functional, own_form, point_of
@@ -88,9 +88,7 @@ class ProblemOnMesh:
         self.linear = LagrangeSpace(self.domain, problem.epsilon, 1, self._typical)
         self.remarks = [*self.domain.remarks, *check_files(problem, self.domain)]
         self._check()
-        self.remarks += conductivity_warnings(problem, self.linear) + default_source_warnings(
-            problem
-        )
+        self.remarks += conductivity_warnings(problem, self.linear) + default_warnings(problem)
 
     @property
     def has_random_flow(self) -> bool:

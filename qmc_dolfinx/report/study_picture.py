@@ -55,7 +55,9 @@ def study_picture(model: "FiniteElementModel", sample: "Realization") -> Figure:
         (solution, f"u{when}", "YlOrRd"),
     )
     for (axes, title, colours), own in zip(maps, values.T, strict=False):
-        slack = 1e-6 * (np.abs(own).max() or 1.0)  # so that rounding is not drawn as a pattern
+        # A constant gets a wide scale, so that its rounding is not drawn as a pattern.
+        size = max(np.abs(own).max(), float(axes is field)) or 1.0
+        slack = 0.1 * size if np.ptp(own) < 1e-9 * size else 0.0
         limits = {"vmin": own.min() - slack, "vmax": own.max() + slack}
         image = axes.tripcolor(
             *points.T, triangles, own, shading="gouraud", cmap=colours, rasterized=True, **limits

@@ -26,7 +26,8 @@ def answer_figures(result: Outcome) -> Iterator[tuple[str, str, Figure]]:
     """Yield each figure after the end of its file's name and its caption."""
     for i, breakthrough in enumerate(_distinct(result.curves)[:_MOST_FUNCTIONALS], 1):
         caption = (
-            f"The curve of {breakthrough.functional}: its mean, and the band of 90% of the samples."
+            f"The curve that {breakthrough.functional} is read from: its mean, and the band of 90% "
+            "of the samples."
         )
         yield f"curve-{i}", caption, _breakthrough(breakthrough)
     curves = {curve.functional: curve for curve in result.distributions}
@@ -60,9 +61,7 @@ def _breakthrough(curve: BreakthroughCurve) -> Figure:
     interval = curve.mean - curve.half_width, curve.mean + curve.half_width
     axes.fill_between(curve.times, *interval, color="#1c2128", alpha=0.3, lw=0)
     axes.plot(curve.times, curve.mean, c="#1c2128", label="mean, with its interval")
-    axes.set(
-        xlabel="time", ylabel=f"curve of {literal(curve.functional)}", xlim=(0, curve.times[-1])
-    )
+    axes.set(xlabel="time", ylabel="value", xlim=(0, curve.times[-1]))
     axes.legend(fontsize="small")
     return figure
 

@@ -1,6 +1,5 @@
 """A result as tables and sentences, for the terminal, the notebook and the report alike."""
 
-from collections.abc import Mapping
 from math import isfinite
 
 import numpy as np
@@ -33,7 +32,7 @@ def sections(result: Outcome, *, verbose: bool = False) -> list[Section]:
     if result.estimates and not verbose:
         if len(result.request.get("points", ())) > 1:
             parts.append(_convergence_table(result))
-        parts += [_effort(result.estimates[-1]), *_mass_balance(result.mass_balance)]
+        parts += [_effort(result.estimates[-1]), *_mass_balance(result)]
         parts += _budget(result) if result.error_budget else []
     return [*parts, *answer_sections(result), *unfinished(result)]
 
@@ -51,7 +50,7 @@ def details(result: Outcome) -> list[Section]:
         parts.append(_convergence_table(result))
     if result.estimates:
         parts += estimate_sections(result.functionals, result.estimates[-1])
-        parts += _mass_balance(result.mass_balance)
+        parts += _mass_balance(result)
         parts += _budget(result)
     return parts
 
@@ -109,14 +108,15 @@ def _effort(final: Estimate) -> str:
     return f"{effort}: {final.solves:,} solves in {final.seconds:.1f} s."
 
 
-def _mass_balance(balance: Mapping[str, float]) -> list[Section]:
-    if not balance:
+def _mass_balance(result: Outcome) -> list[Section]:
+    if not (balance := result.mass_balance):
         return []
     masses = {name: mass for name, mass in balance.items() if name != "discrepancy"}
     largest = max(map(abs, masses.values()))
     entries = [f"{name} {mass:.4g}" for name, mass in masses.items() if abs(mass) > 1e-9 * largest]
     entries.append(f"discrepancy {abs(balance['discrepancy']):.1e} of the whole")
-    return [f"Mass balance of the median sample: {', '.join(entries)}."]
+    whose = "the prior's" if result.posterior else "the"
+    return [f"Mass balance of {whose} median sample: {', '.join(entries)}."]
 
 
 def _budget(result: Outcome) -> list[Section]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from front_problems import peak_of, pulse_response, step_response
+from front_problems import generate_front, peak_of, pulse_response, step_response
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
@@ -294,13 +294,49 @@ def test_a_strip_of_salty_recharge_that_the_mesh_half_misses_is_reported():
         return " ".join(qmc.FiniteElementModel(problem).mesh_warnings())
 
     assert "too coarse to see the recharge's value" in warnings(0.015)
-    assert not warnings(0.5)
+    assert "too coarse" not in warnings(0.5)
 
 
 def test_a_study_with_a_point_source_has_no_other_unless_it_says_so():
-    keys = {"cells": 4, "field": Field(kind="none"), "sources": [qmc.Source([0.4, 0.5], 1)]}
+    keys = {"cells": 4, "field": Field(kind="none"), "sources": [qmc.Source([0.4, 0.5], rate=1)]}
     unsaid, none = (
         qmc.FiniteElementModel(qmc.Problem(**keys, **own)) for own in ({}, {"source": 0})
     )
     y = np.zeros(unsaid.dimension)
     assert np.array_equal(unsaid(y), none(y))
+
+
+@pytest.mark.parametrize(("cells", "degree"), [(20, 1), (21, 1), (14, 2)])
+def test_a_well_recovers_the_mass_of_a_tracer_on_any_mesh(cells, degree):
+    darcy = Darcy(boundaries=[DarcyBoundary("all", head=0)], wells=[qmc.Well([0.5, 0.5], rate=-2)])
+    found = values_of(
+        [Functional("dose", point=[0.5, 0.5], time="integral")],
+        cells=cells,
+        degree=degree,
+        darcy=darcy,
+        diffusivity=1e-3,
+        dispersivity=[0.01, 0.002],
+        sources=[qmc.Source([0.3, 0.5], rate="300 * (t < 0.01)")],
+        time=Time(2),
+        boundaries=[Boundary("all", value=0)],
+    )
+    assert 2 * found == pytest.approx([3], rel=2e-3)
+
+
+def test_a_front_that_a_levels_first_samples_all_miss_is_not_claimed(tmp_path):
+    case = generate_front(103, tmp_path)
+    result = qmc.estimate(qmc.FiniteElementModel(case.problem), total_tol=case.tolerance)
+    assert result.converged and abs(result.mean[0] - case.truth) < case.tolerance
+
+
+def test_the_papers_defaults_are_named_in_a_study_of_an_aquifer():
+    darcy = Darcy(boundaries=[DarcyBoundary("left", head=0)], recharge=1, recharge_value=1)
+    keys = {"cells": 4, "field": NO_FIELD, "darcy": darcy, "dispersivity": [0.1, 0.01]}
+    given = {"diffusivity": 0.1, "boundaries": [Boundary("all", flux=0)]}
+    unsaid, said = (
+        " ".join(qmc.FiniteElementModel(qmc.Problem(**keys, **own)).remarks())
+        for own in ({}, given)
+    )
+    assert all(
+        text in unsaid and text not in said for text in ("no diffusivity", "no [[boundary]]")
+    )

@@ -71,7 +71,7 @@ def test_curves_and_maps_reach_the_json_the_file_and_the_report(cli, study, tmp_
         exact = step_response(fields.vertices[:, :1], time, np.linspace(0.8, 1.2, 99), 0.02)
         assert fields.time == time and fields.mean == pytest.approx(exact.mean(axis=1), abs=0.02)
     assert cli("report", "r.h5").status == 0
-    assert "The curve of =well" in (tmp_path / "r.html").read_text().split("<figcaption>")[1]
+    assert "The curve that =well" in (tmp_path / "r.html").read_text().split("<figcaption>")[1]
     assert (tmp_path / "r-curves.csv").read_text().splitlines()[1].startswith("'=well,0.0,")
     for step in ElementTree.parse("r-fields.pvd").iter("DataSet"):
         assert meshio.read(step.get("file")).point_data["mean"].max() == pytest.approx(1, abs=0.01)
