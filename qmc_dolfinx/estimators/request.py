@@ -15,7 +15,7 @@ from qmc_dolfinx.estimators.sensitivity import sobol_indices
 from qmc_dolfinx.estimators.single_level import fixed_points, to_tolerance, within_limits
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import MeshModel, with_mesh
-from qmc_dolfinx.models.observed import Observed
+from qmc_dolfinx.models.observed import Observable, Observed
 from qmc_dolfinx.mpi.dispatch import Supervisor
 from qmc_dolfinx.mpi.team import Team
 from qmc_dolfinx.posterior.conditioning import Conditioning
@@ -68,7 +68,7 @@ class Request:
         """`needs_samples` keeps the samples' values even if no probability is asked for."""
         self._sampling = sampling
         self.model = model
-        self._observed = observed = model.observed()
+        self._observed = observed = model.observed() if isinstance(model, Observable) else None
         self._conditioning: Conditioning | None = None
         if observed and sampling.sensitivity:
             raise InputError(

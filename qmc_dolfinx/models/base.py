@@ -7,7 +7,7 @@ model, its reduced model and a user's plain function all work with every estimat
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,9 +19,6 @@ from qmc_dolfinx.records.events import Event
 from qmc_dolfinx.records.questions import Questions
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, SampleError
-
-if TYPE_CHECKING:
-    from qmc_dolfinx.models.observed import Observed
 
 # Runs a function on one rank, and returns its result on all ranks.
 type Share = Callable[[Callable[[], Any]], Any]
@@ -89,10 +86,6 @@ class Model(ABC):
     def identity(self) -> tuple[dict[str, Any], Floats]:
         """Return settings and computed values, by which ranks check that they have one model."""
         return self.describe(), np.zeros(0)
-
-    def observed(self) -> "Observed | None":
-        """Return the measurements that a run must honour, with the model that predicts them."""
-        return None
 
     def rougher(self) -> "Model | None":
         """Return a far cheaper model that nearly has this one's values, if there is one at hand."""

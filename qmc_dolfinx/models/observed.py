@@ -6,7 +6,7 @@ is the same standard normal law, whatever the laws of the parameters and the fie
 
 from collections.abc import Sequence
 from copy import copy
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Protocol, Self, runtime_checkable
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -111,3 +111,11 @@ class Observed:
         along = along * self.model.is_smooth()
         values = self.predicted(np.vstack([z, z + STEP * along]))
         return values[0], (values[1:] - values[0]).T / STEP
+
+
+@runtime_checkable
+class Observable(Protocol):
+    """A model that can have measurements."""
+
+    def observed(self) -> Observed | None:
+        """Return the model with its measurements, or None if it has none."""
