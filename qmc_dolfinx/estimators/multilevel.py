@@ -269,13 +269,13 @@ def _with_caution(estimate: Estimate, spreads: Floats) -> Estimate:
     standard deviation is in `spreads` (Giles, 2015, guards his variances alike).
     """
     summands = []
-    for summand, before in zip(estimate.terms, [0.0, *spreads], strict=False):
+    for summand, coarser_spread in zip(estimate.terms, [0.0, *spreads], strict=False):
         repeats, shifts, _ = summand.shift_means.shape
         error = np.sqrt(summand.variance_of_mean)
         widening = np.ones(1)
         if (samples := summand.points * shifts * repeats) < tuning.TRUSTED_SAMPLES:
             least = tuning.LEAST_VARIATION * np.abs(summand.mean)
-            least = np.maximum(least, tuning.LEAST_SPREAD * before) / np.sqrt(samples)
+            least = np.maximum(least, tuning.LEAST_SPREAD * coarser_spread) / np.sqrt(samples)
             varies = error > 1e-10 * np.abs(summand.mean) + 1e-300
             widening = np.where(
                 varies, np.maximum(least / (error + 1e-300), tuning.LEAST_WIDENING), 1.0

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from qmc_dolfinx.records.repeated_tables import REPEATED_TABLES
 from qmc_dolfinx.result.estimates import OUTDATED, Estimate
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.sampling.ledger import Ledger
@@ -25,17 +26,6 @@ from qmc_dolfinx.support.files import check_writable, locked, write_atomically
 from qmc_dolfinx.support.revisions import WEIGHTED_BY_POROSITY
 
 _REMEDY = "choose another --output, or pass --overwrite to replace it"
-# The settings that are lists of tables, whose entries a message names by their numbers.
-_LISTS = (
-    "boundary",
-    "functional",
-    "parameter",
-    "data",
-    "source",
-    "observation",
-    "darcy.boundary",
-    "darcy.well",
-)
 # The seconds for which the ranks of a killed mpirun may still hold the lock.
 _DYING = 1.0
 
@@ -174,7 +164,7 @@ def _supersedes(new: Estimate, old: Estimate) -> bool:
 
 def differences(stored: Any, wanted: Any, name: str = "") -> Iterator[tuple[str, str, str]]:
     """Yield each key in which two nested settings differ, with its two values as text."""
-    if isinstance(stored, list) and isinstance(wanted, list) and name in _LISTS:
+    if isinstance(stored, list) and isinstance(wanted, list) and name in REPEATED_TABLES:
         stored, wanted = ({str(i): x for i, x in enumerate(side, 1)} for side in (stored, wanted))
     if isinstance(stored, dict) and isinstance(wanted, dict):
         for key in {**stored, **wanted}:

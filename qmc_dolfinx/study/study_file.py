@@ -23,6 +23,7 @@ from qmc_dolfinx.problem.points import Source, Well
 from qmc_dolfinx.problem.statement import SHAPES, Problem
 from qmc_dolfinx.problem.time import Time
 from qmc_dolfinx.records.observations import Observation
+from qmc_dolfinx.records.repeated_tables import REPEATED_TABLES
 from qmc_dolfinx.sampling.options import TARGETS, Sampling
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
 from qmc_dolfinx.support.files import read_text, remark_on_file
@@ -65,17 +66,6 @@ KEYS = {
     "darcy.boundary": [entry.name for entry in fields(DarcyBoundary)],
     "petsc": [],  # any
 }
-# The tables that may be given several times, as [[name]].
-_REPEATED = (
-    "boundary",
-    "functional",
-    "parameter",
-    "data",
-    "source",
-    "observation",
-    "darcy.boundary",
-    "darcy.well",
-)
 # The table and the key of each setting that is a file's path.
 _FILES = (
     ("mesh", "file"),
@@ -221,7 +211,7 @@ class Study:
         for i, table in enumerate(self._tables.get(name, [])):
             with self.locating(name, i):
                 for key in needed.keys() - table.keys():
-                    head = f"a [[{name}]]" if name in _REPEATED else f"[{name}]"
+                    head = f"a [[{name}]]" if name in REPEATED_TABLES else f"[{name}]"
                     raise InputError(f"{head} needs {key} = {needed[key]}")
                 entries.append(kind(**table))
         return entries
@@ -239,7 +229,7 @@ class Study:
             entry = head or re.match(r"\s*\"?([\w -]+?)\"?\s*=", line)
             if inside and entry and _plain(entry[1]) == key:
                 found.append(number)
-        return found or (heads[index : index + 1] if table in _REPEATED else [])
+        return found or (heads[index : index + 1] if table in REPEATED_TABLES else [])
 
     def _parse(self) -> dict[str, Any]:
         try:
@@ -263,9 +253,9 @@ class Study:
         if name not in KEYS:
             hint = _home_of(name) or suggestion(name, KEYS)
             raise InputError(f"unknown table or key {quoted(name)}: {hint}", name)
-        tables = content if isinstance(content, list) and name in _REPEATED else [content]
+        tables = content if isinstance(content, list) and name in REPEATED_TABLES else [content]
         if not all(isinstance(table, dict) for table in tables):
-            head = f"[[{name}]]" if name in _REPEATED else f"[{name}]"
+            head = f"[[{name}]]" if name in REPEATED_TABLES else f"[{name}]"
             hint = f", or if it is a key, {home}" if (home := _home_of(name)) else ""
             raise InputError(
                 f"{name} is a table: write {head} on a line, then its keys{hint}", name
@@ -332,5 +322,5 @@ def _normalised(table: Mapping[str, Any]) -> dict[str, Any]:
 def _home_of(key: str) -> str | None:
     """Return a hint at the table in which a misplaced key belongs, if there is one."""
     homes = [name for name, keys in KEYS.items() if key in keys]
-    homes = [f"[{name}]" if name in _REPEATED and "." in name else name for name in homes]
+    homes = [f"[{name}]" if name in REPEATED_TABLES and "." in name else name for name in homes]
     return f"it belongs under [{homes[0]}]" if homes else None
