@@ -39,7 +39,7 @@ def _build(arguments: Namespace) -> None:
     vector = (build_embedded_vector if embedded else build_vector)(points, weights)
 
     facts = {"log10_merit": log_merit(vector, points, weights) / log(10)}
-    if sampling.rule == "lattice":
+    if sampling.rule == "lattice" and not model.parameters:
         theory = model.theory()
         bound = theory.log_error_bound(points) / log(10)
         facts |= {"p": theory.p, "lambda": theory.lam, "log10_error_bound": bound}

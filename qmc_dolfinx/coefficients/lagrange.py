@@ -61,7 +61,8 @@ class LagrangeSpace:
         self.unseen: list[tuple[str, Floats, float]] = []
         self._projections: dict[tuple[Any, str], Projection | None] = {}
         self._unseen_in_files: dict[Any, tuple[Floats, float]] = {}
-        self._moving: dict[str, tuple[tuple[float, ...], Projection]] = {}
+        # For each expression and role, the last sample's numbers with its projection
+        self._moving: dict[tuple[str, str], tuple[tuple[float, ...], Projection]] = {}
 
     def constant(self, value: Any) -> dolfinx.fem.Constant:
         return dolfinx.fem.Constant(self.domain.mesh, np.asarray(value, dtype=float))
@@ -113,13 +114,11 @@ class LagrangeSpace:
         self, value: Formula, numbers: tuple[float, ...], reference: Floats, role: str
     ) -> Floats:
         """Return the same for an expression with parameters, given one sample's `numbers`."""
-        if self._moving.get(role, (None,))[0] != numbers:
-            datum = self.datum(value, dict(zip(value.names, numbers, strict=True)))
-            self._moving[role] = (
-                numbers,
-                project(cast(Datum, datum), self.domain, self._degree_for(role)),
-            )
-        return self._moving[role][1].at(reference)
+        key = _key_of(value), role
+        if self._moving.get(key, (None,))[0] != numbers:
+            datum = cast(Datum, self.datum(value, dict(zip(value.names, numbers, strict=True))))
+            self._moving[key] = numbers, project(datum, self.domain, self._degree_for(role))
+        return self._moving[key][1].at(reference)
 
     def needs_subcells(self, value: Formula, corners: Floats) -> bool:
         """Say whether the mesh is adapted, and some typical sample is rough in these simplices."""

@@ -435,34 +435,35 @@ class FiniteElementModel(MeshModel):
 
     def theory(self) -> PaperTheory:
         """Return the paper's bounds on the derivatives, from which its weights follow."""
-        heights, slopes = self.on_mesh.field.bounds(self.on_mesh.linear, self.terms)
-        bounds = self._with_parameters(heights, slopes)
+        bounds = self.on_mesh.field.bounds(self.on_mesh.linear, self.terms)[1]
+        bounds = bounds if self.terms else np.ones(1)
         return PaperTheory(bounds, self.on_mesh.problem.epsilon, self.on_mesh.domain.diameter)
 
     def weights(self, rule: str) -> Weights:
-        if rule == "lattice":
+        # The paper's weights rest on bounds for the field's terms, which parameters do not have.
+        if rule == "lattice" and not self.parameters:
             return self.theory().weights()
         heights = self.on_mesh.field.heights(self.on_mesh.linear, self.terms)
         # The quantile function of an unbounded law is singular, which the tent rule does not mend.
         smoothness = 1 if self.on_mesh.inputs.is_unbounded else RULES[rule].smoothness
-        return product_weights(self._with_parameters(heights, heights), smoothness)
+        return product_weights(self._with_parameters(heights), smoothness)
 
-    def _with_parameters(self, heights: Floats, sizes: Floats) -> Floats:
-        """Return the modes' `sizes`, preceded by a size for each parameter.
+    def _with_parameters(self, heights: Floats) -> Floats:
+        """Return the modes' `heights`, preceded by one for each parameter.
 
-        A parameter gets the size of a mode that would move the functionals as much. That is
-        measured against the three modes with the largest `heights`.
+        A parameter gets the height of a mode that would move the functionals as much. That is
+        measured against the three highest modes.
         """
         if not (count := len(self.on_mesh.inputs.names)):
-            return sizes if self.terms else np.ones(1)
+            return heights if self.terms else np.ones(1)
         leading = np.argsort(-heights, kind="stable")[:3]
         effects = measured_effects(
             self.variant(with_field=False), [*range(count), *(count + leading)]
         )
-        if not self.terms or not sizes.any():
-            return np.concatenate([effects[:count], sizes])
-        scale = np.linalg.norm(sizes[leading]) / np.linalg.norm(effects[count:])
-        return np.concatenate([scale * effects[:count], sizes])
+        if not self.terms or not heights.any():
+            return np.concatenate([effects[:count], heights])
+        scale = np.linalg.norm(heights[leading]) / np.linalg.norm(effects[count:])
+        return np.concatenate([scale * effects[:count], heights])
 
 
 class _UniformHierarchy(Hierarchy):

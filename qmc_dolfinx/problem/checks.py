@@ -7,16 +7,17 @@ a file that does not cover the mesh. A run would otherwise fail late, or give a 
 import re
 from collections.abc import Iterator
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import ufl
 
+from qmc_dolfinx.coefficients import sampled
 from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.coefficients.selection import select_facets
 from qmc_dolfinx.coefficients.subcells import quadrature
 from qmc_dolfinx.expressions.file_data import FileData
-from qmc_dolfinx.expressions.formula import Formula, Values, arrays_in, varies
+from qmc_dolfinx.expressions.formula import Formula, Values, arrays_in, is_uniform, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.mesh.domain import Domain, format_point, rough_point
 from qmc_dolfinx.problem.boundaries import facets_by_condition
@@ -243,31 +244,28 @@ def _least(
     Each parameter takes its `trials` in turn, while the others keep their worst values so far. A
     NaN counts as `nan`. With `finite_only`, a value counts as 0 if it is finite, and else as −1.
     """
-    domain = linear.domain
-    if isinstance(value, Formula):
-        if value.is_uniform:
-            points = points[:1]
-        elif trials:
-            points = points[:: 1 + len(points) // _MOST_POINTS]
-        function = value.function(domain.dimension, float(linear.epsilon.value), domain.length)
-        fields = value.fields_at(points)
-    elif isinstance(value, ufl.core.expr.Expr):
+    if is_uniform(value):
+        points = points[:1]
+    elif trials or isinstance(value, ufl.core.expr.Expr):
         points = points[:: 1 + len(points) // _MOST_POINTS]
 
-    def scores(values: Values) -> Floats:
-        found = (
-            function(fields, values)
-            if isinstance(value, Formula)
-            else linear.at_points(value, points)
-        )
-        found = np.broadcast_to(found, len(points))
+    def scored(found: Floats) -> Floats:
         return np.isfinite(found) - 1.0 if finite_only else np.where(np.isnan(found), nan, found)
 
     values = {name: linear.typical[0][name] for name in trials}
+    # With its shapes tabulated, a sum of a hundred terms is not evaluated anew for every trial.
+    tabulated = sampled.at_points(linear, value, points) if trials else None
     for name in [*trials] * 2:
-        options = [values[name], *trials[name]]
-        values[name] = options[np.argmin([scores(values | {name: each}).min() for each in options])]
-    found = scores(values)
+        options = np.array([values[name], *trials[name]])
+        with np.errstate(all="ignore"):
+            tried = cast(sampled.Sampled, tabulated).at(values | {name: options})
+        values[name] = options[scored(tried).min(axis=0).argmin()]
+    if trials:
+        domain = linear.domain
+        function = value.function(domain.dimension, float(linear.epsilon.value), domain.length)
+        found = np.broadcast_to(scored(function(value.fields_at(points), values)), len(points))
+    else:
+        found = scored(linear.at_points(value, points))
     return float(found.min()), points[found.argmin()], values
 
 

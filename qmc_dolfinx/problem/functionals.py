@@ -9,6 +9,7 @@ from typing import Any
 from unicodedata import category
 
 import ufl
+from ufl.algorithms.check_arities import ArityMismatch
 
 from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.coefficients.selection import select_facets
@@ -223,4 +224,11 @@ def own_form(lagrange: LagrangeSpace, functional: Functional) -> Floats:
             "as lambda v: ufl.SpatialCoordinate(v.ufl_function_space().mesh)[0] * v * ufl.dx",
             "form",
         )
-    return assemble(ufl.replace(form, {form.arguments()[0]: v}))
+    try:
+        return assemble(ufl.replace(form, {form.arguments()[0]: v}))
+    except ArityMismatch:  # which is no Exception, so that nothing else would catch it
+        raise InputError(
+            f"the form of {functional.name!r} must be linear in its argument, as v * ufl.dx is. "
+            "For a power or a product of functionals, use an expression",
+            "form",
+        ) from None

@@ -60,6 +60,7 @@ class RandomInputs:
 
     def draw(self, y: Floats, named: Mapping[str, Floats] | None = None) -> Draw:
         """Return the draw for y, (samples, s). `named` values replace those of some parameters."""
+        _check_range(y if self._field.is_normal else y[:, : len(self.parameters)])
         values = {p.symbol: p.at(column) for p, column in zip(self.parameters, y.T, strict=False)}
         for name, given in (named or {}).items():
             values[symbol_of(name)] = self._checked(name, np.zeros(len(y)) + given)
@@ -101,3 +102,14 @@ class RandomInputs:
                 f"give one between {low:g} and {high:g}, or widen the law"
             )
         return values
+
+
+def _check_range(y: Floats) -> None:
+    """Refuse inputs of a quantile function that are no probabilities, beyond mere rounding."""
+    if (is_outside := np.abs(y) > 0.5 + 1e-12).any():
+        row, column = np.argwhere(is_outside)[0]
+        raise InputError(
+            f"input {column + 1} is {y[row, column]:g}, but y is uniform on [−½, ½], and is mapped "
+            "by the quantile function of its law. For a normal value z, pass "
+            "scipy.stats.norm.cdf(z) - 0.5"
+        )

@@ -31,6 +31,9 @@ _SMALL_IN_TIME = {2: 200_000, 3: 2000}
 # Above the second, the solve has failed.
 _GOOD = 1e-13
 _ACCEPTABLE = 1e-9
+# Factors whose first solve is this accurate serve the later ones unchecked, which saves a tenth of a
+# transient sample. The integration in time drops anything smaller as rounding.
+_TRUSTED = 1e-11
 _prefixes = (f"qmc_dolfinx_{i}_" for i in count())
 
 
@@ -79,31 +82,41 @@ class Solver:
 
     def solve(self, system: Floats) -> Floats:
         """Return the solution of a system: the matrix's entries and then the right-hand side."""
-        rhs, scale = self._take(system)
+        rhs, self._scale = self._take(system)
+        self._is_trusted = False
         if not len(rhs):  # every node has a value
             return rhs
-        if not np.isfinite(scale + (largest := largest_of(rhs))):
+        if not np.isfinite(self._scale + largest_of(rhs)):
             raise RunError(
                 "exp(a) overflows, or a coefficient is not finite; lower the field's mean or "
                 "variance, or bound the parameters"
             )
+        return self._refined(rhs, _GOOD)
+
+    def solve_again(self, rhs: Floats) -> Floats:
+        """Solve with the last matrix. An iterative solver's residual is checked every time."""
+        if self._is_trusted or not len(rhs):
+            return self._apply(rhs)
+        return self._refined(rhs, _TRUSTED if self._has_factors else _GOOD)
+
+    def _refined(self, rhs: Floats, wanted: float) -> Floats:
+        """Return the solution, refined towards this backward error, or raise RunError."""
+        largest = largest_of(rhs)
         solution = self._apply(rhs)
         for attempt in count():
             self._mat.mult(self._x, self._b)
             residual = rhs - self._values_of(self._b)
-            size = scale * largest_of(solution) + largest
+            size = self._scale * largest_of(solution) + largest
             error = largest_of(residual) / size if size else 0.0
-            if error <= _GOOD or attempt == 3:
+            if not attempt:
+                self._is_trusted = self._has_factors and largest > 0 and error <= _TRUSTED
+            if error <= wanted or attempt == 3:
                 break
             solution += self._apply(residual)
             self._put(self._x, solution)
         if not error <= _ACCEPTABLE:
             raise self._failure(f"its relative residual is {error:.1e}")
         return solution
-
-    def solve_again(self, rhs: Floats) -> Floats:
-        """Solve with the factors of the last matrix."""
-        return self._apply(rhs)
 
     def solve_transposed(self, rhs: Floats) -> Floats:
         """Solve with the transpose of the last matrix."""
@@ -131,6 +144,7 @@ class Solver:
         self.close = weakref.finalize(self, _destroy, self._ksp, self._mat, self._x, self._b)
         self._ksp.setOperators(self._mat)
         self._configure(defaults, given)
+        self._has_factors = has_factors({"pc_type": self._ksp.getPC().getType()})
 
     def _take(self, system: Floats) -> tuple[Floats, float]:
         """Make the system's matrix the solver's.
@@ -176,7 +190,7 @@ class Solver:
     def _failure(self, cause: str) -> RunError:
         """Return the error to raise, with the remedy for the solver that is in use."""
         preconditioner = self._ksp.getPC()
-        if not has_factors({"pc_type": preconditioner.getType()}):
+        if not self._has_factors:
             remedy = (
                 "an iterative solver can fail where convection dominates, above all in 2D or "
                 "without --stabilization supg. Leave out ksp_type and pc_type to use the direct "
