@@ -25,6 +25,7 @@ from qmc_dolfinx.mesh.domain import Domain, positions
 from qmc_dolfinx.mesh.grading import graded
 from qmc_dolfinx.mesh.triangulation import Triangulation, diameters, heights, patches
 from qmc_dolfinx.problem.functionals import point_of
+from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 type Discretise = Callable[[Triangulation], Discretisation]
@@ -38,14 +39,18 @@ class FirstMesh(NamedTuple):
     narrowest: float  # about the size of the data's smallest feature
 
 
-def first_mesh(ancestor: Domain, discretise: Discretise, fit: Fitter, terms: int) -> FirstMesh:
+def first_mesh(
+    ancestor: Domain, discretise: Discretise, fit: Fitter, terms: int, *, needs_lighter: bool
+) -> FirstMesh:
     """Return the first mesh, made from the `ancestor`. `fit` cuts a mesh along the jumps."""
     mesh = Triangulation.of(ancestor)
     while len(mesh.cells) < tuning.FEWEST_CELLS[mesh.dimension]:
         mesh = bisect(mesh, np.full(len(mesh.cells), mesh.dimension))
     discrete = discretise(mesh)
     if len(points := discrete.on_mesh.points):
-        mesh = _towards_sources(mesh, points, tuning.AT_POINTS * ancestor.length)
+        sizes = sizes_at_sources(discrete.on_mesh)
+        for size in np.unique(sizes)[::-1]:
+            mesh = _towards_sources(mesh, points[sizes <= size], size)
         discrete = discretise(mesh)
     while (marked := _at_spots(mesh, discrete)).any():
         mesh = bisect(mesh, mesh.dimension * marked)
@@ -59,7 +64,7 @@ def first_mesh(ancestor: Domain, discretise: Discretise, fit: Fitter, terms: int
         mesh = finer
         discrete = discretise(finer)
         walls = _walls(discrete, terms)
-    lighter = _lighter(mesh, discrete, walls, terms)
+    lighter = _lighter(mesh, discrete, walls, terms) if needs_lighter else None
     # A layer along the flow runs into the thinner one at the outflow, and only cutting one wall
     # after the other resolves both there. In 3D that is dear, and only its own flux needs it.
     along = walls[~walls.is_outflow]
@@ -81,6 +86,23 @@ def cells_at_points(mesh: Triangulation, points: Floats) -> np.ndarray:
         return np.zeros(len(mesh.cells), dtype=bool)
     corners = mesh.corners
     return np.asarray(KDTree(points).query(corners.mean(axis=1))[0] < diameters(corners))
+
+
+def sizes_at_sources(on_mesh: ProblemOnMesh) -> Floats:
+    """Return the size of the first mesh's cells at each point source and well.
+
+    Every degree spreads a source over the same cells. So no residual shows the error of a
+    functional that lies within them, and they must be far smaller than its distance.
+    """
+    domain = on_mesh.domain
+    sizes = np.full(len(on_mesh.points), tuning.AT_POINTS * domain.length)
+    for functional in on_mesh.functionals:
+        if functional.point is not None and functional.of != "field" and len(sizes):
+            point = point_of(functional, domain, on_mesh.problem.epsilon)
+            distances = np.linalg.norm(on_mesh.points - point, axis=1)
+            is_apart = distances > 1e-9 * domain.length  # or else it reads the well's own water
+            sizes[is_apart] = np.minimum(sizes, tuning.BESIDE_POINTS * distances)[is_apart]
+    return sizes
 
 
 def _towards_sources(mesh: Triangulation, points: Floats, size: float) -> Triangulation:

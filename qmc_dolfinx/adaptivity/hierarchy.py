@@ -14,25 +14,32 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from qmc_dolfinx.adaptivity import tuning
-from qmc_dolfinx.adaptivity.first_mesh import cells_at_points, first_mesh
+from qmc_dolfinx.adaptivity.ancestor import first_ancestor
+from qmc_dolfinx.adaptivity.first_mesh import cells_at_points, first_mesh, sizes_at_sources
 from qmc_dolfinx.adaptivity.fitting import Fitter
 from qmc_dolfinx.adaptivity.in_time import TransientComparison
 from qmc_dolfinx.adaptivity.marking import bisections
 from qmc_dolfinx.adaptivity.residual import Comparison, paired_samples
-from qmc_dolfinx.coefficients.selection import select_facets
 from qmc_dolfinx.discretisation.discretisation import Discretisation, Extent, Scheme
+from qmc_dolfinx.discretisation.sizing import Size
 from qmc_dolfinx.expressions.formula import Values
 from qmc_dolfinx.expressions.separation import moving_part
 from qmc_dolfinx.mesh.bisection import bisect
-from qmc_dolfinx.mesh.domain import Domain, box_domain, rough_point
+from qmc_dolfinx.mesh.domain import Domain, rough_point
 from qmc_dolfinx.mesh.triangulation import Triangulation
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Record, Residual, WorkSharing
 from qmc_dolfinx.problem.functionals import EXTREMES
-from qmc_dolfinx.problem.statement import coefficients_of, files_of, is_named, selections_of
+from qmc_dolfinx.problem.statement import coefficients_of, is_named
 from qmc_dolfinx.records.mesh_record import Mesh
 from qmc_dolfinx.support.arrays import Floats, fingerprint
-from qmc_dolfinx.support.errors import InputError, RunError, SampleError
-from qmc_dolfinx.support.revisions import FITTED_TO_JUMPS, WEIGHTED_BY_POROSITY
+from qmc_dolfinx.support.errors import RunError, SampleError
+from qmc_dolfinx.support.revisions import (
+    CLEAN_INFLOW,
+    FINE_BESIDE_SOURCES,
+    FITTED_TO_JUMPS,
+    QUICK,
+    WEIGHTED_BY_POROSITY,
+)
 
 
 class ResidualHierarchy(AdaptedHierarchy):
@@ -40,7 +47,7 @@ class ResidualHierarchy(AdaptedHierarchy):
 
     `model_on` makes the model for a level. `scales` weigh the functionals' errors against each
     other. If the `extent` has a field, every level refines the user's mesh, as maps on that mesh
-    need.
+    need. `MeshModel.adapted` says what `samples` and `seconds` do.
     """
 
     def __init__(
@@ -53,6 +60,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         scales: Floats,
         extent: Extent,
         samples: Floats | None = None,
+        seconds: float | None = None,
     ) -> None:
         keeps_mesh = extent.with_field
         self._extent = extent
@@ -62,12 +70,16 @@ class ResidualHierarchy(AdaptedHierarchy):
         self._model_on = model_on
         self._sharing = sharing
         self._scales = scales
+        self._scales_of_surveys: list[Floats] = []
+        # In powers of four, so that a slightly longer run finds the same meshes in the checkpoint
+        self._seconds = seconds and 4.0 ** np.floor(np.log2(seconds) / 2)
+        self._last_twin: tuple[Discretisation, Discretisation] | None = None
         self._meshes: list[Triangulation] = []
         self._levels: list[Discretisation] = []
         self._surveys: list[Record] = []
         problem = own.on_mesh.problem
         self._fit = Fitter(own)
-        self._ancestor = own.domain if keeps_mesh else _coarsened(own)
+        self._ancestor = own.domain if keeps_mesh else first_ancestor(own, self._seconds)
         self._name = self._stored_name(keeps_mesh)
         first = sharing.stored(f"adapted mesh 0 | {self._name}", self._first)
         self._degree = first["degree"]
@@ -94,6 +106,7 @@ class ResidualHierarchy(AdaptedHierarchy):
     def residual(self, index: int) -> Residual:
         while len(self._surveys) <= index:
             self._surveys.append(self._survey(len(self._surveys)))
+            self._scales_of_surveys.append(self._scales)
         found = self._surveys[index]
         errors = found["better"] - found["values"]
         pairs = errors[: len(errors) // 2 * 2].reshape(-1, 2, errors.shape[1]).mean(axis=1)
@@ -109,6 +122,24 @@ class ResidualHierarchy(AdaptedHierarchy):
             found["y"],
             found["better"],
         )
+
+    def better(self, index: int) -> MeshModel:
+        low = self._level(index)
+        if not low.scheme.for_sample:
+            return self._model_on(self._twin(low))
+        scheme = self._scheme(self._meshes[index], self._degree + 1, self._stabilization)
+        return self._model_on(self._own.on(scheme))
+
+    def seconds(self, index: int) -> float:
+        size = self._level(index).size(self._terms)
+        return _survey_seconds(size, self._sample_count(index), len(self._scales))
+
+    def aim_at(self, scales: Floats) -> None:
+        # They are rounded, so that the name under which meshes are stored says all of them.
+        powers = np.rint(np.log2(scales / scales.max()))
+        if not np.array_equal(2.0**powers, self._scales):
+            self._scales = 2.0**powers
+            self._name += f", from level {len(self._surveys)} scales {fingerprint(powers + 0.0)}"
 
     def check_memory(self, index: int, shortfall: float = 1.0) -> None:
         size = self._level(index).size(self._terms)
@@ -134,8 +165,12 @@ class ResidualHierarchy(AdaptedHierarchy):
             problem.stabilization if is_named(problem.stabilization) else "tau chosen",
             f"{self._terms} terms, scales {scales}",
         ]
+        if self._seconds:
+            parts[:2] = [f"{QUICK} {self._seconds:g} s"]
         if problem.time:
             parts.append(f"time to {self._extent.time_tolerance:g}")
+        if (fineness := own.on_mesh.field.fineness) > 1:
+            parts.append(f"grid {fineness} times finer")
         if self._samples is not None:
             parts.append(f"at samples {fingerprint(self._samples)}")
         if keeps_mesh:
@@ -146,7 +181,11 @@ class ResidualHierarchy(AdaptedHierarchy):
         has_extreme = any(f.kind in EXTREMES for f in own.on_mesh.functionals)
         if has_extreme or own.has_jumps() or self._fit.is_needed(self._ancestor):
             parts.append(FITTED_TO_JUMPS)
-        return ", ".join(parts)
+        if own.has_clean_inflow:
+            parts.append(CLEAN_INFLOW)
+        if (sizes_at_sources(own.on_mesh) < tuning.AT_POINTS * own.on_mesh.domain.length).any():
+            parts.append(FINE_BESIDE_SOURCES)
+        return ", ".join(parts + own.on_mesh.revisions(own.options, is_adapted=True))
 
     def _first(self) -> Record:
         """Return the record of level 0: its meshes, and the degree and stabilization chosen."""
@@ -155,20 +194,22 @@ class ResidualHierarchy(AdaptedHierarchy):
         def discretise(mesh: Triangulation) -> Discretisation:
             return self._own.on(self._plain_scheme(mesh, 1, "none"))
 
-        mesh, lighter, narrowest = first_mesh(self._ancestor, discretise, self._fit, self._terms)
+        mesh, lighter, narrowest = first_mesh(
+            self._ancestor, discretise, self._fit, self._terms, needs_lighter=not self._seconds
+        )
         if any(moving_part(value) for _, value in coefficients_of(problem)):
             narrowest = 0.0
         degree = problem.degree
         stabilization = problem.stabilization
         discrete = discretise(mesh)
-        if not is_named(stabilization):
+        if self._seconds or not is_named(stabilization):
             stabilization = "supg" if discrete.flow.peclet(self._terms).max() > 1 else "none"
-        if not is_named(degree):
-            degree = (
-                2
-                if replace(discrete.size(self._terms), degree=3).seconds <= tuning.DEAR_SOLVE
-                else 1
-            )
+        size = replace(discrete.size(self._terms), degree=2)
+        if self._seconds:
+            seconds = _survey_seconds(size, tuning.FIRST_SAMPLES, len(self._scales))
+            degree = 2 if seconds <= tuning.FIRST_SHARE * self._seconds else 1
+        elif not is_named(degree):
+            degree = 2 if replace(size, degree=3).seconds <= tuning.DEAR_SOLVE else 1
         return {
             "mesh": vars(mesh),
             "lighter": vars(lighter) if lighter else {},
@@ -200,11 +241,12 @@ class ResidualHierarchy(AdaptedHierarchy):
             degree,
             stabilization,
             has_many_samples,
+            is_adapted=True,
         )
 
     def _add(self, arrays: Record) -> None:
         self._meshes.append(Triangulation(**arrays))
-        is_base = self._degree == 1 and not self._levels
+        is_base = self._degree == 1 and not (self._levels or self._seconds)
         scheme = self._scheme(self._meshes[-1], self._degree, self._stabilization, is_base)
         self._levels.append(self._own.on(scheme))
 
@@ -218,9 +260,9 @@ class ResidualHierarchy(AdaptedHierarchy):
     def _refined(self) -> Record:
         """Return the arrays of the mesh after the last, which must have been surveyed."""
         mesh = self._meshes[-1]
-        indicators = self._surveys[len(self._meshes) - 1]["indicators"]
-        sizes = [each["indicators"].sum() for each in self._surveys[: len(self._meshes)]]
-        is_stalled = len(sizes) > 1 and sizes[-1] > tuning.STALLED * sizes[-2]
+        index = len(self._meshes) - 1
+        indicators = self._surveys[index]["indicators"]
+        is_stalled = index > 0 and indicators.sum() > tuning.STALLED * self._error_before(index)
         times = bisections(mesh, indicators, self._degree, is_stalled=is_stalled)
         # Both degrees spread a point over the same cells, so only the levels' differences show
         # that.
@@ -228,21 +270,31 @@ class ResidualHierarchy(AdaptedHierarchy):
         times[at_points] = np.maximum(times[at_points], mesh.dimension)
         return vars(self._fit(bisect(mesh, times, 2 * tuning.MOST_GROWTH * len(mesh.cells))))
 
+    def _error_before(self, index: int) -> float:
+        """Return the sum of the indicators of the level before this one, in this one's scales."""
+        survey = self._surveys[index - 1]
+        errors = survey["size"] + survey["doubt"] + 1e-300
+        then, now = ((errors / self._scales_of_surveys[k]).max() for k in (index - 1, index))
+        return float(survey["indicators"].sum() * (now / then))
+
+    def _sample_count(self, index: int) -> int:
+        """Return the samples of a level's survey. The levels before it must have had theirs."""
+        low = self._level(index)
+        is_deterministic = low.is_deterministic(self._terms)
+        if any(moving_part(v) for _, v in coefficients_of(low.problem)) and not is_deterministic:
+            return tuning.FIRST_SAMPLES if self._seconds else tuning.MOVING_SAMPLES
+        if index:  # more samples where they disagree on which cells matter
+            disagreement = self._surveys[index - 1]["disagreement"]
+            return tuning.SAMPLE_COUNTS[np.searchsorted(tuning.DISAGREEMENTS, disagreement)]
+        return 1 if is_deterministic else tuning.FIRST_SAMPLES
+
     def _survey(self, index: int) -> Record:
         """Return a level's errors and indicators, from a few samples that the ranks share.
 
         Each level has samples of its own, or it would be fitted to the samples that judge it.
         """
         low = self._level(index)
-        count = tuning.FIRST_SAMPLES
-        if index:  # more samples where they disagree on which cells matter
-            disagreement = self._surveys[index - 1]["disagreement"]
-            count = tuning.SAMPLE_COUNTS[np.searchsorted(tuning.DISAGREEMENTS, disagreement)]
-        elif low.is_deterministic(self._terms):
-            count = 1
-        is_moving = any(moving_part(value) for _, value in coefficients_of(low.problem))
-        if is_moving and not low.is_deterministic(self._terms):
-            count = tuning.MOVING_SAMPLES
+        count = self._sample_count(index)
         y = paired_samples(index, count, low.on_mesh.inputs.dimension(self._terms))
         if self._samples is not None:
             rows = np.random.default_rng(index).choice(len(self._samples), count)
@@ -275,16 +327,23 @@ class ResidualHierarchy(AdaptedHierarchy):
         key = f"residual {index} | {self._name} | mesh {low.scheme.name}"
         return self._sharing.surveyed(key, shared, count, compute, summarise)
 
+    def _twin(self, low: Discretisation) -> Discretisation:
+        """Return a level with one degree more. Only the last is kept, since they are large."""
+        if self._last_twin is None or self._last_twin[0] is not low:
+            twin = replace(
+                low.scheme,
+                name=f"{low.scheme.name}, one degree more",
+                make=lambda: low.domain,
+                degree=self._degree + 1,
+                stabilization="supg" if self._stabilization != "none" else "none",
+                has_many_samples=False,
+            )
+            self._last_twin = low, self._own.on(twin)
+        return self._last_twin[1]
+
     def _comparison(self, low: Discretisation) -> Comparison:
         """Pair a level with its twin of one degree more."""
-        twin = replace(
-            low.scheme,
-            make=lambda: low.domain,
-            degree=self._degree + 1,
-            stabilization="supg" if self._stabilization == "supg-paper" else self._stabilization,
-            has_many_samples=False,
-        )
-        arguments = low, self._own.on(twin), self._terms, self._narrowest
+        arguments = low, self._twin(low), self._terms, self._narrowest
         return (
             TransientComparison(*arguments, self._extent)
             if low.problem.time
@@ -303,25 +362,10 @@ def _on_level(mesh: Triangulation, domain: Domain, at_vertices: Floats) -> Float
     return np.bincount(rows, at_vertices, len(mesh.vertices))
 
 
-def _coarsened(own: Discretisation) -> Domain:
-    """Return the mesh to start from: a coarse box if nothing is tied to the user's, or theirs."""
-    on_mesh = own.on_mesh
-    problem = own.problem
-    if not on_mesh.is_box or files_of(problem) or not isinstance(problem.field.modes, tuple | None):
-        return on_mesh.domain
-    cells = on_mesh.resolution
-    while cells > tuning.COARSEST_BOX[on_mesh.domain.dimension]:
-        cells = -(-cells // 2)
-    coarse = on_mesh.domain_at(cells)
-    # Thin strata get cells as flat as they are, which bisection then keeps.
-    lengths = np.minimum(problem.field.correlation_length or 1.0, 1.0)
-    if lengths.min() < 1 / cells and lengths.max() > tuning.STRATIFIED * lengths.min():
-        sizes = np.minimum(lengths / lengths.min(), tuning.FLATTEST)
-        counts = np.ceil(cells * np.prod(sizes) ** (1 / len(sizes)) / sizes).clip(min=2)
-        coarse = box_domain(len(sizes), counts.astype(int).tolist())
-    try:
-        for _, where in selections_of(problem):
-            select_facets(coarse, "where", where, problem.epsilon)
-    except InputError:  # a selection falls between the coarse facets' midpoints
-        return on_mesh.domain
-    return coarse
+def _survey_seconds(size: Size, samples: int, functionals: int) -> float:
+    """Return the nominal time of setting up a level of this size, and of surveying it."""
+    twin = replace(size, degree=size.degree + 1)
+    set_up = tuning.SET_UP[0] + tuning.SET_UP[1] * twin.entries
+    adjoint = tuning.ADJOINTS[size.is_transient]
+    sample = size.seconds + twin.seconds + functionals * (adjoint[0] + adjoint[1] * twin.entries)
+    return set_up * (1 + samples * size.is_remade) + samples * sample

@@ -103,7 +103,8 @@ class TransientComparison(Comparison):
         unresolved = reading.factor * unresolved + reading.hidden * blame
         if reading.is_smeared:
             unresolved += SHARPENING * sizes.sum() * blame
-        if (extreme := dict(self._high.readout.extremes()).get(index)) is not None:
+        if followed := pair.high.discrete.time_readout.extremes.get(index):
+            extreme = followed.searched(pair.high.sample)[0]
             unresolved += reading.factor * self._hidden_in_space(
                 extreme, residuals, pair, reading, draw, blame
             )
@@ -218,6 +219,8 @@ class _Pair:
             discrete.node_weights,
             discrete.shift,
         )
+        if not space.width:  # the functional looks only where u has a given value
+            return _AdjointInTime(inputs[..., :0], space.basis)
         space.is_guarded = True
         # What counts is the adjoint's correlation with u, which converges before the adjoint does.
         weighted = (self._steps.weights[..., None] * self.low.evolution.coordinates)[::-1, ::-1]
@@ -284,7 +287,8 @@ class _Pair:
         discrete = history.discrete
         functional = discrete.readout.part(index)[0]
         outputs = None
-        if rows := discrete.time_readout.extreme_rows.get(index):
+        if followed := discrete.time_readout.extremes.get(index):
+            functional, rows = followed.searched(history.sample) if time else followed.whole
             outputs = history.sample.outputs(rows, history.evolution, np.array([time]))[0]
         parameters = {**history.sample.parameters, **discrete.clock.at(np.array([time]))}
         slope = functional.slope(outputs, parameters)

@@ -37,6 +37,9 @@ def sensitivity_in_time(
     is_apart = between.min(initial=peak) < high.at(rival) - high.noise - gaps.max()
     excess = max(reach.max() - own_reach, 0.0) if is_apart else 0.0
     of_rival = low.weights_at(rival) * (excess > 0)
+    if high.initial == peak:  # the data themselves give it, so only a rival can be in error
+        hidden = excess if functional.time == "peak" else rival * (excess > 0)
+        return low.weights_at(rival), 0.0, rival * (excess > 0), hidden
     if functional.time == "peak":
         return low.weights_at(time) + of_rival, 1.0, time, excess
     curvature = abs(high.at(time, 2))
@@ -66,6 +69,13 @@ def _of_arrival(
         advances = np.minimum(nearness, 1.0) ** 4 * (time - times[candidates])
         hidden = float(advances.max())
         rival = float(times[candidates[advances.argmax()]])
+    if arrival is not None and (high.initial is None or high.initial < level):
+        # The arrival may itself be such a hump, as the ripple ahead of a front is.
+        is_sure = (times >= arrival) & (values - SEEN_IN_DIFFERENCE * gaps >= level)
+        latest = float(times[is_sure].min(initial=end))
+        if (values[(times > arrival) & (times < latest)] < level).any():
+            hidden = max(hidden, latest - arrival)
+            rival = max(rival, float(times[0]))
     if not arrival:
         return low.weights_at(rival), 0.0, rival, hidden
     return (

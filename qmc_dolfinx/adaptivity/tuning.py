@@ -25,6 +25,8 @@ SMALLEST = 1e-8
 SMALLEST_AT_JUMP = 1e-5
 # Cells at point sources and wells start at this share of the domain's size, and halve each level.
 AT_POINTS = 2e-3
+# They are at most this share of the distance to a point functional, which so lies outside them.
+BESIDE_POINTS = 0.25
 # A wall that turns by more degrees than this has a crease. A polygon for a circle turns by less.
 CREASE_DEGREES = 25
 # The cheap mesh keeps the strips of walls whose error is at least this share of the worst wall's.
@@ -47,6 +49,18 @@ SAFETY = 1.5
 CANCELLING = 0.1
 # On fewer cells the error may still fall faster than theory says, so no size is projected from it.
 EXTRAPOLATED_FROM = 20_000
+
+# --- Meshes within a given time, for the mesh check: hierarchy.py, ancestor.py --------------------
+# Judge these by benchmarks/mesh_check.py.
+
+# Nominal seconds, as a constant and a part for each entry of the higher degree's element matrices:
+# those of setting up a level, and those of one adjoint in a steady and in a transient problem.
+SET_UP = 0.1, 1e-6
+ADJOINTS = (0.003, 5e-8), (0.03, 5e-7)
+# The share of the time that the first level may take with degree 2. It leaves room for two more.
+FIRST_SHARE = 0.3
+# By dimension, the most cells of a rectangle or a box from which such meshes start
+QUICK_CELLS = {2: 400, 3: 800}
 
 # --- Marking: marking.py, hierarchy.py ------------------------------------------------------------
 

@@ -23,6 +23,7 @@ from qmc_dolfinx.compiled.native import aligned
 from qmc_dolfinx.expressions.formula import Values
 from qmc_dolfinx.flows.base import FlowUnknowns
 from qmc_dolfinx.flows.exchange import Density
+from qmc_dolfinx.flows.inner_inflow import InnerInflow
 from qmc_dolfinx.flows.medium import Medium
 from qmc_dolfinx.forms.transport import tensor_entries
 from qmc_dolfinx.problem.random_inputs import Draw
@@ -152,7 +153,7 @@ class AffineCoefficients:
     flow: FlowUnknowns | None
     has_phi: bool  # whether the flow's unknowns are themselves the first section
     cells: CellProducts | None
-    data: list[Sampled]
+    data: list[Sampled | InnerInflow]
 
     @cached_property
     def _ends(self) -> list[int]:
@@ -187,7 +188,10 @@ class AffineCoefficients:
             if self.cells:
                 self.cells.fill(affine[ends[1] : ends[2]], flows, draw.values)
             for data, (start, stop) in zip(self.data, pairwise(ends[2:]), strict=True):
-                affine[start:stop] = data.at(draw.values)
+                if isinstance(data, InnerInflow):
+                    affine[start:stop] = data.entering(flows, draw.values)
+                else:
+                    affine[start:stop] = data.at(draw.values)
         return affine
 
     def groups(self) -> list[slice]:
@@ -220,8 +224,8 @@ class AffineCoefficients:
             flow = self.flow.take(unknowns)
             own[0] = np.searchsorted(unknowns, own[0])
         used = [k for k in range(2, len(own)) if len(own[k])]
-        data = [self.data[k - 2].take(own[k]) for k in used]
-        part = AffineCoefficients(flow, self.has_phi, cells, data)
+        data = [cast(Sampled, self.data[k - 2]).take(own[k]) for k in used]
+        part = AffineCoefficients(flow, self.has_phi, cells, [*data])
         positions = np.empty_like(wanted)
         for k, start in zip([0, 1, *used], part._ends, strict=False):
             within = own[k] if k < 2 else np.arange(len(own[k]))

@@ -40,7 +40,7 @@ class AffineDecomposition:
         self._flow = flow
         self._affine: dict[int, AffineCoefficients] = {}
         self.layout = AffineLayout.of(on_mesh, flow, lagrange.degree, stabilization)
-        self.forms = ElementForms(on_mesh, lagrange, self.layout, conditions)
+        self.forms = ElementForms(on_mesh, lagrange, self.layout, conditions, flow)
 
     def central(self) -> Floats:
         """Return the coefficients of one sample with no random field and typical parameters."""

@@ -34,11 +34,13 @@ from qmc_dolfinx.coefficients.sampled import Sampled
 from qmc_dolfinx.expressions.formula import Formula, is_uniform, varies
 from qmc_dolfinx.expressions.inputs import Coefficient
 from qmc_dolfinx.expressions.products import Product
+from qmc_dolfinx.flows.base import Flow
+from qmc_dolfinx.flows.inner_inflow import InnerInflow, inner_facets
 from qmc_dolfinx.forms import transport as forms
 from qmc_dolfinx.mesh.domain import barycentric
 from qmc_dolfinx.problem.conditions import BoundaryIntegral, Conditions
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
-from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.arrays import Floats, Integers
 
 
 class ElementForms:
@@ -56,13 +58,14 @@ class ElementForms:
         lagrange: LagrangeSpace,
         layout: AffineLayout,
         conditions: Conditions,
+        flow: Flow,
     ) -> None:
         self._lagrange = lagrange
         self._layout = layout
         self._mesh = lagrange.domain.mesh
         self.broken = BrokenSpace(lagrange)
         self._data_dx = ufl.dx(self._mesh, metadata=data_quadrature(lagrange.degree))
-        self.data: list[Sampled] = []
+        self.data: list[Sampled | InnerInflow] = []
         self._of_data: list[AffineOperator] = []
         problem = on_mesh.problem
         self._weight = on_mesh.porosity_weight
@@ -88,6 +91,7 @@ class ElementForms:
         constant += self._boundary_integrals(
             [integral.times(self._weight) for integral in conditions.integrals]
         )
+        self._add_clean_water(on_mesh, flow)
         self._constant = self.broken.compiled(constant)
 
         # SUPG's terms take these without the porosity, since τ b is already multiplied by it.
@@ -186,8 +190,28 @@ class ElementForms:
             self._add(operator, sampled.in_integral(self._lagrange, value, points, key))
 
     def _add_on_facets(self, integral: BoundaryIntegral, value: Formula) -> None:
-        """Add the operator of a coefficient on facets, which takes a nodal interpolant of it.
+        """Add the operator of a coefficient on facets that parameters change."""
+        lagrange = self._lagrange
+        operator, points, firsts = self._on_facets(integral)
+        corners = lagrange.domain.vertices[lagrange.domain.facet_vertices(integral.facets)]
+        if self._weight is not None:  # where it jumps at a vertex, each facet takes its own side
+            points = inside(points)
+        values = in_facet_integral(lagrange, value, corners, points).flat()
+        self._add(operator, values.mapped(lambda array: array[:, firsts]))
 
+    def _add_clean_water(self, on_mesh: ProblemOnMesh, flow: Flow) -> None:
+        """Add the operator of the water that enters inside the mesh, which acts as a transfer."""
+        inner, is_clean = inner_facets(on_mesh.problem, self._lagrange.domain)
+        if len(facets := inner[is_clean]):
+            integral = BoundaryIntegral("transfer", facets, (), None)
+            operator, points, firsts = self._on_facets(integral)
+            self._of_data.append(operator)
+            self.data.append(InnerInflow(on_mesh, self._lagrange, flow, facets, points, firsts))
+
+    def _on_facets(self, integral: BoundaryIntegral) -> tuple[AffineOperator, Floats, Integers]:
+        """Return the operator that takes a nodal interpolant of the integral's varying factor.
+
+        With it come the nodes, (facets, p, d), and which of them it takes once they are flattened.
         The interpolant is two degrees above u, so that its error is the smaller one.
         """
         lagrange = self._lagrange
@@ -207,12 +231,7 @@ class ElementForms:
         operator = FormOperator(
             self.broken, [form], [IndexedInput(function.x.array, places, np.arange(len(places)))]
         )
-        corners = lagrange.domain.vertices[lagrange.domain.facet_vertices(integral.facets)]
-        points = nodes_of(space, lagrange.domain)[dofs]
-        if self._weight is not None:  # where it jumps at a vertex, each facet takes its own side
-            points = inside(points)
-        values = in_facet_integral(lagrange, value, corners, points).flat()
-        self._add(operator, values.mapped(lambda array: array[:, firsts]))
+        return operator, nodes_of(space, lagrange.domain)[dofs], firsts
 
     def _add(self, operator: AffineOperator, values: Sampled) -> None:
         """Add an operator for a coefficient's separated part, and one for its inseparable rest."""

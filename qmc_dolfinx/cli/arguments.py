@@ -101,7 +101,15 @@ def _run(command: argparse.ArgumentParser) -> None:
     add("--tol", help="sample until each 95%% half-width is at most this")
     add("--rtol", help="the same, relative to the mean")
     add("--total-tol", metavar="TOL", help="adapt the mesh and sample to this RMS error in all")
+    add("--total-rtol", metavar="SHARE", help="the same, relative to each functional's size")
     add("--max-solves", metavar="N", help="stop short of a tolerance at this many full solves")
+    add(
+        "--no-mesh-check",
+        dest="mesh_check",
+        action="store_false",
+        default=None,
+        help="do not check how far the mesh moves the answers",
+    )
     for flag, text in (
         ("--error-budget", "also estimate the mesh and truncation errors"),
         ("--sensitivity", "also estimate which inputs matter, by Sobol' indices"),

@@ -74,7 +74,7 @@ def print_plan(
     if sampling.vector:
         sampling.vector.components(model.dimension)
         settings["sampling"]["vector"] = sampling.vector.name
-    if not sampling.total_tol:
+    if not sampling.is_total:
         _ = model.discretisation.outputs  # finds an empty region
 
     size.check(SMALLER)
@@ -83,7 +83,7 @@ def print_plan(
     remarks = list(model.on_mesh.remarks)
     peclet = None
     if stand_in is problem and size.seconds < _LOOKED_AT:
-        remarks = remarks_on(model, sampling, Ledger())
+        remarks = remarks_on(model, Ledger(), with_signs=not sampling.is_total)
     else:
         remarks.append("The mesh is large, so its warnings are left to the run itself.")
     if model.cost < _LOOKED_AT:
@@ -94,10 +94,10 @@ def print_plan(
         remarks.append(
             f"With a rank on each of this node's {cores} cores, --ranks-per-solve {fitting} fits."
         )
-    if sampling.total_tol:
+    if sampling.is_total:
         remarks.append("The run adapts the mesh, so these figures are only those of its start.")
     if not sampling.is_adaptive and sampling.engine == "direct":
-        solves = sum(sampling.points) * sampling.shifts * sampling.repeats
+        solves = sum(sampling.points) * sampling.shifts * sampling.repeats if model.is_random else 1
         total = timedelta(seconds=min(round(solves * size.seconds / ranks), 10**13))
         time = f"{total} for {solves:,} solves on {ranks} rank(s)"
     plan = {

@@ -29,12 +29,17 @@ def result_content(result: Result) -> dict[str, Any]:
     asked: dict[str, list[Any]] = {
         "probabilities": result.probabilities,
         "quantiles": result.quantiles,
+        "arrivals": result.arrivals,
     }
     content |= {key: list(map(_statistic_content, items)) for key, items in asked.items() if items}
+    if result.mesh_check is not None:
+        content["mesh_check"] = result.mesh_check
     if result.sensitivity:
         content["sensitivity"] = vars(result.sensitivity) | {"covers_mesh_error": False}
     if posterior := result.posterior:
-        keys = ("name", "mean", "std", "interval", "prior_mean", "prior_std")
+        keys = ["name", "mean", "std", "interval", "prior_mean", "prior_std"]
+        if result.mesh_check is not None:
+            keys.append("mesh_check")
         content["posterior"] = {key: v for key, v in vars(posterior).items() if key != "field"} | {
             "parameters": [{key: getattr(p, key) for key in keys} for p in posterior.parameters],
             "observations": list(map(vars, posterior.observations)),
@@ -51,6 +56,8 @@ def result_content(result: Result) -> dict[str, Any]:
 
 def _statistic_content(item: Probability | Quantile) -> dict[str, Any]:
     own = {key: value for key, value in vars(item).items() if key not in ("low", "high")}
+    if item.mesh_check is None:
+        del own["mesh_check"]
     return own | {"interval": item.interval, "covers_mesh_error": item.covers_mesh_error}
 
 

@@ -45,6 +45,7 @@ def _compute(team: Team, arguments: Namespace, column: Column, folder: Path) -> 
             shifts=arguments.shifts or SHIFTS,
             repeats=arguments.repeats or (2 if arguments.quick else REPEATS),
             seed=arguments.seed or 0,
+            mesh_check=False,  # the tables are those of the paper's own mesh
         )
     )
     model = team.on_all(lambda: paper.model_of(column))

@@ -57,13 +57,15 @@ def _next_step(result: Result, arguments: Namespace, has_report: bool) -> list[S
     """Return the one command that is most worth trying after a finished run."""
     if not result.converged:
         return []
-    if not has_report:
-        return [
-            f"Next, see it in pictures: {shlex.join(['qmc-dolfinx', 'report', str(result.output)])}"
-        ]
-    if result.error_budget is None:
-        run = shlex.join(
-            ["qmc-dolfinx", "run", *([str(arguments.study)] if arguments.study else [])]
-        )
-        return [f"Next, find whether the mesh is fine enough: {run} --error-budget"]
-    return []
+    if result.error_budget is None and (result.cautions or has_report):
+        study = [str(arguments.study)] if arguments.study else []
+        run = shlex.join(["qmc-dolfinx", "run", *study, *_problem_flags(arguments)])
+        return [f"Next, get answers that cover the mesh: {run} --total-rtol 0.02"]
+    report = shlex.join(["qmc-dolfinx", "report", str(result.output)])
+    return [] if has_report else [f"Next, see it in pictures: {report}"]
+
+
+def _problem_flags(arguments: Namespace) -> list[str]:
+    """Return the flags that changed the problem itself, and so belong in a suggested command."""
+    given = {name: getattr(arguments, name) for name in ("epsilon", "nu", "terms")}
+    return [word for name, value in given.items() if value for word in (f"--{name}", value)]

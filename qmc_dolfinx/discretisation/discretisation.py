@@ -26,6 +26,7 @@ from qmc_dolfinx.discretisation.sizing import Size, size_for
 from qmc_dolfinx.expressions.formula import Values, is_uniform
 from qmc_dolfinx.expressions.separation import moving_part
 from qmc_dolfinx.flows.base import Flow
+from qmc_dolfinx.flows.inner_inflow import inner_facets
 from qmc_dolfinx.flows.kinds import flow_of
 from qmc_dolfinx.flows.medium import stretched_cells
 from qmc_dolfinx.functionals.readout import Readout
@@ -40,7 +41,13 @@ from qmc_dolfinx.solvers.options import has_factors
 from qmc_dolfinx.solvers.sparse import Solver
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import RunError, SampleError
-from qmc_dolfinx.support.revisions import FITTED_TO_JUMPS, WEIGHTED_BY_POROSITY
+from qmc_dolfinx.support.revisions import (
+    CLEAN_INFLOW,
+    FITTED_TO_JUMPS,
+    FLUX_FROM_RESIDUAL,
+    TAU_FROM_SHAPE,
+    WEIGHTED_BY_POROSITY,
+)
 
 # So many of the flow's values are made at a time, which is 2 MB and stays in the cache.
 _BATCH_VALUES = 1 << 18
@@ -64,6 +71,7 @@ class Scheme:
     has_many_samples: bool = True  # if so, tabulating the forms pays
     # Where parameters move a jump in the medium: this mesh, cut along it for one sample's values
     for_sample: Callable[[Values], "Scheme"] | None = None
+    is_adapted: bool = False
 
 
 @dataclass(frozen=True)
@@ -73,6 +81,11 @@ class Extent:
     with_field: bool = False  # whether u is wanted at the vertices
     field_times: tuple[float, ...] = ()  # the times at which it is, in a transient problem
     time_tolerance: float = DEFAULT_TIME_TOLERANCE
+    # Whether a curve that levels off peaks as early as its noise allows, and not at the end. The
+    # gap between the two is what the integration in time leaves open.
+    peaks_early: bool = False
+    # The arrivals, by their numbers among the functionals, that give their curve's peak instead
+    as_peaks: tuple[int, ...] = ()
 
 
 class Discretisation:
@@ -111,15 +124,23 @@ class Discretisation:
     @cached_property
     def revisions(self) -> list[str]:
         """The parts of the method in use that an earlier release computed otherwise."""
-        revisions = ["flux from the residual"] * self._has_flux
+        revisions = [FLUX_FROM_RESIDUAL] if self._has_flux else []
         is_shapely = self.on_mesh.is_box or self.scheme.stabilization != "supg"
         if not is_shapely and stretched_cells(self.domain, "supg").any():
-            revisions.append("tau from the shape of stretched cells")
+            revisions.append(TAU_FROM_SHAPE)
         if self.on_mesh.porosity_weight is not None:
             revisions.append(WEIGHTED_BY_POROSITY)
         if self.has_jumps() and self.domain.is_adapted:
             revisions.append(FITTED_TO_JUMPS)
-        return revisions
+        if self.has_clean_inflow:
+            revisions.append(CLEAN_INFLOW)
+        is_adapted = self.scheme.is_adapted
+        return revisions + self.on_mesh.revisions(self.options, is_adapted=is_adapted)
+
+    @property
+    def has_clean_inflow(self) -> bool:
+        """Whether water may enter at facets inside the mesh that give u no value."""
+        return bool(inner_facets(self.problem, self.on_mesh.domain)[1].any())
 
     def has_jumps(self) -> bool:
         """Say whether the medium has a jump, or parameters move the boundary data.
@@ -251,6 +272,18 @@ class Discretisation:
 
     def values(self, draw: Draw, extent: Extent) -> Floats:
         """Return the values (samples, q): the functionals, and u at the vertices if wanted."""
+        if not self.is_deterministic(draw.factors.shape[1]):
+            return self._values(draw, extent)
+        if extent not in self._deterministic_values:
+            self._deterministic_values[extent] = self._values(draw[:1], extent)
+        return self._deterministic_values[extent].repeat(len(draw), axis=0)
+
+    @cached_property
+    def _deterministic_values(self) -> dict[Extent, Floats]:
+        """The values that have been computed, if all samples have the same."""
+        return {}
+
+    def _values(self, draw: Draw, extent: Extent) -> Floats:
         matrix = self.outputs_and_field if extent.with_field else self.outputs
         parameters = draw.values
         if self.readout.of_flow:

@@ -6,11 +6,11 @@ so adapted meshes must confirm the figure before it is given.
 """
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
 from qmc_dolfinx.estimators import tuning
+from qmc_dolfinx.estimators.carry import Carry
 from qmc_dolfinx.estimators.evidence import decays, not_resolved
 from qmc_dolfinx.estimators.near_threshold import NearThreshold, Question
 from qmc_dolfinx.estimators.time_error import time_error
@@ -74,6 +74,7 @@ class ErrorBudget:
     Attributes:
         errors: The arrays "sampling", "mesh" and "truncation", each (functionals,). A mesh error is
             NaN where adapted meshes do not bear it out. A transient problem has "time" too.
+        better: The model on the last of those meshes, or None if none fits in memory.
     """
 
     def __init__(self, sampler: Sampler, model: MeshModel, summands: list[Summand]) -> None:
@@ -82,9 +83,12 @@ class ErrorBudget:
         differences = [_difference(sampler, self._meshes, k) for k in range(1, len(self._meshes))]
         self._omitted = truncation_of(sampler, model)
         claim = np.abs(np.sum(differences, axis=0)) + remaining_bias(differences, model.order)
+        of_mesh, self.better = _confirmed(sampler, self._meshes, claim, differences)
+        self._sampler = sampler
+        self._summand = summands[0]
         self.errors = {
             "sampling": sampling_error(answer),
-            "mesh": _confirmed(sampler, self._meshes, claim, differences),
+            "mesh": of_mesh,
             "truncation": self._omitted.of_means,
         }
         self._in_time = time_error(sampler, model)
@@ -97,9 +101,24 @@ class ErrorBudget:
         local = np.abs(steps.sum(axis=0)) + remaining_bias(list(steps), self._meshes[0].order)
         i = question.index
         of_mesh = np.maximum(np.sqrt(np.mean(local**2)), self.errors["mesh"][i])
+        if self.better and np.isfinite(of_mesh):
+            of_mesh = max(of_mesh, self._change_near(self.better, near, question))
         return float(
             of_mesh + self._in_time[i] + self._omitted.of_means[i] + self._omitted.of_quantiles[i]
         )
+
+    def _change_near(self, better: MeshModel, near: NearThreshold, question: Question) -> float:
+        """Return the error of the samples that adapted meshes would put at the threshold.
+
+        Where the mesh error is large, those lie far from the ones that are at it now.
+        """
+        i = question.index
+        threshold = near.threshold_of(question)
+        carry = Carry(self._sampler, self._summand, self._meshes[0], [(i, threshold)])
+        carried = carry.to(better, 2 * tuning.FEWEST_CARRIED)
+        level = question.level or 1 - carried.after.exceeding(i, threshold)
+        change = carried.after.quantile(i, level) - carried.before.quantile(i, level)
+        return tuning.BUDGET_OF_CHANCES * abs(change)
 
 
 def _difference(sampler: Sampler, meshes: list[MeshModel], k: int) -> Floats:
@@ -116,8 +135,8 @@ def _difference(sampler: Sampler, meshes: list[MeshModel], k: int) -> Floats:
 
 def _confirmed(
     sampler: Sampler, meshes: list[MeshModel], claim: Floats, differences: list[Floats]
-) -> Floats:
-    """Return the claimed mesh error where adapted meshes bear it out, and NaN elsewhere.
+) -> tuple[Floats, MeshModel | None]:
+    """Return the claimed mesh error, with NaN unless adapted meshes bear it out, and the last one.
 
     A few samples are solved on ever finer adapted meshes, until their own error is below the claim.
     The gap between their values and those on the user's mesh must then be near the claim.
@@ -134,12 +153,10 @@ def _confirmed(
     for index in range(tuning.MOST_CHECKS):
         if index and hierarchy.level(index).cost > max(meshes[-1].cost, tuning.CHEAP_CHECK):
             break
-        if not sampler.team.on_root(partial(_fits, hierarchy, index)):
+        if not fits(sampler, hierarchy, index):
             break
         residuals.append(residual := hierarchy.residual(index))
-        key = f"values at {fingerprint(residual.y)} | {own.key}"
-        values = sampler.stored(key, lambda: {"values": own.functionals_at(residual.y)})
-        gap = np.abs(np.mean(residual.better_values - values["values"], axis=0))
+        gap = np.abs(np.mean(residual.better_values - values_at(sampler, own, residual), axis=0))
         error = np.maximum(claim, gap)
         is_settled = residual.error <= error + rounding
         is_settled &= falls | (index > 0 and decays(residuals[-2], residual, error + rounding))
@@ -147,19 +164,29 @@ def _confirmed(
             break
     if not residuals:
         sampler.remark(f"{NOT_RESOLVED}the check of the mesh error does not fit in memory.")
-        return np.full_like(claim, np.nan)
+        return np.full_like(claim, np.nan), None
+    # Where even refinement shows too little, the adapted meshes' own error is all that is known.
+    error = np.where(gap > claim, gap + residuals[-1].error_of_better, error)
     error = np.where(
         is_settled & (gap <= tuning.BUDGET_AGREEMENT * claim + rounding), error, np.nan
     )
     if np.isnan(error).any():
         why = "Refining this mesh evenly does not show the error there: use --total-tol."
         sampler.remark(not_resolved(own.names, error, residuals[0], why))
-    return error
+    return error, hierarchy.better(len(residuals) - 1)
 
 
-def _fits(hierarchy: AdaptedHierarchy, index: int) -> bool:
+def values_at(sampler: Sampler, own: MeshModel, residual: Residual) -> Floats:
+    """Return what the user's mesh gives in place of a residual's better values."""
+    key = f"values at {fingerprint(residual.y)} | {own.key}"
+    found = sampler.stored(key, lambda: {"values": own.functionals_at(residual.y)})
+    return np.asarray(found["values"])
+
+
+def fits(sampler: Sampler, hierarchy: AdaptedHierarchy, index: int) -> bool:
+    """Say whether every rank can hold a level. This is collective."""
     try:
-        hierarchy.check_memory(index)
+        sampler.team.on_all(lambda: hierarchy.check_memory(index))
     except InputError:
         return False
     return True

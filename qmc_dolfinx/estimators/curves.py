@@ -19,27 +19,19 @@ from qmc_dolfinx.support.arrays import Floats
 BANDS = (0.05, 0.5, 0.95)
 
 
-def curves_so_far(
-    ledger: Ledger, summands: Sequence[Summand]
-) -> tuple[list[BreakthroughCurve], dict[str, float]]:
-    """Return the curves, and for each arrival the share of samples in which it does not happen."""
+def curves_so_far(ledger: Ledger, summands: Sequence[Summand]) -> list[BreakthroughCurve]:
     layout = summands[0].fine.curves
-    if not layout.names + layout.arrivals:
-        return [], {}
+    if not layout.names:
+        return []
     means, half_widths = curve_means(ledger, summands)
     count = len(layout.times)
-    bands = (
-        np.sort(sum(_quantiles(ledger, summand) for summand in summands), axis=0)
-        if layout.names
-        else np.zeros((len(BANDS), 0))
-    )
+    bands = np.sort(sum(_quantiles(ledger, summand) for summand in summands), axis=0)
     curves = []
     for i, name in enumerate(layout.names):
         own = slice(i * count, (i + 1) * count)
         by_level = {f"{level:g}": band[own] for level, band in zip(BANDS, bands, strict=True)}
         curves.append(BreakthroughCurve(name, layout.times, means[own], half_widths[own], by_level))
-    shares = np.clip(means[len(layout.names) * count :][: len(layout.arrivals)], 0.0, 1.0)
-    return curves, dict(zip(layout.arrivals, shares.tolist(), strict=True))
+    return curves
 
 
 def _quantiles(ledger: Ledger, summand: Summand) -> Floats:

@@ -13,9 +13,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qmc_dolfinx.estimators import tuning
+from qmc_dolfinx.estimators.tolerances import total_for_chance
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import MeshModel, with_mesh
 from qmc_dolfinx.reduced import tuning as reduced_tuning
+from qmc_dolfinx.sampling.options import TARGETS
 from qmc_dolfinx.sampling.sampler import Sampler
 from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats
@@ -23,7 +25,7 @@ from qmc_dolfinx.support.arrays import Floats
 if TYPE_CHECKING:
     from qmc_dolfinx.reduced.training import Trained
 
-_SHAPING = ("points", "tol", "rtol", "total_tol")  # the options that a reduced model is sized for
+_SHAPING = ("points", *TARGETS)  # the options that a reduced model is sized for
 
 _ROUGH = " roughly"  # ends the label of a summand that was split off
 
@@ -76,7 +78,7 @@ class Engines:
             self._sampler.wanted.questions or sampling.sensitivity or sampling.fields
         )
         ahead = summand.samples * model.cost * np.sqrt(shortfall)
-        if model.solves or not is_only_means or sampling.total_tol or ahead < tuning.SPLIT_SECONDS:
+        if model.solves or not is_only_means or sampling.is_total or ahead < tuning.SPLIT_SECONDS:
             return None
         if summand.label.endswith(_ROUGH) or (rougher := model.rougher()) is None:
             return None
@@ -110,7 +112,7 @@ class Engines:
         model = summand.fine
         if not isinstance(model, MeshModel) or model.key in self._misses:
             return None
-        if sampling.ranks_per_solve > 1:
+        if sampling.ranks_per_solve > 1 or not model.is_random:
             return None
         if model.is_weighted or (sampling.engine == "direct" and model.why_not_reducible()):
             return None
@@ -154,7 +156,7 @@ class Engines:
                 f"{reduced.cost / full.cost:.0%} of a full solve's cost"
             )
             return None
-        mesh = f" of {full.label}" if self._sampling.total_tol else ""
+        mesh = f" of {full.label}" if self._sampling.is_total else ""
         self._sampler.remark(
             f"The reduced model{mesh} has {reduced.vectors} vectors and misses "
             f"{100 * miss:.2g}% of the standard deviation; full solves correct it."
@@ -207,9 +209,11 @@ class Engines:
             samples = max(sampling.points) * sampling.shifts * sampling.repeats
             wanted = deviations * min(tuning.FIRST_POINTS / samples, 1.0) ** (1 / power)
         else:
-            wanted = np.maximum(sampling.target(means), sampling.total_tol or 0.0)
+            wanted = np.maximum(sampling.target(means), sampling.total_target(np.abs(means)))
             probability = np.array(tuning.TYPICAL_PROBABILITY)
-            of_probability = sampling.total_tol or float(sampling.target(probability))
+            of_probability = float(sampling.target(probability)) or total_for_chance(
+                sampling, tuning.TYPICAL_PROBABILITY
+            )
             for index, _ in self._sampler.wanted.questions.exceed:
                 wanted[index] = min(wanted[index], of_probability * deviations[index])
         share = tuning.LOOSEST_AIM

@@ -11,12 +11,15 @@ any number of ranks and after any restart.
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 
 from qmc_dolfinx.estimators import budget, tuning
+from qmc_dolfinx.estimators.carry import few_samples
 from qmc_dolfinx.estimators.engines import Engines
 from qmc_dolfinx.estimators.evidence import mesh_error, not_resolved
+from qmc_dolfinx.estimators.laws import limits_of
 from qmc_dolfinx.estimators.near_threshold import NearThreshold, Question
 from qmc_dolfinx.estimators.risk import RiskEstimator
 from qmc_dolfinx.estimators.single_level import (
@@ -26,6 +29,7 @@ from qmc_dolfinx.estimators.single_level import (
     within_limits,
 )
 from qmc_dolfinx.estimators.time_error import choose_time_tolerance
+from qmc_dolfinx.estimators.tolerances import least_sizes, total_for_chance
 from qmc_dolfinx.estimators.truncation import choose_terms
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Residual
 from qmc_dolfinx.records.mesh_record import Mesh
@@ -36,31 +40,42 @@ from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
 
-_TOO_ROUGH = (
-    "the field is too rough for this tolerance. Raise --total-tol, or --terms for more modes."
-)
-
 
 class Multilevel:
     """Adds levels and samples until the total error meets a tolerance. Its methods are collective.
 
-    Creating it chooses the number of the field's terms and the first mesh. Arrays of errors have an
-    entry for each functional.
+    Creating it chooses the number of the field's terms and the first mesh. Arrays of errors and
+    tolerances have an entry for each functional.
     """
 
     def __init__(
-        self,
-        sampler: Sampler,
-        engines: Engines,
-        risk: RiskEstimator,
-        model: MeshModel,
-        tolerance: float,
+        self, sampler: Sampler, engines: Engines, risk: RiskEstimator, model: MeshModel
     ) -> None:
         self._sampler = sampler
         self._engines = engines
         self._risk = risk
-        self._tolerance = tolerance
+        self._model = model
         self._names = model.names
+        self._is_relative = bool(sampler.sampling.total_rtol)
+        self._faint = sizes = np.zeros(len(model.names))
+        if self._is_relative:
+            first = _adapted(sampler, model)[0].level(0).variant(with_field=False)
+            self._faint = limits_of(sampler, first).faint
+            pilot = few_samples(sampler, first, tuning.PILOT_POINTS)
+            least = sampler.team.on_root(lambda: least_sizes(sampler.ledger, [pilot], self._faint))
+            sizes = np.maximum(np.abs(sampler.measure([pilot]).mean), least)
+        self._tolerance = sampler.sampling.total_target(sizes)
+        # Where the size of a functional is not that of its mean, this is the size, and else NaN.
+        self.other_sizes = np.full(len(sizes), np.nan)
+        self.error_budget: dict[str, Floats] | None = None
+        self._start()
+
+    def _start(self) -> None:
+        """Choose the accuracy in time, the terms and the first levels for the present tolerance."""
+        sampler = self._sampler
+        engines = self._engines
+        model = self._model
+        self._first_tolerance = tolerance = self._tolerance
         hierarchy, cheaper = _adapted(sampler, model)
         self._time_error = None
         if model.time_tolerance:
@@ -68,7 +83,9 @@ class Multilevel:
             chosen, self._time_error = choose_time_tolerance(sampler, hierarchy.level(0), aim)
             model = model.variant(time_tolerance=chosen)
             hierarchy, cheaper = _adapted(sampler, model)
-        omitted = choose_terms(sampler, hierarchy, cheaper, tuning.TRUNCATION_SHARE * tolerance)
+        share = tuning.TRUNCATION_SHARE
+        of_chances = share * total_for_chance(sampler.sampling, 0.5)
+        omitted = choose_terms(sampler, hierarchy, cheaper, share * tolerance, of_chances)
         self._terms = omitted.terms
         self._truncation = omitted.of_means
         self._widening = omitted.of_quantiles
@@ -81,7 +98,9 @@ class Multilevel:
             hierarchy, cheaper = _adapted(sampler, model.variant(terms=self._terms))
         self._hierarchy = hierarchy
         keeps = f"keeps {self._terms} term{'s' * (self._terms > 1)} of the field, and "
-        sampler.remark(f"Multilevel sampling {keeps * bool(self._terms)}uses {hierarchy.summary}.")
+        remark = f"Multilevel sampling {keeps * bool(self._terms)}uses {hierarchy.summary}."
+        if remark not in sampler.remarks:
+            sampler.remark(remark)
 
         self._models = [each.variant(terms=self._terms) for each in (*cheaper, hierarchy.level(0))]
         first = self._models[0]
@@ -92,8 +111,11 @@ class Multilevel:
         self._differences: dict[str, SummandEstimate] = {}  # by the key of the finer model
         self._mesh_error = np.full_like(self._truncation, np.nan)  # NaN while it is not known
         # They tighten for a functional whose error would move its probabilities by too much.
-        self._tolerances = np.full_like(self._truncation, tolerance)
-        self.error_budget: dict[str, Floats] | None = None
+        self._for_chances = np.full_like(self._truncation, np.inf)
+
+    @property
+    def _tolerances(self) -> Floats:
+        return np.minimum(self._tolerance, self._for_chances)
 
     def run(self) -> list[Summand]:
         """Return the summands of an answer that meets the tolerance, or raise Stopped."""
@@ -117,33 +139,67 @@ class Multilevel:
         """Return the finest mesh whose error has been estimated. It is not collective."""
         return self._hierarchy.mesh(len(self._residuals) - 1) if self._residuals else None
 
+    def better(self) -> MeshModel:
+        """Return the model that judged the finest level."""
+        return self._hierarchy.better(len(self._residuals) - 1).variant(terms=self._terms)
+
     def _why_too_rough(self) -> str:
-        if self._time_error is None or self._time_error.max() < self._truncation.max():
-            return _TOO_ROUGH
-        return (
-            f"the error in time of {self._names[self._time_error.argmax()]!r} stays above this "
-            "tolerance, as that of a flat peak's time does. Raise --total-tol, or ask for an "
-            "arrival."
-        )
+        flag = "--total-rtol" if self._is_relative else "--total-tol"
+        worst = int((self._fixed_bias / self._tolerance).argmax())
+        if self._time_error is not None and self._time_error[worst] >= self._truncation[worst]:
+            return (
+                f"the error in time of {self._names[worst]!r} stays above this tolerance, as that "
+                f"of a flat peak's time does. Raise {flag}, or ask for an arrival."
+            )
+        more = "" if self._model.least_terms == self._terms else ", or --terms for more modes"
+        return f"the field is too rough for this tolerance. Raise {flag}{more}."
 
     def _is_too_rough(self, bias: Floats) -> bool:
         return bool((bias > tuning.BIAS_SHARE * self._tolerance).any())
 
     def _meet_for_means(self) -> None:
         """Add levels until the mesh error is allowed, and then samples until the total is met."""
-        left_by_truncation = tuning.BIAS_SHARE * self._tolerances - self._fixed_bias
-        allowed = np.maximum(left_by_truncation, tuning.LEAST_MESH_SHARE * self._tolerances)
         while True:
-            if not (self._mesh_error <= allowed).all():
-                self._add_level(allowed)
+            if not (self._mesh_error <= self._allowed).all():
+                self._add_level(self._allowed)
             estimate = self._sampler.answer(self._summands)
+            if self._is_relative:
+                self._follow_sizes(estimate)
             self._assess(estimate)
-            if self._is_too_rough(self._fixed_bias):  # no mesh and no sample can make up for it
-                raise Stopped(self._why_too_rough())
-            if (self._mesh_error <= allowed).all() and not self._add_samples(estimate):
+            is_fine = (self._mesh_error <= self._allowed).all()
+            if self._is_too_rough(self._fixed_bias + (self._mesh_error if is_fine else 0.0)):
+                if (tuning.RESIZING * self._tolerance < self._first_tolerance).any():
+                    self._start()
+                    continue
+                if self._is_too_rough(self._fixed_bias):  # no mesh or sample can make up for it
+                    raise Stopped(self._why_too_rough())
+            if is_fine and not self._add_samples(estimate):
                 break
         if self._is_too_rough(self._mesh_error + self._fixed_bias):
             raise Stopped(self._why_too_rough())
+
+    @property
+    def _allowed(self) -> Floats:
+        """The mesh error that the tolerances allow."""
+        left_by_truncation = tuning.BIAS_SHARE * self._tolerances - self._fixed_bias
+        return np.maximum(left_by_truncation, tuning.LEAST_MESH_SHARE * self._tolerances)
+
+    def _follow_sizes(self, estimate: Estimate) -> None:
+        """Set the tolerance from the sizes that the functionals now show.
+
+        An early mean may be near 0 by its error alone, so that error counts towards the size. The
+        divisor takes it out again by the time that the tolerance is met.
+        """
+        sampler = self._sampler
+        share = cast(float, sampler.sampling.total_rtol)
+        error = np.hypot(budget.sampling_error(estimate), self._residuals[-1].error)
+        sizes = (np.abs(estimate.mean) + error) / (1 + share)
+        least = sampler.team.on_root(
+            lambda: least_sizes(sampler.ledger, self._summands, self._faint)
+        )
+        self._tolerance = sampler.sampling.total_target(np.maximum(sizes, least))
+        is_by_least = (least > sizes) & (share * least >= self._tolerance)
+        self.other_sizes = np.where(is_by_least, least, np.nan)
 
     def _assess(self, estimate: Estimate) -> None:
         """Update the mesh error and the error budget from a new estimate."""
@@ -165,7 +221,7 @@ class Multilevel:
         """Double one summand if the sampling error is more than the bias leaves. Say if it did."""
         tolerance = self._tolerance
         left = (tuning.TOTAL_SHARE * tolerance) ** 2 - (self._mesh_error + self._fixed_bias) ** 2
-        target = np.sqrt(left.clip(*(np.array(tuning.SAMPLING_SHARES) * tolerance) ** 2))
+        target = np.sqrt(left.clip(*np.outer(tuning.SAMPLING_SHARES, tolerance) ** 2))
         spreads = self._sampler.team.on_root(lambda: _spreads(self._sampler, self._summands))
         cautious = _with_caution(estimate, spreads)
         error = budget.sampling_error(cautious)
@@ -183,23 +239,25 @@ class Multilevel:
         because finer meshes are needed or the summands have changed.
         """
         risk = self._risk
-        allowed = tuning.BIAS_SHARE * self._tolerance
+        sampling = self._sampler.sampling
+        if self._is_relative:  # then their tolerances depend on their values
+            risk.settle(self._summands, None)
         risk.set_mesh_errors(self._summands, self._error_near)
-        excesses = [
-            (question.index, error / allowed)
-            for question, error in zip(risk.questions, risk.mesh_errors, strict=True)
-            if question.level is None and error and error > allowed
-        ]
+        excesses = []
+        for k, (question, error) in enumerate(zip(risk.questions, risk.mesh_errors, strict=True)):
+            if question.level is None and error:
+                allowed = tuning.BIAS_SHARE * total_for_chance(sampling, risk.value_of(k))
+                excesses += [(question.index, error / allowed)] * (error > allowed)
         for i, excess in excesses:
             if self._fixed_bias[i] + self._widening[i] > self._mesh_error[i] * excess:
                 raise Stopped(self._why_too_rough())
             factor = tuning.BIAS_SHARE * max(excess, tuning.LEAST_TIGHTENING)
-            self._tolerances[i] = min(self._tolerances[i], self._mesh_error[i] / factor)
+            self._for_chances[i] = min(self._for_chances[i], self._mesh_error[i] / factor)
         if excesses:
             return False
         before = self._summands
-        half_width = 2 * tuning.SAMPLING_SHARES[0] * self._tolerance
-        self._summands = risk.settle(before, lambda _: half_width)
+        share = 2 * tuning.SAMPLING_SHARES[0]
+        self._summands = risk.settle(before, lambda p: share * total_for_chance(sampling, p))
         return self._summands == before
 
     def _add_level(self, allowed: Floats) -> None:
@@ -217,6 +275,8 @@ class Multilevel:
             coarse, fine = self._models[-2:]
             self._summands = [*self._summands, _difference(sampler, fine, coarse)]
         check_affordable(sampler, self._summands)
+        if self._is_relative:
+            hierarchy.aim_at(self._tolerances)
         self._residuals.append(hierarchy.residual(index))
 
     def _error_near(self, near: NearThreshold, question: Question) -> float:
@@ -296,7 +356,7 @@ def _check_progress(
     if len(residuals) >= tuning.MOST_LEVELS:
         raise Stopped(
             f"the mesh error is not shown to be small enough on {tuning.MOST_LEVELS} levels. Check "
-            "that the functionals are finite for this problem, or ask for a looser --total-tol."
+            "that the functionals are finite for this problem, or ask for a looser tolerance."
         )
     # A bound on unresolved data vanishes at once when they are resolved, so it predicts nothing.
     shortfall = float(((last.error - last.unresolved) / allowed).max())

@@ -137,10 +137,17 @@ class NearThreshold:
         solved = [self._solved(model, found.places) for model in models]
         return found, np.array([found.values, *solved])
 
+    def threshold_of(self, question: Question) -> float:
+        """Return the question's threshold, or for a quantile about its value."""
+        return self._on_root(lambda: self._threshold(question, self._offset))
+
     def effect_of(self, question: Question, error: float) -> float:
         """Return how far the answer moves if the functional has this error near the threshold."""
         if (threshold := question.threshold) is None:
             return error
+        if not self._base.fine.is_random and error >= 0:
+            value = self._on_root(lambda: self._empirical.values.flat[0]) + self._offset
+            return float(abs(value - threshold) < error)
         return self._on_root(lambda: self._empirical.moved_by(threshold - self._offset, error))
 
     def variances_of_weights(self, threshold: float) -> Floats:
@@ -304,6 +311,8 @@ class NearThreshold:
             variance += float(wrong_side @ (left * empirical.weights.ravel() ** 2)) / values.size**2
         value = float(np.clip(shares.mean() + change, 0.0, 1.0))
         half = float(half_width_of(shares, effective, variance))
+        if not self._base.fine.is_random:
+            own = half = 0.0
         return Assessment(value, value - half, value + half, own, half)
 
 

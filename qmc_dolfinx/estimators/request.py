@@ -6,13 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from qmc_dolfinx.estimators import tuning
-from qmc_dolfinx.estimators.budget import ErrorBudget, refinements
+from qmc_dolfinx.estimators.arrivals import chances_of
+from qmc_dolfinx.estimators.budget import refinements
 from qmc_dolfinx.estimators.curves import curves_so_far
 from qmc_dolfinx.estimators.engines import Engines
 from qmc_dolfinx.estimators.multilevel import Multilevel
+from qmc_dolfinx.estimators.review import Review
 from qmc_dolfinx.estimators.risk import RiskEstimator
 from qmc_dolfinx.estimators.sensitivity import sobol_indices
 from qmc_dolfinx.estimators.single_level import fixed_points, to_tolerance, within_limits
+from qmc_dolfinx.estimators.truncation import on_fine_grid
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import MeshModel, with_mesh
 from qmc_dolfinx.models.observed import Observable, Observed
@@ -28,7 +31,6 @@ from qmc_dolfinx.sampling.sampler import Sampler, Tally, Wanted
 from qmc_dolfinx.sampling.samples import tallied
 from qmc_dolfinx.sampling.statistics import field_moments
 from qmc_dolfinx.sampling.summands import Summand
-from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import remarks_on_files
 
@@ -38,9 +40,9 @@ _BYTES_OF_A_VERTEX = 64
 _MOST_SEGMENTS = 16
 
 
-def remarks_on(model: Model, sampling: Sampling, ledger: Ledger) -> list[str]:
-    """Return what the user should know before the run."""
-    if not isinstance(model, MeshModel) or sampling.total_tol:
+def remarks_on(model: Model, ledger: Ledger, *, with_signs: bool) -> list[str]:
+    """Return what the user should know before the run, perhaps with the signs of a coarse mesh."""
+    if not (isinstance(model, MeshModel) and with_signs):
         return remarks_on_files() + model.remarks()
     key = f"warnings | {model.key}"
     if key not in ledger.products:  # they are stored, since finding them may take a solve
@@ -95,31 +97,30 @@ class Request:
         self._engines = Engines(self.sampler)
         self._risk = RiskEstimator(self.sampler, self._engines)
         self._multilevel: Multilevel | None = None
-        self._error_budget: dict[str, Floats] | None = None
         self._sensitivity: Sensitivity | None = None
-        self._mass_balance: dict[str, float] = {}
+        self._review = Review(self.sampler, self._risk)
 
     def run(self) -> None:
         """Sample until the request is met, or raise Stopped. This is collective."""
         sampling = self._sampling
         if sampling.fields:
             self.sampler.team.on_all(self._check_memory_for_fields)
+        if not self.model.is_random:
+            self.sampler.remark("Nothing in this study is random, so each mesh is solved once.")
+        if sampling.is_total:
+            self._refine_grid()
         if self._observed:
             self._condition(self._observed)
-        if sampling.total_tol:
+        if sampling.is_total:
             model = with_mesh(self.model, "total_tol")
-            self._multilevel = Multilevel(
-                self.sampler, self._engines, self._risk, model, sampling.total_tol
-            )
+            self._multilevel = Multilevel(self.sampler, self._engines, self._risk, model)
             summands = self._multilevel.run()
         else:
             summands = self._on_one_mesh()
         if self._conditioning:
             self._conditioning.check(summands)
-        if isinstance(finest := summands[-1].fine, MeshModel):
-            key = f"warnings | mass balance | {finest.key}"
-            balance = self.sampler.stored(key, lambda: {"json": json.dumps(finest.mass_balance())})
-            self._mass_balance = json.loads(balance["json"])
+        if isinstance(self.model, MeshModel):
+            self._review.run(self.model, summands, self._multilevel, self._conditioning)
         if sampling.sensitivity:
             for indices in sobol_indices(self.sampler, self.model, summands):
                 self._sensitivity = indices
@@ -131,7 +132,7 @@ class Request:
         reached = sampler.so_far()
         maps = []
         curves: list[BreakthroughCurve] = []
-        not_arrived: dict[str, float] = {}
+        arrivals = []
         risk = Risk()
         distributions = []
         posterior = None
@@ -139,37 +140,49 @@ class Request:
             estimate, summands = reached[-1]
             risk = self._risk.so_far(summands, estimate, is_finished=stop_reason is None)
             distributions = self._risk.distributions(summands, estimate)
-            curves, not_arrived = curves_so_far(sampler.ledger, summands)
+            curves = curves_so_far(sampler.ledger, summands)
+            arrivals = chances_of(sampler.ledger, summands[0])
             if self._conditioning:
                 posterior = self._conditioning.summary(summands)
             if self._sampling.fields:
                 maps = self._fields(summands)
         multilevel = self._multilevel
-        return Result(
+        result = Result(
             functionals=list(self.model.names),
             estimates=[estimate for estimate, _ in reached],
             converged=stop_reason is None,
             stop_reason=stop_reason,
-            error_budget=multilevel.error_budget if multilevel else self._error_budget,
+            error_budget=multilevel.error_budget if multilevel else None,
             fields=maps[-1] if maps else None,
             field_series=[each for each in maps if each.time is not None],
             curves=curves,
             posterior=posterior,
-            not_arrived=not_arrived,
-            mass_balance=self._mass_balance,
+            arrivals=arrivals,
             mesh=multilevel.finest_mesh() if multilevel else None,
             remarks=list(sampler.remarks),
+            cautions=list(sampler.cautions),
             request=self._sampling.request(),
             probabilities=risk.probabilities,
             quantiles=risk.quantiles,
             sensitivity=self._sensitivity,
             distributions=distributions,
         )
+        return self._review.applied_to(result)
+
+    def _refine_grid(self) -> None:
+        """Give a whole field as fine a grid as the total tolerance needs."""
+        observed = self._observed
+        own = with_mesh(observed.model if observed else self.model, "a total tolerance")
+        finer = on_fine_grid(self.sampler, own, len(self.model.names))
+        if observed:
+            self._observed = observed.on(finer)
+        else:
+            self.model = finer
 
     def _condition(self, observed: Observed) -> None:
         """Put the posterior in the model's place. If it is hopeless, stop after one estimate."""
         sampling = self._sampling
-        adapts = bool(sampling.total_tol or sampling.error_budget)
+        adapts = sampling.is_total or sampling.error_budget
         self._conditioning = Conditioning(self.sampler, observed, adapts=adapts)
         self.model = self._conditioning.model
         if self._conditioning.is_hopeless:
@@ -185,16 +198,8 @@ class Request:
             full = with_mesh(self.model, "error_budget")
             sampler.team.on_all(lambda: refinements(full))  # refuse now what would fail at the end
         if sampling.is_adaptive:
-            summands = self._to_tolerance()
-        else:
-            summands = self._risk.settle(fixed_points(sampler, self._engines, self.model), None)
-        if sampling.error_budget:
-            with sampler.uncounted():
-                budget = ErrorBudget(sampler, full, summands)
-                self._error_budget = budget.errors
-                self._risk.set_mesh_errors(summands, budget.error_near)
-            sampler.answer(summands)
-        return summands
+            return self._to_tolerance()
+        return self._risk.settle(fixed_points(sampler, self._engines, self.model), None)
 
     def _to_tolerance(self) -> list[Summand]:
         """Grow the summands for the means and for the probabilities in turn, until both are met."""

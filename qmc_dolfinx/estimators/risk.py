@@ -81,6 +81,16 @@ class RiskEstimator:
         ]
         self._publish(summands, self._found)
 
+    def value_of(self, number: int) -> float:
+        """Return the latest answer to one of the `questions`, or one half before there is any."""
+        return self._found[number].value if self._found else 0.5
+
+    def withdraw(self, summands: list[Summand], is_affected: np.ndarray) -> None:
+        """Make the mesh error unknown for the answers of some functionals."""
+        pairs = zip(self.questions, self.mesh_errors, strict=True)
+        self.mesh_errors = [np.nan if is_affected[q.index] else error for q, error in pairs]
+        self._publish(summands, self._found)
+
     def so_far(self, summands: Sequence[Summand], estimate: Estimate, *, is_finished: bool) -> Risk:
         """Return the answers that have been reached. Only rank 0 may call this.
 

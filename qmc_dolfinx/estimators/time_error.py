@@ -16,12 +16,20 @@ from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats
 
 
+def more_exact(model: MeshModel) -> MeshModel:
+    """Return the model without maps, and with an error in time far below its own."""
+    if model.time_tolerance is None:
+        return model.variant(with_field=False)
+    tighter = model.time_tolerance / tuning.TIME_TIGHTENING
+    return model.variant(with_field=False, time_tolerance=tighter, peaks_early=True)
+
+
 def time_error(sampler: Sampler, model: MeshModel) -> Floats:
     """Return the RMS error in time of each functional, or zeros if the model is steady."""
     if model.time_tolerance is None:
         return np.zeros(len(model.names))
     own = model.variant(with_field=False)
-    better = own.variant(time_tolerance=model.time_tolerance / tuning.TIME_TIGHTENING)
+    better = more_exact(model)
     summand = Summand("time", better, own, 2, tuning.FIRST_SHIFTS, embedded=False, auxiliary=True)
     found = sampler.measure([summand])
     sampler.count(found.solves, found.seconds)
@@ -29,7 +37,7 @@ def time_error(sampler: Sampler, model: MeshModel) -> Floats:
     return np.sqrt(np.mean((values[:, 0] - values[:, 1]) ** 2, axis=(0, 1)))
 
 
-def choose_time_tolerance(sampler: Sampler, model: MeshModel, aim: float) -> tuple[float, Floats]:
+def choose_time_tolerance(sampler: Sampler, model: MeshModel, aim: Floats) -> tuple[float, Floats]:
     """Return a tolerance in time whose errors are below the aim if any is, and those errors.
 
     One measurement may be low by luck, and finer meshes have errors of their own. So an error is

@@ -8,6 +8,7 @@ effect. Where they hold much variance, the effect of earlier modes is extrapolat
 """
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, count
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from qmc_dolfinx.estimators import tuning
 from qmc_dolfinx.lattice.weights import Weights
 from qmc_dolfinx.models.base import Model
-from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel
+from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Record
 from qmc_dolfinx.sampling.sampler import Sampler
 from qmc_dolfinx.sampling.samples import kept_samples
 from qmc_dolfinx.sampling.summands import Summand
@@ -70,8 +71,36 @@ class MirroredTail(Model):
         return self._model.weights(rule)
 
 
+def grid_error(sampler: Sampler, model: MeshModel) -> Floats:
+    """Return what a whole field's grid may do to each functional. This is collective."""
+    plain = model.variant(with_field=False)
+    found = sampler.stored(f"warnings | grid | {plain.key}", lambda: {"error": plain.grid_error()})
+    return np.asarray(found["error"])
+
+
+def on_fine_grid(sampler: Sampler, model: MeshModel, count: int) -> MeshModel:
+    """Return the model with its whole field's grid as fine as the total tolerance needs, or can be.
+
+    Only the first `count` functionals matter. This is collective.
+    """
+    while (error := grid_error(sampler, model)[:count]).any():
+        key = f"value at 0 | {model.key}"
+        values = sampler.stored(key, partial(_at_median, model))["values"]
+        aim = tuning.GRID_SHARE * sampler.sampling.total_target(np.abs(values[:count]))
+        finer = None if (error <= aim).all() else sampler.team.on_all(model.on_finer_grid)
+        if finer is None:
+            break
+        model = finer
+        model.prepare(sampler.team.on_root)
+    return model
+
+
+def _at_median(model: MeshModel) -> Record:
+    return {"values": model(np.zeros(model.dimension))[: len(model.names)]}
+
+
 def truncation_of(
-    sampler: Sampler, model: MeshModel, aim: float = np.inf, *, embedded: bool = True
+    sampler: Sampler, model: MeshModel, aim: Floats | float = np.inf, *, embedded: bool = True
 ) -> Truncation:
     """Return the errors of the model's own truncation. This is collective.
 
@@ -80,7 +109,7 @@ def truncation_of(
     """
     zeros = np.zeros(len(model.names))
     if model.terms_to_compare <= model.terms:
-        return Truncation(model.terms, zeros, zeros, zeros + 1)
+        return Truncation(model.terms, grid_error(sampler, model), zeros, zeros + 1)
     head = model.variant(with_field=False)
     longer = head.variant(terms=model.terms_to_compare)
     sampler.team.on_all(lambda: longer.check_memory("use fewer terms or a coarser mesh"))
@@ -129,7 +158,11 @@ def _share_to_carry_on(longer: MeshModel, terms: int) -> float:
 
 
 def choose_terms(
-    sampler: Sampler, hierarchy: AdaptedHierarchy, cheaper: list[MeshModel], aim: float
+    sampler: Sampler,
+    hierarchy: AdaptedHierarchy,
+    cheaper: list[MeshModel],
+    aim: Floats,
+    aim_of_chances: float,
 ) -> Truncation:
     """Add terms until their error is below the aim, or cannot be brought there. It is collective.
 
@@ -151,11 +184,11 @@ def choose_terms(
         found = truncation_of(sampler, model, aim, embedded=False)
         sampler.count(found.solves, found.seconds)
         of_probabilities = 0.5 * (found.of_means + found.of_quantiles) / found.deviations
-        worst = np.append(found.of_means, of_probabilities[asked]).max()
+        worst = np.append(found.of_means / aim, of_probabilities[asked] / aim_of_chances).max()
         left = model.variance_beyond(most) / (model.variance_beyond(terms) + 1e-300)
-        if worst <= aim or terms >= most or worst * left > tuning.HOPELESS * aim:
+        if worst <= 1 or terms >= most or worst * left > tuning.HOPELESS:
             return found
-        terms = min((4 if worst > 8 * aim else 2) * terms, most)
+        terms = min((4 if worst > 8 else 2) * terms, most)
 
 
 def _widening(sampler: Sampler, longer: MeshModel, head: MeshModel) -> tuple[Floats, Floats]:

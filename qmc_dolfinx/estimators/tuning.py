@@ -54,6 +54,14 @@ SAMPLING_SHARES = 0.5, 0.7
 BIAS_SHARE = 0.7
 TRUNCATION_SHARE = 0.15
 LEAST_MESH_SHARE = 0.2  # which the mesh may take, however much the truncation does
+# With total_rtol, a mean that nearly cancels has this share of E|G| as its size. The terms and the
+# tolerance in time are chosen anew if a size falls by the second factor.
+CANCELLED_SIZE = 0.1
+RESIZING = 2.0
+# The first sizes come from so many points in each of a few shifts. They need only be rough.
+PILOT_POINTS = 4
+# A probability's size is 2√(p(1 − p)), but at least this, so that one of 0 can be met.
+LEAST_CHANCE_SIZE = 0.1
 # Levels after which an error that still does not fall is taken for a singularity
 MOST_LEVELS = 40
 # Shifts of a difference, whose solves are dear and whose variance is small. Beyond the second
@@ -106,6 +114,49 @@ CHEAP_CHECK = 0.3
 # The adapted meshes may differ from the user's by this many times the claim before it is withdrawn.
 BUDGET_AGREEMENT = 3.0
 
+# A probability's mesh error is at least so many times what adapted meshes change it by.
+BUDGET_OF_CHANCES = 1.5
+
+# --- The mesh check and the laws: mesh_check.py, carry.py, laws.py --------------------------------
+# Judge these by tests/estimators/test_mesh_check.py and by benchmarks/mesh_check.py.
+
+# A change by this share of an answer is a warning. It lies between the 1% that must raise none and
+# the 10% that must, with room for the check's own error.
+ALARM = 0.05
+# An answer is not resolved if its change may be so many alarms, and is not known to be.
+UNRESOLVED = 2.0
+# Near 1, a probability's alarm is relative to so many times its complement.
+NEAR_CERTAIN = 10.0
+# A parameter's posterior mean must also move by this share of its posterior deviation.
+PARAMETER_ALARM = 0.5
+# Refining ends once the better values are sure to this share of the alarm, or of their gap.
+SETTLED = 0.15
+SETTLED_GAP = 0.2
+# A threshold tightens its functional's alarm down to this share, beyond which only atoms lie.
+SHARPEST_THRESHOLD = 1e-3
+# The check may take this share of the run's nominal time. It may always take the first number of
+# seconds, and never more than the second and so many solves.
+CHECK_SHARE = 0.125
+CHECK_SECONDS = 3.0, 30.0
+CHECK_SOLVES = 100
+# The first level may overrun by this factor, since without it there is no check at all.
+FIRST_OVERRUN = 1.5
+# A better mesh is solved without tables and more tightly in time, at so many times its usual cost.
+BETTER_COST = 1.5
+# The samples that are solved on the better mesh, besides two at each of the first few thresholds
+FEWEST_CARRIED = 4
+MOST_CARRIED = 64
+MOST_MARKS = 4
+# More are solved while their noise is above this share of the alarm. So many of its standard errors
+# count as doubt.
+QUIET_NOISE = 0.5
+NOISE_IN_DOUBT = 1.5
+# The points and shifts of a small summand that shows a distribution, good to a few per cent
+FEW_POINTS = 32
+FEW_SHIFTS = 4
+# A mean breaks a law if it lies outside the range of the data by this share of itself.
+OUT_OF_RANGE = 0.01
+
 # --- Truncation of the field: truncation.py -------------------------------------------------------
 # Judge these by tests/estimators/test_blind_spots.py, and by the kind `omitted_modes` of
 # benchmarks/false_claims.py.
@@ -122,6 +173,9 @@ MUCH_VARIANCE = 0.05
 MOST_TRUNCATION_SAMPLES = 256
 # Terms stop growing if even the most would leave this many times the error that is aimed at.
 HOPELESS = 16.0
+# The share of the tolerance that a whole field's grid may take. Halving its cells is dear, and
+# only halves the error.
+GRID_SHARE = 0.35
 
 # --- The error in time: time_error.py -------------------------------------------------------------
 # Judge these by tests/transient/, and by the family `fronts` of benchmarks/false_claims.py.

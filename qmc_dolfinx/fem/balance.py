@@ -18,9 +18,15 @@ from qmc_dolfinx.discretisation.discretisation import Discretisation, Extent
 from qmc_dolfinx.discretisation.facet_flows import on_sides
 from qmc_dolfinx.expressions.formula import Values
 from qmc_dolfinx.flows.exchange import density_of, exchanges_of
+from qmc_dolfinx.flows.inner_inflow import InnerInflow, inner_facets
+from qmc_dolfinx.functionals.rows import evaluation_matrix
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.transient.discretisation import TransientDiscretisation
+
+# Where nothing flows, every entry is rounding. So the whole is at least this share of the terms'
+# sizes, which leaves a discrepancy of a millionth.
+_ROUNDING = 1e-10
 
 
 class _Totals(NamedTuple):
@@ -32,6 +38,7 @@ class _Totals(NamedTuple):
     stored: float
     initial: float
     flow: Floats | None
+    size: float  # the sum of the sizes of all terms in A u, which the rounding is relative to
 
 
 def mass_balance(discrete: Discretisation, draw: Draw) -> dict[str, float]:
@@ -44,17 +51,17 @@ def mass_balance(discrete: Discretisation, draw: Draw) -> dict[str, float]:
         totals = _in_time(discrete, draw)
     else:
         solution = Solution.of(discrete, draw)
-        residuals = solution.assembled(solution.cell_residuals(solution.u))
-        totals = _Totals(solution.u, residuals, solution.load.sum(), 0.0, 0.0, solution.flow)
+        totals = _totals_of(solution, solution.load.sum(), 0.0, 0.0)
     parameters = {**discrete.lagrange.typical[0], **draw.row(0)}
     leaving = _through_boundary(discrete, totals, parameters)
+    leaving = np.append(leaving, _through_inner_facets(discrete, totals, parameters))
     decayed, withdrawn = _sinks(discrete, totals.u, parameters)
     gains = {"supplied": totals.supplied, "inflow": -leaving[leaving < 0].sum()}
     losses = {"outflow": leaving[leaving > 0].sum(), "withdrawn": withdrawn, "decayed": decayed}
     if discrete.problem.time:
         gains["initial"] = totals.initial
         losses["final"] = totals.initial + totals.stored
-    turnover = sum(map(abs, [*gains.values(), *losses.values()])) / 2
+    turnover = max(sum(map(abs, [*gains.values(), *losses.values()])) / 2, _ROUNDING * totals.size)
     discrepancy = (sum(gains.values()) - sum(losses.values())) / (turnover or 1.0)
     # The equation was divided by a uniform porosity.
     porosity = discrete.on_mesh.porosity
@@ -73,12 +80,14 @@ def _in_time(discrete: TransientDiscretisation, draw: Draw) -> _Totals:
     history = History.of(discrete, draw, Extent(True, (discrete.clock.end,)))
     whole = history.weighed(history.evolution.steps.weights)
     stored = history.mass @ whole.rate - history.loads[-1]
-    solution = history.as_solution(whole)
-    residuals = solution.assembled(solution.cell_residuals(whole.u))
     supplied = float(whole.inputs[:-1] @ history.loads[:-1].sum(axis=1))
-    return _Totals(
-        whole.u, residuals, supplied, stored.sum(), history.loads[-1].sum(), solution.flow
-    )
+    return _totals_of(history.as_solution(whole), supplied, stored.sum(), history.loads[-1].sum())
+
+
+def _totals_of(solution: Solution, supplied: float, stored: float, initial: float) -> _Totals:
+    residuals = solution.assembled(solution.cell_residuals(solution.u))
+    size = float((abs(solution.matrix) @ np.abs(solution.u)).sum())
+    return _Totals(solution.u, residuals, supplied, stored, initial, solution.flow, size)
 
 
 def _weight(
@@ -118,6 +127,22 @@ def _sinks(discrete: Discretisation, u: Floats, parameters: Values) -> tuple[flo
             )
         withdrawn = ((entering - net) * masses).sum()
     return decayed, withdrawn
+
+
+def _through_inner_facets(discrete: Discretisation, totals: _Totals, parameters: Values) -> Floats:
+    """Return the mass that water takes out through each inner facet with a head or an inflow."""
+    lagrange = discrete.lagrange
+    domain = discrete.domain
+    facets, is_clean = inner_facets(discrete.problem, domain)
+    if not len(facets):
+        return np.zeros(0)
+    shares, weights = quadrature(domain.dimension - 1, 2 * lagrange.degree + 2)
+    points = shares @ domain.vertices[domain.facet_vertices(facets)]
+    inflow = InnerInflow(discrete.on_mesh, lagrange, discrete.flow, facets, points)
+    leaving = -inflow.net(totals.flow, parameters).reshape(len(facets), -1)
+    leaving[is_clean] = np.maximum(leaving[is_clean], 0.0)
+    u = evaluation_matrix(lagrange, points.reshape(-1, domain.dimension)) @ totals.u
+    return np.asarray((leaving * u.reshape(leaving.shape)) @ weights * domain.facet_areas(facets))
 
 
 def _through_boundary(discrete: Discretisation, totals: _Totals, parameters: Values) -> Floats:

@@ -5,6 +5,7 @@ reads off the functionals. Most of its methods implement `MeshModel`, where they
 variants, with other terms or on other meshes, are shallow copies that share what has been built.
 """
 
+import weakref
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
@@ -20,12 +21,14 @@ from scipy import sparse
 
 from qmc_dolfinx.adaptivity.warnings import mesh_warnings
 from qmc_dolfinx.discretisation.discretisation import Discretisation, Extent, Scheme
-from qmc_dolfinx.discretisation.flow_warnings import flow_warnings
 from qmc_dolfinx.discretisation.shared import SharedDiscretisation
 from qmc_dolfinx.discretisation.sizing import Size, size_for
+from qmc_dolfinx.expressions.formula import is_uniform
 from qmc_dolfinx.fem.balance import mass_balance
+from qmc_dolfinx.fem.limits import limits_of
 from qmc_dolfinx.fem.observed import ObservedOnMesh
 from qmc_dolfinx.fem.realization import Realization, realization_of
+from qmc_dolfinx.fem.remarks import remarks_of
 from qmc_dolfinx.lattice.points import RULES
 from qmc_dolfinx.lattice.weights import PaperTheory, Weights, product_weights
 from qmc_dolfinx.models.base import Share
@@ -34,6 +37,7 @@ from qmc_dolfinx.models.hierarchy import (
     SMALLER,
     AdaptedHierarchy,
     Hierarchy,
+    Limits,
     MeshModel,
     WorkSharing,
 )
@@ -43,7 +47,7 @@ from qmc_dolfinx.problem.functionals import EXTREMES, point_of
 from qmc_dolfinx.problem.observations import MEASURED
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.problem.statement import Problem, is_named
+from qmc_dolfinx.problem.statement import Problem, has_code, is_named
 from qmc_dolfinx.records.events import Event
 from qmc_dolfinx.records.questions import Questions
 from qmc_dolfinx.solvers.options import checked_options, has_factors
@@ -59,8 +63,6 @@ _MOST_MAPS = 3
 # The share of resolved modes' variance that may lie within cells: about six cells to a wavelength.
 # A flow averages what lies within a cell, which can cancel the effect of the rest.
 _WITHIN_CELLS = 0.2
-# A truncated field with less of its variance gets a warning.
-_ENOUGH_VARIANCE = 0.95
 
 
 class FiniteElementModel(MeshModel):
@@ -99,6 +101,12 @@ class FiniteElementModel(MeshModel):
         if np.dtype(PETSc.ScalarType) != np.float64:
             raise RunError("this PETSc is not in real double precision: use a real DOLFINx build")
         self._options = checked_options(petsc_options or {})
+        self.is_opaque = has_code(problem)
+        self._set_up(problem)
+        self._original = weakref.ref(self)  # which its variants are not
+        self._described = self.describe() if self.is_opaque else None
+
+    def _set_up(self, problem: Problem) -> None:
 
         def check_size(dimension: int, cells: int) -> None:
             terms = problem.field.nominal_terms
@@ -119,6 +127,7 @@ class FiniteElementModel(MeshModel):
         self.field_levels = tuple(dict.fromkeys(t for f in of_u for t in f.exceed))[:_MOST_MAPS]
         self.terms = self.on_mesh.field.terms
         self.least_terms = self.terms * self.on_mesh.field.is_whole
+        self.is_random = bool(self.parameters or self.terms)
         self.extent = Extent()
         kind = Discretisation
         if clock := self.on_mesh.clock:
@@ -129,16 +138,33 @@ class FiniteElementModel(MeshModel):
         self._refined = [self.discretisation]  # shared with the variants
         self._observed = self._with_predictions() if problem.observations else None
 
+    def _follow_changes(self) -> None:
+        """Start afresh if the user has changed a Constant, a Function or what a callable gives."""
+        is_watched = self.is_opaque and self._original() is self
+        if is_watched and self.describe() != self._described:
+            self._set_up(self.on_mesh.problem)
+            self._described = self.describe()
+
+    def __call__(self, y: ArrayLike) -> Floats:
+        self._follow_changes()
+        return super().__call__(y)
+
+    def _of(self, on_mesh: ProblemOnMesh) -> Self:
+        """Return this model for a variant of its problem, without any measurements."""
+        other = copy(self)
+        other.on_mesh = on_mesh
+        other.names = tuple(functional.name for functional in on_mesh.functionals)
+        if on_mesh.clock:
+            other.curves = curves_of(on_mesh.functionals, on_mesh.clock.end)
+        kind = type(self.discretisation)
+        other.discretisation = kind(on_mesh, _scheme(on_mesh, 0), self._options)
+        other._refined = [other.discretisation]
+        other._observed = None
+        return other
+
     def _with_predictions(self) -> Observed:
         """Return the measurements, with a twin of this model that has them as functionals."""
-        twin = copy(self)
-        twin.on_mesh = on_mesh = self.on_mesh.with_predictions()
-        twin.names = tuple(functional.name for functional in on_mesh.functionals)
-        if on_mesh.clock:
-            twin.curves = curves_of(on_mesh.functionals, on_mesh.clock.end)
-        twin.discretisation = type(self.discretisation)(on_mesh, _scheme(on_mesh, 0), self._options)
-        twin._refined = [twin.discretisation]
-        twin._observed = None
+        twin = self._of(self.on_mesh.with_predictions())
         data = Measurements(self.on_mesh.problem.observations)
         return ObservedOnMesh(
             twin, data, np.arange(len(self.names), len(twin.names)), len(self.names)
@@ -181,6 +207,7 @@ class FiniteElementModel(MeshModel):
         >>> sample.u.shape, sample.b.shape
         ((81,), (128, 2))
         """
+        self._follow_changes()
         point = np.zeros(self.dimension) if y is None else np.asarray(y, dtype=float)
         # With nothing random, `dimension` is 1 and an empty y is right too.
         if point.shape not in ((self.dimension,), (self.terms + len(self.on_mesh.inputs.names),)):
@@ -239,7 +266,11 @@ class FiniteElementModel(MeshModel):
         return _UniformHierarchy(self._refined, self._on)
 
     def adapted(
-        self, sharing: WorkSharing, scales: Floats, samples: Floats | None = None
+        self,
+        sharing: WorkSharing,
+        scales: Floats,
+        samples: Floats | None = None,
+        seconds: float | None = None,
     ) -> AdaptedHierarchy:
         from qmc_dolfinx.adaptivity.hierarchy import ResidualHierarchy  # most runs do without it
 
@@ -251,7 +282,27 @@ class FiniteElementModel(MeshModel):
             scales=scales,
             extent=self.extent,
             samples=samples,
+            seconds=seconds,
         )
+
+    def on_finer_grid(self) -> Self | None:
+        on_mesh = self.on_mesh.with_fineness(2 * self.on_mesh.field.fineness)
+        try:
+            own, finer = self.on_mesh.field.whole, on_mesh.field.whole
+        except InputError:  # that grid would be too large
+            return None
+        is_finer = own and finer and finer.grid.shape != own.grid.shape
+        return self._of(on_mesh) if is_finer else None
+
+    def grid_error(self) -> Floats:
+        whole = self.on_mesh.field.whole
+        if not (whole and self.on_mesh.problem.darcy and whole.grid.misjudged):
+            return np.zeros(len(self.names))
+        median = self.on_mesh.inputs.draw(np.zeros((2, self.dimension)))
+        factors = np.outer([0, 1], whole.misjudging()[: self.terms])
+        values = self.values_of(replace(median, factors=factors))[:, : len(self.names)]
+        is_by_flow = [each.of != "field" for each in self.on_mesh.functionals]
+        return np.asarray(np.abs(values[1] - values[0]) * is_by_flow)
 
     def _on(self, discretisation: Discretisation) -> Self:
         """Return this model on another mesh or with another degree."""
@@ -271,6 +322,12 @@ class FiniteElementModel(MeshModel):
         if self.time_tolerance:
             parts.append(f"time to {self.time_tolerance:g}")
             parts += [f"maps at {fingerprint(self.field_times)}"] * self.with_field
+        if self.extent.peaks_early and any(f.time == "peak_time" for f in self.on_mesh.functionals):
+            parts.append("early peaks")
+        if self.extent.as_peaks:
+            parts.append(f"peaks for {self.extent.as_peaks}")
+        if self.on_mesh.field.fineness > 1:
+            parts.append(f"grid {self.on_mesh.field.fineness} times finer")
         return ", ".join(parts + ["field"] * self.with_field + self.revisions())
 
     @property
@@ -355,6 +412,7 @@ class FiniteElementModel(MeshModel):
             raise SampleError(error.cause, row) from None
 
     def prepare(self, share: Share) -> None:
+        self._follow_changes()
         self.on_mesh.field.expansion(share)
 
     def build(self) -> None:
@@ -395,6 +453,8 @@ class FiniteElementModel(MeshModel):
             return "the reduced model gives u, but not the head or the field"
         if darcy and (darcy.has_sources or darcy.anisotropy or darcy.thickness is not None):
             return "the reduced flow has no wells, recharge, thickness or anisotropy"
+        if self.discretisation.has_clean_inflow:
+            return "the reduced flow gains no water inside the mesh"
         return None
 
     def mass_balance(self) -> dict[str, float]:
@@ -404,23 +464,18 @@ class FiniteElementModel(MeshModel):
         median = self.on_mesh.inputs.draw(np.zeros((1, self.dimension)))
         return mass_balance(self.discretisation.for_sample(median.row(0)), median)
 
+    def conserves_mass(self) -> bool:
+        # A given velocity may have sources of water, which the equation knows nothing of.
+        return all(map(is_uniform, self.on_mesh.velocity or ()))
+
+    def limits(self) -> Limits:
+        return limits_of(self.discretisation, self.terms)
+
     def mesh_warnings(self) -> list[str]:
         return mesh_warnings(self.discretisation, self.terms)
 
     def remarks(self) -> list[str]:
-        remarks = list(self.on_mesh.remarks)
-        vertices = self.on_mesh.domain.vertices
-        if not self.on_mesh.is_box and len(np.unique(vertices, axis=0)) < len(vertices):
-            remarks.append(
-                "Warning: some nodes of the mesh coincide, so the facets between them are "
-                "boundaries. Merge the nodes unless a wall is meant."
-            )
-        if self._options and (unused := self.discretisation.unused_options()):
-            remarks.append(f"Warning: PETSc did not use {', '.join(unused)}: check the spelling.")
-        captured = self.on_mesh.field.variance_captured(self.terms)
-        if captured is not None:
-            remarks.append(_on_variance(captured, self.terms, self.on_mesh.field.is_whole))
-        return remarks + flow_warnings(self.discretisation, self.terms)
+        return remarks_of(self.discretisation, self.terms)
 
     def is_smooth(self) -> np.ndarray:
         return np.append(super().is_smooth()[1:], not self.on_mesh.field.is_whole)
@@ -481,21 +536,6 @@ class _UniformHierarchy(Hierarchy):
             own.on(_scheme(own.on_mesh, k)) for k in range(len(self._levels), index + 1)
         ]
         return self._model_on(self._levels[index])
-
-
-def _on_variance(captured: float, terms: int, is_whole: bool) -> str:
-    """Return the remark on how much of a covariance's variance the field has."""
-    if is_whole and captured < 0.99:
-        return (
-            "Warning: the correlation length is too long for a periodic grid, so the covariance is "
-            f"off by up to {1 - captured:.0%}. Give a number of terms instead."
-        )
-    if is_whole:
-        return "The field has all of its variance."
-    remark = f"The {terms} terms capture {captured:.2%} of the variance."
-    if captured < _ENOUGH_VARIANCE:
-        return f'Warning: {remark[0].lower()}{remark[1:]} For all of it, write terms = "all".'
-    return remark
 
 
 def _scheme(on_mesh: ProblemOnMesh, refinements: int) -> Scheme:

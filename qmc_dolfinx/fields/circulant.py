@@ -11,10 +11,11 @@ from math import prod
 
 import numpy as np
 from scipy import fft, sparse
+from scipy.sparse import csgraph
 
 from qmc_dolfinx.fields.correlation import Correlation
 from qmc_dolfinx.mesh.domain import Domain
-from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
 
 # The grid has at least so many cells to a correlation length, by dimension, and is at least as fine
@@ -26,16 +27,23 @@ _MOST_POINTS = 1 << 25
 # The periodic grid is padded until the covariance is right to this share of the variance. If it
 # grows too large first, the run reports the `error` that is left.
 _ACCURACY = 2e-3
+# A point is kriged from so many of the grid's points along each axis, which screen off the others.
+_KRIGED_FROM = 4
+# It is added to variances, since points along a stratum are all but equal.
+_JITTER = 1e-10
 
 
 class CirculantGrid:
     """The grid, with `shape` points from the domain's lower corner to its upper one.
 
     `nugget` is the share of the variance that is independent from cell to cell. The field has the
-    variance 1, and `error` bounds how far its covariance is from the one asked for.
+    variance 1, and `error` bounds how far its covariance is from the one asked for. A `fineness`
+    above 1 asks for so many times more cells in a correlation length.
     """
 
-    def __init__(self, domain: Domain, correlation: Correlation, nugget: float) -> None:
+    def __init__(
+        self, domain: Domain, correlation: Correlation, nugget: float, fineness: int = 1
+    ) -> None:
         self._lower = domain.lower
         self._correlation = correlation
         self._nugget = nugget
@@ -46,7 +54,9 @@ class CirculantGrid:
         shortest = 1 / np.linalg.norm(axes / lengths, axis=1)
         reach = _reach_of(correlation) * np.linalg.norm(axes * lengths, axis=1)
         padding = np.minimum(reach / sides, 1.0)
-        counts = _cells_along_axes(domain, sides / shortest, prod(1 + padding))
+        counts = _cells_along_axes(domain, fineness * sides / shortest, prod(1 + padding))
+        # The share of roughness that lies across each direction, which decides how it conducts
+        self._steepness = (axes / lengths) @ axes.T / (1 / lengths).sum()
         self.shape = tuple((counts + 1).tolist())
         self._spacing = sides / counts
         periods = np.ceil(counts * (1 + padding)).astype(int)
@@ -78,13 +88,29 @@ class CirculantGrid:
         """The size of the periodic grid, which decides a sample's cost."""
         return prod(self._periods)
 
-    def sample(self, seed: int) -> tuple[Floats, Floats]:
-        """Return a sample at the grid's points, and independent noise for its cells, both flat."""
+    @property
+    def misjudged(self) -> float:
+        """How far the noise in the cells may misjudge the logarithm of the ground's conductivity.
+
+        Roughness of the variance v lowers that by v times its steepness along the flow, to second
+        order. The noise has the right variance, but the steepness of the cells' own shape.
+        """
+        if not self._correlation.is_rough:
+            return 0.0
+        # The variance that interpolation loses is about its mean at these shares of a cell.
+        shares = np.array(list(product((0.21, 0.79), repeat=len(self.shape))))
+        noisy = self.interpolation(self._lower + shares * self._spacing)[1]
+        lost = max(float(np.mean(noisy.data**2)) - self._nugget, 0.0)
+        of_cells = np.diag(1 / self._spacing) / (1 / self._spacing).sum()
+        return lost * float(np.linalg.norm(self._steepness - of_cells, 2))
+
+    def sample(self, seed: int, points: int = 0) -> tuple[Floats, Floats]:
+        """Return a flat sample at the grid's points, and noise for its cells and more `points`."""
         source = np.random.default_rng(seed)
         noise = source.standard_normal((*self._amplitudes.shape, 2), np.float32)  # half the time
         modes = noise.view(np.complex64)[..., 0] * self._amplitudes
         values = self._own(fft.irfftn(modes, self._periods, norm="ortho")).astype(float)
-        return values, source.standard_normal(len(values), np.float32).astype(float)
+        return values, source.standard_normal(len(values) + points, np.float32).astype(float)
 
     def covariance_with(self, weights: Floats) -> Floats:
         """Return the covariance of the field at each point with a weighted sum of its points."""
@@ -117,6 +143,45 @@ class CirculantGrid:
         matrix.eliminate_zeros()
         nearest = np.ravel_multi_index((first + (shares > 1 - 1e-9)).T, self.shape)
         return matrix, sparse.csr_array((missing, nearest, np.arange(len(places) + 1)), shape)
+
+    def at_points(self, points: Floats) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Return the same matrices for a few distinct points, each with a noise of its own.
+
+        So the points have their true covariance however close they lie. A rough field is kriged
+        from the nearest of the grid's points, and what that leaves is drawn with its covariance.
+        """
+        count = len(points)
+        if not (count and self._correlation.is_rough):
+            own_noise = np.sqrt(self._nugget) * sparse.eye_array(count, format="csr")
+            return self.interpolation(points)[0], own_noise
+        position = (points - self._lower) / self._spacing
+        weights = sparse.lil_array((count, prod(self.shape)))
+        for row, point in enumerate(points):
+            first = position[row].astype(int) - _KRIGED_FROM // 2 + 1
+            ranges = [
+                range(max(start, 0), min(start + _KRIGED_FROM, size))
+                for start, size in zip(first, self.shape, strict=True)
+            ]
+            columns = np.ravel_multi_index(np.transpose(list(product(*ranges))), self.shape)
+            nodes = self._places(columns)
+            among = self._correlation(nodes, nodes) + _JITTER * np.eye(len(nodes))
+            weights[row, columns] = np.linalg.solve(among, self._correlation(nodes, point[None])).T
+        smooth = sparse.csr_array(weights)
+        # What kriging leaves at points whose neighbourhoods do not meet is nearly independent.
+        groups = csgraph.connected_components(abs(smooth) @ abs(smooth).T)[1]
+        factors = np.zeros((count, count))
+        for rows in (np.flatnonzero(groups == group) for group in np.unique(groups)):
+            columns = np.unique(smooth[rows].indices)
+            places = np.vstack([points[rows], self._places(columns)])
+            to_errors = np.hstack([np.eye(len(rows)), -smooth[rows][:, columns].toarray()])
+            left = (1 - self._nugget) * to_errors @ self._correlation(places, places) @ to_errors.T
+            left += (self._nugget + _JITTER) * np.eye(len(rows))
+            factors[np.ix_(rows, rows)] = np.linalg.cholesky(left)
+        return smooth, sparse.csr_array(factors)
+
+    def _places(self, numbers: Integers) -> Floats:
+        """Return the coordinates of some of the grid's points."""
+        return self._lower + np.transpose(np.unravel_index(numbers, self.shape)) * self._spacing
 
     def _own(self, periodic: Floats) -> Floats:
         return periodic[tuple(map(slice, self.shape))].ravel()

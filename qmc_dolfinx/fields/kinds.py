@@ -209,9 +209,22 @@ class RandomField:
     each mode for its three components in turn.
     """
 
-    def __init__(self, field: Field, domain: Domain, measured: Floats | None = None) -> None:
-        """`measured` are the points (n, d) at which the field was observed."""
+    def __init__(
+        self,
+        field: Field,
+        domain: Domain,
+        measured: Floats | None = None,
+        asked: Floats | None = None,
+        fineness: int = 1,
+    ) -> None:
+        """The field is observed at the `measured` points, (n, d), and read at the `asked` ones.
+
+        `fineness` is that of a whole field's grid.
+        """
         self._measured = np.zeros((0, domain.dimension)) if measured is None else measured
+        self._asked = self._measured[:0] if asked is None else asked
+        self._field = field
+        self.fineness = fineness
         self.is_whole = field.terms == "all"
         self._kind = KINDS[str(field.kind)]
         self._domain = domain
@@ -306,9 +319,19 @@ class RandomField:
             self._expansion = share(self._expand) if share and not self.is_whole else self._expand()
         return self._expansion
 
+    def with_fineness(self, fineness: int) -> "RandomField":
+        return RandomField(self._field, self._domain, self._measured, self._asked, fineness)
+
     def _expand(self) -> Expansion:
         keys = self.keys
         if self.is_whole:
-            sizes = keys["variance"], keys["nugget"] or 0.0
-            return WholeField(self._domain, _correlation_of(keys), *sizes, self._measured)
+            return WholeField(
+                self._domain,
+                _correlation_of(keys),
+                keys["variance"],
+                keys["nugget"] or 0.0,
+                self._measured,
+                self._asked,
+                self.fineness,
+            )
         return self._kind.expand(self._domain, keys)

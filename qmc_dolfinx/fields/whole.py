@@ -42,7 +42,8 @@ type View = tuple[sparse.csr_array, sparse.csr_array]  # as `CirculantGrid.inter
 class WholeField(Expansion):
     """The field with the covariance `variance` · `correlation` + `nugget`.
 
-    Its values at the `measured` points, (n, d), depend on its terms alone and not on its seed.
+    Its values at the `measured` points, (n, d), depend on its terms alone, not on its seed. Those
+    and the `asked` points have their exact covariance. `fineness` is that of the grid.
     """
 
     def __init__(
@@ -52,13 +53,21 @@ class WholeField(Expansion):
         variance: float,
         nugget: float,
         measured: Floats,
+        asked: Floats,
+        fineness: int = 1,
     ) -> None:
-        self.grid = grid = CirculantGrid(domain, correlation, nugget / (variance + nugget))
+        self.grid = grid = CirculantGrid(
+            domain, correlation, nugget / (variance + nugget), fineness
+        )
         self.available = WAVES + len(measured) + 1
         self._correlation = correlation
         self._variance = variance
         self._deviation = float(np.sqrt(variance + nugget))
-        self._at_measured, self._noise_at_measured = grid.interpolation(measured)
+        self._points = list(dict.fromkeys(map(tuple, np.vstack([measured, asked]).tolist())))
+        smooth, noisy = grid.at_points(np.reshape(self._points, (-1, domain.dimension)))
+        # The points' noise follows that of the grid's cells.
+        self._at_points = smooth, sparse.hstack([sparse.csr_array(smooth.shape), noisy], "csr")
+        self._at_measured, self._noise_at_measured = self.view_of_points(measured)
         self._cosines = [
             np.cos(np.pi * np.outer(np.arange(min(WAVES, n)), np.linspace(0, 1, n))) / np.sqrt(n)
             for n in grid.shape
@@ -83,7 +92,23 @@ class WholeField(Expansion):
     def modes(self, lagrange: LagrangeSpace, count: int) -> Floats:
         if not count:
             return np.zeros((0, len(lagrange.nodes)))
-        return self.modes_by(self.grid.interpolation(lagrange.nodes), count)
+        return self.modes_by(self.view_of(lagrange.nodes), count)
+
+    def view_of(self, places: Floats) -> View:
+        """Return the view at any places, (n, d). Those in one cell of the grid share its noise."""
+        smooth, noisy = self.grid.interpolation(places)
+        noisy.resize(len(places), smooth.shape[1] + len(self._points))
+        return smooth, noisy
+
+    def view_of_points(self, points: Floats) -> View:
+        """Return the view at some of the measured and the asked points."""
+        rows = np.array([self._points.index(tuple(point)) for point in points.tolist()], dtype=int)
+        return self._at_points[0][rows], self._at_points[1][rows]
+
+    def misjudging(self) -> Floats:
+        """Return the factors that raise the whole field by what its grid may misjudge."""
+        sums = self._sums(np.full(self.grid.shape, self._deviation * self.grid.misjudged).ravel())
+        return np.pad(self._whitening @ sums, (0, self.available - len(self._whitening)))
 
     def averaging(self, lagrange: LagrangeSpace, reference: Floats) -> View:
         """Return the view at reference points of each cell, ordered as (points, cells).
@@ -117,7 +142,7 @@ class WholeField(Expansion):
             projection = np.asarray(wanted).T @ (seen * weights)
         places = domain.points_in(points).swapaxes(0, 1).reshape(-1, domain.dimension)
         projecting = sparse.kron(projection, sparse.eye_array(cells), "csr")
-        smooth, noisy = self.grid.interpolation(places)
+        smooth, noisy = self.view_of(places)
         return projecting @ smooth, projecting @ noisy
 
     def hidden_variance(self, domain: Domain) -> Floats:
@@ -145,7 +170,7 @@ class WholeField(Expansion):
 
         def remainder(factor: float) -> Floats:
             """Opposite factors give opposite remainders, as they do with modes."""
-            values, noise = self.grid.sample(round(abs(factor) * _SEEDS))
+            values, noise = self.grid.sample(round(abs(factor) * _SEEDS), len(self._points))
             sums = self._sums(values)
             sums[self._waves.shape[1] :] += self._noise_at_measured @ noise
             terms = self._whitening @ sums

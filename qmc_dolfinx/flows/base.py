@@ -129,6 +129,13 @@ class Flow(ABC):
         """
         raise TypeError("only a Darcy flow has a head")
 
+    def inflow_matrix(self, facets: Integers, points: Floats) -> sparse.csr_array:
+        """Return the map from the first unknowns to the flux from inner facets into their cells.
+
+        It has a row for each of the `points`, (facets, p, d), and sums over both sides.
+        """
+        raise TypeError("only a Darcy flow gains water inside the mesh")
+
     def unknowns_of_cells(self) -> Integers:
         """Return each cell's own unknowns, (cells, n), if the flow `has_cell_velocity`."""
         raise TypeError("only a Darcy flow has unknowns in the cells")

@@ -117,6 +117,22 @@ class DarcyFlow(Flow):
             basis @ response.reshape(solver.shape)
         )
 
+    def inflow_matrix(self, facets: Integers, points: Floats) -> sparse.csr_array:
+        domain = self._lagrange.domain
+        _, cells, opposite = domain.sides(facets)
+        gradients = domain.gradients(cells)
+        inward = gradients[np.arange(len(cells)), opposite]
+        inward /= np.linalg.norm(inward, axis=1, keepdims=True)
+        offsets = np.concatenate([points, points]) - domain.vertices[domain.cells[cells, :1]]
+        reference = offsets @ gradients[:, 1:].mT
+        basis = self._basis_at(reference.reshape(-1, domain.dimension))
+        entries = basis.reshape(*offsets.shape[:2], -1, 1) * inward[:, None, None]
+        count = len(facets) * points.shape[1]
+        rows = np.arange(2 * count).reshape(len(cells), -1, 1) % count
+        rows, columns = np.broadcast_arrays(rows, self.unknowns_of_cells()[cells, None])
+        shape = count, int(np.prod(self._solver.shape))
+        return sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())), shape)
+
     def unknowns_of_cells(self) -> Integers:
         return np.arange(np.prod(self._solver.shape)).reshape(self._solver.shape[0], -1)
 

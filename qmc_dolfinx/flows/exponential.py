@@ -85,7 +85,7 @@ def nodal_exponential(
     modes = field.modes(lagrange, count)
     remainder = None
     if terms and (whole := field.whole):
-        remainder = whole.remainder_by(whole.grid.interpolation(lagrange.nodes))
+        remainder = whole.remainder_by(whole.view_of(lagrange.nodes))
     if given.walls:
         if mean.rest:
             raise InputError(
@@ -130,7 +130,7 @@ def cell_exponential(
 
 def whole_at_points(whole: WholeField, points: Floats) -> Exponential:
     """Return a field of all terms, without its mean, exactly at some points (n, d)."""
-    view = whole.grid.interpolation(points)
+    view = whole.view_of_points(points)
     modes = whole.modes_by(view, whole.available)
     return Exponential(modes, Sampled(np.zeros((1, 1))), {}, whole.remainder_by(view))
 

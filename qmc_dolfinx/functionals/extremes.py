@@ -1,5 +1,7 @@
 """The largest or the least value of u in a region or on a boundary."""
 
+from copy import copy
+
 import basix
 import numpy as np
 from scipy import sparse
@@ -33,7 +35,7 @@ class Extreme(DiscreteFunctional):
 
     def __init__(self, lagrange: LagrangeSpace, functional: Functional) -> None:
         domain = lagrange.domain
-        self._sign = 1.0 if functional.kind == "max" else -1.0
+        self.sign = 1.0 if functional.kind == "max" else -1.0
         dofs = lagrange.space.dofmap.list
         points = np.zeros((0, domain.dimension))
         if functional.boundary is None:
@@ -58,18 +60,37 @@ class Extreme(DiscreteFunctional):
         at_nodes = sparse.eye_array(len(lagrange.nodes), format="csr")[nodes]
         at_points = [evaluation_matrix(lagrange, points)] if len(points) else []
         self.rows = Rows.of(sparse.vstack([at_nodes, *at_points], format="csr"))
+        self._nodes = nodes
+        outside = np.delete(dofs, cells, axis=0)
+        self._is_on_edge = np.isin(nodes, outside) | (functional.boundary is not None)
+
+    def is_on_edge_or_at(self, is_marked: np.ndarray) -> np.ndarray:
+        """Say for each output whether it borders on the rest of the mesh, or is a marked node's."""
+        in_cut_cells = np.ones(len(self.rows) - len(self._nodes), dtype=bool)
+        return np.append(self._is_on_edge | is_marked[self._nodes], in_cut_cells)
+
+    def narrowed(self, is_kept: np.ndarray) -> "Extreme":
+        """Return the extreme of only some of the outputs, and of the simplices between those."""
+        other = copy(self)
+        other.rows = Rows.of(self.rows.on_u[np.flatnonzero(is_kept)])
+        is_whole = (is_kept[self._local] | ~self._is_own).all(axis=1)
+        other._sides = self._sides[is_whole]
+        other._is_own = self._is_own[is_whole]
+        other._local = np.maximum(is_kept.cumsum() - 1, 0)[self._local[is_whole]]
+        other._is_searched = self._is_searched and bool(is_whole.any())
+        return other
 
     def values(self, outputs: Floats, parameters: Values) -> Floats:
-        signed = self._sign * outputs
+        signed = self.sign * outputs
         highest = signed.max(axis=0)
         if self._is_searched:
             highest = np.maximum(highest, [self._between_nodes(each)[1].max() for each in signed.T])
-        return self._sign * highest
+        return self.sign * highest
 
     def slope(self, outputs: Floats | None, parameters: Values) -> Floats:
         if outputs is None:
             return np.full(len(self.rows), 1 / len(self.rows))
-        signed = self._sign * outputs
+        signed = self.sign * outputs
         slope = np.zeros(len(outputs))
         if self._is_searched and (found := self._between_nodes(signed))[1].max() > signed.max():
             row, point = np.unravel_index(found[1].argmax(), found[1].shape)
@@ -84,7 +105,7 @@ class Extreme(DiscreteFunctional):
 
         `u` are the nodal values, and `reach` is how far each of them may be off.
         """
-        signed = self._sign * (self.rows.on_u @ u)
+        signed = self.sign * (self.rows.on_u @ u)
         return np.maximum(signed + np.abs(self.rows.on_u @ reach) - signed.max(), 0.0)
 
     def _between_nodes(self, signed: Floats) -> tuple[Integers, Floats]:

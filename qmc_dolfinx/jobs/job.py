@@ -89,9 +89,9 @@ def estimate(
         The ranks that share the work. By default they are all.
     **options
         The keys of a study's [sampling] table: rule, points, shifts, repeats, seed, vector,
-        engine, basis, tol, rtol, total_tol, max_solves, error_budget, fields, field_exceed,
-        field_times, sensitivity and ranks_per_solve. Also samples, overwrite, checkpoint_seconds,
-        time_limit and progress. docs/reference.md describes each.
+        engine, basis, tol, rtol, total_tol, total_rtol, max_solves, error_budget, mesh_check,
+        fields, field_exceed, field_times, sensitivity and ranks_per_solve. Also samples,
+        overwrite, checkpoint_seconds, time_limit and progress. docs/reference.md describes each.
 
     Returns
     -------
@@ -267,13 +267,16 @@ class Job(Supervisor):
             self._store = Store(
                 self._options.output, self._settings, self._options.overwrite, cleanup
             )
-            self._store.set_aside_outdated(self._model.revisions(), bool(self._sampling.total_tol))
+            self._store.set_aside_outdated(self._model.revisions(), self._sampling.is_total)
             if self._store.ledger.has_solves() and not self._store.why_outdated:
                 _log.info("Reusing the work stored in %s.", self._options.output)
 
     def _remarks(self) -> list[str]:
         outdated = self._store.why_outdated if self._store else []
-        return outdated + remarks_on(self._model, self._sampling, self._sampler.ledger)
+        sampling = self._sampling
+        # The check does not look at maps, so those still need the signs of a coarse mesh.
+        is_checked = sampling.is_total or (sampling.checks_mesh and not sampling.fields)
+        return outdated + remarks_on(self._model, self._sampler.ledger, with_signs=not is_checked)
 
     def _finish(self, stop_reason: str | None) -> Result:
         """Write the final result and the files beside it. Only rank 0 does this."""

@@ -49,6 +49,11 @@ class Model(ABC):
     # Thresholds in the units of u, for which `fields` maps the probability of exceedance.
     field_levels: tuple[float, ...] = ()
 
+    # False if all samples have the same values, so that one solve serves for all.
+    is_random = True
+    # Whether it runs the user's code, of which `describe` knows only a few values.
+    is_opaque = False
+
     # Whether each sample has a weight, which is then its last value. Means are weighted by it.
     is_weighted = False
     # About the effective sample size over the number of samples, which weights make less than 1.

@@ -47,6 +47,7 @@ class FunctionModel(Model):
     """
 
     key = "function"
+    is_opaque = True
 
     def __init__(
         self,

@@ -10,7 +10,9 @@ A collective method must be called on all ranks together.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
+
+import numpy as np
 
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.records.mesh_record import Mesh
@@ -21,8 +23,21 @@ if TYPE_CHECKING:
     from qmc_dolfinx.mpi.groups import Group
 
 SMALLER = "use fewer cells or terms, or a lower degree"
+# The share of a level's estimated error that one degree more leaves. That estimate is 1.5 times
+# the gap between the degrees, so this is half of the gap.
+_LEFT_IN_BETTER = 1 / 3
 
 type Record = dict[str, Any]  # arrays and scalars, as a checkpoint holds them
+
+
+class Limits(NamedTuple):
+    """What is known of the functionals without any estimate. Arrays have an entry for each."""
+
+    # The exact values of all samples lie between these, which may be infinite.
+    low: Floats
+    high: Floats
+    # A value below this size counts as zero, so that no relative accuracy is asked of it.
+    faint: Floats
 
 
 class MeshModel(Model):
@@ -72,7 +87,9 @@ class MeshModel(Model):
         """Return this model with another number of terms, or with other wishes for each sample.
 
         `with_field` adds u at the vertices to the values, at each of the `field_times` if the
-        problem is transient. `time_tolerance` replaces the model's own.
+        problem is transient. `time_tolerance` replaces the model's own. With `peaks_early`, a curve
+        that levels off peaks as early as that tolerance allows. The arrivals whose numbers are in
+        `as_peaks` give their curve's peak instead of a time.
         """
 
     @abstractmethod
@@ -82,6 +99,18 @@ class MeshModel(Model):
     @abstractmethod
     def mass_balance(self) -> dict[str, float]:
         """Return the median sample's mass balance, or nothing if the problem has no use for one."""
+
+    @abstractmethod
+    def conserves_mass(self) -> bool:
+        """Say whether the exact solution's mass balance is sure to close."""
+
+    @abstractmethod
+    def limits(self) -> Limits:
+        """Return what the data allow the functionals to be. It takes a solve."""
+
+    @abstractmethod
+    def grid_error(self) -> Floats:
+        """Return how far a whole field's roughness below its grid may move each functional."""
 
     @abstractmethod
     def shared_by(self, group: "Group") -> Self:
@@ -101,7 +130,7 @@ class MeshModel(Model):
 
     @abstractmethod
     def mesh_warnings(self) -> list[str]:
-        """Return the warnings for a run that stays on this mesh."""
+        """Return the signs that this mesh is too coarse, for when no finer one is solved on."""
 
     @abstractmethod
     def refined(self) -> "Hierarchy":
@@ -109,17 +138,35 @@ class MeshModel(Model):
 
     @abstractmethod
     def adapted(
-        self, sharing: "WorkSharing", scales: Floats, samples: Floats | None = None
+        self,
+        sharing: "WorkSharing",
+        scales: Floats,
+        samples: Floats | None = None,
+        seconds: float | None = None,
     ) -> "AdaptedHierarchy":
         """Return meshes that make each functional's error small against its entry in `scales`.
 
-        The errors are those at some of the `samples` of y, or by default at the prior's. This is
-        collective.
+        The errors are those at some of the `samples` of y, or by default at the prior's. With
+        nominal `seconds`, the meshes start cheaply enough for a few levels in that time, whatever
+        degree and stabilization the user has named. This is collective.
         """
+
+    def on_finer_grid(self) -> "MeshModel | None":
+        """Return the model with a finer grid for its whole field, or None if it can have none."""
+        return None
 
     def functionals_at(self, y: Floats) -> Floats:
         """Return what a `Residual` of this model's hierarchy has as better values, at its y."""
         return self(y)[:, : len(self.names)]
+
+    def compared_with(self, better: "MeshModel", y: Floats) -> Floats:
+        """Return the functionals of one sample, and those of its counterpart on a better mesh.
+
+        The result is (2, functionals). A posterior's is followed by the parameters, which move too.
+        """
+        return np.array(
+            [model(y[: model.dimension])[: len(self.names)] for model in (self, better)]
+        )
 
     def field_at(self, y: Floats) -> Floats | None:
         """Return the field a at the vertices of the `picture`, (n, vertices), if it is random."""
@@ -158,6 +205,11 @@ class Residual:
     # The functionals at y, (samples, q), more accurate than the level's own.
     better_values: Floats
 
+    @property
+    def error_of_better(self) -> Floats:
+        """About the error of the better values. What no degree resolves is left in them whole."""
+        return _LEFT_IN_BETTER * (self.error - self.unresolved) + self.unresolved
+
 
 class AdaptedHierarchy(Hierarchy):
     """A hierarchy in which every level resolves the coefficients and the boundary layers."""
@@ -172,6 +224,18 @@ class AdaptedHierarchy(Hierarchy):
     @abstractmethod
     def residual(self, index: int) -> Residual:
         """Return the estimate of one level's error. This is collective."""
+
+    @abstractmethod
+    def better(self, index: int) -> MeshModel:
+        """Return the model that gives the better values of a level's residual."""
+
+    @abstractmethod
+    def seconds(self, index: int) -> float:
+        """Return the nominal time of setting up a level and finding its residual."""
+
+    @abstractmethod
+    def aim_at(self, scales: Floats) -> None:
+        """Replace the scales, for the levels whose residuals are still to be found."""
 
     @abstractmethod
     def check_memory(self, index: int, shortfall: float = 1.0) -> None:

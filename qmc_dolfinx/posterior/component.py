@@ -42,8 +42,19 @@ class Component:
     misfit: float  # of all measurements together; it follows χ² with m degrees of freedom
 
     @classmethod
-    def about(cls, z: Floats, residuals: Floats, slopes: Floats, is_linear: bool) -> "Component":
-        """Return the component for the residuals and their slopes (m, s) at z."""
+    def about(
+        cls,
+        z: Floats,
+        residuals: Floats,
+        slopes: Floats,
+        is_linear: bool,
+        anchor: Floats | None = None,
+    ) -> "Component":
+        """Return the component for the residuals and their slopes (m, s) at z.
+
+        An `anchor` in a rare event stands in for the prior's centre. No slope leads there, so its
+        direction joins the informed ones, along which pilots adapt the map.
+        """
         left, sizes, directions = linalg.svd(slopes, full_matrices=False)
         at_zero = residuals - slopes @ z
         centre = -(at_zero @ left * sizes / (1 + sizes**2)) @ directions
@@ -52,11 +63,20 @@ class Component:
         weighed = precision @ at_zero
         surprises = weighed / np.sqrt(np.maximum(np.diag(precision), 1e-15))
         count = int((sizes > (1e-9 if is_linear else tuning.INFORMED)).sum())
+        along = left[:, :count] * sizes[:count]
+        informed = directions[:count]
+        if anchor is not None:
+            centre += anchor - (directions @ anchor * sizes**2 / (1 + sizes**2)) @ directions
+            apart = anchor - informed @ anchor @ informed
+            if (length := np.linalg.norm(apart)) > tuning.INFORMED:
+                informed = np.vstack([informed, apart / length])
+                along = np.pad(along, ((0, 0), (0, 1)))
+                count += 1
         freedom = max(tuning.FREEDOM_PER_DIRECTION * count, tuning.LEAST_FREEDOM)
         return cls(
             centre,
-            np.ascontiguousarray(directions[:count].T),
-            left[:, :count] * sizes[:count],
+            np.ascontiguousarray(informed.T),
+            along,
             0.0 if is_linear else float(freedom),
             np.zeros(count),
             np.eye(count),

@@ -34,11 +34,12 @@ class Conditioning:
         searched = observed
         if isinstance(model, MeshModel):
             plain = model.variant(with_field=False)
-            if sampler.sampling.total_tol:
+            if sampler.sampling.is_total:
                 plain = plain.adapted(sampler, np.ones(len(model.names))).level(0)
             searched = observed.on(plain)
         self._found = found = Search(sampler, searched).run()
         self._searched = searched
+        self._observed = observed
         proposal = found.pilot.scaled
         if adapts and not (found.is_exact or proposal.rule):
             # Each mesh predicts a little differently, so each sample must be fitted on its own.
@@ -61,6 +62,10 @@ class Conditioning:
         """Whether the search has shown that more samples would not make the answer trustworthy."""
         found = self._found
         return not found.is_covered or found.pilot.share < tuning.POOR_SHARE / 4
+
+    def model_for_check(self) -> MeshModel:
+        """Return the model with the gains by which a mesh check weighs the predictions' errors."""
+        return PosteriorOnMesh(self._observed, self._found, self.model.proposal, self._gains())
 
     def check(self, summands: Sequence[Summand]) -> None:
         """Raise Stopped if the weights of the answer cannot be trusted."""

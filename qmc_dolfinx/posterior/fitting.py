@@ -105,3 +105,32 @@ def _along_valley(
     correction = _step(factors, ((reached - expected) @ left * sizes) @ directions, damping)
     second = np.clip(first + correction, -tuning.LARGEST_SCORE, tuning.LARGEST_SCORE)
     return [(first, reached), (second, residuals_at(observed, second[None])[0])]
+
+
+def matched(
+    observed: Observed, z: Floats, residuals: Floats, directions: Floats, slopes: Floats
+) -> Floats:
+    """Return the scores near z at which a model has about the `residuals` that another has at z.
+
+    The step δ minimises |δ|² + |r(z + δ) − residuals|² along the `directions` (s, k), which carries
+    a linear model's posterior exactly into the other's. The `slopes` (m, k) are the other model's,
+    and Broyden's rule corrects them, so that each iteration takes one prediction.
+    """
+    step = np.zeros(directions.shape[1])
+    gaps = residuals_at(observed, z[None])[0] - residuals
+    reach = tuning.LONGEST_MATCH
+    for _ in range(tuning.MATCHES):
+        change = -np.linalg.solve(np.eye(len(step)) + slopes.T @ slopes, step + gaps @ slopes)
+        if not np.hypot(np.linalg.norm(change), np.linalg.norm(slopes @ change)) > tuning.MATCHED:
+            break
+        change *= min(reach / np.linalg.norm(change), 1.0)
+        trial = step + change
+        found = residuals_at(observed, (z + directions @ trial)[None])[0] - residuals
+        if np.isfinite(found).all():
+            slopes = slopes + np.outer(found - gaps - slopes @ change, change / (change @ change))
+        if found @ found + trial @ trial < gaps @ gaps + step @ step:
+            step = trial
+            gaps = found
+        else:
+            reach = float(np.linalg.norm(change)) / 2
+    return z + directions @ step

@@ -16,11 +16,13 @@ from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import (
     AdaptedHierarchy,
     Hierarchy,
+    Limits,
     MeshModel,
     Residual,
     WorkSharing,
 )
 from qmc_dolfinx.models.observed import Observed, inputs_of, scores_of
+from qmc_dolfinx.posterior.fitting import matched
 from qmc_dolfinx.posterior.proposal import OWN_SCORES, Proposal
 from qmc_dolfinx.posterior.search import Found
 from qmc_dolfinx.records.events import Event
@@ -33,6 +35,8 @@ if TYPE_CHECKING:
 
 # A weight is cut off at e to this power times the usual one, so that its square does not overflow.
 _HEAVIEST = 300.0
+# The relative error of a prediction that a mesh check accepts, however exact the measurement is
+_FAIR = 0.02
 
 
 class PosteriorModel(Model):
@@ -57,6 +61,8 @@ class PosteriorModel(Model):
         effort = proposal.effort(observed)
         self.cost = model.cost + effort * observed.cost
         self.solves = model.solves + effort * observed.solves
+        self.is_random = model.is_random
+        self.is_opaque = model.is_opaque
         self.questions = model.questions
         self.parameters = model.parameters
         self.field_levels = model.field_levels
@@ -65,11 +71,11 @@ class PosteriorModel(Model):
         self.curves = replace(
             layout,
             names=tuple(name for name in layout.names if name in self.names),
-            arrivals=tuple(name for name in layout.arrivals if name in self.names),
+            arrivals={name: level for name, level in layout.arrivals.items() if name in self.names},
             extras=len(model.parameters) + len(observed.columns),
         )
         is_kept = np.repeat(np.isin(layout.names, self.names), len(layout.times))
-        is_kept = np.append(is_kept, np.isin(layout.arrivals, self.names))
+        is_kept = np.append(is_kept, np.isin(list(layout.arrivals), self.names))
         self._own = np.append(np.arange(observed.count), len(model.names) + np.flatnonzero(is_kept))
 
     def evaluate(self, y: Floats) -> Floats:
@@ -160,15 +166,46 @@ class PosteriorOnMesh(PosteriorModel, MeshModel):
         return _Levels(self._model.refined(), self._with)
 
     def adapted(
-        self, sharing: WorkSharing, scales: Floats, samples: Floats | None = None
+        self,
+        sharing: WorkSharing,
+        scales: Floats,
+        samples: Floats | None = None,
+        seconds: float | None = None,
     ) -> AdaptedHierarchy:
-        # A prediction must be as accurate as the functional that it moves most needs.
-        of_predictions = 1 / ((np.abs(self._gains) / scales[:, None]).max(axis=0) + 1e-30)
+        # A check also says how far the parameters move, so it needs every prediction to be fair.
+        data = self._observed.data
+        fair = np.maximum(1 / data.slopes(data.values), _FAIR * np.abs(data.values))
+        loosest = fair if seconds else np.inf
+
+        def all_scales(own: Floats) -> Floats:
+            """A prediction must be as accurate as the functional that it moves most needs."""
+            of_predictions = 1 / ((np.abs(self._gains) / own[:, None]).max(axis=0) + 1e-30)
+            return np.append(own, np.minimum(of_predictions.clip(max=1e6 * own.max()), loosest))
+
         pilot = self.found.pilot
         chosen = np.random.default_rng(0).choice(len(pilot.z), len(pilot.z), p=pilot.weights)
-        all_scales = np.append(scales, np.minimum(of_predictions, 1e6 * scales.max()))
-        hierarchy = self._model.adapted(sharing, all_scales, inputs_of(pilot.z[chosen]))
-        return _AdaptedLevels(hierarchy, self._with, np.hstack([np.eye(len(scales)), self._gains]))
+        inputs = inputs_of(pilot.z[chosen])
+        hierarchy = self._model.adapted(sharing, all_scales(scales), inputs, seconds)
+        effects = np.hstack([np.eye(len(scales)), self._gains])
+        return _AdaptedLevels(hierarchy, self._with, effects, all_scales)
+
+    def compared_with(self, better: MeshModel, y: Floats) -> Floats:
+        """The counterpart is the nearest sample that fits the measurements as this one does."""
+        observed = self._observed
+        other = cast(PosteriorOnMesh, better)._observed
+        inputs = self.mapped(y[None, : self.dimension])[0]
+        own = observed.model(inputs[0])
+        residuals = observed.data.residuals(own[observed.columns])
+        main = self.proposal.components[int(self.proposal.shares.argmax())]
+        z = np.zeros(other.model.dimension)
+        z[: inputs.shape[1]] = scores_of(inputs[0])[: len(z)]
+        directions = np.zeros((len(z), main.directions.shape[1]))
+        directions[: len(main.directions)] = main.directions[: len(z)]
+        moved = inputs_of(matched(other, z, residuals, directions, main.slopes))
+        values = np.array([each[: len(self.names)] for each in (own, other.model(moved))])
+        count = len(self.parameters)
+        parameters = [observed.model.inputs(inputs)[0], other.model.inputs(moved[None])[0]]
+        return np.hstack([values, [each[:count] for each in parameters]])
 
     def functionals_at(self, y: Floats) -> Floats:
         """Here y is a `Residual`'s, which holds the observed model's inputs, already mapped."""
@@ -192,6 +229,15 @@ class PosteriorOnMesh(PosteriorModel, MeshModel):
 
     def mass_balance(self) -> dict[str, float]:
         return self._model.mass_balance()
+
+    def conserves_mass(self) -> bool:
+        return self._model.conserves_mass()
+
+    def limits(self) -> Limits:
+        return Limits(*(each[: len(self.names)] for each in self._model.limits()))
+
+    def grid_error(self) -> Floats:
+        return self._model.grid_error()[: len(self.names)]
 
     def picture(self) -> tuple[Floats, Integers]:
         return self._model.picture()
@@ -218,17 +264,22 @@ class _Levels(Hierarchy):
 
 
 class _AdaptedLevels(_Levels, AdaptedHierarchy):
-    """The same on adapted meshes. `effects` map all values' errors to the posterior means'."""
+    """The same on adapted meshes. `effects` map all values' errors to the posterior means'.
+
+    `all_scales` adds the predictions' scales to the functionals'.
+    """
 
     def __init__(
         self,
         levels: AdaptedHierarchy,
         posterior_of: Callable[[MeshModel], MeshModel],
         effects: Floats,
+        all_scales: Callable[[Floats], Floats],
     ) -> None:
         super().__init__(levels, posterior_of)
         self._adapted = levels
         self._effects = effects
+        self._all_scales = all_scales
         self.summary = levels.summary
 
     def cheaper(self) -> list[MeshModel]:
@@ -245,6 +296,15 @@ class _AdaptedLevels(_Levels, AdaptedHierarchy):
             own.y,
             own.better_values @ self._effects.T,
         )
+
+    def better(self, index: int) -> MeshModel:
+        return self._posterior_of(self._adapted.better(index))
+
+    def seconds(self, index: int) -> float:
+        return self._adapted.seconds(index)
+
+    def aim_at(self, scales: Floats) -> None:
+        self._adapted.aim_at(self._all_scales(scales))
 
     def check_memory(self, index: int, shortfall: float = 1.0) -> None:
         self._adapted.check_memory(index, shortfall)

@@ -10,7 +10,9 @@ sample of the posterior might, so a good proposal must be able to reach it.
 3. *Pilots* of a few hundred samples choose how hard each sample is fitted, and adapt the map.
 4. A witness that the map would almost never reach shows too crude a fit, or a missed mode or
    bend. If no harder fit reaches it, it gets a component.
-5. If the weights still vary much, the samples are tempered.
+5. No slope leads into a condition such as `load > 3`, so each is fitted from within. If the
+   measurements make it likelier than the map does, it gets a component too.
+6. If the weights still vary much, the samples are tempered.
 """
 
 from collections.abc import Sequence
@@ -32,6 +34,9 @@ from qmc_dolfinx.sampling.sampler import Sampler, Stopped
 from qmc_dolfinx.sampling.weights import effective_share, is_heavy_tailed
 from qmc_dolfinx.support.arrays import Floats, fingerprint
 from qmc_dolfinx.support.errors import RunError, SampleError
+
+# The first fit starts so far off the centre, where a symmetric model would have no slope.
+_OFF_CENTRE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -86,7 +91,8 @@ class Search:
     def run(self) -> Found:
         fits = self._fits()
         witnesses = np.array([each["z"] for each in fits])
-        first = self._component(witnesses[0], fits)
+        in_events = self._fits_in_events()
+        first = self._component(witnesses[0], fits, in_events)
         proposal = Proposal((first,), np.ones(1))
         if np.abs(witnesses).max(axis=1).min() > tuning.LARGEST_SCORE - 0.5:
             for warning in unexplained(first, self._observed.data.names):
@@ -105,62 +111,96 @@ class Search:
             if mended is None:
                 if len(proposal.components) == tuning.MOST_COMPONENTS:
                     break
-                components = *proposal.components, self._component(uncovered, [])
-                even = np.full(len(components), 1 / len(components))
-                mended = replace(proposal, components=components, shares=even)
+                mended = _with_component(proposal, self._component(uncovered, []))
             pilot = self._fitted(mended)
+        is_covered = uncovered is None
+        for each in in_events:
+            if (
+                self._uncovered(pilot, pilot.proposal, each["z"][None], tuning.UNCOVERED_EVENT)
+                is None
+            ):
+                continue
+            if len(pilot.proposal.components) == tuning.MOST_COMPONENTS:
+                is_covered = False
+                break
+            component = self._component(each["z"], [], anchor=each["anchor"])
+            pilot = self._fitted(_with_component(pilot.proposal, component))
         for temperatures in tuning.TEMPERATURES:
             if pilot.share < tuning.POOR_SHARE:
                 pilot = self._pilot(replace(pilot.scaled, temperatures=temperatures))
-        return Found(pilot, is_exact=False, is_covered=uncovered is None)
+        return Found(pilot, is_exact=False, is_covered=is_covered)
 
     def _fits(self) -> list[Record]:
         """Return the fit from the centre, and then the witnesses."""
         observed = self._observed
-        usual_effort = tuning.MOST_ITERATIONS / 4 * (observed.effort(self._dimension) + 2)
-        count = int(
-            np.clip(tuning.WITNESS_SECONDS / (usual_effort * observed.cost), *tuning.WITNESSES)
-        )
+        seconds = self._effort_of_fit * observed.cost
+        count = int(np.clip(tuning.WITNESS_SECONDS / seconds, *tuning.WITNESSES))
         source = self._stream.uniform(0, 0)
         # A Latin hypercube spreads the starts evenly along every score.
         strata = source.permuted(np.tile(np.arange(count), (self._dimension, 1)), axis=1).T
         anchors = ndtri((strata + source.uniform(0.05, 0.95, strata.shape)) / count)
         noises = source.standard_normal((count, len(observed.columns)))
-        # Just off the centre, where a symmetric model would have no slope
-        anchors = np.vstack([np.full(self._dimension, 1e-3), anchors])
+        anchors = np.vstack([np.full(self._dimension, _OFF_CENTRE), anchors])
         noises = np.vstack([np.zeros(noises.shape[1]), noises])
+        return self._fitted_from("fit", anchors, noises)
+
+    def _fits_in_events(self) -> list[Record]:
+        """Return fits from within each event that few random starts would meet."""
+        events = self._observed.model.events()
+        rare = [e.scores for e in events if e.scores is not None and e.probability < tuning.RARE]
+        if not rare:
+            return []
+        anchors = np.clip(np.vstack(rare), -tuning.LARGEST_SCORE, tuning.LARGEST_SCORE)
+        anchors = np.pad(anchors, ((0, 0), (0, self._dimension - anchors.shape[1])))
+        noises = np.zeros((len(anchors), len(self._observed.columns)))
+        return self._fitted_from("fit in an event", anchors, noises)
+
+    @property
+    def _effort_of_fit(self) -> float:
+        """The predictions that a fit usually takes."""
+        return tuning.MOST_ITERATIONS / 4 * (self._observed.effort(self._dimension) + 2)
+
+    def _fitted_from(self, name: str, anchors: Floats, noises: Floats) -> list[Record]:
+        """Return the fit from each anchor, without those at which the model fails."""
+        observed = self._observed
 
         def compute(i: int) -> Record:
             try:
                 found = fit(observed, anchors[i], noises[i])
             except SampleError as error:
-                if not i:
+                if np.abs(anchors[i]).max() <= _OFF_CENTRE:
                     raise RunError(f"fitting the observations: {error.cause}") from None
                 return {}
             at_anchor = residuals_at(observed, anchors[[i]])[0]
             return found._asdict() | {"anchor": anchors[i], "at_anchor": at_anchor}
 
-        fits = self._gathered(
-            "fitting the observations", "fit", count + 1, int(usual_effort), compute
-        )
+        effort = int(self._effort_of_fit)
+        fits = self._gathered("fitting the observations", name, len(anchors), effort, compute)
         fits = [each for each in fits if "z" in each]
         self._sampler.count(observed.solves * sum(each["effort"] for each in fits), 0.0)
         return fits
 
-    def _component(self, z: Floats, fits: list[Record]) -> Component:
+    def _component(
+        self,
+        z: Floats,
+        fits: list[Record],
+        in_events: Sequence[Record] = (),
+        anchor: Floats | None = None,
+    ) -> Component:
         """Return the component about z. It is exact if all these fits show linear residuals."""
 
         def make() -> Record:
             residuals, slopes = linearised_at(self._observed, z)
             gaps = [
                 np.abs(each[values] - residuals - slopes @ (each[place] - z)).max()
-                for each in fits
+                for each in (*fits, *in_events)
                 for place, values in (("z", "residuals"), ("anchor", "at_anchor"))
             ]
             is_linear = bool(gaps) and bool(np.max(gaps) < tuning.LINEAR)
-            return vars(Component.about(z, residuals, slopes, is_linear))
+            return vars(Component.about(z, residuals, slopes, is_linear, anchor))
 
-        return Component(**self._sampler.stored(self._key(f"component {fingerprint(z)}"), make))
+        name = f"component {fingerprint(z, *(each['z'] for each in in_events))}"
+        return Component(**self._sampler.stored(self._key(name), make))
 
     def _rules(self, proposal: Proposal) -> Sequence[FitRule]:
         """Return the proposal's own rule, and those that fit harder."""
@@ -207,8 +247,10 @@ class Search:
             pilot = trial
         return pilot
 
-    def _uncovered(self, pilot: Pilot, proposal: Proposal, witnesses: Floats) -> Floats | None:
-        """Return the witness that a proposal reaches worst, if it far outweighs the pilot."""
+    def _uncovered(
+        self, pilot: Pilot, proposal: Proposal, witnesses: Floats, factor: float = tuning.UNCOVERED
+    ) -> Floats | None:
+        """Return the witness that a proposal reaches worst, if it outweighs the pilot so far."""
         observed = self._observed
 
         def compute(i: int) -> Record:
@@ -217,10 +259,12 @@ class Search:
 
         effort = proposal.effort(observed) + 1
         name = f"witness for {proposal.key}"
+        if factor != tuning.UNCOVERED:
+            name += f" at {fingerprint(witnesses)}"
         tasks = self._gathered("trying a map", name, len(witnesses), effort, compute)
         self._sampler.count(observed.solves * effort * len(tasks), 0.0)
         logs = np.concatenate([task["logs"] for task in tasks])
-        is_covered = logs.max() < pilot.log_weights.max() + np.log(tuning.UNCOVERED)
+        is_covered = logs.max() < pilot.log_weights.max() + np.log(factor)
         return None if is_covered else witnesses[logs.argmax()]
 
     def _pilot(self, proposal: Proposal) -> Pilot:
@@ -255,6 +299,13 @@ class Search:
         records = sampler.team.on_root(lambda: [sampler.ledger.products[key] for key in keys])
         sampler.count(0, sum(record["seconds"] for record in records))
         return records
+
+
+def _with_component(proposal: Proposal, component: Component) -> Proposal:
+    """Return the proposal with one more component, and with even shares."""
+    components = *proposal.components, component
+    even = np.full(len(components), 1 / len(components))
+    return replace(proposal, components=components, shares=even)
 
 
 def _with_moments(component: Component, spreads: Floats, weights: Floats) -> Component:

@@ -38,6 +38,11 @@ WITNESS_SECONDS = 20.0
 WITNESSES = 20, 64
 # A witness is not covered if it would weigh so many times more than the pilot's heaviest sample.
 UNCOVERED = 10.0
+# The same for a fit in a rare event. While it has no component, the interval allows only for its
+# chance under the prior, so this is the factor by which that allowance may fall short.
+UNCOVERED_EVENT = 2.0
+# An event is fitted from within below this probability. Above it, a pilot has 25 samples in it.
+RARE = 0.1
 MOST_COMPONENTS = 8
 # Every component keeps at least this share of an even one, as a pilot may misjudge it.
 LEAST_SHARE = 0.1
@@ -68,3 +73,12 @@ FALSE_ALARM = 1e-3
 FEWEST_EFFECTIVE = 30
 # The samples that show the prior beside the posterior, as points and shifts
 PRIOR_SAMPLES = 16, 8
+
+# --- A sample's counterpart on a better mesh: fitting.py ------------------------------------------
+# Judge these by benchmarks/mesh_check.py.
+
+# The most iterations, and the longest step of one in deviations of the prior
+MATCHES = 10
+LONGEST_MATCH = 1.5
+# They end at a step of so many deviations of the posterior, far below what a check warns of.
+MATCHED = 0.03

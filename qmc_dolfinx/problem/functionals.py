@@ -177,6 +177,11 @@ class Functional:
             set_frozen(self, level=number("level", self.level))
 
     @property
+    def is_searched(self) -> bool:
+        """Whether its curve is searched for a peak or an arrival, and so matters at all times."""
+        return self.time in ("peak", "peak_time", "arrival")
+
+    @property
     def has_curve(self) -> bool:
         """Whether it is linear in u, so that a transient run reports it at all times."""
         return not self.of and self.expression is None and self.kind not in EXTREMES

@@ -4,7 +4,7 @@ All discretisations of a problem share this object. It also describes the proble
 file, which reuses stored work only if that description is the same.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
 from functools import cached_property
 from math import factorial, prod
@@ -52,6 +52,7 @@ from qmc_dolfinx.records.events import Event
 from qmc_dolfinx.records.observations import PLACE_KEYS, Observation, origin_of
 from qmc_dolfinx.support.arrays import Floats, fingerprint, in_space, rounded_fingerprint
 from qmc_dolfinx.support.errors import InputError
+from qmc_dolfinx.support.revisions import revisions_of
 
 
 class ProblemOnMesh:
@@ -69,11 +70,11 @@ class ProblemOnMesh:
         self.is_box = is_generated and not problem.bounds and not isinstance(problem.cells, tuple)
         if is_generated:
             dimension = SHAPES[problem.mesh]
-            self._cells = problem.cells or (63 if dimension == 2 else 16)
-            self.resolution = self._cells if self.is_box else 1
-            counts = self._cells if isinstance(self._cells, tuple) else [self._cells] * dimension
+            self.cells = problem.cells or (63 if dimension == 2 else 16)
+            self.resolution = self.cells if self.is_box else 1
+            counts = self.cells if isinstance(self.cells, tuple) else [self.cells] * dimension
             check_size(dimension, factorial(dimension) * prod(counts))
-            self.domain = domain.box_domain(dimension, self._cells, problem.bounds)
+            self.domain = domain.box_domain(dimension, self.cells, problem.bounds)
         else:
             self.resolution = 1
             self.domain = _load(problem)
@@ -81,7 +82,7 @@ class ProblemOnMesh:
         self.source = source_of(problem, self.domain.dimension)
         self.functionals = functionals_of(problem, self.domain.dimension)
         self.velocity = _velocity_of(problem, self.domain.dimension)
-        self.field = RandomField(problem.field, self.domain, self._points_of_cores())
+        self.field = RandomField(problem.field, self.domain, *self._points_of_field())
         self.clock = clock_of(problem)
         self.inputs = RandomInputs(problem.parameters, self.field, self.clock)
         self._typical = list(map(self.inputs.typical(0).row, range(TYPICAL)))
@@ -129,14 +130,20 @@ class ProblemOnMesh:
         """The outcomes of the conditions on the parameters (see switches.py)."""
         return events_of(self.problem, self.domain)
 
-    def _points_of_cores(self) -> Floats:
-        """Return the points at which the field itself was measured, (n, d)."""
-        points = [
+    def _points_of_field(self) -> tuple[Floats, Floats]:
+        """Return the points (n, d) at which the field itself was measured, and is asked for."""
+        measured = [
             self._point_of(observation)
             for observation in self.problem.observations
             if functional_of(observation).of == "field" and observation.point is not None
         ]
-        return np.reshape(points, (-1, self.domain.dimension))
+        asked = [
+            point_of(functional, self.domain, self.problem.epsilon)
+            for functional in self.functionals
+            if functional.of == "field" and functional.point is not None
+        ]
+        shape = -1, self.domain.dimension
+        return np.reshape(measured, shape), np.reshape(asked, shape)
 
     def _point_of(self, observation: Observation) -> Floats:
         what = f"the observation {observation.name!r}"
@@ -147,6 +154,14 @@ class ProblemOnMesh:
         except InputError as error:
             raise InputError(f"{origin_of(observation)}{error}") from None
 
+    def revisions(self, options: Mapping[str, Any], *, is_adapted: bool) -> list[str]:
+        """Return the corrections since a release that the settings and PETSc's options call for."""
+        return revisions_of(self._settings | {"petsc": options}, is_adapted=is_adapted)
+
+    @cached_property
+    def _settings(self) -> dict[str, Any]:
+        return self.describe()
+
     def with_predictions(self) -> "ProblemOnMesh":
         """Return the problem whose last functionals are what was measured, on the same mesh."""
         other = copy(self)
@@ -155,7 +170,15 @@ class ProblemOnMesh:
         for observation in self.problem.observations:
             if observation.point is not None:
                 self._point_of(observation)
+        vars(other).pop("_settings", None)
         other._check()
+        return other
+
+    def with_fineness(self, fineness: int) -> "ProblemOnMesh":
+        """Return the same problem with a whole field's grid so many times finer than usual."""
+        other = copy(self)
+        other.field = self.field.with_fineness(fineness)
+        other.inputs = RandomInputs(self.problem.parameters, other.field, self.clock)
         return other
 
     def lagrange(self, domain: Domain, degree: int) -> LagrangeSpace:
@@ -228,7 +251,7 @@ class ProblemOnMesh:
         problem = self.problem
         if not isinstance(problem.mesh, str):
             return self._mesh_hashes()
-        return {"shape": problem.mesh, "cells": self._cells, "bounds": problem.bounds}
+        return {"shape": problem.mesh, "cells": self.cells, "bounds": problem.bounds}
 
     def _mesh_hashes(self) -> dict[str, str]:
         """Return the hash of the mesh, and one of the selections if the first does not cover them.

@@ -374,6 +374,16 @@ def selections_of(problem: Problem) -> list[tuple[str, Selector]]:
     return conditions + functionals + flow_selections(problem)
 
 
+def has_code(problem: Problem) -> bool:
+    """Say whether Python functions or UFL state a part of the problem, which may then change."""
+    regions = [functional.region or () for functional in problem.functionals]
+    selections = [*regions, *(where for _, where in selections_of(problem))]
+    parts = [value for _, value in coefficients_of(problem)]
+    parts += [part for where in selections for part in where]
+    parts += [functional.form for functional in problem.functionals]
+    return any(callable(part) and not isinstance(part, Formula | FileData) for part in parts)
+
+
 def has_own_sources(problem: Problem) -> bool:
     """Say whether point sources, wells or recharge act in the domain."""
     return bool(problem.sources) or (problem.darcy is not None and problem.darcy.has_sources)

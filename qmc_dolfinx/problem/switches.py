@@ -157,8 +157,15 @@ def _event(group: Sequence[_Condition], signs: Sequence[int], normals: Floats) -
         holds = (margin(middle) > 0)[:, None]
         within = np.where(holds, middle, within)
         beyond = np.where(holds, beyond, middle)
+    # The same points with every parameter at its median that the event does not need
+    bare = deep.copy()
+    for column in np.argsort(np.abs(deep).mean(axis=0)):
+        trial = bare.copy()
+        trial[:, column] = 0.0
+        bare = np.where((margin(trial) > 0)[:, None], trial, bare)
     text = " and ".join(dict.fromkeys(condition.text for condition in group))
-    return Event(text, probability, ndtr(np.array([deep, within, beyond])) - 0.5)
+    points = ndtr(np.array([deep, within, beyond])) - 0.5
+    return Event(f"a condition in {text}", probability, points, bare)
 
 
 def _subset_simulation(margin: Margin, points: Floats) -> tuple[float, Floats]:

@@ -17,7 +17,7 @@ class CurveLayout:
 
     times: Floats = field(default_factory=lambda: np.zeros(0))
     names: tuple[str, ...] = ()
-    arrivals: tuple[str, ...] = ()
+    arrivals: dict[str, float] = field(default_factory=dict)  # the level, by the arrival's name
     extras: int = 0  # the parameters and the predictions of a posterior, which come last
 
     @property

@@ -16,10 +16,12 @@ POINTS = 3  # of each kind; the jump may differ along the event's edge
 class Event:
     """One outcome, such as `load > 40`, with its probability and some inputs around it."""
 
-    text: str  # where the user wrote the conditions
+    text: str  # what it is, in words for the user
     probability: float
     # y (3, POINTS, leading coordinates): typical of the event, just inside, and just outside
     points: Floats
+    # (POINTS, parameters): normal scores in a condition's event, with 0 for those that it ignores
+    scores: Floats | None = None
 
     def in_dimension(self, dimension: int) -> "Event":
         """Return it for a model with more inputs, which get the same values on both sides."""

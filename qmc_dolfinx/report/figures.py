@@ -14,7 +14,7 @@ from matplotlib.ticker import NullFormatter
 
 from qmc_dolfinx.records.mesh_record import Mesh
 from qmc_dolfinx.result.drawing import literal, new_figure
-from qmc_dolfinx.result.estimates import Fields
+from qmc_dolfinx.result.estimates import Fields, is_total
 from qmc_dolfinx.result.posterior import FieldSpread
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.result.summary import format_rate
@@ -31,7 +31,7 @@ def figures_of(result: Result) -> dict[str, Figure]:
     names = [literal(name) for name in result.functionals[:_MOST_FUNCTIONALS]]
     if not result.estimates:
         return {}
-    if "total_tol" in result.request:
+    if is_total(result.request):
         figures["levels"] = _levels(result, names)
     elif len(result.estimates) > 1:
         figures["convergence"], (axes,) = new_figure(1)

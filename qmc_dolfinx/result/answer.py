@@ -11,7 +11,7 @@ import numpy as np
 from qmc_dolfinx.result.estimates import Outcome, bias_of
 from qmc_dolfinx.result.posterior import posterior_sections
 from qmc_dolfinx.result.risk import Probability, Quantile, Sensitivity, is_known
-from qmc_dolfinx.result.tables import Section, Table, to_precision
+from qmc_dolfinx.result.tables import Section, Table, to_precision, with_mesh_check
 
 _SAMPLING_ONLY = "sampling only"
 
@@ -22,7 +22,7 @@ def answer_sections(result: Outcome) -> list[Section]:
         return []
     final = result.estimates[-1]
     budget = result.error_budget
-    deviations = np.sqrt(final.variance)
+    deviations = final.deviation
     rows = []
     for i, (name, mean) in enumerate(zip(result.functionals, final.mean, strict=True)):
         bias = bias_of(budget)[i] if budget else None
@@ -30,21 +30,30 @@ def answer_sections(result: Outcome) -> list[Section]:
         shown, low, high = (
             to_precision(mean + k * error, max(error, 1e-9 * abs(mean))) for k in (0, -1, 1)
         )
-        spread = deviations[i] if deviations[i] > 1e-12 * abs(mean) else 0.0
-        rows.append([f"E[{name}]", shown, f"[{low}, {high}]", _covers(bias), f"{spread:.3g}"])
+        spread = f"{deviations[i]:.3g}" if isfinite(deviations[i]) else "not resolved"
+        rows.append([f"E[{name}]", shown, f"[{low}, {high}]", _covers(bias), spread])
     header = ["", "estimate", "95% interval", "covers", "standard deviation"]
     parts: list[Section] = []
     if result.posterior:
         parts += posterior_sections(result.posterior, result.functionals, final.mean, deviations)
-    return [*parts, Table("Expected values", header, rows), *risk_sections(result)]
+    checks = [] if result.mesh_check is None else result.mesh_check.tolist()
+    means = with_mesh_check(Table("Expected values", header, rows), checks)
+    return [*parts, means, *risk_sections(result)]
 
 
 def risk_sections(result: Outcome) -> list[Section]:
     """Return the tables of probabilities, quantiles and Sobol' indices that the result has."""
     header = ["", "estimate", "95% interval", "covers"]
+    chances = [*result.probabilities, *result.arrivals]
     tables = [
-        Table("Probabilities", header, list(map(_probability_row, result.probabilities))),
-        Table("Quantiles", header, list(map(_quantile_row, result.quantiles))),
+        with_mesh_check(
+            Table("Probabilities", header, list(map(_probability_row, chances))),
+            [item.mesh_check for item in chances],
+        ),
+        with_mesh_check(
+            Table("Quantiles", header, list(map(_quantile_row, result.quantiles))),
+            [item.mesh_check for item in result.quantiles],
+        ),
     ]
     parts: list[Section] = [table for table in tables if table.rows]
     parts += [
@@ -71,21 +80,17 @@ def _probability_row(item: Probability) -> list[str]:
     low, high, value = (
         to_precision(p, item.half_width) for p in (*item.interval, item.probability)
     )
-    value = {0.0: f"< {high}", 1.0: f"> {low}"}.get(item.probability, value)
-    return [
-        f"P({item.functional} > {item.threshold:.12g})",
-        value,
-        f"[{low}, {high}]",
-        _covers(item.mesh_error),
-    ]
+    if item.half_width:
+        value = {0.0: f"< {high}", 1.0: f"> {low}"}.get(item.probability, value)
+    return [item.label, value, f"[{low}, {high}]", _covers(item.mesh_error)]
 
 
 def _quantile_row(item: Quantile) -> list[str]:
     reach = min(item.value - item.low, item.high - item.value)
     error = reach if isfinite(reach) else 0.01 * abs(item.value)
     low, high = (to_precision(end, error) if isfinite(end) else "unknown" for end in item.interval)
-    label = f"{100 * item.level:.10g}% of {item.functional}"
-    return [label, to_precision(item.value, error), f"[{low}, {high}]", _covers(item.mesh_error)]
+    value = to_precision(item.value, error)
+    return [item.label, value, f"[{low}, {high}]", _covers(item.mesh_error)]
 
 
 def _sensitivity(indices: Sensitivity, i: int, name: str) -> list[Section]:

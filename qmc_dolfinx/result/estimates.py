@@ -14,12 +14,14 @@ from scipy.special import stdtrit
 
 from qmc_dolfinx.records.mesh_record import Mesh
 from qmc_dolfinx.result.posterior import Posterior
-from qmc_dolfinx.result.risk import Distribution, Probability, Quantile, Sensitivity
+from qmc_dolfinx.result.risk import Arrival, Distribution, Probability, Quantile, Sensitivity
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import RunError
 
 OUTDATED = " (outdated method)"  # ends the labels of an estimate that an earlier release made
 NOT_RESOLVED = "Warning: not resolved: "  # starts a remark on a mesh error that is not known
+# With a standard error of this share of the variance, a deviation may well be off by a quarter.
+_NOISY = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,13 @@ class Estimate:
     seconds: float
     repeat_errors: Floats  # (repeats, q): each repeat's standard error
     terms: list[SummandEstimate]
+
+    @property
+    def deviation(self) -> Floats:
+        """The functionals' standard deviations, with NaN where the estimate of one is noise."""
+        is_rounding = np.maximum(self.variance, self.variance_error) <= (1e-12 * self.mean) ** 2
+        is_noise = self.variance_error > _NOISY * self.variance
+        return np.where(is_rounding, 0.0, np.where(is_noise, np.nan, np.sqrt(self.variance)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,9 +121,13 @@ class Outcome:
     distributions: list[Distribution] = field(default_factory=list)
     curves: list[BreakthroughCurve] = field(default_factory=list)
     field_series: list[Fields] = field(default_factory=list)  # `fields` is the last of these
+    arrivals: list[Arrival] = field(default_factory=list)
     not_arrived: dict[str, float] = field(default_factory=dict)  # the share, by the arrival's name
     mass_balance: dict[str, float] = field(default_factory=dict)  # of the median sample
     posterior: Posterior | None = None
+    mesh_check: Floats | None = None  # about how far the mesh moves each mean; NaN if not resolved
+    # Those of the remarks that say why the answer must not be taken as it stands
+    cautions: list[str] = field(default_factory=list)
 
     @property
     def mean(self) -> Floats:
@@ -140,13 +153,18 @@ class Outcome:
     @property
     def rates(self) -> Floats | None:
         """A row (rate, low, high) for each functional, with the 90% interval; None for one N."""
-        return None if "total_tol" in self.request else fit_rates(self.estimates)
+        return None if is_total(self.request) else fit_rates(self.estimates)
 
     @property
     def _final(self) -> Estimate:
         if not self.estimates:
             raise RunError(f"there is no estimate yet: {self.stop_reason}")
         return self.estimates[-1]
+
+
+def is_total(request: Mapping[str, Any]) -> bool:
+    """Say whether a run had a tolerance that covers the mesh."""
+    return "total_tol" in request or "total_rtol" in request
 
 
 def bias_of(budget: Mapping[str, Floats]) -> Floats:

@@ -1,9 +1,9 @@
 """The records of what measurements have taught, with their tables."""
 
 from dataclasses import dataclass
-from math import floor, log10
+from math import floor, isnan, log10
 
-from qmc_dolfinx.result.tables import Section, Table
+from qmc_dolfinx.result.tables import Section, Table, with_mesh_check
 from qmc_dolfinx.support.arrays import Floats, Integers
 
 _MOST_ROWS = 20  # of observations in a table; the JSON and the report's figure have them all
@@ -22,6 +22,7 @@ class UpdatedParameter:
     prior_quantiles: Floats  # at 100 even levels
     prior_mean: float
     prior_std: float
+    mesh_check: float | None = None  # about how far the mesh moves the mean
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,8 @@ def posterior_sections(
         *((p.name, p.prior_mean, p.prior_std, p.mean, p.std) for p in posterior.parameters),
     ]
     changes = [[name, _spread(a, b), _spread(c, d)] for name, a, b, c, d in before_and_after]
+    checks = [None] * len(names) + [p.mesh_check for p in posterior.parameters]
+    title_of_changes = "Mean ± standard deviation, before and after them"
     fits = [
         [each.name, f"{each.value:.6g}", _spread(each.mean, each.std)]
         for each in posterior.observations[:_MOST_ROWS]
@@ -75,15 +78,15 @@ def posterior_sections(
     title = "Observations" + f" (and {more} more)" * bool(more)
     return [
         Table(title, ["", "measured", "predicted"], fits),
-        Table(
-            "Mean ± standard deviation, before and after them", ["", "prior", "posterior"], changes
-        ),
+        with_mesh_check(Table(title_of_changes, ["", "prior", "posterior"], changes), checks),
         f"The effective share of the samples is {posterior.effective_share:.0%}.",
     ]
 
 
 def _spread(mean: float, deviation: float) -> str:
     """Return both numbers to the second digit of the deviation."""
+    if isnan(deviation):
+        return f"{mean:.4g} ± not resolved"
     if not deviation > 1e-12 * abs(mean):
         return f"{mean:.12g} ± 0"
     digits = 1 - floor(log10(deviation))

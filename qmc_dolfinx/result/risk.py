@@ -14,6 +14,11 @@ class Probability:
     probability: float
     half_width: float
     mesh_error: float | None = None  # with truncation; NaN where it is not resolved
+    mesh_check: float | None = None  # about how far the mesh moves it; NaN likewise
+
+    @property
+    def label(self) -> str:
+        return f"P({self.functional} > {self.threshold:.12g})"
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -24,6 +29,14 @@ class Probability:
     @property
     def covers_mesh_error(self) -> bool:
         return is_known(self.mesh_error)
+
+
+class Arrival(Probability):
+    """The chance that an arrival happens by the end. Its `threshold` is the arrival's level."""
+
+    @property
+    def label(self) -> str:
+        return f"P({self.functional} happens)"
 
 
 @dataclass(frozen=True)
@@ -39,6 +52,11 @@ class Quantile:
     low: float
     high: float
     mesh_error: float | None = None
+    mesh_check: float | None = None
+
+    @property
+    def label(self) -> str:
+        return f"{100 * self.level:.10g}% of {self.functional}"
 
     @property
     def interval(self) -> tuple[float, float]:

@@ -1,19 +1,27 @@
 """A result as tables and sentences, for the terminal, the notebook and the report alike."""
 
+from collections.abc import Mapping
 from math import isfinite
+from typing import Any
 
 import numpy as np
 
 from qmc_dolfinx.result.answer import answer_sections
-from qmc_dolfinx.result.estimates import NOT_RESOLVED, OUTDATED, Estimate, Outcome, bias_of
+from qmc_dolfinx.result.estimates import (
+    NOT_RESOLVED,
+    OUTDATED,
+    Estimate,
+    Outcome,
+    bias_of,
+    is_total,
+)
 from qmc_dolfinx.result.tables import Section, Table, to_precision
-from qmc_dolfinx.support.revisions import LOSES_MASS
 
 _REMEDIES = {
     "sampling": "use more points, or --tol",
-    "mesh": "refine the mesh, raise --degree, or use --total-tol",
+    "mesh": "refine the mesh, raise --degree, or use --total-rtol",
     "truncation": "raise --terms",
-    "time": "use --total-tol",
+    "time": "use --total-rtol",
 }
 
 
@@ -39,14 +47,14 @@ def sections(result: Outcome, *, verbose: bool = False) -> list[Section]:
 
 def unfinished(result: Outcome) -> list[Section]:
     """Return why the numbers must not be taken as the answer, if they must not."""
-    wrong: list[Section] = [remark for remark in result.remarks if remark == LOSES_MASS]
+    wrong: list[Section] = list(result.cautions)
     return wrong if result.converged else [*wrong, f"Not finished: {result.stop_reason}"]
 
 
 def details(result: Outcome) -> list[Section]:
     """Return the tables of convergence, levels, means and errors."""
     parts: list[Section] = []
-    if len(result.estimates) > 1 and "total_tol" not in result.request:
+    if len(result.estimates) > 1 and not is_total(result.request):
         parts.append(_convergence_table(result))
     if result.estimates:
         parts += estimate_sections(result.functionals, result.estimates[-1])
@@ -78,6 +86,7 @@ def _expectations_table(names: list[str], final: Estimate) -> Table:
         error = min(final.standard_error[i], final.half_width[i])
         low, high = (to_precision(final.mean[i] + k * final.half_width[i], error) for k in (-1, 1))
         variance = to_precision(final.variance[i], final.variance_error[i])
+        variance = variance if isfinite(final.deviation[i]) else "not resolved"
         mean = to_precision(final.mean[i], error)
         rows.append(
             [f"E[{name}]", mean, f"{final.standard_error[i]:.2e}", f"[{low}, {high}]", variance]
@@ -105,6 +114,8 @@ def _effort(final: Estimate) -> str:
     if len(final.terms) > 1:
         effort = f"{len(final.terms)} levels"
     effort += OUTDATED * final.terms[0].label.endswith(OUTDATED)
+    if final.solves == 1:
+        return f"Nothing is random: one solve in {final.seconds:.1f} s."
     return f"{effort}: {final.solves:,} solves in {final.seconds:.1f} s."
 
 
@@ -119,15 +130,20 @@ def _mass_balance(result: Outcome) -> list[Section]:
     return [f"Mass balance of {whose} median sample: {', '.join(entries)}."]
 
 
+def _tolerance(request: Mapping[str, Any]) -> str:
+    parts = [f"{request['total_tol']:g}"] if "total_tol" in request else []
+    if "total_rtol" in request:
+        parts.append(f"{100 * request['total_rtol']:g}% of each functional's size")
+    return " or ".join(parts)
+
+
 def _budget(result: Outcome) -> list[Section]:
     """Return the error budget with a remedy for the largest error, or say what is not covered."""
     budget = result.error_budget
     if budget is None:
         if "mesh" not in result.settings:
             return ["The intervals cover the sampling error only."]
-        return [
-            "The intervals cover sampling only; --error-budget adds mesh and truncation errors."
-        ]
+        return ["The intervals cover sampling only; with --total-rtol they cover the mesh too."]
     sources = [kind for kind in _REMEDIES if kind in budget]
     errors = np.array([budget[kind] for kind in sources])
     totals = np.hypot(errors[0], bias_of(budget))
@@ -136,8 +152,8 @@ def _budget(result: Outcome) -> list[Section]:
         for i, name in enumerate(result.functionals)
     ]
     table = Table("Error budget", ["", *sources, "total"], rows)
-    if result.converged and "total_tol" in result.request:
-        return [table, f"The estimated total error is within {result.request['total_tol']:g}."]
+    if result.converged and is_total(result.request):
+        return [table, f"The estimated total error is within {_tolerance(result.request)}."]
     kinds = [sources[e.argmax()] if np.isfinite(e).all() else "" for e in errors.T]
     verdicts = [remark for remark in result.remarks if remark.startswith(NOT_RESOLVED)]
     for kind in filter(None, dict.fromkeys(kinds)):

@@ -1,5 +1,6 @@
 """Tables and sentences, as text and as HTML."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 from math import floor, isfinite, log10
@@ -27,6 +28,15 @@ def to_precision(value: float, error: float) -> str:
     if 1 <= abs(value) < 1e9:
         digits = max(digits, floor(log10(abs(value))) + 1)
     return f"{value:#.{digits}g}".rstrip(".")
+
+
+def with_mesh_check(table: Table, checks: Sequence[float | None]) -> Table:
+    """Return the table with a column for what a mesh check found, if it found anything."""
+    if all(check is None for check in checks):
+        return table
+    cells = ["" if c is None else f"{c:.2g}" if isfinite(c) else "not resolved" for c in checks]
+    rows = [[*row, cell] for row, cell in zip(table.rows, cells, strict=True)]
+    return Table(table.title, [*table.header, "mesh moves it by"], rows)
 
 
 def as_text(parts: list[Section]) -> str:

@@ -16,7 +16,7 @@ from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.values import choice, number, switch, whole
 
 ENGINES = ("direct", "reduced", "auto")
-TARGETS = ("tol", "rtol", "total_tol")
+TARGETS = ("tol", "rtol", "total_tol", "total_rtol")
 # The range of half-widths for Sobol' indices. Tighter ones are dear, and change no decision.
 _INDEX_TARGETS = 0.005, 0.05
 MAX_RANDOMISATIONS = 100_000
@@ -37,8 +37,10 @@ class Sampling:
     tol: float | None = None
     rtol: float | None = None
     total_tol: float | None = None
+    total_rtol: float | None = None
     max_solves: int | None = None
     error_budget: bool = False
+    mesh_check: bool = True
     fields: bool = False
     field_exceed: Any = ()
     field_times: Any = ()
@@ -53,6 +55,7 @@ class Sampling:
         self.repeats = whole("repeats", self.repeats, 1, MAX_RANDOMISATIONS // self.shifts)
         self.seed = whole("seed", self.seed, 0, 2**63 - 1)
         self.error_budget = switch("error_budget", self.error_budget)
+        self.mesh_check = switch("mesh_check", self.mesh_check)
         self.field_exceed = list(as_thresholds("field_exceed", self.field_exceed))
         self.field_times = sorted(as_thresholds("field_times", self.field_times))
         self.fields = switch("fields", self.fields) or bool(self.field_exceed or self.field_times)
@@ -66,11 +69,14 @@ class Sampling:
             self.basis = whole("basis", self.basis, 1, 96)
             if self.engine != "reduced":
                 raise InputError("basis sizes the reduced model: add --engine reduced", "basis")
-        if self.total_tol and (self.tol or self.rtol):
-            raise InputError("total_tol takes the place of tol and rtol: keep one", "total_tol")
+        total = "total_tol" if self.total_tol else "total_rtol"
+        if self.is_total and (self.tol or self.rtol):
+            raise InputError(f"{total} takes the place of tol and rtol: keep one", total)
+        if (self.total_rtol or 0.0) >= 1:
+            raise InputError("total_rtol is a share below 1: write 0.02 for 2%", "total_rtol")
         self.ranks_per_solve = whole("ranks_per_solve", self.ranks_per_solve, 1, 1 << 20)
         alone = {
-            "total_tol": self.total_tol,
+            total: self.is_total,
             "error_budget": self.error_budget,
             "the reduced engine": self.engine == "reduced",
         }
@@ -89,6 +95,17 @@ class Sampling:
         return any(getattr(self, key) for key in TARGETS)
 
     @property
+    def is_total(self) -> bool:
+        """Whether a tolerance covers the mesh too, which the run then adapts."""
+        return bool(self.total_tol or self.total_rtol)
+
+    @property
+    def checks_mesh(self) -> bool:
+        """Whether the run checks the user's mesh. A total tolerance and a budget do more."""
+        is_covered = self.is_total or self.error_budget
+        return self.mesh_check and not is_covered and self.ranks_per_solve == 1
+
+    @property
     def is_generated(self) -> bool:
         """Whether the points come from the user's own generator, and not from a named rule."""
         return callable(self.rule) or is_scipy_engine(self.rule)
@@ -101,10 +118,14 @@ class Sampling:
         """Return the half-width that meets `tol` or `rtol`, whichever is looser, for each mean."""
         return np.maximum(self.tol or 0.0, (self.rtol or 0.0) * np.abs(mean))
 
+    def total_target(self, sizes: Floats) -> Floats:
+        """Return the error that meets `total_tol` or `total_rtol`, whichever is looser."""
+        return np.maximum(self.total_tol or 0.0, (self.total_rtol or 0.0) * sizes)
+
     @property
     def index_target(self) -> float:
         """The half-width to reach for Sobol' indices, whose scale is not the functionals'."""
-        asked = self.total_tol or max(self.tol or 0.0, self.rtol or 0.0)
+        asked = max(getattr(self, key) or 0.0 for key in TARGETS)
         return float(np.clip(asked, *_INDEX_TARGETS))
 
     def identity(self, dimension: int) -> dict[str, Any]:

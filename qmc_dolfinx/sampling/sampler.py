@@ -79,6 +79,7 @@ class Sampler:
         self.wanted = wanted
         self.point_sets = PointSets(team, ledger, sampling, has_jumps=bool(wanted.questions))
         self.remarks: list[str] = []
+        self.cautions: list[str] = []
         self._other_solves = 0
         self._other_seconds = 0.0
         self._counted: set[Hashable] = set()
@@ -108,6 +109,11 @@ class Sampler:
         self.remarks.append(text)
         if self.team.is_root:
             self.supervisor.say(text)
+
+    def caution(self, text: str) -> None:
+        """Add a remark that says why the answer must not be taken as it stands."""
+        self.cautions.append(text)
+        self.remark(text)
 
     @contextmanager
     def uncounted(self) -> Iterator[None]:

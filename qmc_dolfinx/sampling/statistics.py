@@ -107,6 +107,14 @@ def curve_means(ledger: Ledger, summands: Sequence[Summand]) -> tuple[Floats, Fl
     return np.sum([part.mean for part in parts], axis=0), _half_width(summands, parts)
 
 
+def missed_arrivals(ledger: Ledger, summand: Summand) -> Floats:
+    """Return each shift's share of samples in which an arrival fails, (shifts, arrivals)."""
+    layout = summand.fine.curves
+    first = len(summand.fine.names) + len(layout.names) * len(layout.times)
+    shares = _moments(ledger, summand, slice(first, first + len(layout.arrivals)))[:, :, 0, 0]
+    return shares.reshape(-1, len(layout.arrivals))
+
+
 def _half_width(summands: Sequence[Summand], parts: Sequence[SummandEstimate]) -> Floats:
     """Return the half-width of the sum's 95% interval, (functionals,).
 

@@ -61,7 +61,8 @@ class Summand:
 
     @property
     def solves(self) -> int:
-        return self.samples * sum(model.solves for model in self.models)
+        samples = self.samples if self.fine.is_random else 1
+        return samples * sum(model.solves for model in self.models)
 
     @property
     def stream(self) -> str:

@@ -70,7 +70,7 @@ def values_at(model: Model, events: Sequence[Event], index: int) -> dict[str, Fl
             "values": model(events[index].points[..., : model.dimension])[..., : len(model.names)]
         }
     except SampleError as error:
-        raise RunError(f"at the condition in {events[index].text}: {error.cause}") from None
+        raise RunError(f"at {events[index].text}: {error.cause}") from None
 
 
 def effects_on(ledger: Ledger, summand: Summand) -> list[Effect]:
@@ -104,7 +104,7 @@ def rare_event_warnings(
             if effect.probability * summand.samples < FEW and (shares > floor).any():
                 i = int(np.argmax(shares > floor))
                 warning = (
-                    f"Warning: a condition in {effect.text} has a probability of about "
+                    f"Warning: {effect.text} has a probability of about "
                     f"{effect.probability:.1g}. Few samples meet it, yet it moves the mean of "
                     f"{summand.fine.names[i]!r} by about {shares[i]:.1g}. The interval allows "
                     f"for that, until there are some {FEW / effect.probability:.0e} samples."
@@ -119,7 +119,7 @@ def out_of_reach(ledger: Ledger, summand: Summand, most_samples: int, target: Fl
     """
     for effect in effects_on(ledger, summand):
         if (effect.unseen(most_samples) > target).any():
-            return f"a condition in {effect.text} is too rare, or changes too much, to be sampled"
+            return f"{effect.text} is too rare, or changes too much, to be sampled"
     is_known = summand.samples >= _ENOUGH_TO_EXTRAPOLATE
     if is_known and (unseen_in_tail(ledger, summand, most_samples) > target).any():
         return "the values have so heavy a tail that their mean, if it exists, cannot be sampled"

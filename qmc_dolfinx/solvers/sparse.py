@@ -31,8 +31,8 @@ _SMALL_IN_TIME = {2: 200_000, 3: 2000}
 # Above the second, the solve has failed.
 _GOOD = 1e-13
 _ACCEPTABLE = 1e-9
-# Factors whose first solve is this accurate serve the later ones unchecked, which saves a tenth of a
-# transient sample. The integration in time drops anything smaller as rounding.
+# Factors whose first solve is this accurate serve the later ones unchecked, which saves a tenth of
+# a transient sample. The integration in time drops anything smaller as rounding.
 _TRUSTED = 1e-11
 _prefixes = (f"qmc_dolfinx_{i}_" for i in count())
 

@@ -23,7 +23,7 @@ from qmc_dolfinx.storage import result_file
 from qmc_dolfinx.support.arrays import fingerprint
 from qmc_dolfinx.support.errors import InputError, quoted
 from qmc_dolfinx.support.files import check_writable, locked, write_atomically
-from qmc_dolfinx.support.revisions import WEIGHTED_BY_POROSITY
+from qmc_dolfinx.support.revisions import OF_THE_USERS_MESH, QUICK
 
 _REMEDY = "choose another --output, or pass --overwrite to replace it"
 # The seconds for which the ranks of a killed mpirun may still hold the lock.
@@ -83,12 +83,12 @@ class Store:
         for.
         """
         stored = self._stored
-        keys = [*self.ledger.series, *self.ledger.products]
+        keys = [key for key in (*self.ledger.series, *self.ledger.products) if QUICK not in key]
         if stored is None or not self.ledger.has_solves():
             return
         missing = [r for r in revisions if not any(r in key for key in keys)]
         if any("adapted" in key for key in keys):  # adapted meshes need not have stretched cells
-            missing = [r for r in missing if r == WEIGHTED_BY_POROSITY]
+            missing = [r for r in missing if r not in OF_THE_USERS_MESH]
         elif adapts and "total_tol" in stored.request:
             missing.append("adapted meshes, whose error is checked by the residual")
         if not missing:
@@ -150,7 +150,8 @@ def _outline(result: Result) -> tuple[Any, ...]:
     means = [estimate.mean.tolist() for estimate in result.estimates]
     budget = repr({kind: e.tolist() for kind, e in sorted((result.error_budget or {}).items())})
     risk = repr((result.probabilities, result.quantiles, result.sensitivity is None))
-    return result.request, result.converged, result.stop_reason, means, budget, risk
+    review = repr((result.mesh_check, result.arrivals, result.cautions))
+    return result.request, result.converged, result.stop_reason, means, budget, risk, review
 
 
 def _supersedes(new: Estimate, old: Estimate) -> bool:

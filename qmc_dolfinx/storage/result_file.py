@@ -19,17 +19,18 @@ from qmc_dolfinx.records.mesh_record import Mesh
 from qmc_dolfinx.result.estimates import BreakthroughCurve, Estimate, Fields, SummandEstimate
 from qmc_dolfinx.result.posterior import FieldSpread, Posterior, Prediction, UpdatedParameter
 from qmc_dolfinx.result.result import Result
-from qmc_dolfinx.result.risk import Distribution, Probability, Quantile, Sensitivity
+from qmc_dolfinx.result.risk import Arrival, Distribution, Probability, Quantile, Sensitivity
 from qmc_dolfinx.sampling.ledger import Ledger, Retention, Series
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import check_readable
-from qmc_dolfinx.support.revisions import LOSES_MASS, loses_mass
+from qmc_dolfinx.support.revisions import doubts_about
 
 FORMAT = "qmc_dolfinx result"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _GROUPS = ("cell_groups", "facet_groups")
 _LISTS: dict[str, Any] = {
     "probabilities": Probability,
+    "arrivals": Arrival,
     "quantiles": Quantile,
     "distributions": Distribution,
     "curves": BreakthroughCurve,
@@ -38,6 +39,7 @@ _LISTS: dict[str, Any] = {
 _AS_JSON = (
     "functionals",
     "remarks",
+    "cautions",
     "settings",
     "request",
     "versions",
@@ -142,6 +144,7 @@ def _decode(tree: dict[str, Any], path: Path) -> tuple[Result, Ledger]:
         converged=tree["converged"],
         stop_reason=tree.get("stop_reason"),
         error_budget=tree.get("error_budget"),
+        mesh_check=tree.get("mesh_check"),
         fields=Fields(**tree["fields"]) if "fields" in tree else None,
         mesh=mesh,
         **answers,
@@ -159,8 +162,10 @@ def _decode(tree: dict[str, Any], path: Path) -> tuple[Result, Ledger]:
         ledger.series[key] = Series(**item, early=dict(zip(blocks, early, strict=True)))
     for item in _items(tree["work"]["products"]):
         ledger.products[item.pop("key")] = item
-    if result.estimates and loses_mass(result.settings, [*ledger.series, *ledger.products]):
-        result.remarks.insert(0, LOSES_MASS)
+    if result.estimates:
+        doubts = doubts_about(result, [*ledger.series, *ledger.products], tree["format_version"])
+        result.remarks[:0] = doubts
+        result.cautions[:0] = doubts
     return result, ledger
 
 

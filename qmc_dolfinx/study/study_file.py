@@ -182,7 +182,7 @@ class Study:
 
     def sampling(self) -> Sampling:
         table = self._table("sampling")
-        ways = [{"points"}, {"tol", "rtol"}, {"total_tol"}]
+        ways = [{"points"}, {"tol", "rtol"}, {"total_tol", "total_rtol"}]
         if self._flags.keys() & {"points", *TARGETS}:  # a flag replaces the file's other ways
             for key in set().union(*(way for way in ways if not way & self._flags.keys())):
                 table.pop(key, None)

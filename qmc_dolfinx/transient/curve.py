@@ -17,7 +17,7 @@ from qmc_dolfinx.transient.steps import TO_POWERS, Steps, basis_at
 # Each step is first searched at these shares of it. A polynomial of degree 7 cannot hide a
 # hump between two of them.
 _SHARES = np.linspace(0, 1, 17)
-_AT_SHARES = basis_at(_SHARES).T
+AT_SHARES = basis_at(_SHARES).T
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Curve:
     steps: Steps
     values: Floats
     noise: float = 0.0
+    initial: float | None = None  # the exact value at t = 0, if the polynomials leave that out
 
     def at(self, time: float, derivative: int = 0) -> float:
         return float((self.weights_at(time, derivative) * self.values).sum())
@@ -44,7 +45,7 @@ class Curve:
         A curve that levels off has its maximum at the end, wherever its noise puts the highest
         value.
         """
-        searched = self.values @ _AT_SHARES
+        searched = self.values @ AT_SHARES
         found = []
         for step in np.argsort(-searched.max(axis=1))[:2]:  # it may lie just across an edge
             powers = TO_POWERS @ self.values[step]
@@ -52,12 +53,21 @@ class Curve:
             heights = polynomial.polyval(places, powers)
             found.append((heights.max(), self._time(step, places[heights.argmax()])))
         value, time = max(found)
+        if self.initial is not None and self.initial >= value:
+            return 0.0, self.initial
         is_level = searched[-1, -1] >= value - self.noise
         return float(self.steps.edges[-1]) if is_level else time, float(value)
 
+    def earliest_peak_time(self) -> float:
+        """Return the same time, but for a curve that levels off the first that noise allows."""
+        time, value = self.peak()
+        return time if time < self.steps.edges[-1] else self.arrival(value - self.noise) or 0.0
+
     def arrival(self, level: float) -> float | None:
         """Return the first time at which the curve is at the level or above, or None."""
-        searched = self.values @ _AT_SHARES
+        if self.initial is not None and self.initial >= level:
+            return 0.0
+        searched = self.values @ AT_SHARES
         # Between the searched points, a step's curve passes them by far less than its own range.
         for step in np.flatnonzero(searched.max(axis=1) + 0.1 * np.ptp(searched, axis=1) >= level):
             if searched[step, 0] >= level:

@@ -69,18 +69,6 @@ class TransientDiscretisation(Discretisation):
         super().build(terms)
         _ = self.scheduler, self.time_readout
 
-    def values(self, draw: Draw, extent: Extent) -> Floats:
-        if not self.is_deterministic(draw.factors.shape[1]):
-            return self._values(draw, extent)
-        if extent not in self._deterministic_values:
-            self._deterministic_values[extent] = self._values(draw[:1], extent)
-        return self._deterministic_values[extent].repeat(len(draw), axis=0)
-
-    @cached_property
-    def _deterministic_values(self) -> dict[Extent, Floats]:
-        """The values that have been computed, if all samples have the same."""
-        return {}
-
     def _values(self, draw: Draw, extent: Extent) -> Floats:
         read = self.time_readout.values
         return np.array([read(*each, extent) for each in self.evolved(draw, extent)])

@@ -43,8 +43,10 @@ class Evolution:
 class Watch(Protocol):
     """What must be accurate in a sample."""
 
-    def watched(self, evolution: Evolution) -> tuple[Floats, Floats]:
-        """Return curves (steps, NODES, k), and for each the size that its error is relative to."""
+    def watched(self, evolution: Evolution) -> tuple[Floats, Floats, Floats]:
+        """Return curves (steps, NODES, k), the same without kinks within the steps, and for each
+        the size that its error is relative to.
+        """
 
     @property
     def times(self) -> Floats:
@@ -113,7 +115,7 @@ class _Trial:
     def __init__(self, evolution: Evolution, watch: Watch) -> None:
         self.evolution = evolution
         self._watch = watch
-        self._curves, scales = watch.watched(evolution)
+        self._curves, self._smooth_curves, scales = watch.watched(evolution)
         self._scales = scales + 1e-300
 
     def change_from(self, other: "_Trial") -> float:
@@ -141,7 +143,7 @@ class _Trial:
         """
         watch = self._watch
         steps = self.evolution.steps
-        of_curves = tails(self._curves) / self._scales
+        of_curves = tails(self._smooth_curves) / self._scales
         of_state = np.linalg.norm(tails(self.evolution.coordinates), axis=1)
         of_state /= self.evolution.typical_size + 1e-300
         is_coarse = (of_curves[:, watch.is_searched] > tolerance).any(axis=1)

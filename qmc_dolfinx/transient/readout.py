@@ -20,6 +20,7 @@ from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.transient import tuning
 from qmc_dolfinx.transient.curve import Curve
 from qmc_dolfinx.transient.evolution import Evolution
+from qmc_dolfinx.transient.extremes import ExtremeInTime
 from qmc_dolfinx.transient.sample import StateRows, TransientSample
 
 
@@ -28,7 +29,7 @@ def curves_of(functionals: Sequence[Functional], end: float) -> CurveLayout:
     return CurveLayout(
         np.linspace(0, end, tuning.CURVE_INTERVALS + 1),
         tuple(functional.name for functional in functionals if functional.has_curve),
-        tuple(functional.name for functional in functionals if functional.time == "arrival"),
+        {each.name: each.level for each in functionals if each.level is not None},
     )
 
 
@@ -39,7 +40,7 @@ class TimeReadout:
     not change in time, and expressions are computed last, so neither is read here.
 
     `of_u` has the indices of the others. Of these, the `linear` ones have a few outputs and report
-    a curve. A maximum or a minimum has an output for each node, in `extreme_rows`.
+    a curve. A maximum or a minimum has an output for each node, and is among the `extremes`.
     """
 
     def __init__(self, discrete: Discretisation) -> None:
@@ -61,10 +62,9 @@ class TimeReadout:
         self._linear_places = [slice(*pair) for pair in pairwise(ends)]
         # A plain functional is its one output, with no parameter in its weight and no division.
         self._is_plain = all(self._parts[i].is_plain for i in self.linear)
-        self.extreme_rows = {
-            i: StateRows(discrete, discrete.outputs[places[i]])
-            for i in self.of_u
-            if i not in self.linear
+        self.extremes = {
+            i: ExtremeInTime(discrete, functionals[i], extreme)
+            for i, extreme in discrete.readout.extremes()
         }
         self._discrete = discrete
 
@@ -103,12 +103,13 @@ class TimeReadout:
         self, index: int, sample: TransientSample, evolution: Evolution, tolerance: float
     ) -> Curve:
         """Return one functional's whole curve."""
-        if index in self.extreme_rows:
-            outputs = sample.outputs(self.extreme_rows[index], evolution)
-            values = self._instants(index, sample, outputs, evolution.steps.times)
+        initial = None
+        if extreme := self.extremes.get(index):
+            values = extreme.curve(sample, evolution)
+            initial = extreme.initial(sample)
         else:
             values = self.linear_values(sample, evolution)[..., self.linear.index(index)]
-        return Curve(evolution.steps, values, tolerance * float(np.abs(values).max()))
+        return Curve(evolution.steps, values, tolerance * float(np.abs(values).max()), initial)
 
     def values(self, sample: TransientSample, evolution: Evolution, extent: Extent) -> Floats:
         """Return the model's values: the functionals, the curves, the missed arrivals, the maps."""
@@ -117,13 +118,17 @@ class TimeReadout:
         linear = self.linear_values(sample, evolution, all_times)
         count = len(self.layout.times)
         values = np.zeros(len(self.functionals))
+        peaks = {}
         for row, (i, time) in enumerate(zip(self.of_u, times, strict=True), start=count):
+            functional = self.functionals[i]
             if time is None:
-                values[i] = self.curve(i, sample, evolution, extent.time_tolerance).taken(
-                    self.functionals[i]
-                )
-            elif i in self.extreme_rows:
-                outputs = sample.outputs(self.extreme_rows[i], evolution, all_times[[row]])
+                curve = self.curve(i, sample, evolution, extent.time_tolerance)
+                is_early = extent.peaks_early and functional.time == "peak_time"
+                values[i] = curve.earliest_peak_time() if is_early else curve.taken(functional)
+                if i in extent.as_peaks:
+                    peaks[i] = curve.peak()[1]
+            elif i in self.extremes:
+                outputs = sample.outputs(self.extremes[i].whole[1], evolution, all_times[[row]])
                 values[i] = self._instants(i, sample, outputs, all_times[[row]])[0]
             else:
                 values[i] = linear[row, self.linear.index(i)]
@@ -133,6 +138,7 @@ class TimeReadout:
             linear[:count].T.ravel(),
             values[arrivals] >= self.clock.end,
         ]
+        parts[0][list(peaks)] = list(peaks.values())
         if extent.with_field:
             parts.append(
                 sample.outputs(self.field_rows, evolution, np.array(extent.field_times)).ravel()
@@ -157,19 +163,30 @@ class SampleWatch:
         functionals = [readout.functionals[i] for i in readout.linear]
         own_times = [readout.time_of(i) or 0.0 for i in readout.linear]
         self.times = _positive([*readout.layout.times, *own_times])
-        self.is_searched = np.array(
-            [f.time in ("peak", "peak_time", "arrival") for f in functionals], bool
-        )
+        state_times = list(extent.field_times if extent.with_field else ())
+        is_searched = [functional.is_searched for functional in functionals]
+        self._extremes = []
+        for i, extreme in readout.extremes.items():
+            if (time := readout.time_of(i)) is None:
+                functionals.append(readout.functionals[i])
+                is_searched.append(True)
+                self._extremes.append(extreme)
+            else:
+                state_times.append(time)
+        self.is_searched = np.array(is_searched, bool)
+        self.state_times = _positive(state_times)
         # An arrival at a low level needs its curve as accurate as that level.
         self._levels = np.array([abs(f.level or np.inf) for f in functionals])
-        state_times = list(extent.field_times if extent.with_field else ())
-        for time in map(readout.time_of, readout.extreme_rows):
-            state_times += list(readout.layout.times) if time is None else [time]
-        self.state_times = _positive(state_times)
-        self._floors = readout.linear_floors(sample)
+        self._floors = np.append(
+            readout.linear_floors(sample), [tuning.FAINT] * len(self._extremes)
+        )
 
-    def watched(self, evolution: Evolution) -> tuple[Floats, Floats]:
-        curves = self._readout.linear_values(self._sample, evolution)
+    def watched(self, evolution: Evolution) -> tuple[Floats, Floats, Floats]:
+        curves = smooth = self._readout.linear_values(self._sample, evolution)
+        for extreme in self._extremes:
+            envelope, pieces = extreme.watched(self._sample, evolution)
+            curves = np.dstack([curves, envelope])
+            smooth = np.dstack([smooth, pieces])
         floors = self._floors * evolution.typical_size
         # A flux is singular in the first step, which must not set its scale.
         peaks = np.abs(evolution.steps.at(curves, self.times)).max(axis=0)
@@ -178,7 +195,7 @@ class SampleWatch:
         scales = np.maximum(peaks, floors)
         # An arrival's level lowers that scale, but not down to the rounding noise.
         scales = np.minimum(scales, self._levels)
-        return curves, np.maximum(scales, tuning.FAINT * floors)
+        return curves, smooth, np.maximum(scales, tuning.FAINT * floors)
 
 
 def _positive(times: ArrayLike) -> Floats:

@@ -1,0 +1,57 @@
+"""Laws that an answer must obey, and whose breach needs no estimate of its error to be seen.
+
+Mass is conserved, and a value lies in the range that the data allow. The third law, that a solve's
+residual is small, is enforced by every solve itself.
+"""
+
+import json
+from typing import NamedTuple
+
+import numpy as np
+
+from qmc_dolfinx.estimators import tuning
+from qmc_dolfinx.models.hierarchy import Limits, MeshModel
+from qmc_dolfinx.sampling.sampler import Sampler
+from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.support.revisions import LARGEST_DISCREPANCY
+
+
+class Breach(NamedTuple):
+    """A broken law in words for the user, and whether it casts doubt on each functional."""
+
+    text: str
+    is_affected: np.ndarray
+
+
+def limits_of(sampler: Sampler, model: MeshModel) -> Limits:
+    plain = model.variant(with_field=False)
+    return Limits(
+        **sampler.stored(f"warnings | limits | {plain.key}", lambda: plain.limits()._asdict())
+    )
+
+
+def mass_balance(sampler: Sampler, model: MeshModel) -> dict[str, float]:
+    key = f"warnings | mass balance | {model.key}"
+    found = sampler.stored(key, lambda: {"json": json.dumps(model.mass_balance())})
+    return dict(json.loads(found["json"]))
+
+
+def breaches(sampler: Sampler, model: MeshModel, means: Floats, errors: Floats) -> list[Breach]:
+    """Return the laws that these means break by more than their `errors`. This is collective.
+
+    The model is the finest that they rest on.
+    """
+    found = []
+    discrepancy = abs(mass_balance(sampler, model).get("discrepancy", 0.0))
+    if discrepancy > LARGEST_DISCREPANCY and model.conserves_mass():
+        text = f"the mass balance is off by {discrepancy:.0%}, so the solution cannot be trusted"
+        found.append(Breach(text, np.ones(len(means), dtype=bool)))
+    low, high, faint = limits_of(sampler, model)
+    slack = errors + faint + tuning.OUT_OF_RANGE * np.abs(means)
+    is_outside = (means < low - slack) | (means > high + slack)
+    if is_outside.any():
+        i = int(is_outside.argmax())
+        limit = f"below {low[i]:.3g}" if means[i] < low[i] else f"above {high[i]:.3g}"
+        text = f"E[{model.names[i]}] is {means[i]:.3g}, though the data allow nothing {limit}"
+        found.append(Breach(text, is_outside))
+    return found
