@@ -29,7 +29,7 @@ from qmc_dolfinx.mesh.domain import Domain, rough_point
 from qmc_dolfinx.mesh.triangulation import Triangulation
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel, Record, Residual, WorkSharing
 from qmc_dolfinx.problem.functionals import EXTREMES
-from qmc_dolfinx.problem.statement import coefficients_of, is_named
+from qmc_dolfinx.problem.statement import coefficients_of
 from qmc_dolfinx.records.mesh_record import Mesh
 from qmc_dolfinx.support.arrays import Floats, fingerprint
 from qmc_dolfinx.support.errors import RunError, SampleError
@@ -40,6 +40,7 @@ from qmc_dolfinx.support.revisions import (
     QUICK,
     WEIGHTED_BY_POROSITY,
 )
+from qmc_dolfinx.support.values import is_named
 
 
 class ResidualHierarchy(AdaptedHierarchy):
@@ -65,6 +66,10 @@ class ResidualHierarchy(AdaptedHierarchy):
         keeps_mesh = extent.with_field
         self._extent = extent
         self._samples = samples
+        if (
+            seconds
+        ):  # its meshes are small, and of a degree that the user's solver was not meant for
+            own = type(own)(own.on_mesh, own.scheme, {})
         self._own = own
         self._terms = terms
         self._model_on = model_on

@@ -165,8 +165,8 @@ def _confirmed(
     if not residuals:
         sampler.remark(f"{NOT_RESOLVED}the check of the mesh error does not fit in memory.")
         return np.full_like(claim, np.nan), None
-    # Where even refinement shows too little, the adapted meshes' own error is all that is known.
-    error = np.where(gap > claim, gap + residuals[-1].error_of_better, error)
+    # Where even refinement shows too little, only the adapted meshes' few samples tell the error.
+    error = np.where(gap > claim, tuning.BUDGET_MARGIN * gap + residuals[-1].error_of_better, error)
     error = np.where(
         is_settled & (gap <= tuning.BUDGET_AGREEMENT * claim + rounding), error, np.nan
     )

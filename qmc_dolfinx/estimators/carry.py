@@ -144,7 +144,7 @@ class Carry:
         point_set = sampler.point_sets.of(summand)
         points = sampler.team.on_root(lambda: kept_samples(sampler.ledger, summand)[1])
         shifts, columns = np.divmod(rows, len(points))
-        y = []
+        y: list[Floats] = []
         for number, point in zip(shifts.tolist(), points[columns].tolist(), strict=True):
             repeat, shift = divmod(number, summand.shifts)
             y += point_set.chunks(repeat, shift, point, point + 1)

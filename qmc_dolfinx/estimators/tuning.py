@@ -113,8 +113,10 @@ MOST_CHECKS = 16
 CHEAP_CHECK = 0.3
 # The adapted meshes may differ from the user's by this many times the claim before it is withdrawn.
 BUDGET_AGREEMENT = 3.0
+# Below that, their gap replaces the claim, with this margin for its few samples.
+BUDGET_MARGIN = 1.2
 
-# A probability's mesh error is at least so many times what adapted meshes change it by.
+# Near a threshold, the mesh error is at least so many times what adapted meshes change there.
 BUDGET_OF_CHANCES = 1.5
 
 # --- The mesh check and the laws: mesh_check.py, carry.py, laws.py --------------------------------

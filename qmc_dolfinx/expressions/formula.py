@@ -23,6 +23,7 @@ from qmc_dolfinx.expressions import pointwise
 from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
+from qmc_dolfinx.support.values import Default
 
 # Limits that keep a hostile expression from exhausting the time or the stack.
 MAX_LENGTH = 20_000
@@ -280,6 +281,10 @@ class Formula:
             "only numbers, x, y, z, pi, epsilon, parameters, + - * / ^, functions such as sin(x), "
             "comparisons, and, or, not and conditional(test, a, b) are allowed"
         )
+
+
+class DefaultFormula(Formula, Default):
+    """A coefficient that the user has left out."""
 
 
 def _names(coordinates: Sequence[Expr], epsilon: Expr) -> dict[str, Expr]:

@@ -47,18 +47,21 @@ from qmc_dolfinx.problem.functionals import EXTREMES, point_of
 from qmc_dolfinx.problem.observations import MEASURED
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.problem.statement import Problem, has_code, is_named
+from qmc_dolfinx.problem.statement import Problem, has_code
 from qmc_dolfinx.records.events import Event
+from qmc_dolfinx.records.ladders import Ladder
 from qmc_dolfinx.records.questions import Questions
 from qmc_dolfinx.solvers.options import checked_options, has_factors
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
 from qmc_dolfinx.support.errors import InputError, RunError, SampleError
-from qmc_dolfinx.support.values import number
+from qmc_dolfinx.support.values import is_named, number
 from qmc_dolfinx.transient.discretisation import TransientDiscretisation
 from qmc_dolfinx.transient.readout import curves_of
 
 # Without `field_exceed`, so many of the functionals' thresholds get a map of exceedance.
 _MOST_MAPS = 3
+# The tails of so many parameters are probed one by one. The samples point to those of the others.
+_MOST_PROBED = 8
 
 # The share of resolved modes' variance that may lie within cells: about six cells to a wavelength.
 # A flow averages what lies within a cell, which can cancel the effect of the rest.
@@ -378,6 +381,21 @@ class FiniteElementModel(MeshModel):
 
     def events(self) -> list[Event]:
         return [event.in_dimension(self.dimension) for event in self.on_mesh.events]
+
+    def ladders(self) -> list[Ladder] | None:
+        if not (self.parameters or (self.terms and self.on_mesh.inputs.is_unbounded)):
+            return None
+        names = self.parameters
+        axes = np.eye(len(names), self.dimension)
+        ladders = [
+            Ladder.into_tail(f"very {word} values of {name!r}", sign * axis)
+            for name, axis in zip(names[:_MOST_PROBED], axes, strict=False)
+            for word, sign in (("low", -1), ("high", 1))
+        ]
+        for j, y in self.on_mesh.meetings:
+            value = self.on_mesh.problem.parameters[j].at([y])[0]
+            ladders.append(Ladder.about(f"values of {names[j]!r} near {value:.4g}", axes[j], y))
+        return ladders
 
     @property
     def size(self) -> Size:

@@ -10,6 +10,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.expressions.formula import DefaultFormula
 from qmc_dolfinx.expressions.inputs import (
     Coefficient,
     Selector,
@@ -26,9 +27,10 @@ from qmc_dolfinx.fields.whole import WAVES, WholeField
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.values import choice, number, whole
+from qmc_dolfinx.support.values import DefaultText, choice, is_named, number, whole
 
 DEFAULT_TERMS = 200
+_NO_MEAN = DefaultFormula("mean", "0.0")
 _CHOICES = {"distribution": ("uniform", "normal"), "potential": ("scalar", "vector")}
 
 
@@ -119,7 +121,7 @@ class Field:
     kind: str | None = None
     nu: float | None = None
     terms: Any = None
-    mean: Coefficient = 0.0
+    mean: Coefficient = _NO_MEAN
     variance: float | None = None
     correlation_length: Any = None
     modes: Any = None
@@ -138,6 +140,8 @@ class Field:
                 raise InputError(f"a field of kind {kind!r} has no {key}: remove it", key)
         if kind == "file" and self.modes is None:
             raise InputError('a field of kind "file" needs modes = "FILE"', "kind")
+        if (self.kind is None or not is_named(self.kind)) and kind == "sine":
+            kind = DefaultText(kind)
         set_frozen(self, kind=kind, mean=as_coefficient("mean", self.mean))
         for key in ("terms", "distribution", "potential") if kind == "none" else ():
             if getattr(self, key) is not None:

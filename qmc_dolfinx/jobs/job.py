@@ -32,7 +32,8 @@ from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.sampling.ledger import Ledger
 from qmc_dolfinx.sampling.options import Sampling
 from qmc_dolfinx.sampling.sampler import Stopped
-from qmc_dolfinx.storage.checkpoint import Store
+from qmc_dolfinx.sampling.stale import StaleWork
+from qmc_dolfinx.storage.checkpoint import REMEDY, Store
 from qmc_dolfinx.storage.companions import write_companions
 from qmc_dolfinx.storage.sample_file import check_sample_output, write_samples
 from qmc_dolfinx.support.errors import InputError, RunError, suggestion
@@ -175,9 +176,21 @@ class Job(Supervisor):
         solves.
         """
         self._team = team
+        try:
+            return self._attempt(estimator, reuses=True)
+        except StaleWork as stale:
+            if not team.broadcast(self._options.overwrite):
+                team.raise_if(InputError(f"{self._options.output} holds {stale}: {REMEDY}"))
+        return self._attempt(estimator, reuses=False)
+
+    def _attempt(self, estimator: Callable[[Request], None], *, reuses: bool) -> Result:
+        """Run the estimator once, with the stored work if it `reuses` that."""
+        team = self._team
         reason = None
         with ExitStack() as cleanup:
             team.on_root(lambda: self._open(cleanup))
+            if self._store and not reuses:
+                self._store.discard()
             ledger = self._store.ledger if self._store else Ledger()
             needs_samples = bool(team.broadcast(self._options.samples))
             self._request = team.on_all(
@@ -195,6 +208,8 @@ class Job(Supervisor):
                 estimator(self._request)
             except Stopped as stopped:
                 reason = str(stopped)
+            except StaleWork:
+                raise
             except (InputError, RunError) as error:
                 if self._unsaved:
                     attempt(partial(self._write, f"it failed: {error}"))

@@ -16,6 +16,7 @@ from qmc_dolfinx.lattice.points import RULES
 from qmc_dolfinx.lattice.weights import Weights, product_weights
 from qmc_dolfinx.records.curve_layout import CurveLayout
 from qmc_dolfinx.records.events import Event
+from qmc_dolfinx.records.ladders import Ladder
 from qmc_dolfinx.records.questions import Questions
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, SampleError
@@ -111,6 +112,10 @@ class Model(ABC):
     def events(self) -> list[Event]:
         """Return the known conditions on y across which the values may jump."""
         return []
+
+    def ladders(self) -> list[Ladder] | None:
+        """Return probes of the inputs that few samples meet, or None if it is not to be probed."""
+        return None
 
     def inputs(self, y: Floats) -> Floats:
         """Return y as users see it: the parameters in their own units, and then the rest of y."""

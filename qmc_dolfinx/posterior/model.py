@@ -26,6 +26,7 @@ from qmc_dolfinx.posterior.fitting import matched
 from qmc_dolfinx.posterior.proposal import OWN_SCORES, Proposal
 from qmc_dolfinx.posterior.search import Found
 from qmc_dolfinx.records.events import Event
+from qmc_dolfinx.records.ladders import Ladder
 from qmc_dolfinx.records.mesh_record import Mesh
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
@@ -109,6 +110,13 @@ class PosteriorModel(Model):
         """
         own = ((0, 0), (0, 0), (OWN_SCORES, self._scores - self._observed.model.dimension))
         return [replace(e, points=np.pad(e.points, own)) for e in self._observed.model.events()]
+
+    def ladders(self) -> list[Ladder] | None:
+        """Return the prior's ladders, which serve as its events do."""
+        model = self._observed.model
+        if (ladders := model.ladders()) is None:
+            return None
+        return [each.padded(OWN_SCORES, self._scores - model.dimension) for each in ladders]
 
     def weights(self, rule: str) -> Weights:
         """Return the lattice's weights, which are the same for all rules.

@@ -27,7 +27,6 @@ from qmc_dolfinx.problem.statement import (
     Problem,
     coefficients_of,
     files_of,
-    has_own_sources,
     selections_of,
 )
 from qmc_dolfinx.support.arrays import Floats
@@ -84,37 +83,6 @@ def conductivity_warnings(problem: Problem, linear: LagrangeSpace) -> list[str]:
         f"Warning: the field's mean lies between {values.min():.3g} and {values.max():.3g}, which "
         'looks like a conductivity. But the mean is its natural logarithm: write mean = "log(k)", '
         "where k is a number or the name of a [[data]]."
-    ]
-
-
-def default_warnings(problem: Problem) -> list[str]:
-    """Warn of the paper's defaults in a study that is plainly of something else."""
-    warnings = _default_source_warnings(problem)
-    is_default = problem.diffusivity is None and problem.epsilon == Problem.epsilon
-    if is_default and problem.dispersivity is not None:
-        warnings.append(
-            f"Warning: [equation] has no diffusivity, so {problem.epsilon:g} is added to the "
-            "dispersion. Give yours, in your units: molecules in water have about 1e-9 m²/s."
-        )
-    if has_own_sources(problem) and problem.darcy is not None and not problem.boundaries:
-        warnings.append(
-            "Warning: there is no [[boundary]], so u = 0 on all sides, even where water leaves. "
-            'To let u leave with the water, add one with where = "all" and flux = 0.'
-        )
-    return warnings
-
-
-def _default_source_warnings(problem: Problem) -> list[str]:
-    has_initial = problem.time is not None and str(problem.time.initial) != "0"
-    if (
-        problem.source is not None
-        or has_own_sources(problem)
-        or not (problem.bounds or has_initial)
-    ):
-        return []
-    return [
-        "Warning: [equation] has no source, so the default acts everywhere: a large sine wave, "
-        "from the paper's test problem. For no source, write source = 0."
     ]
 
 

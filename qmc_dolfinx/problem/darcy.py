@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qmc_dolfinx.expressions.formula import DefaultFormula
 from qmc_dolfinx.expressions.inputs import (
     Coefficient,
     Selector,
@@ -22,6 +23,8 @@ from qmc_dolfinx.problem.boundaries import by_last_selection
 from qmc_dolfinx.problem.points import Well
 from qmc_dolfinx.support.arrays import Integers
 from qmc_dolfinx.support.errors import InputError
+
+_NO_POROSITY = DefaultFormula("porosity", "1.0")
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +86,7 @@ class Darcy:
     >>> flow = Darcy(porosity=0.3, boundaries=sides)
     """
 
-    porosity: Coefficient = 1.0
+    porosity: Coefficient = _NO_POROSITY
     boundaries: Sequence[DarcyBoundary] = ()
     thickness: Coefficient = None
     anisotropy: Any = None

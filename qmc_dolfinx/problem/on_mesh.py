@@ -30,12 +30,12 @@ from qmc_dolfinx.problem.checks import (
     check_coefficients,
     check_files,
     conductivity_warnings,
-    default_warnings,
 )
 from qmc_dolfinx.problem.darcy import Darcy, check_heads
 from qmc_dolfinx.problem.functionals import Functional, own_form, point_of
 from qmc_dolfinx.problem.named_data import Data, source_of_data
 from qmc_dolfinx.problem.observations import functional_of
+from qmc_dolfinx.problem.pockets import meetings_of
 from qmc_dolfinx.problem.points import located
 from qmc_dolfinx.problem.random_inputs import TYPICAL, RandomInputs
 from qmc_dolfinx.problem.statement import (
@@ -47,6 +47,7 @@ from qmc_dolfinx.problem.statement import (
     source_of,
     with_predictions,
 )
+from qmc_dolfinx.problem.surprises import surprises
 from qmc_dolfinx.problem.switches import events_of
 from qmc_dolfinx.records.events import Event
 from qmc_dolfinx.records.observations import PLACE_KEYS, Observation, origin_of
@@ -89,7 +90,8 @@ class ProblemOnMesh:
         self.linear = LagrangeSpace(self.domain, problem.epsilon, 1, self._typical)
         self.remarks = [*self.domain.remarks, *check_files(problem, self.domain)]
         self._check()
-        self.remarks += conductivity_warnings(problem, self.linear) + default_warnings(problem)
+        self.remarks += conductivity_warnings(problem, self.linear)
+        self.remarks += surprises(problem, self.domain)
 
     @property
     def has_random_flow(self) -> bool:
@@ -129,6 +131,11 @@ class ProblemOnMesh:
     def events(self) -> list[Event]:
         """The outcomes of the conditions on the parameters (see switches.py)."""
         return events_of(self.problem, self.domain)
+
+    @cached_property
+    def meetings(self) -> list[tuple[int, float]]:
+        """The parameters' inputs at which a pulse or a spot meets a functional (see pockets.py)."""
+        return meetings_of(self.problem, self.domain)
 
     def _points_of_field(self) -> tuple[Floats, Floats]:
         """Return the points (n, d) at which the field itself was measured, and is asked for."""

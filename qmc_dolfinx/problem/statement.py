@@ -33,23 +33,10 @@ from qmc_dolfinx.problem.points import Source
 from qmc_dolfinx.problem.time import Clock, Time
 from qmc_dolfinx.records.observations import Observation, origin_of, single_observations
 from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.values import choice, number, whole
+from qmc_dolfinx.support.values import DefaultInt, DefaultText, choice, is_named, number, whole
 
 SHAPES = {"square": 2, "cube": 3}
 STABILIZATIONS = ("none", "supg", "supg-paper")
-
-
-class _DefaultDegree(int):
-    """The degree 1, marked as a default so that `total_tol` may choose another."""
-
-
-class _DefaultStabilization(str):
-    """The stabilization "none", marked as a default so that `total_tol` may choose another."""
-
-
-def is_named(setting: int | str) -> bool:
-    """Say whether the user gave this degree or stabilization, and did not leave the default."""
-    return not isinstance(setting, _DefaultDegree | _DefaultStabilization)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -121,8 +108,8 @@ class Problem:
     tags: Any = ()
     epsilon: float = 0.1
     source: Coefficient = None
-    degree: int = _DefaultDegree(1)
-    stabilization: str = _DefaultStabilization("none")
+    degree: int = DefaultInt(1)
+    stabilization: str = DefaultText("none")
     velocity: Any = None
     reaction: Coefficient = None
     diffusivity: Coefficient = None

@@ -15,16 +15,20 @@ from typing import Any
 import numpy as np
 
 from qmc_dolfinx.lattice.points import PointSet
+from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import Record, Work
 from qmc_dolfinx.mpi.dispatch import Supervisor, distribute
 from qmc_dolfinx.mpi.team import Team
 from qmc_dolfinx.records.events import POINTS
+from qmc_dolfinx.records.ladders import Ladder
 from qmc_dolfinx.records.questions import Questions
 from qmc_dolfinx.result.estimates import Estimate
+from qmc_dolfinx.sampling import probes
 from qmc_dolfinx.sampling.ledger import Block, Ledger, Retention, Series, Sums
 from qmc_dolfinx.sampling.options import Sampling
 from qmc_dolfinx.sampling.point_sets import PointSets
 from qmc_dolfinx.sampling.samples import kept_samples, kept_weights
+from qmc_dolfinx.sampling.stale import check_unchanged
 from qmc_dolfinx.sampling.statistics import combine, finished_part
 from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.sampling.unseen import (
@@ -85,6 +89,8 @@ class Sampler:
         self._counted: set[Hashable] = set()
         self._reached: list[tuple[Estimate, Summands]] = []
         self._events_warned_of: set[str] = set()
+        self._ladders: dict[Hashable, list[Ladder]] = {}
+        self._inherited = set(ledger.series)  # from an earlier run, and not yet verified
         self._points_of: dict[tuple[str, int, str], PointSet] = {}
         self._under_way: list[tuple[Summands, list[PointSet]]] = []
 
@@ -145,6 +151,8 @@ class Sampler:
             [summand for summands, _ in self._under_way for summand in summands],
             [point_set for _, point_sets in self._under_way for point_set in point_sets],
         )
+        for summands, point_sets in self._under_way:
+            self._probe(summands, point_sets[0])
         estimates = self.team.on_root(lambda: [self._answer(*each) for each in self._under_way])
         for estimate, summands in zip(estimates, sums, strict=True):
             self._reached = _replacing_same_size(self._reached, estimate, summands)
@@ -299,10 +307,38 @@ class Sampler:
                 compute = partial(values_at, model, [event for _, event in chosen])
                 self.gather("rare events", keys, model, 3 * POINTS, compute)
 
-    def _warn_of_rare_events(self, summands: Summands, estimate: Estimate) -> None:
-        found = self.team.on_root(
-            lambda: dict(rare_event_warnings(self.ledger, summands, estimate))
+    def _probe(self, summands: Summands, point_set: PointSet) -> None:
+        """Have the ledger hold the values on the ladders of an answer (see probes.py)."""
+        first = summands[0]
+        model = _first_full(summands)
+        key = _probed(summands)
+        if model is None or first.samples < probes.FEWEST_PROBED or key in self._ladders:
+            return
+        ladders = self.team.on_root(
+            lambda: probes.ladders_for(self.ledger, first, point_set, model)
         )
+        self._ladders[key] = ladders = list({probes.key_of(e, model): e for e in ladders}.values())
+        keys = [probes.key_of(ladder, model) for ladder in ladders]
+        rungs = max((len(ladder.y) for ladder in ladders), default=0)
+        self.gather("rare inputs", keys, model, rungs, partial(probes.values_on, model, ladders))
+
+    def _hidden(self, summands: Summands) -> list[probes.Hidden]:
+        """Return what the ladders show an answer's samples to have missed. For rank 0 only."""
+        model = _first_full(summands)
+        ladders = self._ladders.get(_probed(summands))
+        return (
+            list(probes.hidden_from(self.ledger, summands[0], model, ladders))
+            if model and ladders
+            else []
+        )
+
+    def _warn_of_rare_events(self, summands: Summands, estimate: Estimate) -> None:
+        def warnings() -> dict[str, str]:
+            of_events = dict(rare_event_warnings(self.ledger, summands, estimate))
+            names = summands[0].fine.names
+            return of_events or dict(probes.warnings(self._hidden(summands), names, estimate))
+
+        found = self.team.on_root(warnings)
         for event in [event for event in found if event not in self._events_warned_of]:
             self._events_warned_of.add(event)
             self.remark(found[event])
@@ -312,6 +348,9 @@ class Sampler:
         series: list[list[Series]] = []
         for summand, point_set in zip(summands, point_sets, strict=True):
             self._points_of[summand.label, summand.points, summand.fine.key] = point_set
+
+            if summand.fine.is_opaque:
+                self.team.on_root(partial(self._verify, summand, point_set))
 
         def missing() -> Iterator[_Task]:
             for i, summand in enumerate(summands):
@@ -353,6 +392,12 @@ class Sampler:
             accept,
         )
 
+    def _verify(self, summand: Summand, point_set: PointSet) -> None:
+        """Raise StaleWork if the summand's stored samples came from other code. For rank 0 only."""
+        keys = [key for key in summand.segments() if key in self._inherited]
+        self._inherited.difference_update(keys)
+        check_unchanged(self.ledger.series_of(keys), summand, point_set)
+
     def _series(self, summand: Summand) -> list[Series]:
         """Return the ledger's series for each segment of the summand.
 
@@ -391,13 +436,16 @@ class Sampler:
     ) -> Estimate:
         """Return the estimate of finished summands, with the error that no sample has shown.
 
-        That allows for rare events always, and for heavy tails if `has_tails` is set.
+        That allows for rare events always, and for tails and ladders if `has_tails` is set.
         """
         records = []
         for summand, point_set in zip(summands, point_sets, strict=True):
             unseen = unseen_by_events(self.ledger, summand, summand.samples)
             if has_tails:
                 unseen += unseen_in_tail(self.ledger, summand, summand.samples)
+            if has_tails and summand is summands[0]:
+                # The ladders may lead into the same part, as may an event or the fitted tail.
+                unseen = np.max([unseen, *(each.error for each in self._hidden(summands))], axis=0)
             record = point_set.record(summand.repeats, summand.shifts)
             records.append(record | ({"unseen": unseen} if unseen.any() else {}))
         return combine(self.ledger, summands, records)
@@ -407,6 +455,16 @@ class Sampler:
         solves = estimate.solves + self._other_solves
         seconds = estimate.seconds + self._other_seconds
         return replace(estimate, solves=solves, seconds=seconds)
+
+
+def _first_full(summands: Summands) -> Model | None:
+    """Return the cheapest model that is not a reduced one, which far inputs would mislead."""
+    return next((summand.fine for summand in summands if summand.fine.solves), None)
+
+
+def _probed(summands: Summands) -> Hashable:
+    """Return what the ladders of an answer depend on."""
+    return summands[0].stream, summands[0].fine.key
 
 
 def _replacing_same_size(

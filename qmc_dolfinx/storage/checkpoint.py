@@ -25,7 +25,7 @@ from qmc_dolfinx.support.errors import InputError, quoted
 from qmc_dolfinx.support.files import check_writable, locked, write_atomically
 from qmc_dolfinx.support.revisions import OF_THE_USERS_MESH, QUICK
 
-_REMEDY = "choose another --output, or pass --overwrite to replace it"
+REMEDY = "choose another --output, or pass --overwrite to replace it"
 # The seconds for which the ranks of a killed mpirun may still hold the lock.
 _DYING = 1.0
 
@@ -63,7 +63,7 @@ class Store:
 
     def _resume(self, settings: Mapping[str, Any]) -> None:
         """Take over the stored work, or raise InputError if it belongs to another study."""
-        stored, ledger = result_file.read(self.path, _REMEDY)
+        stored, ledger = result_file.read(self.path, REMEDY)
         changes = [
             f"{key} was {old}, is now {new}"
             for key, old, new in differences(stored.settings, json.loads(json.dumps(settings)))
@@ -73,7 +73,13 @@ class Store:
             self.ledger = ledger
         elif ledger.has_solves():
             listing = "; ".join(changes[:8])
-            raise InputError(f"{self.path} holds a different study ({listing}): {_REMEDY}")
+            raise InputError(f"{self.path} holds a different study ({listing}): {REMEDY}")
+
+    def discard(self) -> None:
+        """Forget the stored work, so that the next write replaces it."""
+        self._stored = None
+        self.ledger = Ledger()
+        self.why_outdated = []
 
     def set_aside_outdated(self, revisions: list[str], adapts: bool) -> None:
         """Mark the stored estimates that rest on a method which has since been corrected.

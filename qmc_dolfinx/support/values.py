@@ -16,6 +16,23 @@ _DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _SECONDS_PER_UNIT = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
+class Default:
+    """Marks a setting that the user has left out, so that a run may choose it or warn of it."""
+
+
+class DefaultInt(int, Default):
+    pass
+
+
+class DefaultText(str, Default):
+    pass
+
+
+def is_named(setting: object) -> bool:
+    """Say whether the user gave this setting, and did not leave the default."""
+    return not isinstance(setting, Default)
+
+
 def number(key: str, value: Any, *, above: float = -math.inf, most: float = math.inf) -> float:
     """Return a finite number in (above, most], perhaps given as text.
 
