@@ -36,6 +36,7 @@ nav:
       - time.md
       - measurements.md
       - risk.md
+      - checks.md
       - adaptivity.md
       - data.md
       - meshes.md

@@ -50,5 +50,5 @@ result = qmc.estimate(model, points=64)
 result
 
 # %%
-late = result.probabilities[1]
-print(f"The chance of an arrival is {1 - late.probability:.0%} ± {late.half_width:.0%}.")
+(arrival,) = result.arrivals
+print(f"The chance of an arrival is {arrival.probability:.0%} ± {arrival.half_width:.0%}.")

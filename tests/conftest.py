@@ -11,10 +11,18 @@ import pytest
 from hypothesis import settings
 
 from qmc_dolfinx.cli.main import main
+from qmc_dolfinx.sampling.options import Sampling
 from qmc_dolfinx.solvers.sparse import Solver
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _mesh_check_only_where_asked(request, monkeypatch):
+    """The check takes a second or two, and most tests are about something else."""
+    if not request.node.get_closest_marker("mesh_check"):
+        monkeypatch.setitem(Sampling.__init__.__kwdefaults__, "mesh_check", False)
 
 
 @pytest.fixture

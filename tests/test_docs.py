@@ -20,10 +20,17 @@ def blocks(page, languages):
     return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+def command_of(line):
+    """Returns the arguments of our own command, which gives the same digits on one rank."""
+    own = re.sub(r"^mpirun -n \d+ ", "", line).replace("make run", "qmc-dolfinx run")
+    return shlex.split(own)[1:] if own.startswith("qmc-dolfinx ") else None
+
+
+@pytest.mark.mesh_check
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python|console")], ids=lambda p: p.name
 )
-def test_a_pages_examples_run_in_order(page, cli, tmp_path):
+def test_a_pages_examples_run_in_order_and_print_what_it_shows(page, cli, tmp_path):
     shutil.copytree(ROOT / "demos", tmp_path, dirs_exist_ok=True)
     names = {}
     for language, text in blocks(page, "python|console|toml"):
@@ -32,12 +39,15 @@ def test_a_pages_examples_run_in_order(page, cli, tmp_path):
         elif language == "toml":
             Path(re.search(r"Save this as `(.*?)`", page.read_text())[1]).write_text(text)
         else:
-            for line in text.splitlines():
-                if line.startswith("$ qmc-dolfinx "):
-                    outcome = cli(*shlex.split(line)[2:])
-                    assert outcome.status == 0, outcome.err
-                elif line.startswith("$ "):
-                    subprocess.run(line[2:], shell=True, check=True)
+            for command, *shown in map(str.splitlines, re.split(r"^\$ ", text, flags=re.M)[1:]):
+                if (arguments := command_of(command)) is None:
+                    subprocess.run(command, shell=True, check=True)
+                    continue
+                outcome = cli(*arguments)
+                assert outcome.status == 0, outcome.err
+                # A page may wrap lines, and leave some out.
+                printed = " ".join(outcome.out.split())
+                assert not [line for line in shown if " ".join(line.split()) not in printed]
 
 
 @pytest.mark.parametrize(

@@ -40,15 +40,19 @@ class FirstMesh(NamedTuple):
 
 
 def first_mesh(
-    ancestor: Domain, discretise: Discretise, fit: Fitter, terms: int, *, needs_lighter: bool
+    ancestor: Domain, discretise: Discretise, fit: Fitter, terms: int, *, is_quick: bool
 ) -> FirstMesh:
-    """Return the first mesh, made from the `ancestor`. `fit` cuts a mesh along the jumps."""
+    """Return the first mesh, made from the `ancestor`. `fit` cuts a mesh along the jumps.
+
+    One that `is_quick` serves a mesh check, which needs less accuracy and no cheaper level.
+    """
     mesh = Triangulation.of(ancestor)
     while len(mesh.cells) < tuning.FEWEST_CELLS[mesh.dimension]:
         mesh = bisect(mesh, np.full(len(mesh.cells), mesh.dimension))
     discrete = discretise(mesh)
     if len(points := discrete.on_mesh.points):
-        sizes = sizes_at_sources(discrete.on_mesh)
+        share = tuning.QUICK_AT_POINTS[mesh.dimension] if is_quick else tuning.AT_POINTS
+        sizes = sizes_at_sources(discrete.on_mesh, share)
         for size in np.unique(sizes)[::-1]:
             mesh = _towards_sources(mesh, points[sizes <= size], size)
         discrete = discretise(mesh)
@@ -64,7 +68,7 @@ def first_mesh(
         mesh = finer
         discrete = discretise(finer)
         walls = _walls(discrete, terms)
-    lighter = _lighter(mesh, discrete, walls, terms) if needs_lighter else None
+    lighter = None if is_quick else _lighter(mesh, discrete, walls, terms)
     # A layer along the flow runs into the thinner one at the outflow, and only cutting one wall
     # after the other resolves both there. In 3D that is dear, and only its own flux needs it.
     along = walls[~walls.is_outflow]
@@ -88,14 +92,14 @@ def cells_at_points(mesh: Triangulation, points: Floats) -> np.ndarray:
     return np.asarray(KDTree(points).query(corners.mean(axis=1))[0] < diameters(corners))
 
 
-def sizes_at_sources(on_mesh: ProblemOnMesh) -> Floats:
-    """Return the size of the first mesh's cells at each point source and well.
+def sizes_at_sources(on_mesh: ProblemOnMesh, share: float = tuning.AT_POINTS) -> Floats:
+    """Return the cells' size at each point source and well: at most this share of the domain's.
 
     Every degree spreads a source over the same cells. So no residual shows the error of a
     functional that lies within them, and they must be far smaller than its distance.
     """
     domain = on_mesh.domain
-    sizes = np.full(len(on_mesh.points), tuning.AT_POINTS * domain.length)
+    sizes = np.full(len(on_mesh.points), share * domain.length)
     for functional in on_mesh.functionals:
         if functional.point is not None and functional.of != "field" and len(sizes):
             point = point_of(functional, domain, on_mesh.problem.epsilon)

@@ -76,8 +76,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         self._sharing = sharing
         self._scales = scales
         self._scales_of_surveys: list[Floats] = []
-        # In powers of four, so that a slightly longer run finds the same meshes in the checkpoint
-        self._seconds = seconds and 4.0 ** np.floor(np.log2(seconds) / 2)
+        self._seconds = seconds
         self._last_twin: tuple[Discretisation, Discretisation] | None = None
         self._meshes: list[Triangulation] = []
         self._levels: list[Discretisation] = []
@@ -200,7 +199,7 @@ class ResidualHierarchy(AdaptedHierarchy):
             return self._own.on(self._plain_scheme(mesh, 1, "none"))
 
         mesh, lighter, narrowest = first_mesh(
-            self._ancestor, discretise, self._fit, self._terms, needs_lighter=not self._seconds
+            self._ancestor, discretise, self._fit, self._terms, is_quick=bool(self._seconds)
         )
         if any(moving_part(value) for _, value in coefficients_of(problem)):
             narrowest = 0.0
@@ -211,7 +210,7 @@ class ResidualHierarchy(AdaptedHierarchy):
             stabilization = "supg" if discrete.flow.peclet(self._terms).max() > 1 else "none"
         size = replace(discrete.size(self._terms), degree=2)
         if self._seconds:
-            seconds = _survey_seconds(size, tuning.FIRST_SAMPLES, len(self._scales))
+            seconds = _survey_seconds(size, tuning.QUICK_SAMPLES, len(self._scales))
             degree = 2 if seconds <= tuning.FIRST_SHARE * self._seconds else 1
         elif not is_named(degree):
             degree = 2 if replace(size, degree=3).seconds <= tuning.DEAR_SOLVE else 1
@@ -286,8 +285,13 @@ class ResidualHierarchy(AdaptedHierarchy):
         """Return the samples of a level's survey. The levels before it must have had theirs."""
         low = self._level(index)
         is_deterministic = low.is_deterministic(self._terms)
+        if self._seconds and not is_deterministic:
+            size = low.size(self._terms)
+            seconds = _survey_seconds(size, tuning.FIRST_SAMPLES, len(self._scales))
+            is_dear = seconds > tuning.SAMPLES_SHARE * self._seconds
+            return tuning.QUICK_SAMPLES if is_dear else tuning.FIRST_SAMPLES
         if any(moving_part(v) for _, v in coefficients_of(low.problem)) and not is_deterministic:
-            return tuning.FIRST_SAMPLES if self._seconds else tuning.MOVING_SAMPLES
+            return tuning.MOVING_SAMPLES
         if index:  # more samples where they disagree on which cells matter
             disagreement = self._surveys[index - 1]["disagreement"]
             return tuning.SAMPLE_COUNTS[np.searchsorted(tuning.DISAGREEMENTS, disagreement)]
@@ -370,7 +374,7 @@ def _on_level(mesh: Triangulation, domain: Domain, at_vertices: Floats) -> Float
 def _survey_seconds(size: Size, samples: int, functionals: int) -> float:
     """Return the nominal time of setting up a level of this size, and of surveying it."""
     twin = replace(size, degree=size.degree + 1)
-    set_up = tuning.SET_UP[0] + tuning.SET_UP[1] * twin.entries
+    set_up = tuning.SET_UP[0] + tuning.SET_UP[1] * twin.entries / (size.dimension - 1)
     adjoint = tuning.ADJOINTS[size.is_transient]
     sample = size.seconds + twin.seconds + functionals * (adjoint[0] + adjoint[1] * twin.entries)
     return set_up * (1 + samples * size.is_remade) + samples * sample

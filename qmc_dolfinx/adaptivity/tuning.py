@@ -54,13 +54,20 @@ EXTRAPOLATED_FROM = 20_000
 # Judge these by benchmarks/mesh_check.py.
 
 # Nominal seconds, as a constant and a part for each entry of the higher degree's element matrices:
-# those of setting up a level, and those of one adjoint in a steady and in a transient problem.
-SET_UP = 0.1, 1e-6
-ADJOINTS = (0.003, 5e-8), (0.03, 5e-7)
-# The share of the time that the first level may take with degree 2. It leaves room for two more.
-FIRST_SHARE = 0.3
+# those of setting up a level, where an entry costs half as much in 3D, and those of one adjoint in
+# a steady and in a transient problem.
+SET_UP = 0.15, 2.5e-6
+ADJOINTS = (0.005, 1.2e-7), (0.08, 7e-7)
+# The share of the time that the first level may take with degree 2. It is large, since one such
+# level usually settles what three of degree 1 do not.
+FIRST_SHARE = 0.55
+# A level takes only so many samples if more would take this share of the time.
+QUICK_SAMPLES = 2
+SAMPLES_SHARE = 0.2
 # By dimension, the most cells of a rectangle or a box from which such meshes start
-QUICK_CELLS = {2: 400, 3: 800}
+QUICK_CELLS = {2: 400, 3: 400}
+# It takes the place of AT_POINTS. In 3D each halving at a point adds hundreds of cells.
+QUICK_AT_POINTS = {2: 6e-3, 3: 3e-2}
 
 # --- Marking: marking.py, hierarchy.py ------------------------------------------------------------
 

@@ -1,4 +1,4 @@
-"""Warns when the user's own mesh is not fit for the problem, in a run that does not adapt it."""
+"""The signs that the user's own mesh is too coarse, for when no mesh check is made."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,7 +15,7 @@ from qmc_dolfinx.mesh.domain import rough_point
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import RunError
 
-_REMEDY = "Use --total-tol, which adapts the mesh."
+_REMEDY = "Use --total-tol or --total-rtol, which adapt the mesh."
 # A warning is given if quadrature misses this share of a datum's mass.
 _MISSED = 0.05
 # A cell holds a front if u changes within it by this share of its whole range.

@@ -96,10 +96,12 @@ class Carry:
 
         return self._sampler.team.on_root(kept)
 
-    def to(self, better: MeshModel, count: int) -> Carried:
+    def to(self, better: MeshModel, count: int, *, beside_marks: bool = True) -> Carried:
         """Solve so many samples on the better mesh, and those beside the marks."""
         sampler = self._sampler
-        rows = sampler.team.on_root(lambda: self._chosen(count))
+        rows = sampler.team.on_root(
+            lambda: self._chosen(count, self._marks if beside_marks else ())
+        )
         y = self._inputs(rows)
         keys = [f"compared at {fingerprint(each)} | {self._own.key} | {better.key}" for each in y]
 
@@ -116,13 +118,13 @@ class Carry:
         sampler.gather("checking the mesh", keys, better, 1, compute)
         return sampler.team.on_root(carried)
 
-    def _chosen(self, count: int) -> Integers:
+    def _chosen(self, count: int, marks: Sequence[tuple[int, float]]) -> Integers:
         """Return the samples to solve. A larger count keeps those of a smaller one."""
         if not self._own.is_random:
             return np.zeros(1, dtype=int)
         values, weights = self.samples
         rows = []
-        for index, value in self._marks[: tuning.MOST_MARKS]:
+        for index, value in marks[: tuning.MOST_MARKS]:
             order = np.argsort(values[:, index], kind="stable")
             order = order[weights[order] > 0]
             above = np.searchsorted(values[order, index], value, "right")

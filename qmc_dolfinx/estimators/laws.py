@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmc_dolfinx.estimators import tuning
-from qmc_dolfinx.models.hierarchy import Limits, MeshModel
+from qmc_dolfinx.models.hierarchy import MeshModel
 from qmc_dolfinx.sampling.sampler import Sampler
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.revisions import LARGEST_DISCREPANCY
@@ -23,11 +23,10 @@ class Breach(NamedTuple):
     is_affected: np.ndarray
 
 
-def limits_of(sampler: Sampler, model: MeshModel) -> Limits:
+def faint_of(sampler: Sampler, model: MeshModel) -> Floats:
     plain = model.variant(with_field=False)
-    return Limits(
-        **sampler.stored(f"warnings | limits | {plain.key}", lambda: plain.limits()._asdict())
-    )
+    found = sampler.stored(f"warnings | faint | {plain.key}", lambda: {"sizes": plain.faint()})
+    return np.asarray(found["sizes"])
 
 
 def mass_balance(sampler: Sampler, model: MeshModel) -> dict[str, float]:
@@ -46,10 +45,9 @@ def breaches(sampler: Sampler, model: MeshModel, means: Floats, errors: Floats) 
     if discrepancy > LARGEST_DISCREPANCY and model.conserves_mass():
         text = f"the mass balance is off by {discrepancy:.0%}, so the solution cannot be trusted"
         found.append(Breach(text, np.ones(len(means), dtype=bool)))
-    low, high, faint = limits_of(sampler, model)
-    slack = errors + faint + tuning.OUT_OF_RANGE * np.abs(means)
-    is_outside = (means < low - slack) | (means > high + slack)
-    if is_outside.any():
+    low, high = sampler.team.on_root(model.value_range)
+    excess = np.maximum(low - means, means - high) - errors - tuning.OUT_OF_RANGE * np.abs(means)
+    if (excess > 0).any() and (is_outside := excess > faint_of(sampler, model)).any():
         i = int(is_outside.argmax())
         limit = f"below {low[i]:.3g}" if means[i] < low[i] else f"above {high[i]:.3g}"
         text = f"E[{model.names[i]}] is {means[i]:.3g}, though the data allow nothing {limit}"

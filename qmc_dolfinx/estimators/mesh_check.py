@@ -15,7 +15,7 @@ from qmc_dolfinx.estimators import tuning
 from qmc_dolfinx.estimators.arrivals import changes_of
 from qmc_dolfinx.estimators.budget import fits, values_at
 from qmc_dolfinx.estimators.carry import Carried, Carry, Samples
-from qmc_dolfinx.estimators.laws import limits_of
+from qmc_dolfinx.estimators.laws import faint_of
 from qmc_dolfinx.estimators.time_error import more_exact
 from qmc_dolfinx.estimators.truncation import grid_error
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel
@@ -46,6 +46,7 @@ class Answers:
     """What a run has answered, and the check is to judge."""
 
     means: Floats
+    solves: int
     risk: Risk
     arrivals: list[Arrival]
     parameters: Floats  # (2, parameters): the posterior means and deviations
@@ -66,6 +67,20 @@ def checked(
             return _unchecked(sampler, own, answers, f"it failed: {error}")
         sampler.stored(key, lambda: {"json": json.dumps(vars(findings))})
     return Findings(**json.loads(sampler.team.on_root(lambda: products[key]["json"])))
+
+
+def _cost_of_solve(model: MeshModel) -> float:
+    """Return the nominal seconds of one solve. A posterior's sample takes several."""
+    return model.cost / max(model.solves, 1)
+
+
+def _seconds_for(solves: int, cost: float) -> float:
+    """Return the nominal seconds that the check of a run with so many solves may take."""
+    least, most = tuning.CHECK_SECONDS
+    # Few ranks can share a check, so it must not grow with a run that many ranks share.
+    seconds = min(tuning.CHECK_SHARE * solves * cost, most + tuning.CHECK_SOLVES * cost)
+    # It grows in steps, so that a slightly longer run finds the same meshes in the checkpoint.
+    return float(least * 2 ** (np.floor(2 * np.log2(max(seconds / least, 1))) / 2))
 
 
 def _unchecked(sampler: Sampler, own: MeshModel, answers: Answers, why: str) -> Findings:
@@ -96,12 +111,10 @@ class _Check:
         marks += [(own.names.index(q.functional), q.value) for q in risk.quantiles]
         self._beside_marks = 2 * min(len(marks), tuning.MOST_MARKS)
         self._carry = Carry(sampler, summands[0], own, marks)
-        self._faint = limits_of(sampler, own).faint + 1e-300
-        of_run = own.cost * own.is_random * sum(s.solves for s in summands) / max(own.solves, 1)
-        # Few ranks can share a check, so it must not grow with a run that many ranks share.
-        most = tuning.CHECK_SECONDS[1] + tuning.CHECK_SOLVES * own.cost
-        self._seconds = float(np.clip(tuning.CHECK_SHARE * of_run, tuning.CHECK_SECONDS[0], most))
+        self._faint = faint_of(sampler, own) + 1e-300
+        self._seconds = _seconds_for(answers.solves, _cost_of_solve(own))
         self._left = self._seconds
+        self._is_tighter = self._has_error_in_time()
 
     def run(self) -> Findings:
         own = self._own
@@ -111,14 +124,25 @@ class _Check:
             why = "a finer one would take too long beside this run, or too much memory"
             return _unchecked(self._sampler, own, self._answers, why)
         index, doubt = found
-        better = more_exact(hierarchy.better(index))
+        better = hierarchy.better(index)
+        better = more_exact(better) if self._is_tighter else better
         doubt = doubt + grid_error(self._sampler, own)
         carried = self._carried(better, doubt)
         verdicts = _Verdicts()
         findings = self._sampler.team.on_root(lambda: self._judged(verdicts, carried, doubt))
-        self._judge_arrivals(verdicts, findings, better)
+        self._judge_arrivals(verdicts, findings, carried, better)
         findings.warnings = self._sampler.team.on_root(verdicts.warnings)
         return findings
+
+    def _has_error_in_time(self) -> bool:
+        """Say whether the integration in time matters, as it does to a flat peak or a late tail."""
+        own = self._own
+        if own.time_tolerance is None:
+            return False
+        carried = self._carry.to(more_exact(own), 2, beside_marks=False)
+        self._left -= 2 * (1 + tuning.DEARER) * own.cost
+        changes = carried.before.weights @ np.abs(carried.after.values - carried.before.values)
+        return bool((changes > tuning.SETTLED * tuning.ALARM * self._sizes(carried)).any())
 
     def _refined(self, hierarchy: AdaptedHierarchy) -> tuple[int, Floats] | None:
         """Return the last level, and how far off its better values may be, or None for no level."""
@@ -129,12 +153,12 @@ class _Check:
         for index in range(tuning.MOST_CHECKS):
             seconds = hierarchy.seconds(index)
             carrying = self._seconds_to_carry(hierarchy.better(index), tuning.FEWEST_CARRIED)
-            allowed = self._left if index else tuning.FIRST_OVERRUN * self._left
+            allowed = self._left if index else tuning.FIRST_OVERRUN * self._seconds
             if seconds + carrying > allowed or not fits(sampler, hierarchy, index):
                 break
             hierarchy.aim_at(wanted)
             residual = hierarchy.residual(index)
-            self._left -= seconds + len(residual.y) * self._own.cost
+            self._left -= seconds + len(residual.y) * _cost_of_solve(self._own)
             gap = np.mean(residual.better_values - values_at(sampler, self._own, residual), axis=0)
             doubt = residual.error_of_better
             found = index, doubt
@@ -158,13 +182,14 @@ class _Check:
     def _seconds_to_carry(self, better: MeshModel, count: int) -> float:
         own = self._own
         count = count + self._beside_marks if own.is_random else 1
-        passes = 1 + bool(own.curves.arrivals)
-        return passes * count * (own.cost + tuning.BETTER_COST * better.cost)
+        factor = tuning.BETTER_COST * tuning.DEARER ** (self._is_tighter + own.is_weighted)
+        passes = 1 + any(item.probability < 1 for item in self._answers.arrivals)
+        return passes * count * (own.cost + factor * _cost_of_solve(better))
 
     def _carried(self, better: MeshModel, doubt: Floats) -> Carried:
         """Solve more samples on the better mesh while their scatter hides what it changes."""
         count = tuning.FEWEST_CARRIED
-        if self._seconds_to_carry(better, 2 * count) <= self._left:
+        if self._seconds_to_carry(better, 2 * count) <= self._left / 4:
             count *= 2
         while True:
             carried = self._carry.to(better, count)
@@ -207,10 +232,17 @@ class _Check:
             findings.parameters.append(verdicts.add(f"E[{name}]", mean, shift, 0.0, alarm))
         return findings
 
-    def _judge_arrivals(self, verdicts: "_Verdicts", findings: Findings, better: MeshModel) -> None:
+    def _judge_arrivals(
+        self, verdicts: "_Verdicts", findings: Findings, carried: Carried, better: MeshModel
+    ) -> None:
         own = self._own
+        arrivals = self._answers.arrivals
+        latest = carried.after.values.max(axis=0)[[own.names.index(a.functional) for a in arrivals]]
+        if all(a.probability == 1 for a in arrivals) and (latest < own.curves.times[-1:]).all():
+            findings.arrivals = [0.0] * len(arrivals)  # all samples arrive on both meshes
+            return
         points = tuning.FEW_POINTS
-        while points > 2 and points * tuning.FEW_SHIFTS * own.cost > self._seconds / 4:
+        while points > 2 and points * tuning.FEW_SHIFTS * own.cost > self._seconds / 8:
             points //= 2
         changes = changes_of(self._sampler, own, better, points)
         for item, change in zip(self._answers.arrivals, changes, strict=True):

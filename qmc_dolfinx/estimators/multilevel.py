@@ -19,7 +19,7 @@ from qmc_dolfinx.estimators import budget, tuning
 from qmc_dolfinx.estimators.carry import few_samples
 from qmc_dolfinx.estimators.engines import Engines
 from qmc_dolfinx.estimators.evidence import mesh_error, not_resolved
-from qmc_dolfinx.estimators.laws import limits_of
+from qmc_dolfinx.estimators.laws import faint_of
 from qmc_dolfinx.estimators.near_threshold import NearThreshold, Question
 from qmc_dolfinx.estimators.risk import RiskEstimator
 from qmc_dolfinx.estimators.single_level import (
@@ -60,7 +60,7 @@ class Multilevel:
         self._faint = sizes = np.zeros(len(model.names))
         if self._is_relative:
             first = _adapted(sampler, model)[0].level(0).variant(with_field=False)
-            self._faint = limits_of(sampler, first).faint
+            self._faint = faint_of(sampler, first)
             pilot = few_samples(sampler, first, tuning.PILOT_POINTS)
             least = sampler.team.on_root(lambda: least_sizes(sampler.ledger, [pilot], self._faint))
             sizes = np.maximum(np.abs(sampler.measure([pilot]).mean), least)

@@ -139,12 +139,14 @@ SHARPEST_THRESHOLD = 1e-3
 # The check may take this share of the run's nominal time. It may always take the first number of
 # seconds, and never more than the second and so many solves.
 CHECK_SHARE = 0.125
-CHECK_SECONDS = 3.0, 30.0
+CHECK_SECONDS = 3.6, 30.0
 CHECK_SOLVES = 100
 # The first level may overrun by this factor, since without it there is no check at all.
 FIRST_OVERRUN = 1.5
-# A better mesh is solved without tables and more tightly in time, at so many times its usual cost.
-BETTER_COST = 1.5
+# A better mesh is solved without tables, at so many times its usual cost. A tighter tolerance in
+# time, and a posterior's counterpart, each cost the other factor on top.
+BETTER_COST = 2.0
+DEARER = 4.0
 # The samples that are solved on the better mesh, besides two at each of the first few thresholds
 FEWEST_CARRIED = 4
 MOST_CARRIED = 64

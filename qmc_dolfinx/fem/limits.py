@@ -7,7 +7,6 @@ drives it further or a reaction makes it grow.
 import numpy as np
 
 from qmc_dolfinx.discretisation.discretisation import Discretisation, Extent
-from qmc_dolfinx.models.hierarchy import Limits
 from qmc_dolfinx.problem.functionals import Functional
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.ranges import ANYTHING, Ends, range_of
@@ -22,13 +21,13 @@ _SUPPLIES = ("flux", "rate")
 _FAINT = 1e-6
 
 
-def limits_of(discrete: Discretisation, terms: int) -> Limits:
-    on_mesh = discrete.on_mesh
+def value_range(on_mesh: ProblemOnMesh) -> Floats:
     of_u = _range_of_u(on_mesh)
-    low, high = np.transpose(
-        [_range_of_functional(each, of_u, on_mesh) for each in on_mesh.functionals]
-    )
-    return Limits(low, high, _FAINT * _largest(discrete, terms))
+    return np.transpose([_range_of_functional(each, of_u, on_mesh) for each in on_mesh.functionals])
+
+
+def faint(discrete: Discretisation, terms: int) -> Floats:
+    return _FAINT * _largest(discrete, terms)
 
 
 def _range_of_u(on_mesh: ProblemOnMesh) -> Ends:

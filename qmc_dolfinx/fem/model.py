@@ -25,7 +25,7 @@ from qmc_dolfinx.discretisation.shared import SharedDiscretisation
 from qmc_dolfinx.discretisation.sizing import Size, size_for
 from qmc_dolfinx.expressions.formula import is_uniform
 from qmc_dolfinx.fem.balance import mass_balance
-from qmc_dolfinx.fem.limits import limits_of
+from qmc_dolfinx.fem.limits import faint, value_range
 from qmc_dolfinx.fem.observed import ObservedOnMesh
 from qmc_dolfinx.fem.realization import Realization, realization_of
 from qmc_dolfinx.fem.remarks import remarks_of
@@ -37,7 +37,6 @@ from qmc_dolfinx.models.hierarchy import (
     SMALLER,
     AdaptedHierarchy,
     Hierarchy,
-    Limits,
     MeshModel,
     WorkSharing,
 )
@@ -486,8 +485,11 @@ class FiniteElementModel(MeshModel):
         # A given velocity may have sources of water, which the equation knows nothing of.
         return all(map(is_uniform, self.on_mesh.velocity or ()))
 
-    def limits(self) -> Limits:
-        return limits_of(self.discretisation, self.terms)
+    def value_range(self) -> Floats:
+        return value_range(self.on_mesh)
+
+    def faint(self) -> Floats:
+        return faint(self.discretisation, self.terms)
 
     def mesh_warnings(self) -> list[str]:
         return mesh_warnings(self.discretisation, self.terms)

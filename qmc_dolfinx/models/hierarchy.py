@@ -10,7 +10,7 @@ A collective method must be called on all ranks together.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 
@@ -28,16 +28,6 @@ SMALLER = "use fewer cells or terms, or a lower degree"
 _LEFT_IN_BETTER = 1 / 3
 
 type Record = dict[str, Any]  # arrays and scalars, as a checkpoint holds them
-
-
-class Limits(NamedTuple):
-    """What is known of the functionals without any estimate. Arrays have an entry for each."""
-
-    # The exact values of all samples lie between these, which may be infinite.
-    low: Floats
-    high: Floats
-    # A value below this size counts as zero, so that no relative accuracy is asked of it.
-    faint: Floats
 
 
 class MeshModel(Model):
@@ -105,8 +95,12 @@ class MeshModel(Model):
         """Say whether the exact solution's mass balance is sure to close."""
 
     @abstractmethod
-    def limits(self) -> Limits:
-        """Return what the data allow the functionals to be. It takes a solve."""
+    def value_range(self) -> Floats:
+        """Return the bounds (2, functionals) that the data put on all samples' exact values."""
+
+    @abstractmethod
+    def faint(self) -> Floats:
+        """Return the size below which each functional counts as zero. It takes a solve."""
 
     @abstractmethod
     def grid_error(self) -> Floats:

@@ -16,7 +16,6 @@ from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import (
     AdaptedHierarchy,
     Hierarchy,
-    Limits,
     MeshModel,
     Residual,
     WorkSharing,
@@ -241,8 +240,11 @@ class PosteriorOnMesh(PosteriorModel, MeshModel):
     def conserves_mass(self) -> bool:
         return self._model.conserves_mass()
 
-    def limits(self) -> Limits:
-        return Limits(*(each[: len(self.names)] for each in self._model.limits()))
+    def value_range(self) -> Floats:
+        return self._model.value_range()[:, : len(self.names)]
+
+    def faint(self) -> Floats:
+        return self._model.faint()[: len(self.names)]
 
     def grid_error(self) -> Floats:
         return self._model.grid_error()[: len(self.names)]

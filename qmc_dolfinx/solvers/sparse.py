@@ -76,6 +76,8 @@ class Solver:
         is_transient: bool = False,
     ) -> None:
         self._entries = first.data.copy()
+        self._scale = largest_of(self._entries) if len(self._entries) else 0.0
+        self._is_trusted = False
         self._mat = self._shared(first, self._entries)
         small = is_small(domain, first.shape[0], is_transient)
         self._start(default_options(small, domain, options), options)

@@ -49,5 +49,5 @@ def test_a_run_ends_with_its_answer_and_the_next_command(cli, tmp_path):
     assert brief.endswith("qmc-dolfinx report r.h5\n")
     assert "Convergence" in cli(*small, "--tol", 1e-4, "--output", "r.h5", "--verbose").out
     several = cli(*small, "--points", 7, 13, "--output", "s.h5", "--report").out
-    assert "Convergence" in several and several.endswith("--error-budget\n")
+    assert "Convergence" in several and several.endswith("--total-rtol 0.02\n")
     assert "total error" not in (tmp_path / "s.html").read_text()

@@ -207,10 +207,11 @@ def test_the_total_tolerance_is_met(name, problem, truth, tolerance):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(KINDS)))
-def test_a_generated_problem_is_solved_or_given_up(tmp_path, seed):
+def test_a_generated_problem_is_solved(tmp_path, seed):
     case = generate_hard(seed, tmp_path)
-    result = estimate(FiniteElementModel(case.problem), total_tol=case.tolerance, time_limit=60)
-    assert not result.converged or abs(result.mean[0] - case.truth) < 2 * case.tolerance
+    result = estimate(FiniteElementModel(case.problem), total_tol=case.tolerance, time_limit=600)
+    assert result.converged, result.stop_reason
+    assert abs(result.mean[0] - case.truth) < 2 * case.tolerance
 
 
 def test_a_budget_on_a_mesh_that_misses_a_liner_is_true_or_not_given():

@@ -43,7 +43,7 @@ def test_the_covariance_is_that_of_the_formula_between_any_points(kind, keys, di
     model = at_points(
         Field(kind=kind, variance=2, **keys), points, cells=2 if keys["terms"] == "all" else 50
     )
-    values = model(stats.qmc.Sobol(model.dimension, seed=1).random(1024) - 0.5)
+    values = model(stats.qmc.Sobol(model.dimension, seed=1).random(2048) - 0.5)
     angle = np.radians(np.ravel(keys.get("angle", 0))[0])
     axes = np.eye(dimension)
     axes[:2, :2] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
@@ -153,7 +153,8 @@ def test_a_bad_field_is_refused(keys, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("thickness", [0.002, 0.03])
-def test_strata_that_the_first_meshes_average_out_get_no_false_claim(thickness):
+def test_strata_that_the_first_meshes_average_out_are_solved(thickness):
     field = Field(kind="exponential", correlation_length=[1e6, thickness], terms="all")
-    result = qmc.estimate(qmc.FiniteElementModel(discharge(field)), total_tol=0.1, time_limit=40)
-    assert not result.converged or -result.mean[0] == pytest.approx(np.exp(0.5), abs=0.15)
+    result = qmc.estimate(qmc.FiniteElementModel(discharge(field)), total_tol=0.1, time_limit=600)
+    assert result.converged, result.stop_reason
+    assert -result.mean[0] == pytest.approx(np.exp(0.5), abs=0.15)

@@ -211,7 +211,7 @@ def test_jobs_killed_at_random_moments_resume_to_the_same_bits():
 def test_the_file_is_plain_hdf5_as_documented(tmp_path):
     result = estimate(small_model(), output=tmp_path / "r.h5", points=5)
     with h5py.File(tmp_path / "r.h5") as file:
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 4
         assert json.loads(file.attrs["settings"])["equation"]["epsilon"] == 0.1
         assert {"dolfinx", "petsc4py", "mpi", "numpy"} <= json.loads(file.attrs["versions"]).keys()
         term = file["estimates/0/terms/0"]

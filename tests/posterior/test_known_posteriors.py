@@ -41,11 +41,12 @@ def test_the_mean_deviation_probability_and_evidence(problem):
 
 @pytest.mark.parametrize("problem", HARD)
 @pytest.mark.parametrize("seeds", [1, pytest.param(20, marks=pytest.mark.slow)])
-def test_a_hard_posterior_is_right_or_claims_nothing(problem, seeds):
+def test_a_hard_posterior_is_mostly_solved_and_never_wrong(problem, seeds):
     known = problem()
-    for seed in range(seeds):
-        result = qmc.estimate(known.model, points=128, seed=seed)
-        assert not result.converged or all(holds(result, known, 2)), seed
+    results = [qmc.estimate(known.model, points=128, seed=seed) for seed in range(seeds)]
+    claims = [result for result in results if result.converged]
+    assert len(claims) >= 0.75 * seeds
+    assert all(all(holds(result, known, 2)) for result in claims)
 
 
 @pytest.mark.slow
@@ -98,12 +99,14 @@ def test_a_posterior_beyond_the_map_claims_nothing(monkeypatch):
     assert not result.converged and "more modes" in result.stop_reason
 
 
-@pytest.mark.parametrize("values", [[0.0, 0.02, 1.0], [9.0, 9.0, 9.0]])
-def test_measurements_that_contradict_each_other_or_the_prior_are_named(values):
+@pytest.mark.parametrize(
+    ("values", "named"), [([0.0, 0.02, 1.0], "misses 'm2'"), ([9.0, 9.0, 9.0], "NAMED")]
+)
+def test_measurements_that_contradict_each_other_or_the_prior_are_named(values, named):
     model = problems.model_of(lambda y: ndtri(y + 0.5).repeat(4, axis=1), 1, values, 0.1)
     result = qmc.estimate(model, points=16)
     (warning,) = [remark for remark in result.remarks if "does not explain" in remark]
-    assert "misses 'm2'" in warning or values[0]
+    assert named in warning
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.5, 1.0])
