@@ -249,7 +249,9 @@ class _Check:
             # A change that its few samples cannot tell from none raises no alarm.
             alarm = max(_alarm_of(item, item.probability + change.shift), change.doubt)
             shift = np.clip(change.shift, -item.probability, 1 - item.probability)
-            findings.arrivals.append(verdicts.add(item.label, item.probability, shift, 0.0, alarm))
+            figure = verdicts.add(item.label, item.probability, shift, 0.0, alarm)
+            # Less than half a sample's worth cannot be told from none.
+            findings.arrivals.append(max(figure, own.is_random / (2 * points * tuning.FEW_SHIFTS)))
 
 
 class _Verdicts:
