@@ -14,6 +14,8 @@ from qmc_dolfinx.posterior.component import Component
 
 REMEDY = "Check the observations, and whether their std allows for the model's own error."
 _MOST_NAMED = 5
+# A measurement that the others predict within so many deviations is not worth naming.
+_UNREMARKABLE = 2.0
 
 
 def unexplained(main: Component, names: Sequence[str]) -> list[str]:
@@ -23,6 +25,11 @@ def unexplained(main: Component, names: Sequence[str]) -> list[str]:
     if not count and chdtrc(len(sizes), main.misfit) > tuning.FALSE_ALARM:
         return []
     worst = np.argsort(-sizes)[: min(count or 3, _MOST_NAMED)]
+    if sizes.max() < _UNREMARKABLE:
+        return [
+            "Warning: the model does not explain the observations. They agree with each other, "
+            f"but together lie far from what the prior allows. {REMEDY}"
+        ]
     listing = ", ".join(f"{names[i]!r} by {sizes[i]:.3g}" for i in worst)
     return [
         "Warning: the model does not explain the observations. In standard deviations, it misses "

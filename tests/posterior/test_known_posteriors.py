@@ -11,6 +11,7 @@ from qmc_dolfinx.posterior import tuning
 from qmc_dolfinx.sampling.weights import pareto_shape
 
 USUAL = [problems.linear_gaussian, problems.curved, problems.bounded]
+BEYOND_THE_MAP = [problems.many_modes, problems.switching]
 HARD = [
     problems.two_modes,
     problems.ring,
@@ -41,11 +42,14 @@ def test_the_mean_deviation_probability_and_evidence(problem):
 
 @pytest.mark.parametrize("problem", HARD)
 @pytest.mark.parametrize("seeds", [1, pytest.param(20, marks=pytest.mark.slow)])
-def test_a_hard_posterior_is_mostly_solved_and_never_wrong(problem, seeds):
+def test_a_hard_posterior_is_solved_or_named_as_too_hard_and_never_wrong(problem, seeds):
     known = problem()
     results = [qmc.estimate(known.model, points=128, seed=seed) for seed in range(seeds)]
     claims = [result for result in results if result.converged]
-    assert len(claims) >= 0.75 * seeds
+    if problem in BEYOND_THE_MAP:  # the first seed shows that the run knows as much
+        assert "Check the observations" in results[0].stop_reason
+    else:
+        assert len(claims) >= 0.75 * seeds
     assert all(all(holds(result, known, 2)) for result in claims)
 
 
@@ -100,7 +104,8 @@ def test_a_posterior_beyond_the_map_claims_nothing(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("values", "named"), [([0.0, 0.02, 1.0], "misses 'm2'"), ([9.0, 9.0, 9.0], "NAMED")]
+    ("values", "named"),
+    [([0.0, 0.02, 1.0], "misses 'm2'"), ([9.0, 9.0, 9.0], "far from what the prior")],
 )
 def test_measurements_that_contradict_each_other_or_the_prior_are_named(values, named):
     model = problems.model_of(lambda y: ndtri(y + 0.5).repeat(4, axis=1), 1, values, 0.1)

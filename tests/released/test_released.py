@@ -157,6 +157,31 @@ def test_a_result_that_lost_mass_says_so_and_is_never_blended(cli, name):
     assert not any("is wrong" in remark for remark in again.remarks)
 
 
+@pytest.mark.parametrize(("name", "truth"), [("extreme", 100), ("cores", 0.505)])
+def test_a_wrong_result_of_version_3_says_so_and_is_never_blended(cli, name, truth):
+    shutil.copytree(HERE / "format-3-wrong", ".", dirs_exist_ok=True)
+    stored, arguments = load_result(f"{name}.h5"), commands_of("format-3-wrong")[name]
+    assert "so it may be wrong" in str(stored)
+    for output in (f"{name}.h5", "fresh.h5"):
+        assert cli("run", *arguments, "--output", output).status == 0
+    again = load_result(f"{name}.h5")
+    assert numbers_of(again) == numbers_of(load_result("fresh.h5"))
+    assert abs(again.mean[-1] - truth) < abs(stored.mean[-1] - truth) / 2
+    assert np.array_equal(again.earlier[0].mean, stored.mean)
+    assert "solved again" in again.remarks[0] and "may be wrong" not in str(again)
+
+
+@pytest.mark.mesh_check
+@pytest.mark.parametrize("name", commands_of("format-4"))
+def test_a_result_of_version_4_opens_whole_and_is_reused(cli, solves, name):
+    shutil.copytree(HERE / "format-4", ".", dirs_exist_ok=True)
+    report = cli("report", f"{name}.h5", "--json").json
+    again = cli("run", *commands_of("format-4")[name], "--output", f"{name}.h5", "--json").json
+    assert not solves
+    for key in ("estimates", "arrivals", "mesh_check" if name == "checked" else "error_budget"):
+        assert again[key] == report[key]
+
+
 def test_the_documented_examples_run(cli):
     names = {}
     exec((HERE / "examples_0_1_0.txt").read_text(), names)
