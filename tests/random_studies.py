@@ -62,7 +62,7 @@ def drawn(seed):
     s.well = pick(-1, -1, 1) * between(0.05, 0.2) * (chance(0.3) and is_darcy and not s.is_3d)
     s.anisotropy = between(0.3, 0.8) * (chance(0.2) and is_darcy)
     s.source = pick(None, None, "point", "spot", "zone")
-    s.place = [between(0.2, 0.4), between(0.3, 0.7), 0.5]
+    s.place = [between(0.2, 0.4), between(0.3, 0.7), 0.437]
     s.probe = [between(0.55, 0.75), between(0.3, 0.7), 0.4]
     s.uncertain = {
         name
@@ -92,8 +92,6 @@ class Stated:
         self.d = d = len(s.sides)
         self.axes = [1, 0, 2][:d] if how.is_turned else [0, 1, 2][:d]
         self.inlet, self.outlet = ("bottom", "top") if how.is_turned else ("left", "right")
-        if how.is_turned and s.is_3d:
-            self.inlet, self.outlet = "front", "back"
         self.speed = f"{how.length / how.time!r}" + " * speed" * ("speed" in s.uncertain)
         self.load = f"{how.u!r}" + " * load" * ("load" in s.uncertain)
         if "fail" in s.uncertain:

@@ -124,6 +124,7 @@ class TransientComparison(Comparison):
         smearing = self._coarseness(high, draw) ** self._high.domain.dimension
         difference = np.abs(high.u - residuals.lifted)[high.dofs].max(axis=1)
         reach = high.largest_at_nodes(difference * (LEFT_IN_HIGHER + smearing - 1))
+        reach[self._high.conditions.is_fixed] = 0.0  # the data themselves give u there
         excess = extreme.excess(high.u, reach)
         if not excess.any():
             return np.zeros(len(blame))

@@ -23,9 +23,9 @@ class Breach(NamedTuple):
     is_affected: np.ndarray
 
 
-def faint_of(sampler: Sampler, model: MeshModel) -> Floats:
+def size_range(sampler: Sampler, model: MeshModel) -> Floats:
     plain = model.variant(with_field=False)
-    found = sampler.stored(f"warnings | faint | {plain.key}", lambda: {"sizes": plain.faint()})
+    found = sampler.stored(f"warnings | sizes | {plain.key}", lambda: {"sizes": plain.size_range()})
     return np.asarray(found["sizes"])
 
 
@@ -47,7 +47,7 @@ def breaches(sampler: Sampler, model: MeshModel, means: Floats, errors: Floats) 
         found.append(Breach(text, np.ones(len(means), dtype=bool)))
     low, high = sampler.team.on_root(model.value_range)
     excess = np.maximum(low - means, means - high) - errors - tuning.OUT_OF_RANGE * np.abs(means)
-    if (excess > 0).any() and (is_outside := excess > faint_of(sampler, model)).any():
+    if (excess > 0).any() and (is_outside := excess > size_range(sampler, model)[0]).any():
         i = int(is_outside.argmax())
         limit = f"below {low[i]:.3g}" if means[i] < low[i] else f"above {high[i]:.3g}"
         text = f"E[{model.names[i]}] is {means[i]:.3g}, though the data allow nothing {limit}"

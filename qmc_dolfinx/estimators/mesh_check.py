@@ -15,7 +15,7 @@ from qmc_dolfinx.estimators import tuning
 from qmc_dolfinx.estimators.arrivals import changes_of
 from qmc_dolfinx.estimators.budget import fits, values_at
 from qmc_dolfinx.estimators.carry import Carried, Carry, Samples
-from qmc_dolfinx.estimators.laws import faint_of
+from qmc_dolfinx.estimators.laws import size_range
 from qmc_dolfinx.estimators.time_error import more_exact
 from qmc_dolfinx.estimators.truncation import grid_error
 from qmc_dolfinx.models.hierarchy import AdaptedHierarchy, MeshModel
@@ -46,6 +46,7 @@ class Answers:
     """What a run has answered, and the check is to judge."""
 
     means: Floats
+    half_widths: Floats
     solves: int
     risk: Risk
     arrivals: list[Arrival]
@@ -111,7 +112,7 @@ class _Check:
         marks += [(own.names.index(q.functional), q.value) for q in risk.quantiles]
         self._beside_marks = 2 * min(len(marks), tuning.MOST_MARKS)
         self._carry = Carry(sampler, summands[0], own, marks)
-        self._faint = faint_of(sampler, own) + 1e-300
+        self._size_range = size_range(sampler, own) + 1e-300
         self._seconds = _seconds_for(answers.solves, _cost_of_solve(own))
         self._left = self._seconds
         self._is_tighter = self._has_error_in_time()
@@ -170,7 +171,7 @@ class _Check:
 
     def _alarms(self, samples: Samples, sizes: Floats) -> Floats:
         """Return the errors that would matter, to each functional or to one of its chances."""
-        alarms = tuning.ALARM * np.maximum(sizes, self._faint)
+        alarms = tuning.ALARM * np.clip(sizes, *self._size_range)
         for item in self._answers.risk.probabilities:
             i = self._own.names.index(item.functional)
             allowed = _alarm_of(item, item.probability)
@@ -202,7 +203,7 @@ class _Check:
                 return carried
 
     def _sizes(self, carried: Carried) -> Floats:
-        return np.max([carried.before.size, carried.after.size, self._faint], axis=0)
+        return np.clip(np.maximum(carried.before.size, carried.after.size), *self._size_range)
 
     def _judged(self, verdicts: "_Verdicts", carried: Carried, doubt: Floats) -> Findings:
         answers = self._answers
@@ -211,7 +212,7 @@ class _Check:
         shifts = carried.after.mean - carried.before.mean
         doubt = doubt + tuning.NOISE_IN_DOUBT * carried.noise
         labels = [f"E[{name}]" for name in names]
-        alarms = tuning.ALARM * sizes
+        alarms = np.maximum(tuning.ALARM * sizes, tuning.LOST_IN_INTERVAL * answers.half_widths)
         findings = Findings(list(map(verdicts.add, labels, answers.means, shifts, doubt, alarms)))
         for item in answers.risk.probabilities:
             i = names.index(item.functional)
@@ -221,7 +222,8 @@ class _Check:
         for each in answers.risk.quantiles:
             i = names.index(each.functional)
             before, after = (s.quantile(i, each.level) for s in (carried.before, carried.after))
-            alarm = tuning.ALARM * max(abs(before), abs(after), sizes[i])
+            size = min(max(abs(before), abs(after), sizes[i]), self._size_range[1, i])
+            alarm = max(tuning.ALARM * size, alarms[i])
             findings.quantiles.append(
                 verdicts.add(each.label, each.value, after - before, doubt[i], alarm)
             )
@@ -265,9 +267,13 @@ class _Verdicts:
         """Return the figure for an answer that the better mesh moves by `shift` ± `doubt`."""
         gap = abs(shift)
         if gap > max(alarm, doubt):
-            self._moved.append(f"{label} from {value:.3g} to about {value + shift:.3g}")
+            # Three digits, or as many as it takes to tell the two apart
+            digits = max(3, 2 + int(np.log10(abs(value) / gap + 1)))
+            self._moved.append(
+                f"{label} from {value:.{digits}g} to about {value + shift:.{digits}g}"
+            )
         elif gap + doubt > tuning.UNRESOLVED * alarm:
-            self._unresolved.append(f"{label}, which may be nearer {value + shift:.2g}")
+            self._unresolved.append(f"{label}, which may be off by {gap + doubt:.2g}")
             return np.nan
         return float(gap)
 

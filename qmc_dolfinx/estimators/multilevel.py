@@ -19,7 +19,7 @@ from qmc_dolfinx.estimators import budget, tuning
 from qmc_dolfinx.estimators.carry import few_samples
 from qmc_dolfinx.estimators.engines import Engines
 from qmc_dolfinx.estimators.evidence import mesh_error, not_resolved
-from qmc_dolfinx.estimators.laws import faint_of
+from qmc_dolfinx.estimators.laws import size_range
 from qmc_dolfinx.estimators.near_threshold import NearThreshold, Question
 from qmc_dolfinx.estimators.risk import RiskEstimator
 from qmc_dolfinx.estimators.single_level import (
@@ -57,13 +57,13 @@ class Multilevel:
         self._model = model
         self._names = model.names
         self._is_relative = bool(sampler.sampling.total_rtol)
-        self._faint = sizes = np.zeros(len(model.names))
+        self._faint = self._largest = sizes = np.zeros(len(model.names))
         if self._is_relative:
             first = _adapted(sampler, model)[0].level(0).variant(with_field=False)
-            self._faint = faint_of(sampler, first)
+            self._faint, self._largest = size_range(sampler, first)
             pilot = few_samples(sampler, first, tuning.PILOT_POINTS)
             least = sampler.team.on_root(lambda: least_sizes(sampler.ledger, [pilot], self._faint))
-            sizes = np.maximum(np.abs(sampler.measure([pilot]).mean), least)
+            sizes = np.clip(np.abs(sampler.measure([pilot]).mean), least, self._largest)
         self._tolerance = sampler.sampling.total_target(sizes)
         # Where the size of a functional is not that of its mean, this is the size, and else NaN.
         self.other_sizes = np.full(len(sizes), np.nan)
@@ -197,7 +197,7 @@ class Multilevel:
         least = sampler.team.on_root(
             lambda: least_sizes(sampler.ledger, self._summands, self._faint)
         )
-        self._tolerance = sampler.sampling.total_target(np.maximum(sizes, least))
+        self._tolerance = sampler.sampling.total_target(np.clip(sizes, least, self._largest))
         is_by_least = (least > sizes) & (share * least >= self._tolerance)
         self.other_sizes = np.where(is_by_least, least, np.nan)
 

@@ -125,6 +125,7 @@ class Review:
             updated = conditioning.summary(summands).parameters if conditioning else []
             return Answers(
                 estimate.mean,
+                estimate.half_width,
                 estimate.solves,
                 self._risk.so_far(summands, estimate, is_finished=True),
                 chances_of(sampler.ledger, summands[0]),

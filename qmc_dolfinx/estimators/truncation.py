@@ -90,8 +90,10 @@ def on_fine_grid(sampler: Sampler, model: MeshModel, count: int) -> MeshModel:
         finer = None if (error <= aim).all() else sampler.team.on_all(model.on_finer_grid)
         if finer is None:
             break
+        finer.prepare(sampler.team.on_root)
+        if not (grid_error(sampler, finer)[:count] < tuning.DECAY * error)[error > aim].any():
+            break
         model = finer
-        model.prepare(sampler.team.on_root)
     return model
 
 

@@ -127,6 +127,8 @@ BUDGET_OF_CHANCES = 1.5
 ALARM = 0.05
 # An answer is not resolved if its change may be so many alarms, and is not known to be.
 UNRESOLVED = 2.0
+# A change by this share of the half-width is lost in the sampling error, and raises none.
+LOST_IN_INTERVAL = 0.25
 # Near 1, a probability's alarm is relative to so many times its complement.
 NEAR_CERTAIN = 10.0
 # A parameter's posterior mean must also move by this share of its posterior deviation.

@@ -1,4 +1,4 @@
-"""What a problem's functionals can be, before any estimate: their range, and their faintest size.
+"""What a problem's functionals can be, before any estimate: their values, and their sizes.
 
 By the maximum principle, u stays between 0 and the values that the data give it, unless a source
 drives it further or a reaction makes it grow.
@@ -9,6 +9,7 @@ import numpy as np
 from qmc_dolfinx.discretisation.discretisation import Discretisation, Extent
 from qmc_dolfinx.problem.functionals import Functional
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
+from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.ranges import ANYTHING, Ends, range_of
 from qmc_dolfinx.problem.statement import coefficients_of
 from qmc_dolfinx.support.arrays import Floats
@@ -19,6 +20,9 @@ _SUPPLIES = ("flux", "rate")
 # A functional counts as zero below this share of what it would be with u at its largest all over.
 # That is a microgram in a litre, beside a source of a gram.
 _FAINT = 1e-6
+# The same for a time, as a share of the end, and for a head, as one of the heads' range
+_AT_ONCE = 1e-4
+_AT_DATUM = 1e-3
 
 
 def value_range(on_mesh: ProblemOnMesh) -> Floats:
@@ -26,8 +30,24 @@ def value_range(on_mesh: ProblemOnMesh) -> Floats:
     return np.transpose([_range_of_functional(each, of_u, on_mesh) for each in on_mesh.functionals])
 
 
-def faint(discrete: Discretisation, terms: int) -> Floats:
-    return _FAINT * _largest(discrete, terms)
+def size_range(discrete: Discretisation, terms: int) -> Floats:
+    """Return the least and the most size (2, functionals), by the median sample."""
+    inputs = discrete.on_mesh.inputs
+    median = inputs.draw(np.zeros((1, inputs.dimension(terms))))
+    discrete = discrete.for_sample(median.row(0))
+    functionals = discrete.on_mesh.functionals
+    faint = _FAINT * _largest(discrete, median)
+    if clock := discrete.on_mesh.clock:
+        faint[[f.time in ("peak_time", "arrival") for f in functionals]] = _AT_ONCE * clock.end
+    most = np.full(len(functionals), np.inf)
+    # A head's datum is arbitrary, so only its differences have a size.
+    if any(is_head := [f.of == "head" and f.kind != "integral" for f in functionals]):
+        flows = discrete.affine(terms).flows(median)
+        heads = discrete.flow_readout.at_nodes("head", median, flows)
+        if np.ptp(heads) > _FAINT * np.abs(heads).max():
+            faint[is_head] = _AT_DATUM * np.ptp(heads)
+            most[is_head] = np.ptp(heads)
+    return np.array([faint, most])
 
 
 def _range_of_u(on_mesh: ProblemOnMesh) -> Ends:
@@ -59,11 +79,8 @@ def _range_of_functional(functional: Functional, of_u: Ends, on_mesh: ProblemOnM
     return of_u
 
 
-def _largest(discrete: Discretisation, terms: int) -> Floats:
+def _largest(discrete: Discretisation, median: Draw) -> Floats:
     """Return each functional's size if u were everywhere as large as in the median sample."""
-    inputs = discrete.on_mesh.inputs
-    median = inputs.draw(np.zeros((1, inputs.dimension(terms))))
-    discrete = discrete.for_sample(median.row(0))
     functionals = discrete.on_mesh.functionals
     sizes = np.asarray(abs(discrete.rows.on_u).sum(axis=1))
     sizes[[each.expression is not None for each in functionals]] = 0.0
@@ -74,5 +91,4 @@ def _largest(discrete: Discretisation, terms: int) -> Floats:
     sample, evolution = next(discrete.evolved(median, Extent(True, (end,))))
     sizes *= np.abs(discrete.at_nodes(sample, evolution, end * np.linspace(0, 1, 9))).max()
     sizes[[each.time == "integral" for each in functionals]] *= end
-    sizes[[each.time in ("peak_time", "arrival") for each in functionals]] = end
     return sizes

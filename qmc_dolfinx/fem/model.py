@@ -25,7 +25,7 @@ from qmc_dolfinx.discretisation.shared import SharedDiscretisation
 from qmc_dolfinx.discretisation.sizing import Size, size_for
 from qmc_dolfinx.expressions.formula import is_uniform
 from qmc_dolfinx.fem.balance import mass_balance
-from qmc_dolfinx.fem.limits import faint, value_range
+from qmc_dolfinx.fem.limits import size_range, value_range
 from qmc_dolfinx.fem.observed import ObservedOnMesh
 from qmc_dolfinx.fem.realization import Realization, realization_of
 from qmc_dolfinx.fem.remarks import remarks_of
@@ -298,13 +298,19 @@ class FiniteElementModel(MeshModel):
 
     def grid_error(self) -> Floats:
         whole = self.on_mesh.field.whole
-        if not (whole and self.on_mesh.problem.darcy and whole.grid.misjudged):
-            return np.zeros(len(self.names))
-        median = self.on_mesh.inputs.draw(np.zeros((2, self.dimension)))
-        factors = np.outer([0, 1], whole.misjudging()[: self.terms])
-        values = self.values_of(replace(median, factors=factors))[:, : len(self.names)]
-        is_by_flow = [each.of != "field" for each in self.on_mesh.functionals]
-        return np.asarray(np.abs(values[1] - values[0]) * is_by_flow)
+        functionals = self.on_mesh.functionals
+        is_of_field = np.array([each.of == "field" for each in functionals])
+        errors = np.zeros(len(self.names))
+        if whole and self.on_mesh.problem.darcy and whole.grid.misjudged:
+            median = self.on_mesh.inputs.draw(np.zeros((2, self.dimension)))
+            factors = np.outer([0, 1], whole.misjudging()[: self.terms])
+            values = self.values_of(replace(median, factors=factors))[:, : len(self.names)]
+            errors = np.abs(values[1] - values[0]) * ~is_of_field
+        if whole and any(each.name.startswith(MEASURED) for each in functionals):
+            errors[is_of_field & [each.point is not None for each in functionals]] = (
+                whole.kriging_error
+            )
+        return errors
 
     def _on(self, discretisation: Discretisation) -> Self:
         """Return this model on another mesh or with another degree."""
@@ -488,8 +494,8 @@ class FiniteElementModel(MeshModel):
     def value_range(self) -> Floats:
         return value_range(self.on_mesh)
 
-    def faint(self) -> Floats:
-        return faint(self.discretisation, self.terms)
+    def size_range(self) -> Floats:
+        return size_range(self.discretisation, self.terms)
 
     def mesh_warnings(self) -> list[str]:
         return mesh_warnings(self.discretisation, self.terms)

@@ -36,6 +36,10 @@ _MOST_ALONG_AN_AXIS = 12
 # covariance, that is an edge of 1.4 correlation lengths.
 _MOSTLY_HIDDEN = 0.5
 
+# A rough field's points are kriged from the grid's nearest ones alone. That costs about this share
+# of the deviation, as tests against exact kriging show.
+_SCREENING = 2e-3
+
 type View = tuple[sparse.csr_array, sparse.csr_array]  # as `CirculantGrid.interpolation` gives it
 
 
@@ -104,6 +108,11 @@ class WholeField(Expansion):
         """Return the view at some of the measured and the asked points."""
         rows = np.array([self._points.index(tuple(point)) for point in points.tolist()], dtype=int)
         return self._at_points[0][rows], self._at_points[1][rows]
+
+    @property
+    def kriging_error(self) -> float:
+        """About how far the grid's covariance moves a value that is kriged from measurements."""
+        return self._deviation * max(self.grid.error, _SCREENING * self._correlation.is_rough)
 
     def misjudging(self) -> Floats:
         """Return the factors that raise the whole field by what its grid may misjudge."""

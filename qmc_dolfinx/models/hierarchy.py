@@ -99,8 +99,12 @@ class MeshModel(Model):
         """Return the bounds (2, functionals) that the data put on all samples' exact values."""
 
     @abstractmethod
-    def faint(self) -> Floats:
-        """Return the size below which each functional counts as zero. It takes a solve."""
+    def size_range(self) -> Floats:
+        """Return the bounds (2, functionals) on the sizes that errors are relative to.
+
+        Below the first, a functional counts as zero. The second bounds one whose zero is arbitrary.
+        This takes a solve.
+        """
 
     @abstractmethod
     def grid_error(self) -> Floats:

@@ -243,8 +243,8 @@ class PosteriorOnMesh(PosteriorModel, MeshModel):
     def value_range(self) -> Floats:
         return self._model.value_range()[:, : len(self.names)]
 
-    def faint(self) -> Floats:
-        return self._model.faint()[: len(self.names)]
+    def size_range(self) -> Floats:
+        return self._model.size_range()[:, : len(self.names)]
 
     def grid_error(self) -> Floats:
         return self._model.grid_error()[: len(self.names)]

@@ -158,5 +158,6 @@ def _budget(result: Outcome) -> list[Section]:
     verdicts = [remark for remark in result.remarks if remark.startswith(NOT_RESOLVED)]
     for kind in filter(None, dict.fromkeys(kinds)):
         names = [name for name, own in zip(result.functionals, kinds, strict=True) if own == kind]
-        verdicts.append(f"The {kind} error dominates for {', '.join(names)}: {_REMEDIES[kind]}.")
+        remedy = "" if is_total(result.request) else f": {_REMEDIES[kind]}"
+        verdicts.append(f"The {kind} error dominates for {', '.join(names)}{remedy}.")
     return [table, *verdicts]

@@ -32,7 +32,7 @@ _MOST_FUNCTIONALS = 8
 # A rung counts if it is so many times farther out than any sample. A normal or a mildly skewed law
 # stays below that, and keeps the lattice's small error.
 _FAR = 4.0
-# It counts anyway if the extreme samples already carry this share of all deviations.
+# It need only be farther out if the extreme samples already carry this share of all deviations.
 _SPARSE = 2 / 3
 # Values that differ by less than this share of their size differ by the solver's tolerance.
 _NOISE = 1e-3
@@ -97,14 +97,13 @@ def hidden_from(
     deviations = np.sort(np.abs(values - centre), axis=0)[::-1]
     of_extremes = deviations[: len(values) // _PARTS].sum(axis=0)
     is_sparse = of_extremes > _SPARSE * deviations.sum(axis=0)
-    bar = np.where(is_sparse, deviations[:FEW].min(axis=0), _FAR * deviations[0])
-    bar = np.maximum(bar, _NOISE * np.abs(centre))
+    bar = np.maximum(np.where(is_sparse, 1.0, _FAR) * deviations[0], _NOISE * np.abs(centre))
     for ladder in ladders:
         if solved := ledger.products.get(key_of(ladder, model)):
             gaps = np.abs(solved["values"][:, :-1] - centre) * solved["values"][:, -1:]
             expected = ladder.probabilities * summand.samples
             rare = ladder.probabilities * (expected < FEW)
-            gaps *= gaps > bar
+            gaps = np.where(gaps > bar, gaps - deviations[0], 0.0)  # the scatter shows the rest
             yield Hidden(ladder.text, rare @ gaps, rare / np.sqrt(1 + expected) @ gaps)
 
 

@@ -98,7 +98,7 @@ def rare_event_warnings(
     """Yield the text of each rare event that outweighs the shifts' scatter, with a warning."""
     scatter = np.sqrt(sum(variance_of_mean(summand.shift_means) for summand in estimate.terms))
     floor = 2 * scatter + 1e-9 * np.abs(estimate.mean)
-    for summand in summands:
+    for summand in summands[:1]:  # in a difference, the event moves only that difference
         for effect in effects_on(ledger, summand):
             shares = effect.probability * effect.change
             if effect.probability * summand.samples < FEW and (shares > floor).any():

@@ -18,6 +18,8 @@ from qmc_dolfinx.transient.steps import TO_POWERS, Steps, basis_at
 # hump between two of them.
 _SHARES = np.linspace(0, 1, 17)
 AT_SHARES = basis_at(_SHARES).T
+# Just after a jump in the data, the curve may miss a given value by this share of it.
+_RIPPLE = 0.01
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,16 @@ class Curve:
         if self.initial is not None and self.initial >= value:
             return 0.0, self.initial
         is_level = searched[-1, -1] >= value - self.noise
+        if self.initial is not None and (searched.min(axis=1) >= value - self.noise).any():
+            time = self._start_of_plateau(searched, value)
         return float(self.steps.edges[-1]) if is_level else time, float(value)
+
+    def _start_of_plateau(self, searched: Floats, value: float) -> float:
+        """Return when a maximum first reaches a given value, at which it then stays for a while."""
+        is_near = searched >= value - _RIPPLE * abs(value)
+        step = int(is_near.any(axis=1).argmax())
+        has_jumped = is_near[step].all() and (step == 0 or not is_near[step - 1, -1])
+        return self._time(step, -1.0) if has_jumped else self.arrival(value - self.noise) or 0.0
 
     def earliest_peak_time(self) -> float:
         """Return the same time, but for a curve that levels off the first that noise allows."""

@@ -63,6 +63,7 @@ class Watch(Protocol):
 
 def evolve(space: KrylovSpace, schedule: Schedule, watch: Watch, tolerance: float) -> Evolution:
     """Return the evolution within the tolerance, or raise RunError if it is far from that."""
+    tolerance = max(tolerance, tuning.ROUNDING)
     steps = schedule.steps
     inputs = schedule.inputs
     solved: dict[int, _Trial] = {}
@@ -100,7 +101,9 @@ def evolve(space: KrylovSpace, schedule: Schedule, watch: Watch, tolerance: floa
                     "long a time: lower the end, or use --stabilization supg"
                 )
             is_coarse = current.coarse_steps(tolerance)
-            is_last = len(steps) > tuning.MOST_STEPS
+            is_last = len(steps) > min(
+                tuning.MOST_STEPS, tuning.MOST_WORK / max(space.size, 1) ** 2
+            )
             if is_last and current.coarse_steps(tuning.WORST_ERROR).any():
                 raise RunError("u changes too often in time: smooth the data, or lower the end")
             if is_last or not is_coarse.any():

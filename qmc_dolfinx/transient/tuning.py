@@ -34,6 +34,10 @@ GRADED_STEPS = 4
 # No step is halved below this share of the whole time, and none once there are so many.
 SHORTEST_STEP = 1e-9
 MOST_STEPS = 50_000
+# Nor once the steps times the square of the vectors pass this, at which a sample takes a minute.
+MOST_WORK = 2e9
+# Below this tolerance, more vectors and steps would only chase the rounding.
+ROUNDING = 1e-10
 # Data in which space and time do not separate start with so many steps, and are looked at in so
 # many places. They are fitted with at most so many loads.
 MOVING_STEPS = 64

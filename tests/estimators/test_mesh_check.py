@@ -91,6 +91,24 @@ def test_a_posterior_is_checked_with_its_parameters():
     assert result.mean[0] + result.mesh_check[0] == pytest.approx(100, rel=0.05)
 
 
+def test_a_head_is_judged_by_its_range_and_not_by_its_datum():
+    problem = sites.pumped(Functional("screen", of="head", point=[0.15, 0]))
+    (far,) = problem.darcy.boundaries
+    raised = replace(problem.darcy, boundaries=[replace(far, head=f"2000 + {far.head}")])
+    problem = replace(problem, darcy=raised)
+    assert "to about 1986" in warnings_of(run(problem))[0]
+    assert run(problem, total_rtol=0.02).mean[0] == pytest.approx(2000 + sites.thiem(0.15), abs=0.3)
+
+
+def test_a_maximum_that_the_inlet_holds_for_a_while_peaks_at_once_and_raises_no_alarm():
+    highest = [Functional(time, kind="max", time=time) for time in ("peak", "peak_time")]
+    keys = {"velocity": [1, 0], "diffusivity": 0.5, "time": Time(100)}
+    problem = sites.column(100, 25, "10 * (t < 10)", *highest, **keys)
+    for result in (run(problem), run(problem, total_rtol=0.02)):
+        assert result.converged and not warnings_of(result)
+        assert result.mean == pytest.approx([10, 0], abs=0.01)
+
+
 def test_a_check_that_is_too_dear_says_so_and_gives_the_signs_of_a_coarse_mesh(monkeypatch):
     monkeypatch.setattr(tuning, "CHECK_SECONDS", (1e-3, 1e-3))
     result = estimate(small_model(epsilon=1e-3), points=7, shifts=2)
