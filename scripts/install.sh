@@ -26,7 +26,7 @@ find_python() {
 }
 
 [ "$(uname -sm)" = "Linux x86_64" ] ||
-    fail "the DOLFINx wheel is for Linux x86-64. Use conda (environment.yml) or Docker (docker/)."
+    fail "the DOLFINx wheel is for Linux x86-64. Use conda (environment.yml), or DOLFINx's own container: docker build -f docker/Dockerfile --target run ."
 command -v "${CC:-gcc}" >/dev/null ||
     fail "forms are compiled at run time, and no C compiler was found. Install gcc, or set CC."
 

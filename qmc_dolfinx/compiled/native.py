@@ -38,10 +38,12 @@ _EPILOGUE = "\nvoid *address_of_run(void) { return (void *)run; }\n"
 @cache
 def routine(source: str | Path) -> Callable[..., None]:
     """Return the C function `run` of this source. It takes integers, and arrays as pointers."""
-    text = _PRELUDE + (source.read_text() if isinstance(source, Path) else source) + _EPILOGUE
+    text = (
+        _PRELUDE + (source.read_text("utf-8") if isinstance(source, Path) else source) + _EPILOGUE
+    )
 
     def build(folder: Path) -> None:
-        (folder / "routine.c").write_text(text)
+        (folder / "routine.c").write_text(text, "utf-8")
         command = [*c_compiler(), *_FLAGS, "routine.c", "-o", "routine.so", "-lm"]
         compiler = subprocess.run(command, capture_output=True, text=True, check=False, cwd=folder)
         if compiler.returncode:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qmc_dolfinx.lattice.sizes import floor_power_of_two
-from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
 from qmc_dolfinx.support.errors import InputError
 
 # Points are made so many at a time, so that 200 coordinates of each stay in the cache.
@@ -41,6 +41,14 @@ class Stream:
         bits = np.random.PCG64(self.seeds(repeat, shift))
         bits.advance(skip)
         return np.random.Generator(bits)
+
+
+def streams_fingerprint() -> str:
+    """Return a hash of the kinds of random numbers in use, which NumPy may change in a release."""
+    source = Stream(0, "fingerprint").uniform(0, 0, skip=3)
+    normals = [source.standard_normal(8, kind) for kind in (np.float64, np.float32)]
+    orders = source.permuted(np.arange(16)), source.choice(16, 8)
+    return fingerprint(source.random(8), *normals, *orders, np.random.default_rng(0).random(8))
 
 
 class PointSet(ABC):

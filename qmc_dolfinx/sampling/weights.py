@@ -9,7 +9,8 @@ import numpy as np
 from qmc_dolfinx.support.arrays import Floats
 
 # From this shape of a Pareto tail on, no practical number of samples gives a reliable mean
-# (Vehtari, Simpson, Gelman, Yao and Gabry, 2024).
+# (Vehtari, Simpson, Gelman, Yao and Gabry, 2024). With S samples, the limit is 1 − 1/log₁₀ S if
+# that is less.
 _HEAVY_SHAPE = 0.7
 # A tail is harmless, whatever its shape, while its largest weight is below so many means.
 _HARMLESS = 10.0
@@ -29,7 +30,7 @@ def is_heavy_tailed(weights: Floats) -> bool:
     """Say whether the largest weights follow a law whose mean cannot be sampled."""
     if weights.size < _FEWEST_FOR_A_TAIL or weights.max() < _HARMLESS * weights.mean():
         return False
-    return pareto_shape(weights.ravel()) > _HEAVY_SHAPE
+    return pareto_shape(weights.ravel()) > min(1 - 1 / np.log10(weights.size), _HEAVY_SHAPE)
 
 
 def pareto_shape(weights: Floats) -> float:

@@ -5,6 +5,7 @@ space is given: the continuous linear functions on the mesh, which in 3D have a 
 unknowns. PETSc's algebraic multigrid goes on from there.
 """
 
+import logging
 import weakref
 from collections.abc import Callable
 
@@ -75,7 +76,11 @@ class MultigridSolver(Solver):
                 return self._apply(rhs)
             except RunError:
                 self._has_stalled = True
-        self._direct = self._direct or self._make_direct()
+        if self._direct is None:
+            logging.getLogger("qmc_dolfinx").warning(
+                "Warning: multigrid stalls on a sample's heads, so the direct solver takes over."
+            )
+            self._direct = self._make_direct()
         return self._direct.solve(np.concatenate([self._entries, rhs]))
 
     def _prepare(self) -> None:

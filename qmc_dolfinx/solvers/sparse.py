@@ -155,6 +155,9 @@ class Solver:
         """
         if self._is_new(system):
             self._mat.stateIncrease()
+            # Under PETSc 3.24, only this makes SOR forget the diagonal of the last matrix.
+            if not self._has_factors:
+                self._mat.assemble()
         return system[len(self._entries) :], largest_of(self._entries)
 
     def _is_new(self, system: Floats) -> bool:
