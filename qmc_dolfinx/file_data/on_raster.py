@@ -7,6 +7,7 @@
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import product
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,7 @@ from qmc_dolfinx.file_data.array import (
 )
 from qmc_dolfinx.mesh.checks import plane_remark
 from qmc_dolfinx.mesh.domain import Domain
-from qmc_dolfinx.mesh.raster import Raster
+from qmc_dolfinx.mesh.raster import Raster, hidden_points
 from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
 from qmc_dolfinx.support.errors import InputError
 
@@ -53,10 +54,11 @@ class OnRaster(FileArray):
         counts = [max(len(line) - (not self.is_at_points), 1) for line in raster.lines]
         given = (raster.point_data if self.is_at_points else raster.cell_data)[name]
         self.fingerprint = fingerprint(*raster.lines, raster.origin, raster.axes, given)
+        if (is_hidden := hidden_points(raster.point_data, prod(map(len, raster.lines)))).any():
+            self.fingerprint = fingerprint(self.fingerprint, is_hidden)
         values = given.reshape(*counts[::-1], -1).transpose(2, 1, 0, 3)
         self._missing = is_missing(values)
-        if (ghosts := raster.cell_data.get("vtkGhostType")) is not None and not self.is_at_points:
-            self._missing |= ghosts.reshape(counts[::-1]).T > 1  # 1 only marks a duplicate
+        self._missing |= raster.is_hidden(at_points=self.is_at_points).reshape(counts[::-1]).T
         kept = _kept_axes(path, raster, dimension)
         if len(kept) == 2:
             normal = 3 - sum(kept)

@@ -3,12 +3,18 @@
 It is kept as three lists of grid lines, since millions of cells would not fit as a mesh.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from math import prod
 
 import numpy as np
 
 from qmc_dolfinx.mesh.elements import CellBlock, Elements
 from qmc_dolfinx.support.arrays import Floats, Integers
+
+# Bits of vtkGhostType: a cell or a point that belongs to another piece, and a hidden point
+DUPLICATE = 1
+_HIDDEN_POINT = 2
 
 _BOXES: dict[int, tuple[str, list[tuple[int, ...]]]] = {
     0: ("vertex", [()]),
@@ -37,10 +43,31 @@ class Raster:
         k, j, i = np.meshgrid(*self.lines[::-1], indexing="ij")
         return self.origin + np.column_stack([i.ravel(), j.ravel(), k.ravel()]) @ self.axes.T
 
+    def is_hidden(self, *, at_points: bool) -> np.ndarray:
+        """Say for each node, or for each cell, whether VTK's masks hide its values."""
+        counts = [len(line) for line in self.lines]
+        points = hidden_points(self.point_data, prod(counts))
+        if at_points:
+            return points
+        cells = np.zeros(prod(max(count - 1, 1) for count in counts), dtype=bool)
+        if "vtkGhostType" in self.cell_data:
+            cells |= self.cell_data["vtkGhostType"].ravel() > DUPLICATE
+        return cells | points[structured_cells(counts)[1]].any(axis=1) if points.any() else cells
+
     def as_elements(self) -> Elements:
         shape, nodes = structured_cells([len(line) for line in self.lines])
         block = CellBlock(shape, nodes, data=dict(self.cell_data))
         return Elements(self.nodes(), [block], dict(self.point_data))
+
+
+def hidden_points(point_data: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+    """Say for each point whether VTK hides it, or has resampled it from outside its source."""
+    is_hidden = np.zeros(count, dtype=bool)
+    if (ghosts := point_data.get("vtkGhostType")) is not None:
+        is_hidden |= ghosts.ravel().astype(int) & _HIDDEN_POINT > 0
+    if (mask := point_data.get("vtkValidPointMask")) is not None:
+        is_hidden |= mask.ravel() == 0
+    return is_hidden
 
 
 def structured_cells(counts: list[int]) -> tuple[str, Integers]:

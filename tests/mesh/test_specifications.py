@@ -204,6 +204,17 @@ def test_abaqus_scopes_and_coordinate_systems(tmp_path):
     assert from_file(written(tmp_path / "m.inp", ring + ELEMENTS)).volumes.sum() == 1.5
 
 
+def test_abaqus_surfaces_of_one_name_in_two_scopes_stay_apart(tmp_path):
+    text = (
+        f"*Part, name=P\n{NODES}{ELEMENTS}*Surface, name=Skin\n1, S1\n1, S2\n*End Part\n"
+        "*Assembly, name=A\n*Instance, name=P-1, part=P\n*End Instance\n"
+        "*Surface, name=Skin\nP-1.2, S2\n*End Assembly"
+    )
+    domain = from_file(written(tmp_path / "m.inp", text))
+    counts = {name: len(facets) for name, facets in domain.facet_groups.items()}
+    assert (counts["Skin"], counts["P-1.Skin"]) == (1, 2)
+
+
 BULK = "".join(f"GRID,{i},,{x},{y},0.\n" for i, (x, y, _) in enumerate(SQUARE, 1))
 ZONE = "ZONE N=4, E=1, F=FEPOINT, ET=QUADRILATERAL\n0 0\n1 0\n1 1\n0 1\n1 2 3 4\n"
 SU2 = "NDIME= 2\nNELEM= 1\n9 0 1 2 3\nNPOIN= 4\n0 0\n1 0\n1 1\n0 1\nNMARK= 0\n"

@@ -149,7 +149,8 @@ class _Reader:
         self._nodes: dict[int, Floats] = {}
         self._tables: list[tuple[str, Integers]] = []  # rows of an element's number and nodes
         self._sets = {"NSET": _Sets(), "ELSET": _Sets()}
-        self._sides: list[tuple[str, list[int], int]] = []  # a surface, its elements, their side
+        # A surface's name, whether the assembly has it, some of its elements, and their side
+        self._sides: list[tuple[str, bool, list[int], int]] = []
         self._unread: dict[str, str] = {}
 
     def take(self, card: _Card, in_assembly: bool) -> None:
@@ -184,11 +185,15 @@ class _Reader:
         mesh = Elements(np.array(list(self._nodes.values())), [], empty_groups=self._unread)
         element_sets = self._sets["ELSET"].by_label(instance)
         surfaces = []
+        of_assembly = {name.casefold() for name, in_assembly, *_ in self._sides if in_assembly}
         for shape, table in self._tables:
             block = CellBlock(shape, np.vectorize(row_of.__getitem__)(table[:, 1:]))
             for name, numbers in element_sets.items():
                 block.groups[name] = np.flatnonzero(np.isin(table[:, 0], numbers))
-            for name, numbers, side in self._sides:
+            for name, in_assembly, numbers, side in self._sides:
+                # As for sets, the assembly's name hides the part's.
+                if not in_assembly and name.casefold() in of_assembly:
+                    name = f"{instance}.{name}"
                 if len(members := np.flatnonzero(np.isin(table[:, 0], numbers))):
                     surfaces.append(sides(block, members, _SIDES.get(shape, range(4))[side], name))
             mesh.blocks.append(block)
@@ -227,7 +232,7 @@ class _Reader:
         for row in card.rows if card.options.get("TYPE", "ELEMENT").upper() == "ELEMENT" else ():
             if re.fullmatch(r"[SsEe]\d", row[-1]):
                 elements = self._sets["ELSET"].members(row[0], in_assembly)
-                self._sides.append((name, elements, int(row[-1][1]) - 1))
+                self._sides.append((name, in_assembly, elements, int(row[-1][1]) - 1))
             else:
                 self._unread[name] = (
                     f"in {self._path} some of its elements have no side: give each one, as S1"

@@ -2,7 +2,7 @@
 
 A reader gives a function for each step, so that only those that are needed are read. Where a
 format lists later values on the same nodes, as gmsh does, they are arrays of one step, with the
-names "u", "u 1", "u 2" and so on.
+names "u", "u (step 1)", "u (step 2)" and so on.
 """
 
 import re
@@ -18,13 +18,13 @@ type Step = Callable[[], Elements | Raster]
 
 def add_step(arrays: dict[str, np.ndarray], name: str, values: np.ndarray) -> None:
     """Add an array without replacing its earlier values."""
-    arrays[f"{name} {len(arrays)}" if name in arrays else name] = values
+    arrays[f"{name} (step {len(arrays)})" if name in arrays else name] = values
 
 
 def latest(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Return each array's last values, under its own name."""
     found: dict[str, np.ndarray] = {}
     for label, values in arrays.items():
-        stem = re.sub(r" \d+$", "", label)
+        stem = re.sub(r" \(step \d+\)$", "", label)
         found[stem if stem in found else label] = values
     return found

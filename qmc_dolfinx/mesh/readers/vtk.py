@@ -23,7 +23,7 @@ from qmc_dolfinx.mesh.elements import Elements, joined
 from qmc_dolfinx.mesh.raster import Raster
 from qmc_dolfinx.mesh.readers.complaints import companion, damaged
 from qmc_dolfinx.mesh.readers.steps import Step, add_step
-from qmc_dolfinx.mesh.readers.vtk_cells import as_elements, from_data_set
+from qmc_dolfinx.mesh.readers.vtk_cells import as_elements, from_data_set, update_ghosts
 from qmc_dolfinx.support.errors import InputError
 
 _DATA_SETS = ("UnstructuredGrid", "PolyData", "ImageData", "RectilinearGrid", "StructuredGrid")
@@ -240,6 +240,7 @@ def _assembled(parts: list[_Part]) -> Elements | Raster:
                 block.name = part.name
             _add_piece(pieces, mesh)
     whole = joined(pieces)
+    update_ghosts(whole)
     whole.patches = {name: joined(own) for name, own in patches.items() if name}
     whole.empty_groups |= unread  # a missing patch is an error only if the user names it
     return whole

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
 from qmc_dolfinx.mesh.elements import CORNERS, CellBlock, Elements, is_tags
-from qmc_dolfinx.mesh.raster import Raster, structured_cells
+from qmc_dolfinx.mesh.raster import DUPLICATE, Raster, structured_cells
 from qmc_dolfinx.mesh.readers.complaints import damaged
 from qmc_dolfinx.support.arrays import Integers
 from qmc_dolfinx.support.errors import InputError
@@ -42,6 +43,8 @@ _BOOKKEEPING = ("vtkghost", "vtkoriginal", "vtkprocess")
 # The bits of vtkGhostType that hide a cell or a point. Bit 8 marks a cell that was refined.
 _HIDDEN_CELL = 32 | 8
 _HIDDEN_POINT = 2
+# A ghost and its owner have the same coordinates, but for the order in which a centre is summed.
+_SAME_PLACE = 1e-9
 
 
 def from_data_set(path: Path, data: Any) -> Elements | Raster:
@@ -70,6 +73,7 @@ def from_data_set(path: Path, data: Any) -> Elements | Raster:
 def as_elements(content: Elements | Raster) -> Elements:
     """Return the cells with their integer arrays as tags, and without those that the file hides."""
     mesh = content.as_elements() if isinstance(content, Raster) else content
+    update_ghosts(mesh)
     hidden_points = (
         mesh.point_data.get("vtkGhostType", np.zeros(0, int)).astype(int) & _HIDDEN_POINT
     )
@@ -88,6 +92,36 @@ def as_elements(content: Elements | Raster) -> Elements:
             if is_tags(values) and not name.lower().startswith(_BOOKKEEPING)
         }
     return mesh
+
+
+def update_ghosts(mesh: Elements) -> None:
+    """Give each ghost cell or point its owner's values, which its writer may not have sent."""
+    _from_owners(mesh.points, mesh.point_data)
+    blocks = [block for block in mesh.blocks if block.dimension == mesh.dimension]
+    if not any("vtkGhostType" in block.data for block in blocks):
+        return
+    for block in blocks:  # a piece without ghosts need not have the array
+        block.data.setdefault("vtkGhostType", np.zeros(len(block.nodes), np.uint8))
+    names = [name for name in blocks[0].data if all(name in block.data for block in blocks)]
+    arrays = {name: np.concatenate([block.data[name] for block in blocks]) for name in names}
+    centres = [mesh.points[block.nodes].mean(axis=1, dtype=float) for block in blocks]
+    _from_owners(np.vstack(centres), arrays)
+    ends = np.cumsum([len(block.nodes) for block in blocks])
+    for name, values in arrays.items():
+        for block, own in zip(blocks, np.split(values, ends[:-1]), strict=True):
+            block.data[name][...] = own  # in place, since its tags share the array
+
+
+def _from_owners(places: np.ndarray, arrays: dict[str, np.ndarray]) -> None:
+    is_ghost = arrays.get("vtkGhostType", np.zeros(0)).ravel().astype(int) & DUPLICATE > 0
+    if not is_ghost.any() or is_ghost.all():
+        return
+    owners = np.flatnonzero(~is_ghost)
+    gaps, nearest = KDTree(places[owners]).query(places[is_ghost])
+    has_owner = gaps <= _SAME_PLACE * np.ptp(places, axis=0).max()
+    for name, values in arrays.items():
+        if not name.lower().startswith(_BOOKKEEPING) and len(values) == len(places):
+            values[np.flatnonzero(is_ghost)[has_owner]] = values[owners[nearest[has_owner]]]
 
 
 def _arrays(attributes: Any, count: int, path: Path) -> dict[str, np.ndarray]:
