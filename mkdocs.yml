@@ -39,6 +39,7 @@ nav:
       - checks.md
       - adaptivity.md
       - data.md
+      - tables.md
       - meshes.md
       - clusters.md
   - Look up: [reference.md, python.md, api.md, result-file.md]

@@ -27,7 +27,7 @@ RUN apt-get update \
     && apt-get install --yes --no-install-recommends gcc libc6-dev libexpat1 tini \
     && rm -rf /var/lib/apt/lists/*
 COPY pyproject.toml constraints.txt docker/requirements.py /opt/stack/
-RUN python3 /opt/stack/requirements.py binary geotiff > /opt/stack/requirements.txt \
+RUN python3 /opt/stack/requirements.py binary geotiff xlsx > /opt/stack/requirements.txt \
     && python3 -m pip install --no-cache-dir --constraint /opt/stack/constraints.txt \
         --requirement /opt/stack/requirements.txt
 # Any user id may write here, so that `--user` can match the owner of the mounted folder.

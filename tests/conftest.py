@@ -13,6 +13,7 @@ from hypothesis import settings
 from qmc_dolfinx.cli.main import main
 from qmc_dolfinx.sampling.options import Sampling
 from qmc_dolfinx.solvers.sparse import Solver
+from qmc_dolfinx.support.files import remarks_on_files
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -23,6 +24,11 @@ def _mesh_check_only_where_asked(request, monkeypatch):
     """The check takes a second or two, and most tests are about something else."""
     if not request.node.get_closest_marker("mesh_check"):
         monkeypatch.setitem(Sampling.__init__.__kwdefaults__, "mesh_check", False)
+
+
+@pytest.fixture(autouse=True)
+def _no_remarks_on_other_tests_files():
+    remarks_on_files()
 
 
 @pytest.fixture

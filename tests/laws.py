@@ -39,7 +39,7 @@ def statements_agree(seed):
     statements = {
         "other units": Statement(length=328.0, time=86400.0, u=1e-3),
         "a shifted domain": Statement(origin=(4096.0, -512.0, 16.0)),
-        "other words": Statement(is_reworded=True),
+        "other words": Statement(is_reworded=True, has_tables=True),
     }
     if drawn(seed).field == "none":  # or else the same y would be another field
         statements["a turned domain"] = Statement(is_turned=True)
@@ -73,7 +73,7 @@ def a_vague_observation_changes_nothing(seed):
     if drawn(seed).end and seed % 4:  # the search takes long in time
         return
     own = plain_run(seed)
-    model = model_of(seed, Statement(has_vague_observation=True))[1]
+    model = model_of(seed, Statement(has_vague_observation=True, has_tables=not drawn(seed).end))[1]
     other = qmc.estimate(model, mesh_check=False, **PLAIN)
     reach = (np.diff(own.interval) + np.diff(other.interval))[:, 0]
     if not other.converged:
@@ -120,7 +120,7 @@ def _chances(result):
 def _maximum_principle(seed, result, slack):
     study = drawn(seed)
     # The mean of the highest value that the data give, where nothing else raises u
-    highest = np.inf if study.source or study.is_observed else 1.14
+    highest = np.inf if study.source or study.is_observed or study.has_non_detect else 1.14
     for (kind, time), mean, own in zip(study.functionals, result.mean, slack, strict=False):
         is_value = kind in ("point", "outlet", "highest") and time in (None, "early", "peak")
         if is_value and not -own <= mean <= highest + own:

@@ -21,11 +21,14 @@ class Known:
 
 
 def model_of(function, dimension, values, std, threshold=None, log=False):
-    """`function` gives the quantity of interest, and then what is measured."""
+    """`function` gives the quantity of interest, and then what is measured.
+
+    A value may be a limit, as ("below", 0.5).
+    """
     names = ["G", *(f"m{i}" for i in range(len(values)))]
     observations = [
-        Observation(name, value=value, std=std, log=log)
-        for name, value in zip(names[1:], values, strict=True)
+        Observation(name, std=std, log=log, **dict([outcome]))
+        for name, outcome in zip(names[1:], map(_outcome, values), strict=True)
     ]
     exceed = {} if threshold is None else {"G": [threshold]}
     return FunctionModel(
@@ -33,11 +36,17 @@ def model_of(function, dimension, values, std, threshold=None, log=False):
     )
 
 
+def _outcome(value):
+    return value if isinstance(value, tuple) else ("value", value)
+
+
 def by_quadrature(function, dimension, values, std, threshold, side=1500, log=False):
     y = (np.indices([side] * dimension).reshape(dimension, -1).T + 0.5) / side - 0.5
     found = function(y)
-    law = stats.lognorm(std, scale=found[:, 1:]) if log else stats.norm(found[:, 1:], std)
-    weights = law.pdf(values).prod(axis=1)
+    weights = np.ones(len(y))
+    for exact, (key, value) in zip(found.T[1:], map(_outcome, values), strict=True):
+        law = stats.lognorm(std, scale=exact) if log else stats.norm(exact, std)
+        weights *= {"value": law.pdf, "below": law.cdf, "above": law.sf}[key](value)
     mean = np.average(found[:, 0], weights=weights)
     deviation = np.sqrt(np.average((found[:, 0] - mean) ** 2, weights=weights))
     probability = np.average(found[:, 0] > threshold, weights=weights)
@@ -84,6 +93,38 @@ def bounded():
         return np.column_stack([y[:, 0], (1 + y[:, 0]) * (1 + 0.3 * y[:, 1])])
 
     return by_quadrature(function, 2, [1.65], 0.04, 0.45, log=True)
+
+
+def cut_off():
+    """One sharp limit leaves a part of the prior, with an edge that no Gaussian has."""
+
+    def function(y):
+        z = ndtri(y + 0.5)
+        return np.column_stack([np.exp(0.5 * z[:, 0]), z[:, 0] + 0.5 * z[:, 1]])
+
+    return by_quadrature(function, 2, [("below", -0.7)], 0.02, 0.8)
+
+
+def mostly_non_detects():
+    """A plume of unknown width and strength is seen at one well, and missed at five."""
+
+    def function(y):
+        z = ndtri(y + 0.5)
+        strength, width = 20 * np.exp(0.8 * z[:, :1]), np.exp(0.4 * z[:, 1:])
+        wells = np.array([1.6, 0.5, 2.2, 2.6, 3.0, 3.5, 5.0])
+        return strength * np.exp(-np.minimum((wells / width) ** 2, 600))
+
+    return by_quadrature(function, 2, [14, *[("below", 0.5)] * 5], 0.2, 1.5, side=700, log=True)
+
+
+def between_limits():
+    """A value is above one limit and below another, and a third limit says nothing."""
+
+    def function(y):
+        z = ndtri(y + 0.5)
+        return np.column_stack([z[:, 0] ** 2 + 2 * y[:, 1], z[:, 0], z[:, 0], z[:, 1]])
+
+    return by_quadrature(function, 2, [("above", 0.8), ("below", 1.3), ("below", 9)], 0.05, 1.5)
 
 
 def two_modes():

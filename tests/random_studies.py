@@ -4,7 +4,9 @@ A study is drawn once, without units: its length, its speed and its u are all ab
 then says how to write it down, so that one study can be stated in many ways.
 """
 
+import tempfile
 from dataclasses import dataclass
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -23,6 +25,7 @@ class Statement:
     inlet: float = 1.0  # factors on the data at the boundary and at t = 0, and on those inside
     inside: float = 1.0
     has_vague_observation: bool = False
+    has_tables: bool = False  # observations and a pulse are read from files
 
 
 def drawn(seed):
@@ -80,6 +83,7 @@ def drawn(seed):
     s.is_observed = chance(0.15) and bool(s.uncertain) and not s.end
     s.engine = pick("direct", "direct", "auto")
     s.has_walls = chance(0.5) and s.flow == "stream"
+    s.has_non_detect = chance(0.6 if s.is_observed else 0.1) and bool(s.uncertain) and not s.end
     return s
 
 
@@ -98,6 +102,7 @@ class Stated:
             jump = "(3 if fail > 1.5 else 1)" if how.is_reworded else "(1 + 2 * (fail > 1.5))"
             self.load += f" * {jump}"
         self.units = []
+        self._folder = tempfile.TemporaryDirectory()
         self.is_linear = []
         keys = {"field": self._field(), "functionals": self._functionals()}
         keys |= self._equation() | self._sources() | self._flow()
@@ -214,6 +219,10 @@ class Stated:
         s, how = self.s, self.how
         profile = f"(0.6 + 0.4 * cos(pi * {self._x(1)}))"
         value = f"{how.inlet} * {self.load} * {self._while_on()} * {profile}"
+        if how.has_tables and s.pulse and "stop" not in s.uncertain:
+            series = self._saved("pulse.csv", [["days", "on"], [0, 1], [s.pulse * how.time, 0]])
+            scale = f"{how.inlet} * {self.load} * {profile}"
+            value = {"series": series, "step": True, "scale": scale}
         transfer = {"transfer": s.transfer * how.length / how.time} if s.transfer else {}
         return [qmc.Boundary("all", flux=0), qmc.Boundary(self.inlet, value=value, **transfer)]
 
@@ -255,9 +264,18 @@ class Stated:
     def _observations(self):
         how = self.how
         point = self._point([0.3, 0.45, 0.5])
-        observations = []
-        if self.s.is_observed:
-            observations.append(qmc.Observation(point=point, value=0.6 * how.u, std=0.15 * how.u))
-        if how.has_vague_observation:
-            observations.append(qmc.Observation(point=point, value=how.u, std=1e9 * how.u))
-        return observations
+        rows = [(point, "value", 0.6 * how.u, 0.15 * how.u)] * self.s.is_observed
+        rows += [(point, "value", how.u, 1e9 * how.u)] * how.has_vague_observation
+        if self.s.has_non_detect:
+            rows.append((self._point([0.8, 0.8, 0.5]), "below", 0.6 * how.u, 0.1 * how.u))
+        if not (rows and how.has_tables):
+            return [qmc.Observation(point=p, std=std, **{key: v}) for p, key, v, std in rows]
+        cells = [[*p, "<" * (key == "below") + repr(v), std] for p, key, v, std in rows]
+        header = [*"xyz"[: self.d], "result", "std"]
+        return [qmc.Observation(file=self._saved("wells.csv", [header, *cells]))]
+
+    def _saved(self, name, rows):
+        """Writes a table as a German spreadsheet does."""
+        path = Path(self._folder.name, name)
+        path.write_text("\n".join(";".join(map(str, row)) for row in rows).replace(".", ","))
+        return path

@@ -50,10 +50,10 @@ def _check(arguments: Namespace) -> None:
     for remark in remarks:
         logging.getLogger("qmc_dolfinx").warning(remark)
     rows = [[name, f"{value:.6g}", ""] for name, value in values.items()]
-    for row, value in zip(
-        rows[len(model.names) :], observed.data.values if observed else (), strict=False
-    ):
-        row[2] = f"{value:.6g}"
+    if observed:
+        measured = zip(observed.data.values, observed.data.sides, strict=True)
+        for row, (value, side) in zip(rows[len(model.names) :], measured, strict=True):
+            row[2] = f"{('', '> ', '< ')[side]}{value:.6g}"
     own = f"{arguments.study} " if arguments.study else ""
     parts: list[Section] = [
         f"The mesh has {model.size.cells:,} cells. Its named boundaries are: "

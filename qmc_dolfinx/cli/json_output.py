@@ -42,7 +42,10 @@ def result_content(result: Result) -> dict[str, Any]:
             keys.append("mesh_check")
         content["posterior"] = {key: v for key, v in vars(posterior).items() if key != "field"} | {
             "parameters": [{key: getattr(p, key) for key in keys} for p in posterior.parameters],
-            "observations": list(map(vars, posterior.observations)),
+            "observations": [
+                {key: value for key, value in vars(each).items() if value is not None}
+                for each in posterior.observations
+            ],
         }
     optional = {
         "stop_reason": result.stop_reason,

@@ -46,7 +46,7 @@ def execute(arguments: Namespace) -> int:
                 write_solutions(arguments.output, model, draw)
             named = dict(zip(model.on_mesh.inputs.names, draw.values.values(), strict=True))
             if arguments.json:
-                content = {"functionals": model.names, "values": values}
+                content = {"functionals": model.names, "values": values, "remarks": remarks}
                 print_json(content | ({"parameters": named} if named else {}))
             else:
                 table = np.column_stack([*named.values(), values]).tolist()

@@ -17,6 +17,7 @@ from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, quoted
 from qmc_dolfinx.support.values import choice
+from qmc_dolfinx.tables.keys import TABLE_KEYS, TableKeys
 
 if TYPE_CHECKING:
     from qmc_dolfinx.file_data.array import FileArray, IsSharp, Probes
@@ -27,7 +28,9 @@ _CROWDED = 12  # probes in one of the mesh's cells, above which quadrature may m
 class DataFile:
     """An array in a file, for the setting `key`. It is read when it is first needed."""
 
-    def __init__(self, key: str, file: Any, array: Any = None, fill: Any = None) -> None:
+    def __init__(
+        self, key: str, file: Any, array: Any = None, fill: Any = None, **of_table: Any
+    ) -> None:
         if not isinstance(file, str | os.PathLike):
             raise InputError("file must be a file's path in quotes", key)
         if isinstance(array, bool) or not isinstance(array, str | int | None):
@@ -36,18 +39,16 @@ class DataFile:
         self.path = Path(file)
         self.name = None if array is None else str(array).strip()
         self.fill = None if fill is None else choice("fill", fill, ("nearest",))
+        self.keys = TableKeys.of(of_table, ("x", "y", "z", "value"))
         self._arrays: dict[int, FileArray] = {}
 
     @classmethod
     def inline(cls, key: str, table: Mapping[str, Any]) -> "DataFile":
-        """Read `{ file = ..., array = ...
-
-        }` in place of an expression. `name` means `array` too.
-        """
+        """Read `{ file = ..., array = ... }` in place of an expression. `name` is `array` too."""
         given = {str(name).strip().lower(): value for name, value in table.items()}
         if "name" in given and "array" not in given:
             given["array"] = given.pop("name")
-        if "file" not in given or given.keys() - {"file", "array", "fill"}:
+        if "file" not in given or given.keys() - {"file", "array", "fill", *TABLE_KEYS}:
             raise InputError(
                 f'to read {key} from a file, write {{ file = "flow.vtu", array = "U" }}', key
             )
@@ -59,7 +60,7 @@ class DataFile:
 
         if dimension not in self._arrays:
             try:
-                self._arrays[dimension] = read_array(self.path, self.name, dimension)
+                self._arrays[dimension] = read_array(self.path, self.name, dimension, self.keys)
             except InputError as error:
                 raise InputError(str(error), self.key) from None
         return self._arrays[dimension]

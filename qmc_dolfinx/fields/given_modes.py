@@ -16,7 +16,7 @@ from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.mesh.readers.steps import add_step
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.tables import read_table
+from qmc_dolfinx.tables.matrix import read_matrix
 
 
 class CoefficientModes(Expansion):
@@ -58,7 +58,7 @@ class NodalModes(Expansion):
     """Modes that are piecewise linear on the user's mesh, from a table (nodes, modes) or a file."""
 
     def __init__(self, domain: Domain, source: Any) -> None:
-        table, places = _read(source)
+        table, places, self.remarks = _read(source)
         if table.ndim != 2 or len(table) != domain.node_count or not np.isfinite(table).all():
             raise InputError(
                 f"modes must be finite, with a row for each of the mesh's {domain.node_count} "
@@ -82,18 +82,19 @@ class NodalModes(Expansion):
         return self._domain.interpolate(self._values[:count], lagrange.nodes)
 
 
-def _read(source: Any) -> tuple[Floats, Floats | None]:
-    """Return the table (nodes, modes), and the nodes' coordinates if the file has them.
+def _read(source: Any) -> tuple[Floats, Floats | None, list[str]]:
+    """Return the table (nodes, modes), the nodes' coordinates if the file has them, and remarks.
 
     In a mesh file each real array on the points is a mode, in the natural order of their names.
     """
     if isinstance(source, np.ndarray):
-        return source.astype(float), None
+        return source.astype(float), None, []
     path = Path(source)
     from qmc_dolfinx.mesh.readers.formats import cells_of, is_mesh_file, read_steps  # slow to load
 
     if not is_mesh_file(path):
-        return read_table(path, "file of modes")[0], None
+        matrix = read_matrix(path, "file of modes")
+        return matrix.values, None, matrix.remarks
     mesh, *later = (cells_of(step()) for step in read_steps(path, "file of modes"))
     for step in later:
         if not np.array_equal(step.points, mesh.points):
@@ -106,4 +107,4 @@ def _read(source: Any) -> tuple[Floats, Floats | None]:
     if not names:
         raise InputError(f"{path} has no real point data: store each mode as one array", "modes")
     names.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(12), name))
-    return np.column_stack([mesh.point_data[name] for name in names]).astype(float), mesh.points
+    return np.column_stack([mesh.point_data[name] for name in names]).astype(float), mesh.points, []

@@ -323,6 +323,11 @@ class RandomField:
             self._expansion = share(self._expand) if share and not self.is_whole else self._expand()
         return self._expansion
 
+    def remarks(self) -> list[str]:
+        """Return what was taken from a table of modes."""
+        given = self.expansion() if self.keys["kind"] == "file" else None
+        return given.remarks if isinstance(given, NodalModes) else []
+
     def with_fineness(self, fineness: int) -> "RandomField":
         return RandomField(self._field, self._domain, self._measured, self._asked, fineness)
 

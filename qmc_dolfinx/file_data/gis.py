@@ -2,7 +2,9 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -14,6 +16,11 @@ from qmc_dolfinx.support.files import read_text
 _MAX_BYTES = 2 << 30
 _MOST_VALUES = 1 << 29  # of a compressed raster, which then takes 2 to 4 GB
 _HEADER_LINE = re.compile(r"\s*(?!nan|inf)([a-z_]+)[ \t=:]+(\S+)[ \t]*\n", re.IGNORECASE)
+
+
+# Lines of words after the values, as some programs add. It is sought in so many last characters.
+_FOOTER = re.compile(r"\n\s*(?!nan|inf)[a-z#]", re.IGNORECASE)
+_LONGEST_FOOTER = 4096
 
 
 def read_esri(path: Path) -> Raster:
@@ -33,15 +40,34 @@ def read_esri(path: Path) -> Raster:
             start = line.end()
         counts = int(header["ncols"]), int(header["nrows"])
         lines = [_esri_line(header, axis, count) for axis, count in zip("xy", counts, strict=True)]
-        values = np.fromstring(text[start:], sep=" ")
+        footer = _FOOTER.search(text, max(start, len(text) - _LONGEST_FOOTER))
+        values = np.fromstring(text[start : footer.start() if footer else None], sep=" ")
     except KeyError as error:
         raise InputError(f"the header of {path} lacks {error.args[0]}: add that line") from None
     except ValueError:
         raise damaged(path, "it has text where a number should be") from None
     if len(values) != np.prod(counts):
         raise damaged(path, f"it has {len(values):,} values for {counts[0]} × {counts[1]} cells")
-    values[values == header.get("nodata_value")] = np.nan
+    # GDAL writes the code in double precision, and a float32 band's cells in single.
+    with np.errstate(over="ignore"):
+        values[values.astype(np.float32) == np.float32(header.get("nodata_value", np.nan))] = np.nan
+    scale, offset = _scale_beside(path)
+    if (scale, offset) != (1, 0):
+        values = values * scale + offset
     return Raster([lines[0], lines[1][::-1], np.zeros(1)], cell_data={"1": values})
+
+
+def _scale_beside(path: Path) -> tuple[float, float]:
+    """Return the scale and the offset that GDAL keeps beside a grid, whose format has none."""
+    sidecar = path.with_name(f"{path.name}.aux.xml")
+    if not sidecar.is_file():
+        return 1.0, 0.0
+    try:
+        root = ElementTree.fromstring(read_text(sidecar, "raster's metadata", 1 << 24))
+        band = "PAMRasterBand/"
+        return float(root.findtext(band + "Scale", "1")), float(root.findtext(band + "Offset", "0"))
+    except (ElementTree.ParseError, ValueError) as error:
+        raise damaged(sidecar, str(error)) from None
 
 
 def _esri_line(header: dict[str, float], axis: str, count: int) -> np.ndarray:
@@ -52,8 +78,11 @@ def _esri_line(header: dict[str, float], axis: str, count: int) -> np.ndarray:
     return header[f"{axis}llcorner"] + size * np.arange(count + 1)
 
 
-def read_geotiff(path: Path) -> Raster:
-    """Read a GeoTIFF. Each band is an array, named by its description or else by its number."""
+def read_geotiff(path: Path, wanted: str | None) -> Raster:
+    """Read a GeoTIFF. Each band is an array, named by its description or else by its number.
+
+    If the `wanted` array is a band's number, from 1, that band has it as its name.
+    """
     try:
         import rasterio
     except ImportError:
@@ -81,18 +110,38 @@ def read_geotiff(path: Path) -> Raster:
                 origin=np.array([x, y, 0.0]),
                 axes=np.array([[x_step, x_skew, 0], [y_skew, y_step, 0], [0, 0, 1.0]]),
             )
-            for i, name in enumerate(file.descriptions):
-                if file.colorinterp[i].name == "alpha":
-                    continue
+            alphas = [i for i, kind in enumerate(file.colorinterp) if kind.name == "alpha"]
+            # GDAL itself takes an alpha band for a mask only if it has unsigned integers.
+            is_clear = np.any([file.read(i + 1).ravel() == 0 for i in alphas], axis=0)
+            names = _band_names(path, file.descriptions, wanted)
+            for i in (i for i in range(file.count) if i not in alphas):
                 band = file.read(i + 1, masked=True)
                 values = band.astype(np.result_type(band.dtype, np.float32)).filled(np.nan).ravel()
                 if (file.scales[i], file.offsets[i]) != (1, 0):
                     values = values.astype(float) * file.scales[i] + file.offsets[i]
-                is_unique = name and file.descriptions.count(name) == 1
-                raster.cell_data[name if is_unique else str(i + 1)] = values
+                values[is_clear] = np.nan
+                raster.cell_data[names[i]] = values
     except rasterio.errors.RasterioError as error:
         raise damaged(path, str(error)) from None
     return raster
+
+
+def _band_names(path: Path, descriptions: Sequence[str | None], wanted: str | None) -> list[str]:
+    names = [
+        name if name and descriptions.count(name) == 1 else str(number)
+        for number, name in enumerate(descriptions, 1)
+    ]
+    numbered = [f"band {number}" for number in range(1, len(names) + 1)]
+    if wanted and wanted not in names and wanted.lower() in numbered:
+        return numbered
+    if wanted is None or wanted not in map(str, range(1, len(names) + 1)):
+        return names
+    if wanted in names and names[int(wanted) - 1] != wanted:
+        raise InputError(
+            f"in {path}, {wanted} is the number of one band and the description of band "
+            f'{names.index(wanted) + 1}: write array = "band {wanted}", or with that other number'
+        )
+    return [wanted if str(number) == wanted else name for number, name in enumerate(names, 1)]
 
 
 def _in_degrees(path: Path) -> InputError:

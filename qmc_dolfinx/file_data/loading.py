@@ -14,37 +14,52 @@ from qmc_dolfinx.file_data.point_table import PointTable
 from qmc_dolfinx.file_data.scattered import Scattered
 from qmc_dolfinx.mesh.checks import check_numbers, plane_axes, plane_remark
 from qmc_dolfinx.mesh.elements import Elements
-from qmc_dolfinx.mesh.raster import Raster
+from qmc_dolfinx.mesh.raster import Raster, hidden_points
 from qmc_dolfinx.mesh.readers.formats import MAX_BYTES, read_steps
 from qmc_dolfinx.mesh.readers.steps import Step, latest
 from qmc_dolfinx.support.arrays import Floats, in_space
 from qmc_dolfinx.support.errors import InputError, quoted
 from qmc_dolfinx.support.files import check_readable
+from qmc_dolfinx.tables.keys import TableKeys
+from qmc_dolfinx.tables.layout import without_unit
+from qmc_dolfinx.tables.sheets import OTHER_SUFFIXES, SUFFIXES
 
 _WHAT = "file of data"
-_TABLES = (".csv", ".tsv", ".txt", ".xyz", ".dat", ".tab")
+_TABLES = (".csv", ".tsv", ".txt", ".xyz", ".dat", ".tab", ".gslib", ".eas", ".out", *SUFFIXES)
 _NOT_READ = {
-    (".xlsx", ".xls", ".ods"): "a spreadsheet: save it as CSV",
+    OTHER_SUFFIXES: "a spreadsheet that is not read: save it as .xlsx or CSV",
     (".shp", ".gpkg", ".geojson"): "a file of shapes: rasterise it, or export its points as CSV",
     (".nc", ".img", ".adf", ".grd"): "a raster that is not read: convert it to GeoTIFF",
     (".npy", ".npz"): "a matrix that does not say where it lies: save it as an ESRI ASCII grid",
 }
 
 
-def read_array(path: Path, name: str | None, dimension: int) -> FileArray:
+def read_array(
+    path: Path, name: str | None, dimension: int, keys: TableKeys | None = None
+) -> FileArray:
     """Return the array from the last step that has it. Without a name, it must be the only one."""
     if path.suffix.lower() not in (".foam", ".bp"):  # a case's marker is empty, and this a folder
         check_readable(path, _WHAT, MAX_BYTES)
     head = _head_of(path)
-    if head.startswith(("II*", "MM*", "II+", "MM+")):
-        return _in_steps(path, [lambda: read_geotiff(path)], name, dimension)
-    if re.search(r"(?im)^\W*ncols\b", head):
-        return _in_steps(path, [lambda: read_esri(path)], name, dimension)
-    if path.suffix.lower() in _TABLES and not re.search(r"(?im)^\s*(ZONE\b|\$Mesh|# vtk)", head):
-        table = PointTable(path, dimension)
-        if (found := _chosen(name, table.names)) is None:
+    keys = keys or TableKeys()
+    is_geotiff = head.startswith(("II*", "MM*", "II+", "MM+"))
+    is_esri = re.search(r"(?im)^\W*ncols\b", head)
+    is_other = is_geotiff or is_esri or re.search(r"(?im)^\s*(ZONE\b|\$Mesh|# vtk)", head)
+    if path.suffix.lower() in _TABLES and not is_other:
+        table = PointTable(path, keys, name, dimension)
+        if (
+            found := _chosen(name and without_unit(name), table.names) or _chosen(name, table.names)
+        ) is None:
             raise _unknown_array(path, name, table.names)
-        return _at_points(path, found, table.points, table.values(found), dimension)
+        array = _at_points(path, found, *table.values(found), dimension)
+        array.remarks.insert(0, table.remark())
+        return array
+    for key in keys.as_typed():
+        raise InputError(f"{path} is not a table, so it takes no {key}: remove that")
+    if is_geotiff:
+        return _in_steps(path, [lambda: read_geotiff(path, name)], name, dimension)
+    if is_esri:
+        return _in_steps(path, [lambda: read_esri(path)], name, dimension)
     for suffixes, advice in _NOT_READ.items():
         if path.suffix.lower() in suffixes:
             raise InputError(f"{path} is {advice}")
@@ -106,6 +121,9 @@ def _on_elements(path: Path, mesh: Elements, name: str, dimension: int) -> FileA
     """Return an array of a mesh: on its cells, or at points if it has no cells that fill space."""
     check_numbers(path, mesh)
     at_nodes = mesh.point_data.get(name)
+    if at_nodes is not None and (is_hidden := hidden_points(mesh.point_data, len(at_nodes))).any():
+        at_nodes = at_nodes.astype(float)
+        at_nodes[is_hidden] = np.nan
     if mesh.dimension >= dimension:
         return OnCells(path, mesh, name, at_nodes, dimension)
     if mesh.dimension == 2:

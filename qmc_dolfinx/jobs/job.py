@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_limits
 from qmc_dolfinx.estimators.request import Request, remarks_on
 from qmc_dolfinx.jobs.agreement import check_agreement
 from qmc_dolfinx.jobs.progress import Progress
+from qmc_dolfinx.lattice.points import streams_fingerprint
 from qmc_dolfinx.models.base import Model
 from qmc_dolfinx.models.hierarchy import SMALLER, MeshModel, with_mesh
 from qmc_dolfinx.mpi.dispatch import Supervisor
@@ -33,7 +34,7 @@ from qmc_dolfinx.sampling.ledger import Ledger
 from qmc_dolfinx.sampling.options import Sampling
 from qmc_dolfinx.sampling.sampler import Stopped
 from qmc_dolfinx.sampling.stale import StaleWork
-from qmc_dolfinx.storage.checkpoint import REMEDY, Store
+from qmc_dolfinx.storage.checkpoint import REMEDY, STREAMS, Store
 from qmc_dolfinx.storage.companions import write_companions
 from qmc_dolfinx.storage.sample_file import check_sample_output, write_samples
 from qmc_dolfinx.support.errors import InputError, RunError, suggestion
@@ -308,7 +309,7 @@ class Job(Supervisor):
             self._request.result_so_far(stop_reason),
             output=self._options.output,
             settings=self._settings,
-            versions=library_versions(),
+            versions=library_versions() | {STREAMS: streams_fingerprint()},
         )
         if self._store:
             result = self._store.write(result, new_work=self._unsaved)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from qmc_dolfinx.models.base import Model, Share
 from qmc_dolfinx.models.observed import Measurements, Observed
-from qmc_dolfinx.records.observations import PLACE_KEYS, Observation, single_observations
+from qmc_dolfinx.records.observations import OUTCOMES, PLACE_KEYS, Observation, single_observations
 from qmc_dolfinx.records.questions import Questions, as_levels, as_thresholds
 from qmc_dolfinx.support.arrays import Floats, fingerprint, rounded_fingerprint
 from qmc_dolfinx.support.errors import InputError, quoted, suggestion
@@ -111,7 +111,11 @@ class FunctionModel(Model):
         if self._importance is not None:
             settings["importance"] = fingerprint(self._importance)
         measured = [
-            {key: getattr(each, key) for key in ("name", "value", "std", "log")}
+            {
+                key: value
+                for key in ("name", *OUTCOMES, "std", "log")
+                if (value := vars(each)[key]) is not None
+            }
             for each in self._observations
         ]
         return {"function": settings} | ({"observation": measured} if measured else {})
@@ -149,8 +153,8 @@ def _checked_observations(given: Sequence[Observation]) -> tuple[Observation, ..
             getattr(each, key) is not None for key in (*PLACE_KEYS, "file")
         ):
             raise InputError(
-                "an observation of a function has only the name of one of its values, a value, a "
-                "std, and perhaps log"
+                "an observation of a function has only the name of one of its values, a value or a "
+                "limit, a std, and perhaps log"
             )
     return tuple(given)
 

@@ -9,7 +9,7 @@ from copy import copy
 from typing import TYPE_CHECKING, Protocol, Self, runtime_checkable
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import erfcx, log_ndtr, ndtr, ndtri
 
 from qmc_dolfinx.records.observations import Observation
 from qmc_dolfinx.support.arrays import Floats, Integers
@@ -23,7 +23,7 @@ STEP = 1e-3
 _EDGE = 2.0**-53
 # Below the logarithm's value at so many deviations, a straight line stands for it. So a prediction
 # of 0 is very unlikely and still has a slope.
-_FARTHEST = 12.0
+FARTHEST = 12.0
 
 
 def scores_of(y: Floats) -> Floats:
@@ -34,22 +34,55 @@ def inputs_of(z: Floats) -> Floats:
     return np.asarray(ndtr(z) - 0.5)
 
 
+def hazard(x: Floats) -> Floats:
+    """Return φ(x) / Φ(x), by the scaled complementary error function, which does not cancel."""
+    return np.asarray(np.sqrt(2 / np.pi) / erfcx(-x / np.sqrt(2)))
+
+
 class Measurements:
-    """The measured values and their errors. Arrays have an entry for each of the m of them."""
+    """The measured values and their errors. Arrays have an entry for each of the m of them.
+
+    The likelihood is exp(−|r|²/2) for the `residuals` r. That holds for a limit too, whose
+    likelihood is the chance Φ of a measurement on its side: its residual is √(−2 log Φ).
+    """
 
     def __init__(self, observations: Sequence[Observation]) -> None:
         self.names = [str(each.name) for each in observations]
-        self.values = np.array([each.value for each in observations])
+        # −1 where the measurement was below its value, 1 where above, and 0 where at it
+        self.sides = np.array([(o.above is not None) - (o.below is not None) for o in observations])
+        outcomes = [(each.value, each.above, each.below) for each in observations]
+        self.values = np.array([own[side] for own, side in zip(outcomes, self.sides, strict=True)])
+        self.is_limit = self.sides != 0
         self.stds = np.array([each.std for each in observations])
         self.is_log = np.array([each.log for each in observations])
-        self._floors = np.where(self.is_log, self.values * np.exp(-_FARTHEST * self.stds), 1.0)
+        self._floors = np.where(self.is_log, self.values * np.exp(-FARTHEST * self.stds), 1.0)
         self._floors = np.maximum(self._floors, 1e-9 * np.abs(self.values))
         # The logarithm of the density of the measurements where all residuals are 0
-        widths = self.stds * np.where(self.is_log, self.values, 1.0)
-        self.log_peak = -float(np.log(np.sqrt(2 * np.pi) * widths).sum())
+        widths = self.widths()
+        self.log_peak = -float(np.log(np.sqrt(2 * np.pi) * widths[~self.is_limit]).sum())
 
     def residuals(self, predicted: Floats) -> Floats:
-        """Return how many deviations the predictions (…, m) lie above the measurements."""
+        """Return the residuals of the predictions (…, m)."""
+        gaps = self.gaps(predicted)
+        if not self.is_limit.any():
+            return gaps
+        return np.where(self.is_limit, np.sqrt(-2 * log_ndtr(self.sides * gaps)), gaps)
+
+    def slopes(self, predicted: Floats) -> Floats:
+        """Return the derivatives of the residuals by the predictions."""
+        slopes = self.gap_slopes(predicted)
+        if not self.is_limit.any():
+            return slopes
+        inside = np.minimum(self.sides * self.gaps(predicted), FARTHEST)
+        factors = -self.sides * hazard(inside) / np.sqrt(-2 * log_ndtr(inside))
+        return np.where(self.is_limit, factors * slopes, slopes)
+
+    def widths(self) -> Floats:
+        """Return the deviations of the measurements' errors, in the units of their values."""
+        return self.stds * np.where(self.is_log, self.values, 1.0)
+
+    def gaps(self, predicted: Floats) -> Floats:
+        """Return how many deviations the predictions (…, m) lie above the values."""
         gaps = predicted - self.values
         if self.is_log.any():
             above = np.maximum(predicted, self._floors)
@@ -57,8 +90,8 @@ class Measurements:
             gaps = np.where(self.is_log, np.log(ratios) + (predicted - above) / self._floors, gaps)
         return gaps / self.stds
 
-    def slopes(self, predicted: Floats) -> Floats:
-        """Return the derivatives of the residuals by the predictions."""
+    def gap_slopes(self, predicted: Floats) -> Floats:
+        """Return the derivatives of the gaps by the predictions."""
         return 1 / (self.stds * np.where(self.is_log, np.maximum(predicted, self._floors), 1.0))
 
 

@@ -9,7 +9,7 @@ The fit depends only on the other scores. So the map is triangular, and its dens
 however inexact the fit and its slopes are.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import linalg
@@ -18,6 +18,7 @@ from scipy.special import gammainccinv, gammaln, ndtr
 from qmc_dolfinx.models.observed import Observed
 from qmc_dolfinx.posterior import tuning
 from qmc_dolfinx.posterior.fitting import linearised_at, residuals_at
+from qmc_dolfinx.posterior.limits import stand_ins
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import SampleError
 
@@ -40,6 +41,21 @@ class Component:
     scatter: Floats  # (k, k), lower triangular
     surprises: Floats  # (m,): each measurement's gap from what the others predict, in deviations
     misfit: float  # of all measurements together; it follows χ² with m degrees of freedom
+    # With limits, (m,): the factors on the gaps in their stand-ins, and their residuals at `centre`
+    scales: Floats = field(default_factory=lambda: np.ones(1))
+    at_centre: Floats = field(default_factory=lambda: np.zeros(1))
+
+    @classmethod
+    def with_limits(cls, observed: Observed, z: Floats, anchor: Floats | None) -> "Component":
+        """Return the component about z for measurements of which some are limits (limits.py)."""
+        predicted, slopes = observed.linearised(z)
+        gaps = observed.data.gaps(predicted)
+        slopes = observed.data.gap_slopes(predicted)[:, None] * slopes
+        scales, targets = stand_ins(observed.data, z, gaps, slopes)
+        residuals = scales * gaps - targets
+        slopes = scales[:, None] * slopes
+        own = cls.about(z, residuals, slopes, is_linear=False, anchor=anchor)
+        return replace(own, scales=scales, at_centre=residuals + slopes @ (own.centre - z))
 
     @classmethod
     def about(
@@ -149,6 +165,11 @@ class Component:
                 residuals, slopes = (np.array(each) for each in zip(*pairs, strict=True))
             else:
                 residuals = np.nan_to_num(residuals_at(observed, inside), posinf=0.0, neginf=0.0)
+            if (is_limit := observed.data.is_limit).any():
+                # A limit makes no valley to follow, so its stand-in stays linear in the scores.
+                moved = (z[:, : len(self.centre)] - self.centre) @ self.directions
+                residuals = np.where(is_limit, self.at_centre + moved @ self.slopes.T, residuals)
+                slopes = np.where(is_limit[:, None], self.slopes[:, :stiff], slopes)
             gradient = z[:, : len(self.centre)] @ self.directions[:, :stiff]
             gradient += (residuals[:, None] @ slopes)[:, 0]
             step = np.linalg.solve(slopes.mT @ slopes + np.eye(stiff), -gradient[..., None])[..., 0]

@@ -86,7 +86,10 @@ class Conditioning:
             _updated(name, means[j], deviations[j], kept[:, j], weights[0], prior[:, j])
             for j, name in enumerate(model.parameters)
         ]
-        predictions = map(Prediction, data.names, data.values, means[count:], deviations[count:])
+        sides = [(None, "above", "below")[side] for side in data.sides]
+        predictions = map(
+            Prediction, data.names, data.values, means[count:], deviations[count:], sides
+        )
         own = slice(self._searched.count)
         log_scale = self.model.proposal.log_scale + data.log_peak
         return Posterior(

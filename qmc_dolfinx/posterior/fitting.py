@@ -24,12 +24,16 @@ class Fit(NamedTuple):
 
 def residuals_at(observed: Observed, z: Floats) -> Floats:
     """Return the residuals (n, m) at the scores z, with NaN where the model fails."""
+    return observed.data.residuals(_predicted_at(observed, z))
+
+
+def _predicted_at(observed: Observed, z: Floats) -> Floats:
     try:
-        return observed.data.residuals(observed.predicted(z))
+        return observed.predicted(z)
     except SampleError:
         if len(z) == 1:
             return np.full((1, len(observed.columns)), np.nan)
-        return np.vstack([residuals_at(observed, row[None]) for row in z])
+        return np.vstack([_predicted_at(observed, row[None]) for row in z])
 
 
 def linearised_at(
@@ -108,16 +112,27 @@ def _along_valley(
 
 
 def matched(
-    observed: Observed, z: Floats, residuals: Floats, directions: Floats, slopes: Floats
+    observed: Observed,
+    z: Floats,
+    predicted: Floats,
+    directions: Floats,
+    slopes: Floats,
+    scales: Floats,
 ) -> Floats:
-    """Return the scores near z at which a model has about the `residuals` that another has at z.
+    """Return the scores near z at which a model predicts about what another has `predicted` at z.
 
-    The step δ minimises |δ|² + |r(z + δ) − residuals|² along the `directions` (s, k), which carries
-    a linear model's posterior exactly into the other's. The `slopes` (m, k) are the other model's,
-    and Broyden's rule corrects them, so that each iteration takes one prediction.
+    The step δ minimises |δ|² + |r(z + δ) − r′|² along the `directions` (s, k), for the other's
+    residuals r′. That carries a linear model's posterior exactly into the other's. The `slopes`
+    (m, k) and `scales` are those of the other's component. Broyden's rule corrects the slopes, so
+    that each iteration takes one prediction.
     """
+    wanted = observed.data.gaps(predicted)
+
+    def differences(z: Floats) -> Floats:
+        return scales * (observed.data.gaps(_predicted_at(observed, z[None])[0]) - wanted)
+
     step = np.zeros(directions.shape[1])
-    gaps = residuals_at(observed, z[None])[0] - residuals
+    gaps = differences(z)
     reach = tuning.LONGEST_MATCH
     for _ in range(tuning.MATCHES):
         change = -np.linalg.solve(np.eye(len(step)) + slopes.T @ slopes, step + gaps @ slopes)
@@ -125,7 +140,7 @@ def matched(
             break
         change *= min(reach / np.linalg.norm(change), 1.0)
         trial = step + change
-        found = residuals_at(observed, (z + directions @ trial)[None])[0] - residuals
+        found = differences(z + directions @ trial)
         if np.isfinite(found).all():
             slopes = slopes + np.outer(found - gaps - slopes @ change, change / (change @ change))
         if found @ found + trial @ trial < gaps @ gaps + step @ step:

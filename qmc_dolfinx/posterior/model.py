@@ -181,7 +181,7 @@ class PosteriorOnMesh(PosteriorModel, MeshModel):
     ) -> AdaptedHierarchy:
         # A check also says how far the parameters move, so it needs every prediction to be fair.
         data = self._observed.data
-        fair = np.maximum(1 / data.slopes(data.values), _FAIR * np.abs(data.values))
+        fair = np.maximum(data.widths(), _FAIR * np.abs(data.values))
         loosest = fair if seconds else np.inf
 
         def all_scales(own: Floats) -> Floats:
@@ -202,13 +202,13 @@ class PosteriorOnMesh(PosteriorModel, MeshModel):
         other = cast(PosteriorOnMesh, better)._observed
         inputs = self.mapped(y[None, : self.dimension])[0]
         own = observed.model(inputs[0])
-        residuals = observed.data.residuals(own[observed.columns])
         main = self.proposal.components[int(self.proposal.shares.argmax())]
         z = np.zeros(other.model.dimension)
         z[: inputs.shape[1]] = scores_of(inputs[0])[: len(z)]
         directions = np.zeros((len(z), main.directions.shape[1]))
         directions[: len(main.directions)] = main.directions[: len(z)]
-        moved = inputs_of(matched(other, z, residuals, directions, main.slopes))
+        predicted = own[observed.columns]
+        moved = inputs_of(matched(other, z, predicted, directions, main.slopes, main.scales))
         values = np.array([each[: len(self.names)] for each in (own, other.model(moved))])
         count = len(self.parameters)
         parameters = [observed.model.inputs(inputs)[0], other.model.inputs(moved[None])[0]]

@@ -190,6 +190,8 @@ class Search:
         """Return the component about z. It is exact if all these fits show linear residuals."""
 
         def make() -> Record:
+            if self._observed.data.is_limit.any():
+                return vars(Component.with_limits(self._observed, z, anchor))
             residuals, slopes = linearised_at(self._observed, z)
             gaps = [
                 np.abs(each[values] - residuals - slopes @ (each[place] - z)).max()

@@ -30,6 +30,13 @@ NEGLIGIBLE = -30.0
 # The lengths of the tempering's moves, in turn. They range widely since none is tuned to a problem.
 MOVES = 0.7, 0.25, 0.08
 
+# --- Limits: limits.py ----------------------------------------------------------------------------
+
+# All stand-ins are updated at once, so limits on nearly one prediction overshoot together. Steps of
+# this share keep them from swinging, and so many sweeps settle them to better than a percent.
+DAMPING = 0.25
+SWEEPS = 60
+
 # --- The search: search.py ------------------------------------------------------------------------
 
 # The fits from random starts. There are as many as these nominal seconds allow, within the bounds.

@@ -30,6 +30,7 @@ from qmc_dolfinx.records.questions import as_levels, as_thresholds
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, quoted
 from qmc_dolfinx.support.values import choice, number
+from qmc_dolfinx.tables.dates import is_date
 
 EXTREMES = ("max", "min")
 KINDS = ("average", "integral", "flux", *EXTREMES)
@@ -156,7 +157,7 @@ class Functional:
             words = tuple(word.replace("_", "-") for word in OF_CURVE)
             word = choice("time", self.time.strip().replace(" ", "-"), words)
             set_frozen(self, time=word.replace("-", "_"))
-        elif self.time is not None:
+        elif self.time is not None and not is_date(self.time):  # the problem turns a date into t
             set_frozen(self, time=number("time", self.time))
         if self.time is not None and self.expression is not None:
             raise InputError(

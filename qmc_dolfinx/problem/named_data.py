@@ -1,7 +1,7 @@
 """Arrays in files, under names that a problem's expressions may use."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, is_dataclass
@@ -12,6 +12,7 @@ from qmc_dolfinx.expressions.formula import Formula, is_taken, symbol_of
 from qmc_dolfinx.expressions.inputs import set_frozen
 from qmc_dolfinx.records.observations import Observation
 from qmc_dolfinx.support.errors import InputError, quoted
+from qmc_dolfinx.tables.keys import TABLE_KEYS
 
 _SELECTIONS = ("where", "region", "boundary", "walls")
 
@@ -30,6 +31,8 @@ class Data:
         Its name in the file, or a band's number. It is needed if the file has several.
     fill : {"nearest"}, optional
         Takes the nearest value where the file has none. Otherwise that is an error.
+    columns, missing, sheet : optional
+        Of a table: its headings by their roles, its codes for a missing value, and its sheet.
 
     Examples
     --------
@@ -42,6 +45,9 @@ class Data:
     _: KW_ONLY
     array: str | int | None = None
     fill: str | None = None
+    columns: Any = None
+    missing: Any = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         symbol = symbol_of(self.name) if isinstance(self.name, str) else ""
@@ -51,9 +57,9 @@ class Data:
                 "is no coordinate, constant or function",
                 "name",
             )
-        set_frozen(
-            self, name=self.name.strip(), _source=DataFile("data", self.file, self.array, self.fill)
-        )
+        keys = {key: getattr(self, key) for key in TABLE_KEYS}
+        source = DataFile("data", self.file, self.array, self.fill, **keys)
+        set_frozen(self, name=self.name.strip(), _source=source)
 
 
 def source_of_data(data: Data) -> DataFile:
@@ -76,23 +82,30 @@ def arrays_by_symbol(data: Sequence[Data]) -> dict[str, FileData]:
     return arrays
 
 
-def bound(value: Any, arrays: Mapping[str, FileData], key: str = "") -> Any:
-    """Return a setting, or a tuple or dataclass of settings, whose expressions know these arrays.
+def bound(value: Any, arrays: Mapping[str, FileData]) -> Any:
+    """Return a setting, or a tuple or dataclass of them, whose expressions know these arrays."""
+
+    def with_arrays(key: str, own: Any) -> Any:
+        if isinstance(own, str) and key in _SELECTIONS and arrays:
+            with suppress(InputError):  # a group's name need not be an expression
+                condition = Formula(key, own).with_arrays(arrays)
+                return condition if condition.arrays and condition.is_condition else own
+        return own.with_arrays(arrays) if isinstance(own, Formula) else own
+
+    return rebuilt(value, with_arrays)
+
+
+def rebuilt(value: Any, change: Callable[[str, Any], Any], key: str = "") -> Any:
+    """Return a setting, or a tuple or dataclass of settings, with `change(key, each)` for each.
 
     What changes is copied, since the user may give one Boundary or Field to several problems.
     """
-    if isinstance(value, str) and key in _SELECTIONS and arrays:
-        with suppress(InputError):  # a group's name need not be an expression
-            condition = Formula(key, value).with_arrays(arrays)
-            return condition if condition.arrays and condition.is_condition else value
-    if isinstance(value, Formula):
-        return value.with_arrays(arrays)
     if isinstance(value, tuple):
-        parts = tuple(bound(part, arrays, key) for part in value)
+        parts = tuple(rebuilt(part, change, key) for part in value)
         return value if all(new is old for new, old in zip(parts, value, strict=True)) else parts
     if not is_dataclass(value) or isinstance(value, FileData | Data | Observation):
-        return value
-    settings = {name: bound(own, arrays, name) for name, own in vars(value).items()}
+        return change(key, value)
+    settings = {name: rebuilt(own, change, name) for name, own in vars(value).items()}
     if all(settings[name] is own for name, own in vars(value).items()):
         return value
     changed = copy(value)

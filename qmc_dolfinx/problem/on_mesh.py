@@ -46,11 +46,18 @@ from qmc_dolfinx.problem.statement import (
     selections_of,
     source_of,
     with_predictions,
+    without_heights,
 )
 from qmc_dolfinx.problem.surprises import surprises
 from qmc_dolfinx.problem.switches import events_of
 from qmc_dolfinx.records.events import Event
-from qmc_dolfinx.records.observations import PLACE_KEYS, Observation, origin_of
+from qmc_dolfinx.records.observations import (
+    OUTCOMES,
+    PLACE_KEYS,
+    Observation,
+    origin_of,
+    remarks_of,
+)
 from qmc_dolfinx.support.arrays import Floats, fingerprint, in_space, rounded_fingerprint
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.revisions import revisions_of
@@ -80,6 +87,7 @@ class ProblemOnMesh:
             self.resolution = 1
             self.domain = _load(problem)
             check_size(self.domain.dimension, len(self.domain.cells))
+        self.problem = problem = without_heights(problem) if self.domain.dimension == 2 else problem
         self.source = source_of(problem, self.domain.dimension)
         self.functionals = functionals_of(problem, self.domain.dimension)
         self.velocity = _velocity_of(problem, self.domain.dimension)
@@ -89,6 +97,9 @@ class ProblemOnMesh:
         self._typical = list(map(self.inputs.typical(0).row, range(TYPICAL)))
         self.linear = LagrangeSpace(self.domain, problem.epsilon, 1, self._typical)
         self.remarks = [*self.domain.remarks, *check_files(problem, self.domain)]
+        self.remarks += remarks_of(problem.observations) + self.field.remarks()
+        for table in self.clock.tables.values() if self.clock else ():
+            self.remarks += table.remarks
         self._check()
         self.remarks += conductivity_warnings(problem, self.linear)
         self.remarks += surprises(problem, self.domain)
@@ -251,7 +262,7 @@ class ProblemOnMesh:
 
     def _of_observation(self, observation: Observation) -> dict[str, Any]:
         functional = functional_of(observation)
-        measured = {key: getattr(observation, key) for key in ("name", "value", "std", "log")}
+        measured = {key: getattr(observation, key) for key in ("name", *OUTCOMES, "std", "log")}
         return measured | {key: getattr(functional, key) for key in PLACE_KEYS}
 
     def _describe_mesh(self) -> dict[str, Any]:
@@ -341,7 +352,8 @@ class ProblemOnMesh:
         array = source.array(self.domain.dimension)
         file = str(source.path) if as_typed else f"contents {array.fingerprint}"
         fill = {"fill": source.fill} if as_typed and source.fill else {}
-        return {"file": file, key_of_array: array.name, **fill}
+        keys = source.keys.as_typed() if as_typed else {}
+        return {"file": file, key_of_array: array.name, **fill, **keys}
 
     def _coefficient_hash(self, value: Coefficient) -> str:
         if isinstance(value, ufl.core.expr.Expr):

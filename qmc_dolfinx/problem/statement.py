@@ -26,14 +26,21 @@ from qmc_dolfinx.fields.kinds import Field
 from qmc_dolfinx.problem.boundaries import Boundary
 from qmc_dolfinx.problem.darcy import Darcy
 from qmc_dolfinx.problem.functionals import Functional, evaluation_order
-from qmc_dolfinx.problem.named_data import Data, arrays_by_symbol, bound, source_of_data
+from qmc_dolfinx.problem.named_data import Data, arrays_by_symbol, bound, rebuilt, source_of_data
 from qmc_dolfinx.problem.observations import functional_of
 from qmc_dolfinx.problem.parameters import Parameter
 from qmc_dolfinx.problem.points import Source
 from qmc_dolfinx.problem.time import Clock, Time
-from qmc_dolfinx.records.observations import Observation, origin_of, single_observations
+from qmc_dolfinx.records.observations import (
+    Observation,
+    changed,
+    origin_of,
+    remarks_of,
+    single_observations,
+)
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.values import DefaultInt, DefaultText, choice, is_named, number, whole
+from qmc_dolfinx.tables.dates import Calendar, is_date
 
 SHAPES = {"square": 2, "cube": 3}
 STABILIZATIONS = ("none", "supg", "supg-paper")
@@ -176,13 +183,15 @@ class Problem:
         }
         for key, kind in lists.items():
             set_frozen(self, **{key: as_list(key, getattr(self, key), kind)})
+        self._bind_dates()
         self._bind_data()
         self._check_time()
         self._check_parameters()
         names = [functional.name for functional in self.functionals]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"two functionals are named {repeated[0]!r}: rename one")
-        set_frozen(self, observations=single_observations(self.observations))
+        calendar = self.time.calendar if self.time else None
+        set_frozen(self, observations=single_observations(self.observations, calendar))
         if self.observations:
             self._check_observations()
 
@@ -231,8 +240,6 @@ class Problem:
 
     def _check_time(self) -> None:
         """Refuse what needs a time in a steady problem, and times outside a transient one."""
-        if not isinstance(self.time, Time | None):
-            raise InputError("time must be a Time(...)", "time")
         clock = clock_of(self)
         for functional in self.functionals:
             self._check_functional(functional, clock)
@@ -242,6 +249,19 @@ class Problem:
         names = [each.name for each in self.parameters] + [each.name for each in self.data]
         if clock and "t" in map(symbol_of, names):
             raise InputError("with [time], t is the time: give the parameter or data another name")
+
+    def _bind_dates(self) -> None:
+        """Turn the dates of series and of functionals into times."""
+        if not isinstance(self.time, Time | None):
+            raise InputError("time must be a Time(...)", "time")
+        calendar = self.time.calendar if self.time else Calendar()
+
+        def dated(key: str, value: Any) -> Any:
+            if isinstance(value, TimeSeries) and self.time:
+                return value.dated(calendar)
+            return calendar.time_of(key, value) if key == "time" and is_date(value) else value
+
+        set_frozen(self, **{key: rebuilt(value, dated) for key, value in vars(self).items()})
 
     def _bind_data(self) -> None:
         """Make the names of `data` mean their arrays in every expression."""
@@ -335,6 +355,23 @@ def with_predictions(problem: Problem, functionals: Sequence[Functional]) -> Pro
     """Return the problem whose functionals are these, followed by what was measured."""
     measured = list(map(functional_of, problem.observations))
     return replace(problem, functionals=[*functionals, *measured], observations=())
+
+
+def without_heights(problem: Problem) -> Problem:
+    """Return the problem for a 2D mesh, where heights in tables of observations mean nothing."""
+
+    def flattened(observation: Observation) -> Observation:
+        point = observation.point
+        if not (origin_of(observation) and point is not None and len(point) == 3 and point[2]):
+            return observation
+        path = origin_of(observation).rpartition(", line")[0]
+        remark = f"The mesh is 2D, so the heights in {path} are left out."
+        remarks = [*remarks_of([observation]), remark]
+        return changed(observation, point=point[:2], remarks=remarks)
+
+    observations = tuple(map(flattened, problem.observations))
+    is_same = observations == problem.observations
+    return problem if is_same else replace(problem, observations=observations)
 
 
 def clock_of(problem: Problem) -> Clock | None:

@@ -6,13 +6,15 @@ coefficients for given parameters evaluates them at a given time too.
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from qmc_dolfinx.expressions.formula import varies
 from qmc_dolfinx.expressions.inputs import Coefficient, as_coefficient, set_frozen
 from qmc_dolfinx.expressions.time_series import TimeSeries
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.values import number
+from qmc_dolfinx.support.values import choice, number
+from qmc_dolfinx.tables.dates import SECONDS_IN, Calendar, is_date, moment_of, unit_of
 
 # The keys that may depend on t. They enter only the load, so a sample has one matrix for all times.
 OF_TIME = ("source", "value", "flux", "rate", "well value", "recharge_value")
@@ -26,10 +28,14 @@ class Time:
 
     Parameters
     ----------
-    end : float
+    end : float or date
         The last time, in the units of the velocity and the diffusivity.
     initial : coefficient, optional
         The value of u at t = 0, by default 0.
+    start : date or str, optional
+        The date at which t is 0. With it and the unit, tables and times may have dates.
+    unit : {"second", "minute", "hour", "day", "year"}, optional
+        The unit of t. A year has 365.25 days.
 
     Examples
     --------
@@ -43,13 +49,30 @@ class Time:
     ... )
     """
 
-    end: float
+    end: Any
     _: KW_ONLY
     initial: Coefficient = 0.0
+    start: Any = None
+    unit: str | None = None
 
     def __post_init__(self) -> None:
-        set_frozen(self, end=number("end", self.end, above=0, most=1e100))
+        if self.unit is not None:
+            unit = unit_of(str(self.unit)) or choice("unit", self.unit, tuple(SECONDS_IN))
+            set_frozen(self, unit=unit)
+        if self.start is not None:
+            moment_of("start", self.start)
+            set_frozen(self, start=str(self.start).strip())
+            if self.unit is None:
+                raise InputError('start needs the unit of t too, as in unit = "day"', "start")
+        end = self.calendar.time_of("end", self.end) if is_date(self.end) else self.end
+        if is_date(self.end) and end <= 0:
+            raise InputError(f"the end must be after the start, {self.start}", "end")
+        set_frozen(self, end=number("end", end, above=0, most=1e100))
         set_frozen(self, initial=as_coefficient("initial", self.initial))
+
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar(self.start, self.unit)
 
 
 class Clock:
@@ -91,11 +114,12 @@ class Clock:
 
     def _check_covers(self, series: TimeSeries) -> None:
         table = series.table
-        if table.times[0] > 0 or table.times[-1] < self.end:
+        if table.times[0] > 0 or (table.times[-1] < self.end and not table.is_stepwise):
             missing = 0.0 if table.times[0] > 0 else self.end
+            remedy = ", or change the start or the end" * table.read.are_dates
             raise InputError(
                 f"{table.path} runs from t = {table.times[0]:g} to {table.times[-1]:g}, which "
-                "leaves "
-                f"a gap between 0 and the end, {self.end:g}: add a row for t = {missing:g}",
+                f"leaves a gap between 0 and the end, {self.end:g}: add a row for "
+                f"t = {missing:g}{remedy}",
                 series.key,
             )

@@ -10,7 +10,7 @@ import numpy as np
 
 from qmc_dolfinx.result.result import Result
 from qmc_dolfinx.result.tables import Section, Table
-from qmc_dolfinx.support.tables import as_cell
+from qmc_dolfinx.tables.cells import as_cell
 
 _LATEX = {
     **{mark: f"\\{mark}" for mark in "&%$#_{}"},

@@ -33,6 +33,11 @@ class Prediction:
     value: float
     mean: float
     std: float
+    limit: str | None = None  # "below" or "above", if the value is only a limit
+
+    @property
+    def measured(self) -> str:
+        return {"below": "< ", "above": "> ", None: ""}[self.limit] + f"{self.value:.6g}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +76,7 @@ def posterior_sections(
     checks = [None] * len(names) + [p.mesh_check for p in posterior.parameters]
     title_of_changes = "Mean ± standard deviation, before and after them"
     fits = [
-        [each.name, f"{each.value:.6g}", _spread(each.mean, each.std)]
+        [each.name, each.measured, _spread(each.mean, each.std)]
         for each in posterior.observations[:_MOST_ROWS]
     ]
     more = len(posterior.observations) - len(fits)

@@ -28,7 +28,13 @@ def _fit(posterior: Posterior, size: tuple[float, float]) -> Figure:
     figure, (axes,) = new_figure(1, size)
     values, means, stds = np.array([(o.value, o.mean, o.std) for o in posterior.observations]).T
     axes.axline((values[0], values[0]), slope=1, c="#57606a", lw=1)
-    axes.errorbar(values, means, 2 * stds, fmt="o", ms=4)
+    limits = np.array([each.limit for each in posterior.observations])
+    for limit, marker in ((None, "o"), ("below", "<"), ("above", ">")):
+        if (own := limits == limit).any():
+            label = f"measured {limit} this limit" if limit else None
+            axes.errorbar(values[own], means[own], 2 * stds[own], fmt=marker, ms=4, label=label)
+    if limits.any():
+        axes.legend(fontsize="small")
     axes.set(xlabel="measured", ylabel="predicted")
     return figure
 

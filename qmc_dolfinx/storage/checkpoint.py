@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from qmc_dolfinx.lattice.points import Stream, streams_fingerprint
 from qmc_dolfinx.records.repeated_tables import REPEATED_TABLES
 from qmc_dolfinx.result.estimates import OUTDATED, Estimate
 from qmc_dolfinx.result.result import Result
@@ -26,6 +27,7 @@ from qmc_dolfinx.support.files import check_writable, locked, write_atomically
 from qmc_dolfinx.support.revisions import OF_THE_USERS_MESH, QUICK
 
 REMEDY = "choose another --output, or pass --overwrite to replace it"
+STREAMS = "random streams"  # the key of their hash among a result's versions
 # The seconds for which the ranks of a killed mpirun may still hold the lock.
 _DYING = 1.0
 
@@ -68,6 +70,11 @@ class Store:
             f"{key} was {old}, is now {new}"
             for key, old, new in differences(stored.settings, json.loads(json.dumps(settings)))
         ]
+        if not changes and ledger.has_solves() and _has_other_streams(stored, ledger):
+            raise InputError(
+                f"{self.path} was sampled with NumPy {stored.versions.get('numpy')}, whose random "
+                f"numbers are not this one's: install that version, or {REMEDY}"
+            )
         if not changes:
             self._stored = stored
             self.ledger = ledger
@@ -123,6 +130,18 @@ class Store:
         write_atomically(self.path, result_file.encode(result, self.ledger))
         self._stored = result
         return result
+
+
+def _has_other_streams(stored: Result, ledger: Ledger) -> bool:
+    """Say whether the same seed now gives other random numbers than it gave the stored run."""
+    if STREAMS in stored.versions:
+        return stored.versions[STREAMS] != streams_fingerprint()
+    # Earlier releases stored no such hash, but a lattice's first shift tells nearly as much.
+    terms = [term for estimate in stored.estimates for term in estimate.terms]
+    shifts = [term.random_shifts[0, 0, 0] for term in terms if term.random_shifts is not None]
+    seed = stored.settings["sampling"]["seed"]
+    firsts = {Stream(seed, key.partition(" | ")[0]).uniform(0, 0).random() for key in ledger.series}
+    return bool(shifts) and firsts.isdisjoint(shifts)
 
 
 def _outdated(estimate: Estimate) -> Estimate:

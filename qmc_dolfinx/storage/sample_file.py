@@ -18,7 +18,7 @@ from qmc_dolfinx.sampling.summands import Summand
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.files import check_writable, write_atomically
-from qmc_dolfinx.support.tables import as_cell
+from qmc_dolfinx.tables.cells import as_cell
 
 type Kept = Iterable[tuple[Summand, PointSet, Floats, Integers, Floats]]
 

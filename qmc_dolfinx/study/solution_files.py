@@ -17,9 +17,9 @@ from qmc_dolfinx.problem.statement import files_of
 from qmc_dolfinx.storage.result_file import FORMAT
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, quoted
-from qmc_dolfinx.support.files import check_writable, written_beside
-from qmc_dolfinx.support.tables import read_table
+from qmc_dolfinx.support.files import check_writable, remark_on_file, written_beside
 from qmc_dolfinx.support.values import number
+from qmc_dolfinx.tables.matrix import read_matrix
 
 
 def read_samples(path: Path | None, settings: Sequence[str], model: FiniteElementModel) -> Draw:
@@ -33,7 +33,9 @@ def read_samples(path: Path | None, settings: Sequence[str], model: FiniteElemen
     named = {}
     y = np.zeros((1, model.dimension))
     if path:
-        table, lines, names = read_table(path, "parameter file", inputs.names)
+        table, lines, names, remarks = read_matrix(path, "parameter file", inputs.names)
+        for remark in remarks:
+            remark_on_file(remark)
         named = dict(zip(names, table.T, strict=False))
         y = table[:, len(names) :]
         wanted = model.terms if names else model.dimension
@@ -71,6 +73,8 @@ def check_solution_output(path: Path, model: FiniteElementModel, samples: int) -
     """Refuse an output if its XDMF file, or the .h5 file with it, would replace other work."""
     if path.suffix.lower() != ".xdmf":
         raise InputError(f"the output {path} must end in .xdmf")
+    if ":" in path.name:  # XDMF puts one between the .h5 file's name and a place in it
+        raise InputError(f"no viewer can open {path}, since its name has a colon: remove that")
     if model.on_mesh.clock and samples > 1:
         raise InputError(f"{path} can hold one transient sample, not {samples}: give one row")
     check_writable(path)
@@ -100,6 +104,13 @@ def _holds_solutions(data: Path) -> bool:
 
 def write_solutions(path: Path, model: FiniteElementModel, draw: Draw) -> None:
     """Solve each sample, and write its u, φ and b as one time step, or as all steps in time."""
+    with written_beside(path) as draft:
+        _write(draft, model, draw)
+        # DOLFINx misspells the namespace, on which VTK's reader of XDMF 2 crashes.
+        draft.write_bytes(draft.read_bytes().replace(b"https://www.w3.org/", b"http://www.w3.org/"))
+
+
+def _write(path: Path, model: FiniteElementModel, draw: Draw) -> None:
     picture = model.on_mesh.picture
     nodal = dolfinx.fem.functionspace(picture.mesh, ("Lagrange", 1))
     cellwise = dolfinx.fem.functionspace(picture.mesh, ("DG", 0, (picture.dimension,)))
@@ -112,7 +123,7 @@ def write_solutions(path: Path, model: FiniteElementModel, draw: Draw) -> None:
         name="phi",
     )
     velocity = dolfinx.fem.Function(cellwise, name="b")
-    with written_beside(path) as draft, dolfinx.io.XDMFFile(MPI.COMM_SELF, draft, "w") as file:
+    with dolfinx.io.XDMFFile(MPI.COMM_SELF, path, "w") as file:
         file.write_mesh(picture.mesh)
         for row in range(len(draw)):
             sample = realization_of(model.discretisation, draw[row : row + 1])

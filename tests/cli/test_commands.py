@@ -38,6 +38,8 @@ def test_solve_never_replaces_a_result_with_its_fields(cli, tmp_path):
     assert cli(*solve, "u.xdmf").status == cli(*solve, "u.xdmf").status == 0
     cli("run", *SMALL, "--points", 5, "--output", "r.h5")
     assert "holds other data" in cli(*solve, "r.xdmf").err
+    assert "has a colon" in cli(*solve, "12:30.xdmf").err
+    assert 'xmlns:xi="http://www.w3.org/2001/XInclude"' in (tmp_path / "u.xdmf").read_text()
 
 
 @pytest.mark.parametrize(

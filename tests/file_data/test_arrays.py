@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import rasterio
 import vtk_files as vtk
+from array_files import PLACES, geotiff, plane, remarks_on, values_of
 from helpers import grid
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,34 +15,8 @@ from rasterio.transform import Affine
 from scipy.interpolate import LinearNDInterpolator
 
 from qmc_dolfinx import InputError
-from qmc_dolfinx.expressions.file_data import DataFile
 from qmc_dolfinx.file_data.loading import read_array
 from qmc_dolfinx.mesh.domain import box_domain, from_arrays
-
-PLACES = np.random.default_rng(0).random((200, 3))
-SQUARE = box_domain(2, 8)
-
-
-def plane(points):
-    return points[:, 0] + 4 * points[:, 1]
-
-
-def values_of(path, name=None, dimension=2, points=PLACES):
-    return read_array(path, name, dimension).at(points[:, None, :dimension])[:, 0].squeeze()
-
-
-def remarks_on(path, domain=SQUARE, **keys):
-    return " ".join(DataFile("data", path, **keys).check_covers(domain))
-
-
-def geotiff(path, values, transform=None, **keys):
-    bands = np.reshape(values, (-1, *np.shape(values)[-2:]))
-    count, height, width = bands.shape
-    transform = transform or Affine(1 / width, 0, 0, 0, -1 / height, 1)
-    shape = {"count": count, "height": height, "width": width, "dtype": bands.dtype}
-    with rasterio.open(path, "w", driver="GTiff", transform=transform, **shape, **keys) as file:
-        file.write(bands)
-    return path
 
 
 def table(path, points, values, header="x,y,k"):
@@ -298,7 +273,7 @@ def test_a_table_as_people_save_it(tmp_path, saved):
         ("1,0,2.5", "1,0,2,5", "line 3: 4 values"),
         ("1,0,2.5", ",0,2.5", "line 3: '' in column 'x'"),
         ("1,0,2.5", "0,0,2.5", r"different values at the one point \(0, 0\)"),
-        ("x,y", "a,b", "no header with the columns x and y"),
+        ("x,y", "a,b", "no column for x; it has .a., .b., .k."),
         ("0,1,5.5\n1,1,6.5\n0.5,0.25,3\n", "2,0,1\n", "in one line or plane"),
     ],
 )

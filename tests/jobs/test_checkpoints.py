@@ -217,3 +217,13 @@ def test_the_file_is_plain_hdf5_as_documented(tmp_path):
         term = file["estimates/0/terms/0"]
         assert (term["vector"].shape, term["random_shifts"].shape) == ((10,), (1, 16, 10))
         np.testing.assert_allclose(term["shift_means"][0].mean(axis=0), result.mean)
+
+
+def test_other_random_streams_are_not_mixed_with_stored_samples(tmp_path, monkeypatch):
+    model = FunctionModel(lambda y: np.exp(y[:, 0]), 1)
+    estimate(model, points=16, shifts=4, output=tmp_path / "r.h5")
+    stored = (tmp_path / "r.h5").read_bytes()
+    monkeypatch.setattr("qmc_dolfinx.storage.checkpoint.streams_fingerprint", lambda: "other")
+    with pytest.raises(InputError, match="was sampled with NumPy"):
+        estimate(model, points=16, shifts=8, output=tmp_path / "r.h5")
+    assert (tmp_path / "r.h5").read_bytes() == stored

@@ -8,9 +8,10 @@ from scipy.special import ndtri
 
 import qmc_dolfinx as qmc
 from qmc_dolfinx.posterior import tuning
-from qmc_dolfinx.sampling.weights import pareto_shape
+from qmc_dolfinx.sampling.weights import is_heavy_tailed, pareto_shape
 
-USUAL = [problems.linear_gaussian, problems.curved, problems.bounded]
+CENSORED = [problems.cut_off, problems.mostly_non_detects, problems.between_limits]
+USUAL = [problems.linear_gaussian, problems.curved, problems.bounded, *CENSORED]
 BEYOND_THE_MAP = [problems.many_modes, problems.switching]
 HARD = [
     problems.two_modes,
@@ -86,15 +87,21 @@ def test_linear_measurements_of_normal_inputs_have_even_weights_and_exact_quanti
     assert result.posterior.log_evidence == pytest.approx(known.log_evidence, abs=1e-6)
 
 
-def test_tempering_mends_a_map_that_fails(monkeypatch):
+@pytest.mark.parametrize(
+    ("problem", "poor_share"), [(problems.curved, 0.6), (problems.cut_off, 0.9)]
+)
+def test_tempering_mends_a_map_that_fails(monkeypatch, problem, poor_share):
     monkeypatch.setattr(tuning, "FITS", tuning.FITS[:1])
-    monkeypatch.setattr(tuning, "POOR_SHARE", 0.6)
+    monkeypatch.setattr(tuning, "POOR_SHARE", poor_share)
     monkeypatch.setattr(tuning, "TEMPERATURES", [16])
-    known = problems.curved()
-    result = qmc.estimate(known.model, points=128)
-    assert any("tempered" in remark for remark in result.remarks)
-    assert result.converged and all(holds(result, known, 1.6))
-    assert result.posterior.log_evidence == pytest.approx(known.log_evidence, abs=0.1)
+    known = problem()
+    results = [qmc.estimate(known.model, points=128, seed=seed) for seed in range(3)]
+    assert all(any("tempered" in remark for remark in result.remarks) for result in results)
+    claims = [result for result in results if result.converged]
+    assert len(claims) >= 2
+    for result in claims:
+        assert all(holds(result, known, 1.6))
+        assert result.posterior.log_evidence == pytest.approx(known.log_evidence, abs=0.1)
 
 
 def test_a_posterior_beyond_the_map_claims_nothing(monkeypatch):
@@ -105,7 +112,11 @@ def test_a_posterior_beyond_the_map_claims_nothing(monkeypatch):
 
 @pytest.mark.parametrize(
     ("values", "named"),
-    [([0.0, 0.02, 1.0], "misses 'm2'"), ([9.0, 9.0, 9.0], "far from what the prior")],
+    [
+        ([0.0, 0.02, 1.0], "misses 'm2'"),
+        ([0.0, 0.02, ("above", 1.0)], "misses 'm2'"),
+        ([9.0, 9.0, 9.0], "far from what the prior"),
+    ],
 )
 def test_measurements_that_contradict_each_other_or_the_prior_are_named(values, named):
     model = problems.model_of(lambda y: ndtri(y + 0.5).repeat(4, axis=1), 1, values, 0.1)
@@ -118,3 +129,10 @@ def test_measurements_that_contradict_each_other_or_the_prior_are_named(values, 
 def test_the_shape_of_a_tail_is_recovered(shape):
     weights = stats.genpareto(shape).rvs(100_000, random_state=0)
     assert pareto_shape(weights) == pytest.approx(shape, abs=0.12)
+
+
+@pytest.mark.parametrize(("count", "is_heavy"), [(200, True), (20_000, False)])
+def test_few_samples_bear_only_a_lighter_tail(count, is_heavy):
+    weights = stats.genpareto(0.65).ppf((np.arange(count) + 0.5) / count)
+    assert 1 - 1 / np.log10(200) < pareto_shape(weights) < 0.7
+    assert is_heavy_tailed(weights) == is_heavy

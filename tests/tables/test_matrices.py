@@ -1,3 +1,5 @@
+"""Tables that are one matrix of numbers: samples and modes."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from qmc_dolfinx import InputError
-from qmc_dolfinx.support.tables import read_table
+from qmc_dolfinx.tables.matrix import read_matrix
 
 
 @given(
@@ -30,41 +32,42 @@ def test_a_table_reads_the_same_however_it_is_saved(
         lines = ["Paramètres", delimiter.join(f"y{j}" for j in range(table.shape[1])), *lines]
     path = tmp_path_factory.mktemp("table") / "y.csv"
     path.write_bytes(newline.join([*lines, "", "# fin"]).encode(encoding))
-    assert read_table(path, "table")[0].tolist() == table.tolist()
+    assert read_matrix(path, "table").values.tolist() == table.tolist()
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("0.1 0.2\n0.1\n", "line 2: 1 values, but line 1 has 2"),
-        ("O.1 0.2 0.3\n0.1 0.2 0.3\n", "line 1: value 1, 'O.1'"),
-        ("y1,y2\n#DIV/0!,0.1\n0.1,0.2\n", "line 2: value 1, '#DIV/0!'"),
-        ("0.1,,0.3\n", "line 1: value 2"),
-        ("y1 y2\n0.1 nan\n", "line 2: value 2 is nan"),
-        ("y1 y2\n", "holds no numbers"),
+        ("0.1 0.2\n0.1\n", "line 2: 1 values, but the table has 2"),
+        ("O.1 0.2 0.3\n0.1 0.2 0.3\n", "line 1: 'O.1'"),
+        ("y1,y2\n#DIV/0!,0.1\n0.1,0.2\n", "line 2: '#DIV/0!' in column 'y1'"),
+        ("0.1,,0.3\n", "line 1: '' in column 2 is missing"),
+        ("y1 y2\n0.1 nan\n", "line 2: 'nan' in column 'y2' is missing"),
+        ("y1 y2\n", "has no rows of numbers"),
+        ('y1,y2\n"1,500",30\n', "line 2: '1,500' in column 'y1' may be 1.500 or 1500"),
     ],
 )
 def test_a_doubtful_row_is_never_dropped(tmp_path, text, message):
     (tmp_path / "y.txt").write_text(text)
     with pytest.raises(InputError, match=message):
-        read_table(tmp_path / "y.txt", "table")
+        read_matrix(tmp_path / "y.txt", "table")
 
 
 def test_numbered_columns_are_put_in_order(tmp_path):
     (tmp_path / "y.csv").write_text("y1,y10,y2\n1,10,2\n")
-    assert read_table(tmp_path / "y.csv", "table")[0].tolist() == [[1, 2, 10]]
+    assert read_matrix(tmp_path / "y.csv", "table").values.tolist() == [[1, 2, 10]]
 
 
 def test_a_file_in_two_encodings_is_refused(tmp_path):
     (tmp_path / "y.csv").write_bytes("# é\n".encode() + "# é\n1 2".encode("cp1252"))
     with pytest.raises(InputError, match="line 2: a character is not UTF-8"):
-        read_table(tmp_path / "y.csv", "table")
+        read_matrix(tmp_path / "y.csv", "table")
 
 
 def test_pickled_arrays_are_refused(tmp_path):
     np.save(tmp_path / "y.npy", np.array([{}], dtype=object))
     with pytest.raises(InputError, match="not a whole NumPy array"):
-        read_table(tmp_path / "y.npy", "table")
+        read_matrix(tmp_path / "y.npy", "table")
 
 
 @pytest.mark.parametrize(
@@ -79,7 +82,7 @@ def test_pickled_arrays_are_refused(tmp_path):
 )
 def test_under_y_headings_other_columns_and_units_are_passed_over(tmp_path, text):
     (tmp_path / "y.csv").write_text(text)
-    assert read_table(tmp_path / "y.csv", "table")[0].tolist() == [[0.1, 0.2], [0.3, 0.4]]
+    assert read_matrix(tmp_path / "y.csv", "table").values.tolist() == [[0.1, 0.2], [0.3, 0.4]]
 
 
 def test_a_guessed_encoding_gets_a_remark(cli, tmp_path):

@@ -1,0 +1,171 @@
+"""Reads a column as numbers. A cell that could mean two things is refused by its line.
+
+"1,250" is a decimal in some countries and a thousand times more in others. Other cells usually show
+which. And −999 may be a value, or a code for none.
+"""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from enum import Enum
+
+import numpy as np
+
+from qmc_dolfinx.support.arrays import Floats
+from qmc_dolfinx.tables.cells import MISSING, NOT_DETECTED, NUMBER, QUALIFIED
+from qmc_dolfinx.tables.table import Table
+
+# One mark before exactly three digits, which may be a decimal mark or may group thousands
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+# Digits that are certainly in groups: by two marks of one kind, or before the other kind
+_GROUPED = {
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(,\d{3}|\.\d*)"),
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(\.\d{3}|,\d*)"),
+}
+_SPACERS = re.compile(r"['’ \u202f\u2009]")
+_OTHER = {",": ".", ".": ","}
+# The usual codes for a missing value: nines, the least 16-bit integer, or beyond any measurement
+_NINES = [10.0**digits - part for digits in range(2, 9) for part in (1, 0.1, 0.01, 0.001)]
+_CODES = np.array([*(-code for code in _NINES), *_NINES[4:], -32768.0, -888.0, -8888.0])
+_HUGE = 1e20
+# A code is suspect if it lies so many of the other values' ranges beyond them.
+_FAR = 3.0
+
+
+class _Meaning(Enum):
+    """What a mark before three digits is, in one column."""
+
+    DECIMAL = 1
+    THOUSANDS = 2
+    UNKNOWN = 3
+
+
+def numbers_in(
+    table: Table,
+    column: int,
+    *,
+    cells: Sequence[str] | None = None,
+    may_be_missing: bool = False,
+    codes: Sequence[float] | None = (),
+) -> Floats:
+    """Return a column's values, or those of `cells` that stand for its own. NaN is a missing one.
+
+    `codes` are missing too, besides the user's. With None, no number is taken for a code.
+    """
+    cells = table.cells[column] if cells is None else cells
+    values = _plain_numbers(table, column, cells)
+    if values is None:
+        values = _any_numbers(table, column, cells)
+    if codes is not None:
+        declared = [code for code in table.keys.missing or () if not isinstance(code, str)]
+        # A code may have been written in single precision.
+        with np.errstate(over="ignore"):
+            is_code = np.isin(values.astype(np.float32), np.array([*declared, *codes], np.float32))
+        values[is_code] = np.nan
+        if table.keys.missing != ():
+            _check_for_codes(table, column, values)
+    if not may_be_missing and np.isnan(values).any():
+        complaint = "is missing; give a number, or remove the row"
+        raise table.error(int(np.isnan(values).argmax()), column, complaint)
+    return values
+
+
+def _plain_numbers(table: Table, column: int, cells: Sequence[str]) -> Floats | None:
+    """Return the values if Python reads them all and no cell is in doubt. That is far faster."""
+    with suppress(ValueError):
+        values = np.array(cells, dtype=float)
+        text = "".join(cells)
+        is_sure = "." not in text or _meaning(table, column, cells, ".") is _Meaning.DECIMAL
+        if is_sure and np.isfinite(values).all() and "_" not in text:
+            return values
+    return None
+
+
+def _any_numbers(table: Table, column: int, cells: Sequence[str]) -> Floats:
+    meanings = {mark: _meaning(table, column, cells, mark) for mark in _OTHER}
+    words = MISSING | {code for code in table.keys.missing or () if isinstance(code, str)}
+    values = np.full(len(cells), np.nan)
+    for row, cell in enumerate(map(str.strip, cells)):
+        if cell.lower() in words:
+            continue
+        if not NUMBER.fullmatch(cell):
+            raise table.error(row, column, _why_no_number(cell))
+        text = _SPACERS.sub("", cell)
+        either = _EITHER.fullmatch(text)
+        if either and meanings[either[1]] is _Meaning.UNKNOWN:
+            raise table.error(
+                row,
+                column,
+                f"may be {text.replace(',', '.')} or {text.replace(either[1], '')}; write it with "
+                "no thousands separator, or with one more decimal",
+            )
+        for mark, pattern in _GROUPED.items():
+            is_grouping = either and either[1] == mark and meanings[mark] is _Meaning.THOUSANDS
+            if is_grouping or pattern.fullmatch(text):
+                text = text.replace(mark, "")
+        with suppress(ValueError):
+            values[row] = float(text.replace(",", ".").lower().replace("d", "e"))
+        if not np.isfinite(values[row]):
+            raise table.error(row, column, _why_no_number(cell))
+    return values
+
+
+def _why_no_number(cell: str) -> str:
+    if re.fullmatch(NOT_DETECTED, cell, re.IGNORECASE) or re.match("[<>≤≥]", cell):
+        return "is a limit and not a value, which only an observation's value may be; give a number"
+    if re.search(r"\d", cell) or QUALIFIED.fullmatch(cell) or cell.startswith("#"):
+        return "is not a plain number; write it with no unit or other text"
+    return f'is not a number; if it stands for no value, add missing = ["{cell[:30]}"]'
+
+
+def _meaning(table: Table, column: int, cells: Sequence[str], mark: str) -> _Meaning:
+    """Return what a lone mark means, by the column's other cells, or else by the other columns'."""
+    if mark == "." and (table.delimiter == "," or "," not in _decimal_marks(table)):
+        return _Meaning.DECIMAL
+    marked = [cell.strip() for cell in cells if "," in cell or "." in cell]
+    if any(map(_GROUPED[mark].fullmatch, marked)):
+        return _Meaning.THOUSANDS
+    marks = _marks_in(marked) or _decimal_marks(table)
+    # Spreadsheets separate by semicolons where the comma is the decimal mark.
+    is_decimal = marks == {mark} or (not marks and table.delimiter == ";")
+    return _Meaning.DECIMAL if is_decimal else _Meaning.UNKNOWN
+
+
+def _decimal_marks(table: Table) -> set[str]:
+    return _marks_in([cell for column in range(table.width) for cell in table.sample(column)])
+
+
+def _marks_in(cells: Sequence[str]) -> set[str]:
+    """Return the marks that some of these cells show to be decimal ones."""
+    marks = set()
+    for cell in cells:
+        if NUMBER.fullmatch(cell) and not _EITHER.fullmatch(cell):
+            grouping = [mark for mark, pattern in _GROUPED.items() if pattern.fullmatch(cell)]
+            marks |= {_OTHER[grouping[0]]} if grouping else set(cell) & _OTHER.keys()
+        if len(marks) > 1:
+            break
+    return marks
+
+
+def _check_for_codes(table: Table, column: int, values: Floats) -> None:
+    """Refuse a value that is a usual code for a missing one, and is far from all the others."""
+    with np.errstate(over="ignore"):
+        is_code = np.isin(values.astype(np.float32), _CODES.astype(np.float32))
+    is_code |= np.abs(values) >= _HUGE
+    if not is_code.any():
+        return
+    others = values[~is_code & ~np.isnan(values)]
+    is_suspect = is_code & (values < 0)
+    if len(others):
+        low, high = others.min(), others.max()
+        reach = _FAR * max(high - low, abs(low), abs(high))
+        is_suspect = is_code & ((values < low - reach) | (values > high + reach))
+        is_suspect |= is_code & (values < 0) & (low >= 0)
+    if is_suspect.any():
+        row = int(is_suspect.argmax())
+        raise table.error(
+            row,
+            column,
+            "looks like a code for a missing value. If it is one, add "
+            f"missing = [{values[row]:.10g}] beside the file; if it is a value, add missing = []",
+        )
