@@ -27,7 +27,9 @@ if __name__ == "__main__":
         common.header("request", "seeds", "RMS error", "share within the claim", "full solves")
     for options, truth, seeds in CASES[int(sys.argv[1]) if sys.argv[1:] else 0 :]:
         model = qmc.FiniteElementModel(qmc.Problem())
-        results = [qmc.estimate(model, seed=seed, **options) for seed in range(seeds)]
+        results = [
+            qmc.estimate(model, mesh_check=False, seed=seed, **options) for seed in range(seeds)
+        ]
         errors = np.array([result.mean - truth for result in results])
         claims = [options.get("total_tol") or result.estimates[-1].half_width for result in results]
         within = np.mean([np.abs(e) <= claim for e, claim in zip(errors, claims, strict=True)], 0)

@@ -13,7 +13,7 @@ from statistics import median
 
 def seconds(package: Path, *options: object) -> float:
     with common.importing_from(package):
-        return common.run(*options)["wall"]
+        return common.run(*options, plainly=package != common.ROOT)["wall"]
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ def gain() -> None:
     """Monte Carlo's solves follow from the variance, for the half-width that the run reached."""
     model, rows = flow_cell(12), []
     for seed in range(common.SEEDS):
-        result = qmc.estimate(model, rtol=1e-3, seed=seed)
+        result = qmc.estimate(model, mesh_check=False, rtol=1e-3, seed=seed)
         needed = result.variance[0] * (1.96 / result.estimates[-1].half_width[0]) ** 2
         rows.append([result.rates[0, 0], result.solves, needed, needed / result.solves])
     show("rate", "solves to 1e-3 relative", "Monte Carlo's", "gain")

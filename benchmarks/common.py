@@ -40,8 +40,12 @@ def process(*arguments: object, ranks: int = 1) -> dict[str, Any]:
         return {"wall": time.perf_counter() - start, **json.loads(output)}
 
 
-def run(*options: object, ranks: int = 1) -> dict[str, Any]:
-    """The final estimate of `qmc_dolfinx.run`."""
+def run(*options: object, ranks: int = 1, plainly: bool = False) -> dict[str, Any]:
+    """The final estimate of `qmc_dolfinx.run`.
+
+    No peer checks its mesh, so neither does this, unless it runs `plainly`. Old releases must.
+    """
+    options += ("--no-mesh-check",) * (not plainly)
     result = process("-m", "qmc_dolfinx.run", "--json", "--quiet", *options, ranks=ranks)
     return {**result, **result["estimates"][-1]}
 

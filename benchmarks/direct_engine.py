@@ -22,7 +22,7 @@ def timed(model: qmc.FiniteElementModel, seed: int) -> list[float]:
     Through `estimate`, so that points, statistics and the ledger count too.
     """
     before = common.logged_seconds(IN_PETSC), common.logged_seconds()
-    final = qmc.estimate(model, points=251, shifts=2, seed=seed).estimates[-1]
+    final = qmc.estimate(model, mesh_check=False, points=251, shifts=2, seed=seed).estimates[-1]
     inside = np.subtract((common.logged_seconds(IN_PETSC), common.logged_seconds()), before)
     return [1e3 * final.seconds / final.solves, *(100 - 100 * inside / final.seconds)]
 
@@ -45,7 +45,7 @@ def plume() -> None:
         model = qmc.FiniteElementModel(
             qmc.load_problem(common.release_in(Path(name)) / "demos/plume.toml")
         )
-    qmc.estimate(model, points=2)
+    qmc.estimate(model, mesh_check=False, points=2)
     common.row("the plume", "", "", *np.median([timed(model, seed) for seed in range(7)], axis=0))
 
 

@@ -70,7 +70,7 @@ if __name__ == "__main__":
         pairs = []
         for _ in range(1 + 3 * ROUNDS):  # the first compiles
             with common.importing_from(release):
-                before = common.run(*tiny)["wall"]
+                before = common.run(*tiny, plainly=True)["wall"]
             now = common.run(*tiny)["wall"]
             pairs.append((before, now, now / before))
         common.row(*np.median(pairs[1:], axis=0))

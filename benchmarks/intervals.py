@@ -58,7 +58,9 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or engines:
         hits = []
         for seed in range(200):
-            result = qmc.estimate(asked, sensitivity=True, seed=seed, **engines[name])
+            result = qmc.estimate(
+                asked, mesh_check=False, sensitivity=True, seed=seed, **engines[name]
+            )
             found = result.sensitivity
             indices, reach = (
                 np.append(found.first, found.total),

@@ -10,38 +10,43 @@ import sys
 import tempfile
 from pathlib import Path
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
 
 from ordinary_studies import STUDIES, Known
 
 WRONG = 0.1  # an answer this far off must be flagged
-RIGHT = 0.01  # a study whose answers are all this near must raise no alarm
+RIGHT = 0.01  # an answer this near must raise no alarm
 
 
-def errors_of(known: Known, run: dict[str, Any]) -> tuple[float, float]:
-    """Return the largest relative error, and the largest that the intervals do not explain."""
+class Answer(NamedTuple):
+    name: str  # as warnings spell it
+    error: float  # relative to the truth
+    unexplained: float  # the part of that which lies outside its interval
+
+
+def answers_of(known: Known, run: dict[str, Any]) -> list[Answer]:
     means = known.means()
     chances = known.chances()
     each = zip(run["functionals"], run["mean"], run["half_width"], strict=True)
-    answers = [(means[name], mean, half) for name, mean, half in each if name in means]
-    answers += [
-        (chances[key], p["probability"], p["half_width"])
+    found = [(f"E[{name}]", means[name], mean, half) for name, mean, half in each if name in means]
+    found += [
+        (f"P({key[0]} > {key[1]:g})", chances[key], p["probability"], p["half_width"])
         for p in run.get("probabilities", ())
         if (key := (p["functional"], p["threshold"])) in chances
     ]
-    errors = [(abs(value - truth), half, abs(truth) or 1e-300) for truth, value, half in answers]
-    return (
-        max(error / size for error, _, size in errors),
-        max(max(error - half, 0) / size for error, half, size in errors),
-    )
+    answers = []
+    for name, truth, value, half in found:
+        error, size = abs(value - truth), abs(truth) or 1e-300
+        answers.append(Answer(name, error / size, max(error - half, 0) / size))
+    return answers
 
 
 def added_time(path: Path, pairs: int, ranks: int) -> tuple[float, float]:
     """Return the medians of a run's seconds without the check, and of those that it adds."""
     times = [
         [
-            common.run(path, "--seed", seed, *flag, ranks=ranks)["wall"]
-            for flag in (["--no-mesh-check"], [])
+            common.run(path, "--seed", seed, ranks=ranks, plainly=plainly)["wall"]
+            for plainly in (False, True)
         ]
         for seed in range(pairs)
     ]
@@ -55,21 +60,23 @@ if __name__ == "__main__":
         for known in STUDIES:
             path = Path(folder, "study.toml")
             path.write_text(known.study)
-            run = common.run(path, ranks=ranks)
-            error, unexplained = errors_of(known, run)
+            run = common.run(path, ranks=ranks, plainly=True)
             warnings = [remark for remark in run["remarks"] if remark.startswith("Warning")]
-            if unexplained > WRONG:
-                wrong.append(bool(warnings))
-            if error < RIGHT:
-                right.append(bool(warnings))
-            line = f"{known.name}: {error:.1%} off, {len(warnings)} warnings"
+            line = f"{known.name}:"
+            for answer in answers_of(known, run):
+                is_named = any(answer.name in warning for warning in warnings)
+                if answer.unexplained > WRONG:
+                    wrong.append(is_named)
+                if answer.error < RIGHT:
+                    right.append(is_named)
+                line += f" {answer.name} is {answer.error:.1%} off{' and flagged' * is_named};"
             if pairs:
                 without, more = added_time(path, pairs, ranks)
                 added.append(more)
                 shares.append(more / max(without / 4, 5.0))
-                line += f", {without:.1f} s + {more:.1f} s"
+                line += f" {without:.1f} s + {more:.1f} s"
             print(line, *warnings, sep="\n    ", file=sys.stderr, flush=True)
-    print(f"Of {len(wrong)} studies that are over {WRONG:.0%} off, {sum(wrong)} are flagged.")
+    print(f"Of {len(wrong)} answers that are over {WRONG:.0%} off, {sum(wrong)} are flagged.")
     print(f"Of {len(right)} that are within {RIGHT:.0%}, {sum(right)} raise an alarm.")
     if pairs:
         print(

@@ -23,7 +23,7 @@ if __name__ == "__main__":
         for column in (COLUMNS[i] for i in (0, 3, 5, 6, 7)):
             model = paper.model_of(column)
             output = Path("results", "check", f"direct-{column.epsilon}-{column.nu}.h5")
-            direct = qmc.estimate(model, output=output, **RULE).standard_error
+            direct = qmc.estimate(model, mesh_check=False, output=output, **RULE).standard_error
             job = Job(team, model, Sampling(**RULE), JobOptions(), StopRequest())
             ratios = job.run(paper.reduced_model_alone).standard_error / direct
             if team.is_root:

@@ -59,7 +59,9 @@ def job(kind: str, size: int) -> None:
                 "time_limit": size,
                 "checkpoint_seconds": 1,
             }
-        qmc.estimate(qmc.FiniteElementModel(qmc.Problem()), output="r.h5", **options)
+        qmc.estimate(
+            qmc.FiniteElementModel(qmc.Problem()), mesh_check=False, output="r.h5", **options
+        )
         peak = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, MPI.MAX)
         figures = {"MB": peak * 1024 / 1e6, "a checkpoint": statistics.mean(log or [0])}
     if MPI.COMM_WORLD.rank == 0:

@@ -68,7 +68,7 @@ def compare(title: str, names: list[str], source_moves: bool) -> None:
     rounds = []
     for seed in range(15):
         theirs = common.seconds(lambda: plain(rows)) / len(rows)
-        final = qmc.estimate(model, points=31, shifts=2, seed=seed).estimates[-1]
+        final = qmc.estimate(model, mesh_check=False, points=31, shifts=2, seed=seed).estimates[-1]
         ours = final.seconds / final.solves
         rounds.append([1e3 * theirs, 1e3 * ours, theirs / ours])
     common.row(title, *np.median(rounds, axis=0))

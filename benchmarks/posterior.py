@@ -46,7 +46,7 @@ def aquifer(terms: int, wells: int, cells: int, noise: float = NOISE) -> qmc.Fin
 
 def ours(model: qmc.FiniteElementModel, deviation: float, seed: int) -> tuple[float, float]:
     start = time.perf_counter()
-    result = qmc.estimate(model, tol=2.13 * AIM * deviation, seed=seed)
+    result = qmc.estimate(model, mesh_check=False, tol=2.13 * AIM * deviation, seed=seed)
     assert result.converged, result.stop_reason
     return time.perf_counter() - start, result.mean[0]
 
@@ -98,7 +98,7 @@ def smoother(model: qmc.FiniteElementModel, seed: int, seconds: float) -> float:
 def beside_peers() -> None:
     """The chain's time is projected, from the scatter of short chains about the true mean."""
     model = aquifer(100, 20, 16)
-    truth = qmc.estimate(model, points=512, seed=99)
+    truth = qmc.estimate(model, mesh_check=False, points=512, seed=99)
     mean, deviation = truth.mean[0], np.sqrt(truth.variance[0])
     times, means = np.array([ours(model, deviation, seed) for seed in range(common.SEEDS)]).T
     seconds = float(np.median(times))
@@ -125,7 +125,7 @@ def beside_peers() -> None:
 def many() -> None:
     model = aquifer(1000, 200, 32, 0.02)
     start = time.perf_counter()
-    result = qmc.estimate(model, points=64)
+    result = qmc.estimate(model, mesh_check=False, points=64)
     peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) // 1000
     common.header("converged", "effective share", "solves", "seconds", "peak MB")
     share = result.posterior.effective_share

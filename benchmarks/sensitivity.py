@@ -72,7 +72,12 @@ if __name__ == "__main__":
     for seed in range(common.SEEDS):
         start = time.perf_counter()
         result = qmc.estimate(
-            groundwater(), engine="auto", rtol=TOLERANCE, sensitivity=True, seed=seed
+            groundwater(),
+            engine="auto",
+            rtol=TOLERANCE,
+            sensitivity=True,
+            seed=seed,
+            mesh_check=False,
         )
         indices = np.append(result.sensitivity.first, result.sensitivity.total)
         ours.append([result.solves, time.perf_counter() - start, *indices])

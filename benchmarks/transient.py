@@ -93,7 +93,7 @@ def mean_curve(model: qmc.FiniteElementModel, their_seconds: float) -> None:
     for seed in range(common.SEEDS):
         for points in 2 ** np.arange(4, 14):
             start = time.perf_counter()
-            result = qmc.estimate(model, points=int(points), shifts=8, seed=seed)
+            result = qmc.estimate(model, mesh_check=False, points=int(points), shifts=8, seed=seed)
             if result.curves[0].half_width.max() <= 0.01 * result.curves[0].mean.max():
                 break
         runs.append((result.solves, time.perf_counter() - start))
