@@ -47,7 +47,7 @@ def exact(epsilon):
 
 
 # %% [markdown]
-# On a uniform mesh the run warns that the point lies in a layer that it cannot resolve.
+# On a uniform mesh the run's own check warns that the mesh is too coarse.
 # `total_tol` grades the mesh towards the wall by itself, and chooses the degree and SUPG.
 
 # %%

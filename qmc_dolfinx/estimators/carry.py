@@ -7,7 +7,6 @@ a dozen solves show how the mean, the probabilities and the quantiles would move
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -85,16 +84,13 @@ class Carry:
         if not sampler.team.on_root(lambda: kept_samples(sampler.ledger, summand)[0].size):
             summand = few_samples(sampler, own)  # release 0.1.0 kept none
         self._summand = summand
+        self.samples = sampler.team.on_root(self._kept)
 
-    @cached_property
-    def samples(self) -> Samples:
-        def kept() -> Samples:
-            ledger = self._sampler.ledger
-            values = kept_samples(ledger, self._summand)[0][:, 0]
-            weights = kept_weights(ledger, self._summand)[:, 0].ravel()
-            return Samples(values.reshape(len(weights), -1), weights / weights.sum())
-
-        return self._sampler.team.on_root(kept)
+    def _kept(self) -> Samples:
+        ledger = self._sampler.ledger
+        values = kept_samples(ledger, self._summand)[0][:, 0]
+        weights = kept_weights(ledger, self._summand)[:, 0].ravel()
+        return Samples(values.reshape(len(weights), -1), weights / weights.sum())
 
     def to(self, better: MeshModel, count: int, *, beside_marks: bool = True) -> Carried:
         """Solve so many samples on the better mesh, and those beside the marks."""

@@ -46,13 +46,10 @@ def read_observations(
 
     table = Table(path, "table of observations", keys, is_header)
     points = _points(table, given)
-    if (of_value := table.column("value", *of_values)) is None:
-        raise table.lacking("value")
+    of_value = table.column("value", *of_values)
     numbers = {}
     if (of_std := table.column("std", _STD)) is not None:
         numbers["std"] = numbers_in(table, of_std, may_be_missing=True)
-    elif given["std"] is None:
-        raise table.lacking("std", "; or give std for all rows there")
     needs_times = calendar is not None and of not in _OF and given["time"] is None
     if times := times_in(table, is_needed=needs_times):
         if calendar is None and times.are_dates:
@@ -62,6 +59,11 @@ def read_observations(
     of_name = table.column("name", *[_NAME] * (len(table.matching(_NAME)) < 2))
     if of_name is None and "name" not in keys.columns and table.matching(_NAME):
         of_name = table.take(table.matching(_NAME)[0], "name")
+    # By now the other columns have their roles, so that an error does not suggest one of those.
+    if of_value is None:
+        raise table.lacking("value")
+    if of_std is None and given["std"] is None:
+        raise table.lacking("std", "; or give std for all rows there")
     values, sides = measured_in(table, of_value, given["below"])
     if given["value"] is not None:
         values[np.isnan(values)] = given["value"]

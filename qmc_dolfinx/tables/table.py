@@ -132,8 +132,7 @@ class Table:
 
     def lacking(self, role: str, remedy: str = "") -> InputError:
         """Return the error for a needed column that no heading names."""
-        likely = [i for i in self.free() if self.has_numbers(i)] or [0]
-        example = self._example(role, likely[-1] if role in ("value", "std") else likely[0])
+        example = self._example(role, next((i for i in self.free() if self.has_numbers(i)), 0))
         return InputError(
             f"{self.path} has no column for {role}; it has {self._listing()}. Head a column "
             f"{role}, or name it beside the file, as in {example}{remedy}"

@@ -187,6 +187,7 @@ def study(tmp_path):
     return tmp_path / "s.toml"
 
 
+@pytest.mark.mesh_check
 def test_a_tracer_test_from_a_spreadsheet_reaches_every_output(cli, study, tmp_path):
     options = ["--points", 32, "--shifts", 8, "--json", "--output"]
     outcome = cli("run", study, *options, "r.h5", "--samples", "r.csv").json
@@ -223,10 +224,9 @@ def test_a_tracer_test_from_a_spreadsheet_reaches_every_output(cli, study, tmp_p
     [
         ("0,5;0;0,6", "7;0;0,6", "tracer.csv, line 3: the point (7, 0) of the observation"),
         ("0,02", "-1", "tracer.csv, line 3: std must be greater than 0"),
-        ("0,93", "<0,1", "tracer.csv, line 3: '<0,1' in column 'Value'"),
-        ("0,93", "", "tracer.csv, line 3"),
+        ("0,93", "ND", "tracer.csv, line 3: 'ND' in column 'Value' is a non-detect with no limit"),
         (";0,6;", ";6;", "tracer.csv, line 3: time = 6 is not between"),
-        ("Value", "Nitrate", "head a column value"),
+        ("Value", "Nitrate", 'as in columns = { value = "Nitrate" }'),
         ("std = 0.05", "std = 0", "std must be greater than 0"),
         ("std = 0.05", "", "tracer.csv, line 2"),
         ("[time]\nend = 1", "", "add [time]"),

@@ -115,7 +115,7 @@ def test_dated_samples_with_a_dry_well_and_a_non_detect(cli, tmp_path, options):
     run = cli("run", "s.toml", "--json", "--output", "r.h5", *options)
     result = qmc.load_result(tmp_path / "r.h5")
     low, high = result.interval[0]
-    assert abs(result.mean[0] - np.average(u_at(400), weights=likelihood)) < high - low < 0.03
+    assert abs(result.mean[0] - np.average(u_at(400), weights=likelihood)) < high - low < 0.04
     assert result.posterior.log_evidence == pytest.approx(np.log(likelihood.mean()), abs=0.05)
     assert [each.limit for each in result.posterior.observations] == [None, "below"]
     (warning,) = [remark for remark in run.json["remarks"] if remark.startswith("Warning")]

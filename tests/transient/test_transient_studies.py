@@ -101,6 +101,7 @@ def test_stored_curves_do_not_grow_with_the_samples(cli, study):
     assert sizes[0] == sizes[1]
 
 
+@pytest.mark.mesh_check
 def test_ranks_and_a_restart_change_no_bit(cli, study, tmp_path):
     options = [study, "--tol", 2e-4, "--json", "--output"]
     alone = cli("run", *options, "alone.h5").json
