@@ -53,9 +53,7 @@ def numbers_in(
     `codes` are missing too, besides the user's. With None, no number is taken for a code.
     """
     cells = table.cells[column] if cells is None else cells
-    values = _plain_numbers(table, column, cells)
-    if values is None:
-        values = _any_numbers(table, column, cells)
+    values = _numbers(table, column, cells)
     if codes is not None:
         declared = [code for code in table.keys.missing or () if not isinstance(code, str)]
         # A code may have been written in single precision.
@@ -70,22 +68,25 @@ def numbers_in(
     return values
 
 
-def _plain_numbers(table: Table, column: int, cells: Sequence[str]) -> Floats | None:
-    """Return the values if Python reads them all and no cell is in doubt. That is far faster."""
-    with suppress(ValueError):
-        values = np.array(cells, dtype=float)
-        text = "".join(cells)
-        is_sure = "." not in text or _meaning(table, column, cells, ".") is _Meaning.DECIMAL
-        if is_sure and np.isfinite(values).all() and "_" not in text:
-            return values
-    return None
+def _float_or_nan(cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        return np.nan
 
 
-def _any_numbers(table: Table, column: int, cells: Sequence[str]) -> Floats:
-    meanings = {mark: _meaning(table, column, cells, mark) for mark in _OTHER}
-    words = MISSING | {code for code in table.keys.missing or () if isinstance(code, str)}
+def _numbers(table: Table, column: int, cells: Sequence[str]) -> Floats:
+    whole = "\n".join(map(str.strip, cells))
+    meanings = {mark: _meaning(table, whole, mark) for mark in _OTHER if mark in whole}
     values = np.full(len(cells), np.nan)
-    for row, cell in enumerate(map(str.strip, cells)):
+    # Python reads most cells, and far faster. The loop below takes only those that it cannot.
+    decimal = "." if "." in whole else ","
+    if meanings.get(decimal, _Meaning.DECIMAL) is _Meaning.DECIMAL and "_" not in whole:
+        values[:] = [_float_or_nan(cell.replace(decimal, ".")) for cell in cells]
+    words = MISSING | {code for code in table.keys.missing or () if isinstance(code, str)}
+    for row in np.flatnonzero(~np.isfinite(values)).tolist():
+        cell = cells[row].strip()
+        values[row] = np.nan
         if cell.lower() in words:
             continue
         if not NUMBER.fullmatch(cell):
@@ -118,31 +119,31 @@ def _why_no_number(cell: str) -> str:
     return f'is not a number; if it stands for no value, add missing = ["{cell[:30]}"]'
 
 
-def _meaning(table: Table, column: int, cells: Sequence[str], mark: str) -> _Meaning:
-    """Return what a lone mark means, by the column's other cells, or else by the other columns'."""
+def _meaning(table: Table, cells: str, mark: str) -> _Meaning:
+    """Return what a lone mark means, by a column's cells (one on each line), or else by others."""
     if mark == "." and (table.delimiter == "," or "," not in _decimal_marks(table)):
         return _Meaning.DECIMAL
-    marked = [cell.strip() for cell in cells if "," in cell or "." in cell]
-    if any(map(_GROUPED[mark].fullmatch, marked)):
+    if re.search(f"(?m)^{_GROUPED[mark].pattern}$", cells):
         return _Meaning.THOUSANDS
-    marks = _marks_in(marked) or _decimal_marks(table)
+    marks = _marks_in(cells) or _decimal_marks(table)
     # Spreadsheets separate by semicolons where the comma is the decimal mark.
     is_decimal = marks == {mark} or (not marks and table.delimiter == ";")
     return _Meaning.DECIMAL if is_decimal else _Meaning.UNKNOWN
 
 
 def _decimal_marks(table: Table) -> set[str]:
-    return _marks_in([cell for column in range(table.width) for cell in table.sample(column)])
+    return _marks_in("\n".join(cell for i in range(table.width) for cell in table.sample(i)))
 
 
-def _marks_in(cells: Sequence[str]) -> set[str]:
-    """Return the marks that some of these cells show to be decimal ones."""
+def _marks_in(cells: str) -> set[str]:
+    """Return the marks that some of these cells, one on each line, show to be decimal ones."""
     marks = set()
-    for cell in cells:
+    present = {mark for mark in _OTHER if mark in cells}
+    for cell in (found[0] for found in re.finditer(r"(?m)^.*[.,].*$", cells)):
         if NUMBER.fullmatch(cell) and not _EITHER.fullmatch(cell):
             grouping = [mark for mark, pattern in _GROUPED.items() if pattern.fullmatch(cell)]
             marks |= {_OTHER[grouping[0]]} if grouping else set(cell) & _OTHER.keys()
-        if len(marks) > 1:
+        if marks >= present:
             break
     return marks
 
