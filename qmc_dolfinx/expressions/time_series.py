@@ -13,7 +13,7 @@ from qmc_dolfinx.expressions.file_data import FileData
 from qmc_dolfinx.expressions.formula import Formula
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.values import switch
-from qmc_dolfinx.tables.dates import Calendar
+from qmc_dolfinx.tables.calendar import Calendar
 from qmc_dolfinx.tables.keys import TABLE_KEYS, TableKeys
 from qmc_dolfinx.tables.series import ROLES, TimeTable, read_time_table
 

@@ -30,7 +30,7 @@ from qmc_dolfinx.records.questions import as_levels, as_thresholds
 from qmc_dolfinx.support.arrays import Floats, Integers
 from qmc_dolfinx.support.errors import InputError, quoted
 from qmc_dolfinx.support.values import choice, number
-from qmc_dolfinx.tables.dates import is_date
+from qmc_dolfinx.tables.calendar import is_date
 
 EXTREMES = ("max", "min")
 KINDS = ("average", "integral", "flux", *EXTREMES)

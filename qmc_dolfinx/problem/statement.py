@@ -40,7 +40,7 @@ from qmc_dolfinx.records.observations import (
 )
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.values import DefaultInt, DefaultText, choice, is_named, number, whole
-from qmc_dolfinx.tables.dates import Calendar, is_date
+from qmc_dolfinx.tables.calendar import Calendar, is_date
 
 SHAPES = {"square": 2, "cube": 3}
 STABILIZATIONS = ("none", "supg", "supg-paper")

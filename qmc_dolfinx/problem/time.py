@@ -14,7 +14,7 @@ from qmc_dolfinx.expressions.time_series import TimeSeries
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.values import choice, number
-from qmc_dolfinx.tables.dates import SECONDS_IN, Calendar, is_date, moment_of, unit_of
+from qmc_dolfinx.tables.calendar import SECONDS_IN, Calendar, Moment, is_date, moment_of, unit_of
 
 # The keys that may depend on t. They enter only the load, so a sample has one matrix for all times.
 OF_TIME = ("source", "value", "flux", "rate", "well value", "recharge_value")
@@ -34,7 +34,7 @@ class Time:
         The value of u at t = 0, by default 0.
     start : date or str, optional
         The date at which t is 0. With it and the unit, tables and times may have dates.
-    unit : {"second", "minute", "hour", "day", "year"}, optional
+    unit : {"second", "minute", "hour", "day", "week", "month", "year"}, optional
         The unit of t. A year has 365.25 days.
 
     Examples
@@ -64,10 +64,12 @@ class Time:
             set_frozen(self, start=str(self.start).strip())
             if self.unit is None:
                 raise InputError('start needs the unit of t too, as in unit = "day"', "start")
-        end = self.calendar.time_of("end", self.end) if is_date(self.end) else self.end
-        if is_date(self.end) and end <= 0:
-            raise InputError(f"the end must be after the start, {self.start}", "end")
-        set_frozen(self, end=number("end", end, above=0, most=1e100))
+        if is_date(self.end):
+            set_frozen(self, end=self.calendar.time_of("end", self.end))
+            if self.end <= 0:
+                raise InputError(f"the end must be after the start, {self.start}", "end")
+        else:
+            set_frozen(self, end=number("end", self.end, above=0, most=1e100))
         set_frozen(self, initial=as_coefficient("initial", self.initial))
 
     @property
@@ -105,6 +107,11 @@ class Clock:
         return {"t": times} | {name: table.at(times) for name, table in self.tables.items()}
 
     def check_time(self, key: str, time: float) -> None:
+        if isinstance(time, Moment) and time.read.are_dates and not 0 <= time <= self.end:
+            where = "before the start" if time < 0 else "after the end"
+            raise InputError(
+                f"the date {time.text} is {where}: leave it out, or change that under [time]", key
+            )
         if not 0 <= time <= self.end:
             raise InputError(
                 f"{key} = {time:g} is not between 0 and the end, {self.end:g}: change it, or raise "
@@ -116,10 +123,13 @@ class Clock:
         table = series.table
         if table.times[0] > 0 or (table.times[-1] < self.end and not table.is_stepwise):
             missing = 0.0 if table.times[0] > 0 else self.end
-            remedy = ", or change the start or the end" * table.read.are_dates
+            remedy = f"add a row for t = {missing:g}"
+            if table.read.are_dates:
+                remedy = (
+                    f"add a row for the date of the {'end' if missing else 'start'}, or move that"
+                )
             raise InputError(
                 f"{table.path} runs from t = {table.times[0]:g} to {table.times[-1]:g}, which "
-                f"leaves a gap between 0 and the end, {self.end:g}: add a row for "
-                f"t = {missing:g}{remedy}",
+                f"leaves a gap between 0 and the end, {self.end:g}: {remedy}",
                 series.key,
             )

@@ -8,15 +8,17 @@ import numpy as np
 
 from qmc_dolfinx.support.arrays import Floats
 from qmc_dolfinx.support.errors import InputError, quoted
+from qmc_dolfinx.tables import limits
 from qmc_dolfinx.tables.axes import AXES, plane_columns
+from qmc_dolfinx.tables.calendar import Calendar
 from qmc_dolfinx.tables.cells import is_number
-from qmc_dolfinx.tables.dates import TIME_HEADINGS, Calendar, times_in
+from qmc_dolfinx.tables.dates import TIME_HEADINGS, times_in
 from qmc_dolfinx.tables.keys import TableKeys
 from qmc_dolfinx.tables.limits import measured_in
 from qmc_dolfinx.tables.numbers import numbers_in
 from qmc_dolfinx.tables.table import Table, count_named
 
-ROLES = ("x", "y", "z", "time", "value", "std", "name", "qualifier", "limit")
+ROLES = ("x", "y", "z", "time", "zone", "value", "std", "name", *limits.ROLES)
 _VALUE = r"values?|measured|measurement|observed|obs"
 # The values may also be headed by what they are of. Each role's second pattern is less plain.
 _OF = {"head": ("head", r"(hydraulic[ _])?heads?|water[ _]?level"), "field": ("field", "field")}
@@ -38,7 +40,7 @@ def read_observations(
     """Read the table. `given` are the keys beside it, and a steady problem has no `calendar`."""
     of = str(given["of"]).strip().lower()
     plain, other = _OF.get(of, _OF_U)
-    of_values = f"{_VALUE}|{plain}", f"results?|reading|{other}"
+    of_values = f"{_VALUE}|{plain}", f"results?([ _]?value)?|reading|{other}"
 
     def is_header(headings: Sequence[str]) -> bool:
         roles = *AXES.values(), TIME_HEADINGS, "|".join(of_values), _STD, _NAME
@@ -73,6 +75,9 @@ def read_observations(
         own: dict[str, Any] = dict.fromkeys(("value", "above", "below"))
         own[("value", "above", "below")[sides[i]]] = float(values[i])
         own |= {key: float(each[i]) for key, each in numbers.items() if not np.isnan(each[i])}
+        if times and "time" in own:
+            text = " ".join(table.cells[column][i].strip() for column in table.taken_as("time"))
+            own["time"] = times.moment(i, own["time"], text)
         if "time" in numbers and "time" not in own and needs_times:
             raise InputError(f"{path}, line {table.lines[i]}: the time is missing; give one")
         if points is not None:

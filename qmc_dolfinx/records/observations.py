@@ -12,7 +12,7 @@ import numpy as np
 from qmc_dolfinx.records.observation_table import ROLES, read_observations
 from qmc_dolfinx.support.errors import InputError
 from qmc_dolfinx.support.values import number, switch
-from qmc_dolfinx.tables.dates import Calendar, is_date
+from qmc_dolfinx.tables.calendar import Calendar, is_date
 from qmc_dolfinx.tables.keys import TABLE_KEYS, TableKeys
 
 # The keys that say what was measured. They mean what they do in a functional.

@@ -106,8 +106,11 @@ def _fits(lines: list[str], delimiter: str, header: list[str]) -> bool:
     if not of_data:
         return not rows
     names = {without_unit(cell).lower() for cell in header} - {""}
-    is_repeated = not names.isdisjoint(without_unit(cell).lower() for cell in rows[0])
-    is_close = of_data[0] == 0 or (of_data[0] == 1 and not is_repeated)
+    # Loggers put units under their header, and under those how each column was averaged.
+    between = rows[: of_data[0]]
+    is_repeated = not names.isdisjoint(without_unit(c).lower() for row in between for c in row)
+    is_as_wide = len(between) == 2 and all(len(row) == len(header) for row in between)
+    is_close = not is_repeated and (len(between) < 2 or is_as_wide)
     return is_close and max(len(rows[i]) for i in of_data) >= min(len(names), 2)
 
 

@@ -9,14 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from qmc_dolfinx.support.arrays import Floats
-from qmc_dolfinx.tables.cells import NOT_DETECTED, QUALIFIED
+from qmc_dolfinx.tables.cells import MISSING, NOT_DETECTED, QUALIFIED
 from qmc_dolfinx.tables.numbers import numbers_in
 from qmc_dolfinx.tables.table import Table
 
 _QUALIFIER = r"(.*[ _])?(flags?|qual(ifiers?)?|remarks?([ _]?(cd|code))?|rmk|q)"
-_LIMIT = r"((detection|reporting|quanti\w+)[ _]?)?limit|m?dl|m?rl|lo[dq]|pql"
-# Columns of yes and no, by whether yes means that a value is only a limit
-_SWITCHES = {r"censored|cens?|non.?detect(ed)?|nd": True, r"detect(ed)?([ _]?flag)?": False}
+_LIMIT = r"(.*(detection|reporting|quanti\w+)[ _]?)?limit|m?dl|m?rl|lo[dq]|pql"
+# The headings of columns of yes and no, by their roles. ProUCL heads its own with D_ and a name.
+_SWITCHES = {
+    "censored": r"censored|cens?|non.?detect(ed)?|nd",
+    "detected": r"detect(ed)?([ _]?flag)?|d_.+",
+}
+# The roles of the columns that say which values are limits, and what those limits are
+ROLES = "qualifier", *_SWITCHES, "limit"
+_REJECTED = "r"  # the qualifier of a result that data validation has thrown out
 _YES = {"y": True, "yes": True, "true": True, "1": True}
 _YES |= {"n": False, "no": False, "false": False, "0": False}
 # The manual names this code as missing in any table.
@@ -58,6 +64,12 @@ def measured_in(table: Table, column: int, default_limit: float | None) -> Measu
                 "below = 0.5 beside the file",
             )
         values[has_no_limit] = limits[has_no_limit]
+    for marks in _columns_of_marks(table):
+        is_rejected = np.array([cell.strip().lower() == _REJECTED for cell in table.cells[marks]])
+        if (is_rejected := is_rejected & ~np.isnan(values)).any():
+            table.take(marks, "qualifier")
+            table.leave_out(is_rejected, "the qualifier R, for rejected")
+            values[is_rejected] = np.nan
     sides[np.isnan(values)] = 0
     if count := int(np.count_nonzero(sides)):
         table.note(f"{count} of them only give{'s' * (count == 1)} a limit")
@@ -71,27 +83,51 @@ def _side_of(mark: str | None) -> int:
     return int(mark[:1] in (">", "≥"))
 
 
-def _qualifiers(table: Table) -> np.ndarray:
-    """Return the sides that a column of qualifiers gives, or zeros if the table has none."""
-
-    def sides_in(column: int) -> list[int]:
-        name = table.names[column] if table.names else ""
-        cells = [cell.strip().lower() for cell in table.cells[column]]
-        for pattern, means_limit in _SWITCHES.items():
-            if re.fullmatch(pattern, name, re.IGNORECASE) and _YES.keys() & set(cells):
-                return [-(_YES.get(cell) is means_limit) for cell in cells]
-        return [_side_of(cell) * (len(cell) < 3 or not re.search(r"\d", cell)) for cell in cells]
-
+def _columns_of_marks(table: Table) -> list[int]:
+    """Return the columns that may hold qualifiers, such as < or U."""
     if "qualifier" in table.keys.columns:
-        column = table.column("qualifier")
-        return np.array([0] * len(table.lines) if column is None else sides_in(column))
-    headed = table.matching("|".join([_QUALIFIER, *_SWITCHES]))
-    has_signs = [
-        i for i in table.free() if {"<", ">", "<=", "≤"} & set(map(str.strip, table.cells[i]))
-    ]
-    found = {i: sides for i in sorted({*headed, *has_signs}) if any(sides := sides_in(i))}
+        return [column for column in [table.column("qualifier")] if column is not None]
+    signs = {"<", ">", "<=", "≤"}
+    has_signs = [i for i in table.free() if signs & set(map(str.strip, table.cells[i]))]
+    return sorted({*table.matching(_QUALIFIER), *has_signs, *table.taken_as("qualifier")})
+
+
+def _qualifiers(table: Table) -> np.ndarray:
+    """Return the sides that columns beside the values give, or zeros if the table has none."""
+    found: dict[tuple[int, str], list[int]] = {}
+    for role, pattern in _SWITCHES.items():
+        is_named = role in table.keys.columns
+        for column in [table.column(role)] if is_named else table.matching(pattern):
+            if column is not None and (is_named or _is_yes_or_no(table, column)):
+                found[column, role] = _switched(table, column, means_limit=role == "censored")
+    for column in _columns_of_marks(table):
+        if "qualifier" in table.keys.columns and _is_yes_or_no(table, column):
+            raise table.error(
+                0,
+                column,
+                "is a yes or a no, and no qualifier such as < or U. In columns, name that column "
+                "as detected or as censored, by what its yes means",
+            )
+        marks = [cell.strip().lower() for cell in table.cells[column]]
+        # A longer text with a digit, such as "<5 NTU", is a note on something else.
+        sides = [0 if len(m) > 2 and re.search(r"\d", m) else _side_of(m) for m in marks]
+        found[column, "qualifier"] = sides
+    found = {place: sides for place, sides in found.items() if any(sides)}
     if len(set(map(tuple, found.values()))) > 1:
-        raise table.ambiguous("qualifier", list(found))
-    for column in found:
-        table.take(column, "qualifier")
+        raise table.ambiguous("qualifier", [column for column, _ in found])
+    for column, role in found:
+        table.take(column, role)
     return np.array(next(iter(found.values()), [0] * len(table.lines)))
+
+
+def _is_yes_or_no(table: Table, column: int) -> bool:
+    cells = {cell.lower() for cell in table.sample(column)}
+    return bool(cells) and cells <= _YES.keys()
+
+
+def _switched(table: Table, column: int, *, means_limit: bool) -> list[int]:
+    """Return the sides from a column of yes and no, in which yes `means_limit` or the opposite."""
+    cells = [cell.strip().lower() for cell in table.cells[column]]
+    for row in (row for row, cell in enumerate(cells) if cell not in {*_YES, *MISSING}):
+        raise table.error(row, column, "is neither yes nor no; write one of those, or 1 or 0")
+    return [-(_YES.get(cell) is means_limit) for cell in cells]

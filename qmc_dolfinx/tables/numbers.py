@@ -121,18 +121,20 @@ def _why_no_number(cell: str) -> str:
 
 def _meaning(table: Table, cells: str, mark: str) -> _Meaning:
     """Return what a lone mark means, by a column's cells (one on each line), or else by others."""
-    if mark == "." and (table.delimiter == "," or "," not in _decimal_marks(table)):
+    if mark == "." and (table.delimiter == "," or "," not in _marks_in(_sample_of(table))):
         return _Meaning.DECIMAL
-    if re.search(f"(?m)^{_GROUPED[mark].pattern}$", cells):
+    is_grouping = re.compile(f"(?m)^{_GROUPED[mark].pattern}$").search
+    marks = _marks_in(cells)
+    if is_grouping(cells) or (mark not in marks and is_grouping(_sample_of(table))):
         return _Meaning.THOUSANDS
-    marks = _marks_in(cells) or _decimal_marks(table)
+    marks = marks or _marks_in(_sample_of(table))
     # Spreadsheets separate by semicolons where the comma is the decimal mark.
     is_decimal = marks == {mark} or (not marks and table.delimiter == ";")
     return _Meaning.DECIMAL if is_decimal else _Meaning.UNKNOWN
 
 
-def _decimal_marks(table: Table) -> set[str]:
-    return _marks_in("\n".join(cell for i in range(table.width) for cell in table.sample(i)))
+def _sample_of(table: Table) -> str:
+    return "\n".join(cell for column in range(table.width) for cell in table.sample(column))
 
 
 def _marks_in(cells: str) -> set[str]:

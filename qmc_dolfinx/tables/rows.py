@@ -12,6 +12,7 @@ from qmc_dolfinx.tables.cells import DATE, is_datum
 from qmc_dolfinx.tables.layout import BLANKS, Layout, is_comment, split, without_comment
 
 COMMENTED = "a # at the start"
+_UNITS = "units"
 _FOOTER = re.compile(r"\s*(totals?|sum|mean|average|min|max|median):?\s*", re.IGNORECASE)
 _STARTS_OF_NUMBERS = frozenset("0123456789")
 
@@ -20,6 +21,7 @@ class Rows(NamedTuple):
     columns: list[list[str]]
     lines: list[int]  # on which each row starts
     left_out: dict[str, list[int]]  # the other lines that hold anything, by what they hold
+    units: list[str]  # the cells of the row of units, if there is one
 
 
 def rows_of(path: Path, lines: list[str], layout: Layout, *, may_be_short: bool) -> Rows:
@@ -27,6 +29,7 @@ def rows_of(path: Path, lines: list[str], layout: Layout, *, may_be_short: bool)
     width = len(layout.headings)
     cells: list[str] = []
     numbers: list[int] = []
+    units: list[str] = []
     left_out: dict[str, list[int]] = defaultdict(list)
     for number, row, is_commented in _records(path, lines, layout):
         # Nearly all rows are whole and start with a number, and a million must be read quickly.
@@ -34,6 +37,8 @@ def rows_of(path: Path, lines: list[str], layout: Layout, *, may_be_short: bool)
         if is_commented or not is_plain:
             if why := _why_no_data(row, layout, is_first=not numbers, is_commented=is_commented):
                 left_out[why].append(number)
+                if why == _UNITS and not units:
+                    units = row
                 continue
             width = width or max(i for i, cell in enumerate(row, 1) if cell.strip())
             row = _fitted(row, width, layout.delimiter, may_be_short and bool(layout.headings))
@@ -45,7 +50,7 @@ def rows_of(path: Path, lines: list[str], layout: Layout, *, may_be_short: bool)
         cells += row
         numbers.append(number)
     left_out.pop("nothing", None)
-    return Rows([cells[i::width] for i in range(width)], numbers, dict(left_out))
+    return Rows([cells[i::width] for i in range(width)], numbers, dict(left_out), units)
 
 
 def _records(path: Path, lines: list[str], layout: Layout) -> Iterator[tuple[int, list[str], bool]]:
@@ -103,7 +108,7 @@ def _why_no_data(row: list[str], layout: Layout, *, is_first: bool, is_commented
     if [" ".join(cell.split()) for cell in row[: len(layout.headings)]] == layout.headings != []:
         return "the header again"
     if is_first and layout.headings and not any(_is_nearly_a_number(cell) for cell in filled):
-        return "units"
+        return _UNITS
     is_note = len(filled) == 1 < len(layout.headings) and not _is_nearly_a_number(filled[0])
     return "a note" if is_note else ""
 

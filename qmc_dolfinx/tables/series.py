@@ -1,6 +1,6 @@
 """Reads a table of times and values."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -9,13 +9,15 @@ import numpy as np
 
 from qmc_dolfinx.support.arrays import Floats, fingerprint
 from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.tables.dates import TIME_HEADINGS, Calendar, Times, times_in, times_in_column
+from qmc_dolfinx.tables.calendar import SECONDS_IN, Calendar, Times
+from qmc_dolfinx.tables.dates import TIME_HEADINGS, times_in, times_in_column
 from qmc_dolfinx.tables.keys import TableKeys
 from qmc_dolfinx.tables.layout import without_unit
 from qmc_dolfinx.tables.numbers import numbers_in
 from qmc_dolfinx.tables.table import Table, count_named
 
-ROLES = ("time", "value")
+ROLES = ("time", "zone", "value")
+_END = r"(end|stop|until|to)([ _]?(date|time|day))?|(date|time)[ _]?(end|to)"
 _INDEX = r"|#|no\.?|nr\.?|id|index|row|step"
 
 
@@ -77,9 +79,28 @@ def read_time_table(
     read = replace(times, values=times.values[of_times], offsets=offsets)
     if is_stepwise:
         table.note("each value holds until the next row")
+        remarks += _pauses(table, times, rows)
     return TimeTable(
         path, read, read.values, values[of_rows], is_stepwise, [table.remark(), *remarks]
     )
+
+
+def _pauses(table: Table, starts: Times, rows: np.ndarray) -> Iterator[str]:
+    """Warn of a period that a column of ends stops before the next one starts."""
+    for column in table.matching(_END)[:1]:
+        try:
+            ends = times_in_column(table, column)
+        except InputError:  # then it holds something else
+            return
+        # A period that ends on a date may include that day.
+        slack = SECONDS_IN["day"] if ends.are_dates else 0.0
+        is_pause = ends.values[rows[:-1]] + slack < starts.values[rows[1:]]
+        if ends.are_dates == starts.are_dates and is_pause.any():
+            yield (
+                f"Warning: in {table.path}, line {table.lines[rows[is_pause.argmax()]]}, the "
+                f"{table.label(column)} is before the next row's start, but the value holds until "
+                "then. Add a row for each pause, with the value 0."
+            )
 
 
 def _value_column(table: Table, wanted: str | None) -> int:
@@ -91,11 +112,12 @@ def _value_column(table: Table, wanted: str | None) -> int:
     labels = [table.label(i) for i in others]
     if wanted is None:
         found = [i for i in others if i not in table.matching(_INDEX) or not table.names] or others
-    elif table.names:
-        found = [i for i in others if table.headings[i].casefold() == wanted.casefold()]
-        found = found or [i for i in others if table.names[i].casefold() == wanted.casefold()]
     else:
-        found = [i for i in others if str(i + 1) == wanted]
+        texts = table.headings, table.names, [str(i + 1) for i in range(table.width)]
+        matches = (
+            [i for i in others if own[i].casefold() == wanted.casefold()] for own in texts if own
+        )
+        found = next(filter(None, matches), [])
     if len(found) == 1:
         return table.take(found[0], "value")
     example = (table.names[others[-1]] if table.names else "") or others[-1] + 1

@@ -2,12 +2,14 @@
 
 import csv
 import io
+import re
 import warnings
 from datetime import date, time
 from pathlib import Path
 from typing import Any
 
 from qmc_dolfinx.support.errors import InputError, quoted
+from qmc_dolfinx.tables.cells import is_datum
 
 SUFFIXES = (".xlsx", ".xlsm")
 OTHER_SUFFIXES = (".xls", ".ods", ".xlsb", ".numbers")
@@ -26,10 +28,8 @@ def lines_of_sheet(path: Path, sheet: str | None) -> list[str]:
     text = io.StringIO()
     try:
         with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-            chosen = _chosen(path, book.worksheets, sheet)
-            chosen.reset_dimensions()  # some programs declare too small a range
-            rows = [list(map(_text_of, row)) for row in chosen.iter_rows(values_only=True)]
+            book = openpyxl.load_workbook(stream, data_only=True)
+            rows = _as_shown(_chosen(path, book.worksheets, sheet))
     except InputError:
         raise
     except Exception as error:  # a damaged archive can raise nearly anything
@@ -57,8 +57,24 @@ def _chosen(path: Path, sheets: list[Any], name: str | None) -> Any:
     )
 
 
-def _text_of(value: Any) -> str:
+def _as_shown(sheet: Any) -> list[list[str]]:
+    """Return the cells' texts. A cell that is merged over several rows stands in each of them."""
+    rows = [list(map(_text_of, row)) for row in sheet.iter_rows()]
+    for merged in sheet.merged_cells.ranges:
+        column = merged.min_col - 1
+        first = rows[merged.min_row - 1]
+        if any(map(is_datum, first)):  # and so is no header
+            for row in rows[merged.min_row : merged.max_row]:
+                row[column] = first[column]
+    return rows
+
+
+def _text_of(cell: Any) -> str:
+    value = cell.value
     if isinstance(value, date | time):
         return value.isoformat()
+    # Laboratories keep a non-detect as a number, and let its format show the sign.
+    if isinstance(value, int | float) and (sign := re.match(r'[\\"]?([<>])', cell.number_format)):
+        return f"{sign[1]}{value}"
     # A cell's line breaks become blanks, so that a line's number is that of its row.
     return "" if value is None else " ".join(str(value).split())

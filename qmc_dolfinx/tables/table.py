@@ -64,7 +64,7 @@ class Table:
         self.titles = {
             n: line for n, line in above if line.strip(' \t,;|"') and not is_comment(line)
         }
-        self.cells, self.lines, self._no_data = rows
+        self.cells, self.lines, self._no_data, self._units = rows
         self._roles: dict[int, str] = {}
         self._left_out: dict[str, list[int]] = {}
         self._notes: list[str] = []
@@ -78,6 +78,11 @@ class Table:
         """Return a column's heading in quotes, or its number if it has none."""
         heading = self.headings[column] if self.headings else ""
         return quoted(heading) if heading else str(column + 1)
+
+    def caption(self, column: int) -> str:
+        """Return all that stands above a column: its heading, and its cell in a row of units."""
+        unit = [f"({cell.strip()})" for cell in self._units[column : column + 1] if cell.strip()]
+        return " ".join([*self.headings[column : column + 1], *unit])
 
     def sample(self, column: int) -> list[str]:
         """Return some of a column's cells that are not empty."""
@@ -123,6 +128,9 @@ class Table:
         self._roles[column] = role
         return column
 
+    def taken_as(self, role: str) -> list[int]:
+        return [column for column, own in self._roles.items() if own == role]
+
     def ambiguous(self, role: str, columns: Sequence[int]) -> InputError:
         first, second = map(self.label, columns[:2])
         return InputError(
@@ -145,8 +153,9 @@ class Table:
 
     def leave_out(self, is_left_out: np.ndarray, why: str) -> None:
         """Record that some rows are not used. The reason reads after "with"."""
-        if is_left_out.any():
-            self._left_out[why] = np.array(self.lines)[is_left_out].tolist()
+        before = [line for lines in self._left_out.values() for line in lines]
+        if len(lines := np.setdiff1d(np.array(self.lines)[is_left_out], before)):
+            self._left_out[why] = lines.tolist()
 
     def note(self, text: str) -> None:
         """Add a phrase on how the cells were read to the remark."""

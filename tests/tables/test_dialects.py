@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from qmc_dolfinx import InputError, Observation
 from qmc_dolfinx.file_data.point_table import PointTable
 from qmc_dolfinx.records.observations import single_observations
-from qmc_dolfinx.tables.dates import Calendar
+from qmc_dolfinx.tables.calendar import Calendar
 from qmc_dolfinx.tables.keys import TableKeys
 from qmc_dolfinx.tables.series import read_time_table
 

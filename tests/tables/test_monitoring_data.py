@@ -1,14 +1,16 @@
 """Tables of observations, series and points in whole studies, whose answers are known."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
+import openpyxl
 import pytest
 from scipy import stats
 
 import qmc_dolfinx as qmc
 from qmc_dolfinx.records.observations import remarks_of, single_observations
-from qmc_dolfinx.tables.dates import Calendar
+from qmc_dolfinx.tables.calendar import Calendar
 
 BLOCK = """
 mesh = { bounds = [[0, 100], [0, 100]], cells = 2 }
@@ -53,6 +55,8 @@ def rows(tmp_path):
         ("value,lab_qualifier", ["0.5,U", "3,J"], {}),
         ("value,detected,reporting limit", [",N,0.5", "3,Y,0.5"], {}),
         ("value,censored", ["0.5,TRUE", "3,FALSE"], {}),
+        ("TCE,D_TCE", ["0.5,0", "3,1"], {"columns": {"value": "TCE"}}),
+        ("result_value,hit", ["0.5,0", "3,1"], {"columns": {"detected": "hit"}}),
         ("Cl,code", ["0.5,U", "3,"], {"columns": {"value": "Cl", "qualifier": "code"}}),
     ],
 )
@@ -70,6 +74,7 @@ def test_the_ways_in_which_laboratories_write_a_non_detect(rows, header, cells, 
         ("x,y,t,value | 1,2,9,3 | 1,2,8, | 1,2,7,-9999", [9], "lines 3, 4 with no value"),
         ("id,x,y,t,value | A,1,2,9,3 | #2,1,2,8,3", [9], "line 3 with a # at the start"),
         ('x,y,t,value,note | 1,2,9,3,"a, | b" | 1,2,8,3,', [9, 8], "left out the column 'note'"),
+        ("x,y,t,value,flag | 1,2,9,3,J | 1,2,8,3,R", [9], "line 3 with the qualifier R"),
         ("x,y,when,value | 1,2,100,3", [None], "all its rows are taken at the end"),
         ("x,y,t,value,unit | 1,2,9,3,mg/L | 1,2,8,3,ug/L", [9, 8], "has both 'mg/l' and 'ug/l'"),
     ],
@@ -120,6 +125,35 @@ def test_dated_samples_with_a_dry_well_and_a_non_detect(cli, tmp_path, options):
     assert [each.limit for each in result.posterior.observations] == [None, "below"]
     (warning,) = [remark for remark in run.json["remarks"] if remark.startswith("Warning")]
     assert "line 4 with no value" in warning and "day/month/year" in warning
+
+
+def test_a_yes_or_no_is_no_qualifier(rows):
+    with pytest.raises(qmc.InputError, match="as detected or as censored"):
+        rows("x,y,t,value,hit | 1,2,3,0.5,0 | 1,2,3,4,1", columns={"qualifier": "hit"})
+
+
+def test_a_sheet_is_read_as_it_is_shown(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [("x", "y", "value"), (1, 2, 0.5), (None, 5, 3)]:
+        book.active.append(row)
+    book.active["C2"].number_format = '"<"0.0'
+    book.active.merge_cells("A2:A3")
+    book.save(tmp_path / "wells.xlsx")
+    found = single_observations([qmc.Observation(file=tmp_path / "wells.xlsx", std=1)])
+    assert [(r.point, r.value, r.below) for r in found] == [([1, 2], None, 0.5), ([1, 5], 3, None)]
+
+
+def test_all_dates_keep_their_meaning_under_another_start(tmp_path):
+    (tmp_path / "w.csv").write_text("x,y,date,value\n0.5,0.5,2020-01-21,3\n")
+    problem = qmc.Problem(
+        time=qmc.Time("2020-02-10", start="2020-01-01", unit="day"),
+        functionals=[qmc.Functional("c", point=[0.5, 0.5], time="2020-01-31")],
+        observations=[qmc.Observation(file=tmp_path / "w.csv", std=1)],
+    )
+    later = replace(problem, time=replace(problem.time, start="2020-01-11"))
+    assert (later.time.end, later.functionals[0].time, later.observations[0].time) == (30, 20, 10)
+    with pytest.raises(qmc.InputError, match="line 2: the date 2020-01-21 is before the start"):
+        replace(problem, time=replace(problem.time, start="2020-01-25"))
 
 
 def test_only_non_detects_with_lognormal_errors(cli, tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from qmc_dolfinx import InputError
-from qmc_dolfinx.tables.dates import Calendar
+from qmc_dolfinx.tables.calendar import Calendar
 from qmc_dolfinx.tables.keys import TableKeys
 from qmc_dolfinx.tables.series import ROLES, read_time_table
 
@@ -44,6 +44,13 @@ def series(tmp_path):
         ("2021-02-28,1 | 2021-03-02,2", [-1, 1]),
         ("date,q | 2021-04-01,2 | 2021-03-02,1", [1, 31]),
         ("time (h),q | 12,1 | 36,2", [0.5, 1.5]),
+        ("Time (weeks),q | 1,1 | 3,2", [7, 21]),
+        ("Time,q | h,kg/d | 12,1 | 36,2", [0.5, 1.5]),
+        ("Year,q | 2021,1 | 2022,2", [-59, 306]),
+        ("Year,Month,q | 2021,Mar,1 | 2021,May,2", [0, 61]),
+        ("YYYYMMDD,HH,q | 20210302,6,1 | 20210302,24,2", [1.25, 2]),
+        ("MESS_DATUM;q | 2021030206;1 | 2021030218;2", [1.25, 1.75]),
+        ("TOA5,x | TIMESTAMP,q | TS,m3/h | ,Avg | 2021-03-02,1 | 2021-03-03,2", [1, 2]),
         (",totim,q | 0,0.5,1 | 1,4.0,2", [0.5, 4]),
     ],
 )
@@ -55,6 +62,10 @@ def test_the_usual_spellings_of_time(series, text, times):
 def test_the_start_its_zone_and_the_unit(series):
     text = "date,q | 2021-03-27T12:00+01:00,1 | 2021-03-28T12:00+02:00,2"
     assert series(text, Calendar("2021-03-27T10:00:00+00:00", "hour")).times.tolist() == [1, 24]
+    in_utc = Calendar("2021-03-14T00:00:00+00:00", "hour")
+    beside = "datetime,tz_cd,q | 2021-03-14 01:00,EST,1 | 2021-03-14 03:00,EDT,2"
+    above = '"Date Time, GMT-05:00",q | 2021-03-14 01:00,1 | 2021-03-14 02:00,2'
+    assert series(beside, in_utc).times.tolist() == series(above, in_utc).times.tolist() == [6, 7]
     with pytest.raises(InputError, match="several time zones"):
         series(text)
     with pytest.raises(InputError, match=r"has dates: under \[time\], give the date"):
@@ -66,6 +77,7 @@ def test_the_start_its_zone_and_the_unit(series):
     ("text", "values"),
     [
         ("time\tq | 0\t950.5 | 1\t1,250.0 | 2\t1,100", [950.5, 1250, 1100]),
+        ("time\tq | 0\t1,250 | 1,200,000\t2.5", [1250, 2.5]),
         ("time;q | 0;950,5 | 1;1,250", [950.5, 1.25]),
         ("time;q | 0;1.250,5 | 1;1.100", [1250.5, 1100]),
         ("time;q | 0;1'250.5 | 1;1 100", [1250.5, 1100]),
@@ -110,6 +122,13 @@ def test_the_keys_settle_each_doubt_and_the_remark_says_what_was_taken(series):
         *table.remarks,
     )
     assert series(text, columns={"time": "b"}, column="q", missing=[]).values[1] == -999
+
+
+@pytest.mark.parametrize(("end", "warnings"), [("2021-03-31", 0), ("2021-03-20", 1)])
+def test_a_pause_between_periods_is_not_filled_in_silence(series, end, warnings):
+    text = f"Start date,End date,q | 2021-03-01,{end},5 | 2021-04-01,2021-04-30,2"
+    table = series(text, step=True, columns={"time": "Start date"})
+    assert sum("Add a row for each pause" in remark for remark in table.remarks) == warnings
 
 
 def test_a_stepwise_series_holds_each_value_until_the_next_row(series):
