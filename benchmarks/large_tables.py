@@ -10,10 +10,10 @@ from statistics import median
 
 import numpy as np
 
-from qmc_dolfinx.file_data.point_table import PointTable
-from qmc_dolfinx.tables.keys import TableKeys
-from qmc_dolfinx.tables.matrix import read_matrix
-from qmc_dolfinx.tables.series import read_time_table
+from qmc_dolfinx.core.tables.keys import TableKeys
+from qmc_dolfinx.core.tables.matrix import read_matrix
+from qmc_dolfinx.core.tables.series import read_time_table
+from qmc_dolfinx.mesh.file_data.point_table import PointTable
 
 ROWS = 100_000, 1_000_000
 

@@ -19,11 +19,11 @@ def errors(study: Path, truth: list[float]) -> None:
     import numpy as np
 
     from qmc_dolfinx import FiniteElementModel
-    from qmc_dolfinx.estimators.request import Request
-    from qmc_dolfinx.mpi.dispatch import Supervisor
-    from qmc_dolfinx.mpi.team import Team
-    from qmc_dolfinx.sampling.ledger import Ledger
-    from qmc_dolfinx.study.study_file import Study
+    from qmc_dolfinx.cli.study_file import Study
+    from qmc_dolfinx.core.mpi.dispatch import Supervisor
+    from qmc_dolfinx.core.mpi.team import Team
+    from qmc_dolfinx.uq.estimators.request import Request
+    from qmc_dolfinx.uq.sampling.ledger import Ledger
 
     model, products, misses = FiniteElementModel(Study(study).problem()), {}, []
     with Team(MPI.COMM_WORLD) as team:

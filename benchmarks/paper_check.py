@@ -7,12 +7,12 @@ import common  # isort: skip
 from pathlib import Path
 
 import qmc_dolfinx as qmc
+from qmc_dolfinx.cli.paper import tables as paper
+from qmc_dolfinx.cli.paper.printed_tables import COLUMNS
+from qmc_dolfinx.core.mpi.signals import StopRequest
+from qmc_dolfinx.core.mpi.team import Team, world
 from qmc_dolfinx.jobs.job import Job, JobOptions
-from qmc_dolfinx.mpi.signals import StopRequest
-from qmc_dolfinx.mpi.team import Team, world
-from qmc_dolfinx.paper import tables as paper
-from qmc_dolfinx.paper.printed_tables import COLUMNS
-from qmc_dolfinx.sampling.options import Sampling
+from qmc_dolfinx.uq.sampling.options import Sampling
 
 RULE = {"rule": "lattice", "points": 4001, "shifts": 32}
 

@@ -32,8 +32,8 @@ def job(kind: str, size: int) -> None:
     from mpi4py import MPI
 
     import qmc_dolfinx as qmc
+    from qmc_dolfinx.core.mpi.dispatch import _Dispatcher
     from qmc_dolfinx.jobs.job import Job
-    from qmc_dolfinx.mpi.dispatch import _Dispatcher
 
     log: list[float] = []
     if kind == "dispatch":  # rank 1 answers at once, so rank 0 handles as many blocks as it can

@@ -57,7 +57,7 @@ def chain(model: qmc.FiniteElementModel, seed: int, seconds: float) -> tuple[flo
     The chain starts at the mode, its step is tuned to accept a quarter, and it solves for the flow
     alone except at every 50th step.
     """
-    from qmc_dolfinx.posterior.fitting import fit
+    from qmc_dolfinx.uq.posterior.fitting import fit
 
     observed, source = model.observed(), np.random.default_rng(seed)
     z = fit(observed, np.zeros(model.dimension), np.zeros(len(observed.columns))).z

@@ -16,9 +16,9 @@ from SALib.analyze import sobol as analysis
 from SALib.sample import sobol as design
 
 import qmc_dolfinx as qmc
-from qmc_dolfinx.reduced.model import ReducedModel
-from qmc_dolfinx.reduced.projection import project
-from qmc_dolfinx.reduced.snapshots import take_snapshots, training_points
+from qmc_dolfinx.fem.reduced.model import ReducedModel
+from qmc_dolfinx.fem.reduced.projection import project
+from qmc_dolfinx.fem.reduced.snapshots import take_snapshots, training_points
 
 TOLERANCE, INPUTS, DIMENSION = 0.01, 6, 35
 GROUPS = [[j] for j in range(5)] + [list(range(5, DIMENSION))]

@@ -50,7 +50,7 @@ COPY --from=wheel /wheel /opt/wheel
 RUN python3 -m pip install --no-cache-dir --no-deps /opt/wheel/*.whl
 # The demos' studies are links to the examples.
 COPY demos /opt/demos
-COPY qmc_dolfinx/examples /opt/qmc_dolfinx/examples
+COPY qmc_dolfinx/cli/examples /opt/qmc_dolfinx/cli/examples
 USER qmc
 EXPOSE 8888
 # It must listen on the container's own address. Publish it as 127.0.0.1:8888:8888; it asks for

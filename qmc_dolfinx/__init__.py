@@ -15,23 +15,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from qmc_dolfinx.cli.study_file import load_problem
+    from qmc_dolfinx.core.errors import InputError, RunError
+    from qmc_dolfinx.core.models.function import FunctionModel
+    from qmc_dolfinx.core.records.observations import Observation
     from qmc_dolfinx.fem.model import FiniteElementModel
-    from qmc_dolfinx.fields.kinds import Field
     from qmc_dolfinx.jobs.job import estimate
-    from qmc_dolfinx.models.function import FunctionModel
+    from qmc_dolfinx.jobs.result_file import load_result
     from qmc_dolfinx.problem.boundaries import Boundary
     from qmc_dolfinx.problem.darcy import Darcy, DarcyBoundary
+    from qmc_dolfinx.problem.fields.kinds import Field
     from qmc_dolfinx.problem.functionals import Functional
     from qmc_dolfinx.problem.named_data import Data
     from qmc_dolfinx.problem.parameters import Parameter
     from qmc_dolfinx.problem.points import Source, Well
     from qmc_dolfinx.problem.statement import Problem
     from qmc_dolfinx.problem.time import Time
-    from qmc_dolfinx.records.observations import Observation
-    from qmc_dolfinx.result.result import Result
-    from qmc_dolfinx.storage.result_file import load_result
-    from qmc_dolfinx.study.study_file import load_problem
-    from qmc_dolfinx.support.errors import InputError, RunError
+    from qmc_dolfinx.results.result import Result
 
 __version__ = "0.3.0"
 
@@ -60,16 +60,16 @@ __all__ = [
 
 # Loaded on first use, so that `--help` is instant and `report` needs neither DOLFINx nor MPI.
 _HOMES = {
-    "result.result": ["Result"],
-    "models.function": ["FunctionModel"],
+    "results.result": ["Result"],
+    "core.models.function": ["FunctionModel"],
     "jobs.job": ["estimate"],
-    "storage.result_file": ["load_result"],
-    "records.observations": ["Observation"],
-    "support.errors": ["InputError", "RunError"],
+    "jobs.result_file": ["load_result"],
+    "core.records.observations": ["Observation"],
+    "core.errors": ["InputError", "RunError"],
 }
 _WITH_DOLFINX = {
     "fem.model": ["FiniteElementModel"],
-    "fields.kinds": ["Field"],
+    "problem.fields.kinds": ["Field"],
     "problem.boundaries": ["Boundary"],
     "problem.darcy": ["Darcy", "DarcyBoundary"],
     "problem.named_data": ["Data"],
@@ -78,18 +78,18 @@ _WITH_DOLFINX = {
     "problem.points": ["Source", "Well"],
     "problem.statement": ["Problem"],
     "problem.time": ["Time"],
-    "study.study_file": ["load_problem"],
+    "cli.study_file": ["load_problem"],
 }
 
 
 def __getattr__(name: str) -> Any:
-    from qmc_dolfinx.support.stack import explain_missing_stack
+    from qmc_dolfinx.core.stack import explain_missing_stack
 
     for module, names in (_HOMES | _WITH_DOLFINX).items():
         if name in names:
             with explain_missing_stack():
                 if module in _WITH_DOLFINX:
-                    import_module(f"{__name__}.mpi.petsc_start").start_petsc_alone()
+                    import_module(f"{__name__}.core.mpi.petsc_start").start_petsc_alone()
                 return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

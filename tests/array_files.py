@@ -4,9 +4,9 @@ import numpy as np
 import rasterio
 from rasterio.transform import Affine
 
-from qmc_dolfinx.expressions.file_data import DataFile
-from qmc_dolfinx.file_data.loading import read_array
 from qmc_dolfinx.mesh.domain import box_domain
+from qmc_dolfinx.mesh.file_data.loading import read_array
+from qmc_dolfinx.space.expressions.file_data import DataFile
 
 PLACES = np.random.default_rng(0).random((200, 3))
 SQUARE = box_domain(2, 8)

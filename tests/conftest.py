@@ -11,9 +11,9 @@ import pytest
 from hypothesis import settings
 
 from qmc_dolfinx.cli.main import main
-from qmc_dolfinx.sampling.options import Sampling
-from qmc_dolfinx.solvers.sparse import Solver
-from qmc_dolfinx.support.files import remarks_on_files
+from qmc_dolfinx.core.files import remarks_on_files
+from qmc_dolfinx.space.solvers.sparse import Solver
+from qmc_dolfinx.uq.sampling.options import Sampling
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

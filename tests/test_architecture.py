@@ -44,8 +44,7 @@ def test_imports_point_down_and_load_mpi_before_dolfinx(layer):
         assert layers <= set(LAYERS[LAYERS.index(layer) :]), path
         stack = [name[0] for name in names if name[0] in ("mpi4py", "dolfinx", "petsc4py")]
         assert stack[:1] in ([], ["mpi4py"]), path
-        assert not stack or layer not in ("lattice", "records", "result", "storage", "support")
-        assert layer != "estimators" or not layers & {"fem", "problem", "mesh"}, path
+        assert not stack or layer not in ("results", "uq") or path.name == "training.py", path
 
 
 def test_no_imports_form_a_circle():

@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT
 
 from qmc_dolfinx.cli.arguments import parse
-from qmc_dolfinx.study.study_file import KEYS
+from qmc_dolfinx.cli.study_file import KEYS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

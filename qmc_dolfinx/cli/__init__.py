@@ -1,1 +1,1 @@
-"""Arguments and terminal output."""
+"""Commands, study files, examples and terminal output."""

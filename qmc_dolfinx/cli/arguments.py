@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from qmc_dolfinx import __version__
-from qmc_dolfinx.support.errors import InputError, suggestion
+from qmc_dolfinx.core.errors import InputError, suggestion
 
 type Group = Any  # argparse does not export the type
 

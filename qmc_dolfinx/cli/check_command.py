@@ -8,13 +8,13 @@ import numpy as np
 
 from qmc_dolfinx.cli.from_arguments import model_of, read_study
 from qmc_dolfinx.cli.json_output import print_json
-from qmc_dolfinx.models.hierarchy import SMALLER
-from qmc_dolfinx.mpi.team import Team, world
-from qmc_dolfinx.report.study_picture import study_picture
-from qmc_dolfinx.result.drawing import render
-from qmc_dolfinx.result.tables import Section, Table, as_text
-from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.files import check_writable, remarks_on_files, write_atomically
+from qmc_dolfinx.cli.study_picture import study_picture
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.files import check_writable, remarks_on_files, write_atomically
+from qmc_dolfinx.core.models.hierarchy import SMALLER
+from qmc_dolfinx.core.mpi.team import Team, world
+from qmc_dolfinx.results.drawing import render
+from qmc_dolfinx.results.tables import Section, Table, as_text
 
 
 def execute(arguments: Namespace) -> int:

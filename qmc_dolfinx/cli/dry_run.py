@@ -9,17 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from qmc_dolfinx.cli.json_output import print_json
-from qmc_dolfinx.estimators.request import remarks_on
+from qmc_dolfinx.cli.study_file import Study
+from qmc_dolfinx.core.models.hierarchy import SMALLER
+from qmc_dolfinx.core.mpi.memory import format_bytes, memory_per_rank, ranks_on_node
+from qmc_dolfinx.core.toml_text import as_toml
 from qmc_dolfinx.fem.model import FiniteElementModel
+from qmc_dolfinx.jobs.checkpoint import default_output
 from qmc_dolfinx.jobs.job import settings_of
-from qmc_dolfinx.models.hierarchy import SMALLER
-from qmc_dolfinx.mpi.memory import format_bytes, memory_per_rank, ranks_on_node
 from qmc_dolfinx.problem.statement import SHAPES, Problem
-from qmc_dolfinx.sampling.ledger import Ledger
-from qmc_dolfinx.sampling.options import Sampling
-from qmc_dolfinx.storage.checkpoint import default_output
-from qmc_dolfinx.study.study_file import Study
-from qmc_dolfinx.support.toml_text import as_toml
+from qmc_dolfinx.uq.estimators.request import remarks_on
+from qmc_dolfinx.uq.sampling.ledger import Ledger
+from qmc_dolfinx.uq.sampling.options import Sampling
 
 # A box with more cells than this, by dimension, is examined with so many in its place.
 _MOST_CELLS = {2: 40_000, 3: 20_000}

@@ -3,9 +3,9 @@
 from argparse import Namespace
 from pathlib import Path
 
+from qmc_dolfinx.cli.study_file import Study
 from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.jobs.job import JobOptions
-from qmc_dolfinx.study.study_file import Study
 
 
 def read_study(arguments: Namespace) -> Study:

@@ -6,10 +6,10 @@ from importlib.resources import files
 from pathlib import Path
 
 from qmc_dolfinx.cli.json_output import print_json
-from qmc_dolfinx.mpi.launcher import launched
-from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.files import check_writable, write_atomically
-from qmc_dolfinx.support.values import choice
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.files import check_writable, write_atomically
+from qmc_dolfinx.core.mpi.launcher import launched
+from qmc_dolfinx.core.values import choice
 
 EXAMPLES = {
     "paper": "the paper's problem: a square with random eddies",
@@ -59,7 +59,7 @@ def execute(arguments: Namespace) -> int:
 
 def _files_of(name: str) -> dict[str, bytes]:
     """Return an example's study, and then the files that it names."""
-    folder = files("qmc_dolfinx") / "examples"
+    folder = files("qmc_dolfinx.cli") / "examples"
     study = (folder / f"{name}.toml").read_bytes()
     named = re.findall(r'^file = "(.+?)"', study.decode(), re.MULTILINE)
     return {f"{name}.toml": study} | {file: (folder / file).read_bytes() for file in named}

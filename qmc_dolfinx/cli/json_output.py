@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from qmc_dolfinx.result.estimates import Estimate
-from qmc_dolfinx.result.result import Result
-from qmc_dolfinx.result.risk import Probability, Quantile
+from qmc_dolfinx.results.estimates import Estimate
+from qmc_dolfinx.results.result import Result
+from qmc_dolfinx.results.risk import Probability, Quantile
 
 
 def print_json(content: dict[str, Any]) -> None:

@@ -6,13 +6,13 @@ from math import log
 
 from qmc_dolfinx.cli.from_arguments import model_of, read_study
 from qmc_dolfinx.cli.json_output import print_json
-from qmc_dolfinx.lattice.cbc import build_embedded_vector, build_vector
-from qmc_dolfinx.lattice.merit import log_merit
-from qmc_dolfinx.lattice.sizes import is_power_of_two
-from qmc_dolfinx.lattice.vector_files import format_vector
-from qmc_dolfinx.mpi.team import Team, world
-from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.files import check_writable, remarks_on_files, write_atomically
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.files import check_writable, remarks_on_files, write_atomically
+from qmc_dolfinx.core.lattice.cbc import build_embedded_vector, build_vector
+from qmc_dolfinx.core.lattice.merit import log_merit
+from qmc_dolfinx.core.lattice.sizes import is_power_of_two
+from qmc_dolfinx.core.lattice.vector_files import format_vector
+from qmc_dolfinx.core.mpi.team import Team, world
 
 
 def execute(arguments: Namespace) -> int:

@@ -11,15 +11,15 @@ from contextlib import contextmanager
 from importlib import import_module
 
 from qmc_dolfinx.cli.arguments import parse
-from qmc_dolfinx.mpi.launcher import (
+from qmc_dolfinx.core.errors import as_reportable, exit_status
+from qmc_dolfinx.core.mpi.launcher import (
     check_launcher,
     launched,
     leave_slurms_shell,
     shared_memory_warning,
 )
-from qmc_dolfinx.mpi.signals import StopRequest
-from qmc_dolfinx.support.errors import as_reportable, exit_status
-from qmc_dolfinx.support.stack import MissingStackError, explain_missing_stack
+from qmc_dolfinx.core.mpi.signals import StopRequest
+from qmc_dolfinx.core.stack import MissingStackError, explain_missing_stack
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 

@@ -6,18 +6,18 @@ from pathlib import Path
 
 from qmc_dolfinx.cli.from_arguments import job_options
 from qmc_dolfinx.cli.json_output import print_json, result_content
-from qmc_dolfinx.estimators.request import Request
+from qmc_dolfinx.cli.paper import tables as paper
+from qmc_dolfinx.cli.paper.printed_tables import COLUMNS, POINTS, REPEATS, SHIFTS, Column
+from qmc_dolfinx.core.files import write_atomically
+from qmc_dolfinx.core.mpi.team import Team, world
+from qmc_dolfinx.core.values import whole
+from qmc_dolfinx.jobs.checkpoint import default_output
 from qmc_dolfinx.jobs.job import Job, settings_of
-from qmc_dolfinx.mpi.team import Team, world
-from qmc_dolfinx.paper import tables as paper
-from qmc_dolfinx.paper.printed_tables import COLUMNS, POINTS, REPEATS, SHIFTS, Column
-from qmc_dolfinx.report.exports import as_latex
-from qmc_dolfinx.result.result import Result
-from qmc_dolfinx.result.tables import Section, as_text
-from qmc_dolfinx.sampling.options import Sampling
-from qmc_dolfinx.storage.checkpoint import default_output
-from qmc_dolfinx.support.files import write_atomically
-from qmc_dolfinx.support.values import whole
+from qmc_dolfinx.results.report.exports import as_latex
+from qmc_dolfinx.results.result import Result
+from qmc_dolfinx.results.tables import Section, as_text
+from qmc_dolfinx.uq.estimators.request import Request
+from qmc_dolfinx.uq.sampling.options import Sampling
 
 type Computed = list[tuple[Column, Result]]
 
@@ -59,8 +59,8 @@ def _compute(team: Team, arguments: Namespace, column: Column, folder: Path) -> 
 
 def _present(computed: Computed, folder: Path, as_json: bool) -> None:
     """Print the comparisons, and write each table's LaTeX and figure."""
-    from qmc_dolfinx.paper.figure import paper_figure  # only rank 0 loads matplotlib
-    from qmc_dolfinx.result.drawing import render
+    from qmc_dolfinx.cli.paper.figure import paper_figure  # only rank 0 loads matplotlib
+    from qmc_dolfinx.results.drawing import render
 
     parts: list[Section] = []
     for column, result in computed:

@@ -3,10 +3,10 @@
 from argparse import Namespace
 
 from qmc_dolfinx.cli.json_output import print_json, result_content
-from qmc_dolfinx.mpi.launcher import launched
-from qmc_dolfinx.report.page import write_report
-from qmc_dolfinx.storage.result_file import load_result
-from qmc_dolfinx.support.values import choice
+from qmc_dolfinx.core.mpi.launcher import launched
+from qmc_dolfinx.core.values import choice
+from qmc_dolfinx.jobs.result_file import load_result
+from qmc_dolfinx.results.report.page import write_report
 
 
 def execute(arguments: Namespace) -> int:

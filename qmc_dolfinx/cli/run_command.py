@@ -7,12 +7,12 @@ from pathlib import Path
 
 from qmc_dolfinx.cli.from_arguments import job_options, model_of, read_study
 from qmc_dolfinx.cli.json_output import print_json, result_content
+from qmc_dolfinx.core.mpi.team import Team, world
+from qmc_dolfinx.jobs.checkpoint import default_output
 from qmc_dolfinx.jobs.job import Job, settings_of
-from qmc_dolfinx.mpi.team import Team, world
-from qmc_dolfinx.result.result import Result
-from qmc_dolfinx.result.summary import sections
-from qmc_dolfinx.result.tables import Section, as_text
-from qmc_dolfinx.storage.checkpoint import default_output
+from qmc_dolfinx.results.result import Result
+from qmc_dolfinx.results.summary import sections
+from qmc_dolfinx.results.tables import Section, as_text
 
 
 def execute(arguments: Namespace) -> int:
@@ -48,7 +48,7 @@ def execute(arguments: Namespace) -> int:
 
 
 def _report(result: Result, title: str, output: Path) -> list[Path]:
-    from qmc_dolfinx.report.page import write_report  # Matplotlib is slow to load
+    from qmc_dolfinx.results.report.page import write_report  # Matplotlib is slow to load
 
     return write_report(result, title, output.with_suffix(".html"), "png")
 

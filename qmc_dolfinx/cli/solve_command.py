@@ -7,15 +7,15 @@ import numpy as np
 
 from qmc_dolfinx.cli.from_arguments import model_of, read_study
 from qmc_dolfinx.cli.json_output import print_json
-from qmc_dolfinx.models.base import finite
-from qmc_dolfinx.models.hierarchy import SMALLER
-from qmc_dolfinx.mpi.dispatch import Supervisor, distribute
-from qmc_dolfinx.mpi.team import Team, world
-from qmc_dolfinx.result.tables import Table, as_text
-from qmc_dolfinx.study.solution_files import check_solution_output, read_samples, write_solutions
-from qmc_dolfinx.support.arrays import Floats
-from qmc_dolfinx.support.errors import SampleError
-from qmc_dolfinx.support.files import remarks_on_files
+from qmc_dolfinx.cli.solution_files import check_solution_output, read_samples, write_solutions
+from qmc_dolfinx.core.arrays import Floats
+from qmc_dolfinx.core.errors import SampleError
+from qmc_dolfinx.core.files import remarks_on_files
+from qmc_dolfinx.core.models.base import finite
+from qmc_dolfinx.core.models.hierarchy import SMALLER
+from qmc_dolfinx.core.mpi.dispatch import Supervisor, distribute
+from qmc_dolfinx.core.mpi.team import Team, world
+from qmc_dolfinx.results.tables import Table, as_text
 
 
 def execute(arguments: Namespace) -> int:

@@ -1,1 +1,1 @@
-"""The finite element model that users create, and the fields of one of its samples."""
+"""Solves a problem's stages by finite elements, behind the model that users create."""

@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qmc_dolfinx.adaptivity.history import History
-from qmc_dolfinx.adaptivity.solutions import Solution
-from qmc_dolfinx.coefficients import sampled
-from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
-from qmc_dolfinx.coefficients.subcells import quadrature
-from qmc_dolfinx.discretisation.discretisation import Discretisation, Extent
-from qmc_dolfinx.discretisation.facet_flows import on_sides
-from qmc_dolfinx.expressions.formula import Values
-from qmc_dolfinx.flows.exchange import density_of, exchanges_of
-from qmc_dolfinx.flows.inner_inflow import InnerInflow, inner_facets
-from qmc_dolfinx.functionals.rows import evaluation_matrix
+from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.fem.adaptivity.history import History
+from qmc_dolfinx.fem.adaptivity.solutions import Solution
+from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Extent
+from qmc_dolfinx.fem.discretisation.facet_flows import on_sides
+from qmc_dolfinx.fem.flows.exchange import density_of, exchanges_of
+from qmc_dolfinx.fem.flows.inner_inflow import InnerInflow, inner_facets
+from qmc_dolfinx.fem.functionals.rows import evaluation_matrix
+from qmc_dolfinx.fem.transient.discretisation import TransientDiscretisation
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.support.arrays import Floats, Integers
-from qmc_dolfinx.transient.discretisation import TransientDiscretisation
+from qmc_dolfinx.space.coefficients import sampled
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.subcells import quadrature
+from qmc_dolfinx.space.expressions.formula import Values
 
 # Where nothing flows, every entry is rounding. So the whole is at least this share of the terms'
 # sizes, which leaves a discrepancy of a millionth.

@@ -6,14 +6,14 @@ drives it further or a reaction makes it grow.
 
 import numpy as np
 
-from qmc_dolfinx.discretisation.discretisation import Discretisation, Extent
+from qmc_dolfinx.core.arrays import Floats
+from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Extent
+from qmc_dolfinx.fem.transient.discretisation import TransientDiscretisation
 from qmc_dolfinx.problem.functionals import Functional
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.ranges import ANYTHING, Ends, range_of
 from qmc_dolfinx.problem.statement import coefficients_of
-from qmc_dolfinx.support.arrays import Floats
-from qmc_dolfinx.transient.discretisation import TransientDiscretisation
 
 _VALUES = ("value", "initial", "well value", "recharge_value")
 _SUPPLIES = ("flux", "rate")

@@ -19,43 +19,43 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy import sparse
 
-from qmc_dolfinx.adaptivity.warnings import mesh_warnings
-from qmc_dolfinx.discretisation.discretisation import Discretisation, Extent, Scheme
-from qmc_dolfinx.discretisation.shared import SharedDiscretisation
-from qmc_dolfinx.discretisation.sizing import Size, size_for
-from qmc_dolfinx.expressions.formula import is_uniform
-from qmc_dolfinx.fem.balance import mass_balance
-from qmc_dolfinx.fem.limits import size_range, value_range
-from qmc_dolfinx.fem.observed import ObservedOnMesh
-from qmc_dolfinx.fem.realization import Realization, realization_of
-from qmc_dolfinx.fem.remarks import remarks_of
-from qmc_dolfinx.lattice.points import RULES
-from qmc_dolfinx.lattice.weights import PaperTheory, Weights, product_weights
-from qmc_dolfinx.models.base import Share
-from qmc_dolfinx.models.effects import measured_effects
-from qmc_dolfinx.models.hierarchy import (
+from qmc_dolfinx.core.arrays import Floats, Integers, fingerprint
+from qmc_dolfinx.core.errors import InputError, RunError, SampleError
+from qmc_dolfinx.core.lattice.points import RULES
+from qmc_dolfinx.core.lattice.weights import PaperTheory, Weights, product_weights
+from qmc_dolfinx.core.models.base import Share
+from qmc_dolfinx.core.models.effects import measured_effects
+from qmc_dolfinx.core.models.hierarchy import (
     SMALLER,
     AdaptedHierarchy,
     Hierarchy,
     MeshModel,
     WorkSharing,
 )
-from qmc_dolfinx.models.observed import Measurements, Observed
-from qmc_dolfinx.mpi.groups import Group
+from qmc_dolfinx.core.models.observed import Measurements, Observed
+from qmc_dolfinx.core.mpi.groups import Group
+from qmc_dolfinx.core.records.events import Event
+from qmc_dolfinx.core.records.ladders import Ladder
+from qmc_dolfinx.core.records.questions import Questions
+from qmc_dolfinx.core.values import is_named, number
+from qmc_dolfinx.fem.adaptivity.warnings import mesh_warnings
+from qmc_dolfinx.fem.balance import mass_balance
+from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Extent, Scheme
+from qmc_dolfinx.fem.discretisation.shared import SharedDiscretisation
+from qmc_dolfinx.fem.discretisation.sizing import Size, size_for
+from qmc_dolfinx.fem.limits import size_range, value_range
+from qmc_dolfinx.fem.observed import ObservedOnMesh
+from qmc_dolfinx.fem.realization import Realization, realization_of
+from qmc_dolfinx.fem.remarks import remarks_of
+from qmc_dolfinx.fem.transient.discretisation import TransientDiscretisation
+from qmc_dolfinx.fem.transient.readout import curves_of
 from qmc_dolfinx.problem.functionals import EXTREMES, point_of
 from qmc_dolfinx.problem.observations import MEASURED
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.statement import Problem, has_code
-from qmc_dolfinx.records.events import Event
-from qmc_dolfinx.records.ladders import Ladder
-from qmc_dolfinx.records.questions import Questions
-from qmc_dolfinx.solvers.options import checked_options, has_factors
-from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint
-from qmc_dolfinx.support.errors import InputError, RunError, SampleError
-from qmc_dolfinx.support.values import is_named, number
-from qmc_dolfinx.transient.discretisation import TransientDiscretisation
-from qmc_dolfinx.transient.readout import curves_of
+from qmc_dolfinx.space.expressions.formula import is_uniform
+from qmc_dolfinx.space.solvers.options import checked_options, has_factors
 
 # Without `field_exceed`, so many of the functionals' thresholds get a map of exceedance.
 _MOST_MAPS = 3
@@ -274,7 +274,9 @@ class FiniteElementModel(MeshModel):
         samples: Floats | None = None,
         seconds: float | None = None,
     ) -> AdaptedHierarchy:
-        from qmc_dolfinx.adaptivity.hierarchy import ResidualHierarchy  # most runs do without it
+        from qmc_dolfinx.fem.adaptivity.hierarchy import (
+            ResidualHierarchy,  # most runs do without it
+        )
 
         return ResidualHierarchy(
             self.discretisation,

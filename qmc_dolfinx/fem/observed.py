@@ -10,14 +10,14 @@ from typing import Protocol, cast
 import numpy as np
 from scipy import sparse
 
-from qmc_dolfinx.discretisation.discretisation import Discretisation
-from qmc_dolfinx.functionals.readout import key_of_flow
-from qmc_dolfinx.functionals.rows import Rows
-from qmc_dolfinx.models.observed import STEP, Observed, inputs_of
+from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.core.models.observed import STEP, Observed, inputs_of
+from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
+from qmc_dolfinx.fem.functionals.readout import key_of_flow
+from qmc_dolfinx.fem.functionals.rows import Rows
 from qmc_dolfinx.problem.functionals import Functional
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.support.arrays import Floats, Integers
 
 # The share of a whole sample's cost that a prediction takes, by the dearest thing measured
 _COSTS = {"field": 0.02, "head": 0.6, "u": 1.0}

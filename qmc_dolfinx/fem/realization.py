@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmc_dolfinx.discretisation.discretisation import Discretisation, Extent
+from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Extent
+from qmc_dolfinx.fem.transient.discretisation import TransientDiscretisation
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.support.arrays import Floats, Integers
-from qmc_dolfinx.transient.discretisation import TransientDiscretisation
 
 
 @dataclass(frozen=True, eq=False)

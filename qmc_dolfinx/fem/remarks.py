@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qmc_dolfinx.discretisation.discretisation import Discretisation
-from qmc_dolfinx.discretisation.flow_warnings import flow_warnings
+from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
+from qmc_dolfinx.fem.discretisation.flow_warnings import flow_warnings
 
 # A truncated field with less of its variance gets a warning.
 _ENOUGH_VARIANCE = 0.95

@@ -1,1 +1,1 @@
-"""An estimator run on all ranks, with checkpoints, signals and progress."""
+"""An estimator run on all ranks, with its result file, checkpoints, signals and progress."""

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from qmc_dolfinx.models.base import Model
-from qmc_dolfinx.mpi.team import Team
-from qmc_dolfinx.sampling.options import Sampling
-from qmc_dolfinx.storage.checkpoint import differences
-from qmc_dolfinx.support.arrays import Floats
-from qmc_dolfinx.support.errors import InputError
+from qmc_dolfinx.core.arrays import Floats
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.models.base import Model
+from qmc_dolfinx.core.mpi.team import Team
+from qmc_dolfinx.jobs.checkpoint import differences
+from qmc_dolfinx.uq.sampling.options import Sampling
 
 
 def check_agreement(team: Team, model: Model, sampling: Sampling, output: Path | None) -> None:

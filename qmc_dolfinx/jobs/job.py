@@ -19,27 +19,27 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
-from qmc_dolfinx.estimators.request import Request, remarks_on
+from qmc_dolfinx.core.errors import InputError, RunError, suggestion
+from qmc_dolfinx.core.lattice.points import streams_fingerprint
+from qmc_dolfinx.core.models.base import Model
+from qmc_dolfinx.core.models.hierarchy import SMALLER, MeshModel, with_mesh
+from qmc_dolfinx.core.mpi.dispatch import Supervisor
+from qmc_dolfinx.core.mpi.groups import Group
+from qmc_dolfinx.core.mpi.signals import StopRequest, deferred_signals
+from qmc_dolfinx.core.mpi.team import Team, attempt, world
+from qmc_dolfinx.core.stack import library_versions
+from qmc_dolfinx.core.values import duration
 from qmc_dolfinx.jobs.agreement import check_agreement
+from qmc_dolfinx.jobs.checkpoint import REMEDY, STREAMS, Store
 from qmc_dolfinx.jobs.progress import Progress
-from qmc_dolfinx.lattice.points import streams_fingerprint
-from qmc_dolfinx.models.base import Model
-from qmc_dolfinx.models.hierarchy import SMALLER, MeshModel, with_mesh
-from qmc_dolfinx.mpi.dispatch import Supervisor
-from qmc_dolfinx.mpi.groups import Group
-from qmc_dolfinx.mpi.signals import StopRequest, deferred_signals
-from qmc_dolfinx.mpi.team import Team, attempt, world
-from qmc_dolfinx.result.result import Result
-from qmc_dolfinx.sampling.ledger import Ledger
-from qmc_dolfinx.sampling.options import Sampling
-from qmc_dolfinx.sampling.sampler import Stopped
-from qmc_dolfinx.sampling.stale import StaleWork
-from qmc_dolfinx.storage.checkpoint import REMEDY, STREAMS, Store
-from qmc_dolfinx.storage.companions import write_companions
-from qmc_dolfinx.storage.sample_file import check_sample_output, write_samples
-from qmc_dolfinx.support.errors import InputError, RunError, suggestion
-from qmc_dolfinx.support.stack import library_versions
-from qmc_dolfinx.support.values import duration
+from qmc_dolfinx.jobs.sample_file import check_sample_output, write_samples
+from qmc_dolfinx.results.companions import write_companions
+from qmc_dolfinx.results.result import Result
+from qmc_dolfinx.uq.estimators.request import Request, remarks_on
+from qmc_dolfinx.uq.sampling.ledger import Ledger
+from qmc_dolfinx.uq.sampling.options import Sampling
+from qmc_dolfinx.uq.sampling.sampler import Stopped
+from qmc_dolfinx.uq.sampling.stale import StaleWork
 
 _RESUME = "Run the same command again to resume, on any number of ranks."
 # After waiting so many seconds for other ranks, rank 0 stores its work in case they are dead.

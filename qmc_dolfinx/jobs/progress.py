@@ -6,7 +6,7 @@ from datetime import timedelta
 
 from tqdm import tqdm
 
-from qmc_dolfinx.mpi.launcher import launcher_has_terminal
+from qmc_dolfinx.core.mpi.launcher import launcher_has_terminal
 
 # In a log, the first line comes after so many seconds, so that a short run prints none.
 _FIRST_LINE = 5.0

@@ -6,8 +6,8 @@ that was stretched on purpose, as in a boundary layer, has children that are str
 
 import numpy as np
 
+from qmc_dolfinx.core.arrays import Integers
 from qmc_dolfinx.mesh.triangulation import Triangulation, edge_keys, regular_lengths
-from qmc_dolfinx.support.arrays import Integers
 
 
 def bisect(mesh: Triangulation, times: Integers, most_cells: float = np.inf) -> Triangulation:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from qmc_dolfinx.core.arrays import Floats, Integers, in_space
+from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.mesh.elements import Elements
 from qmc_dolfinx.mesh.readers.complaints import damaged
-from qmc_dolfinx.support.arrays import Floats, Integers, in_space
-from qmc_dolfinx.support.errors import InputError
 
 
 def check_numbers(path: Path, mesh: Elements) -> None:

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.mesh.bisection import split_edges
 from qmc_dolfinx.mesh.triangulation import Triangulation, edge_keys, regular_lengths
-from qmc_dolfinx.support.arrays import Floats, Integers
 
 type LevelSet = Callable[[Floats], Floats]  # from points (..., d) to values (...)
 

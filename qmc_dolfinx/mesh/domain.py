@@ -18,7 +18,7 @@ import ufl
 from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull
 
-from qmc_dolfinx.support.arrays import Floats, Integers, fingerprint, in_space
+from qmc_dolfinx.core.arrays import Floats, Integers, fingerprint, in_space
 
 ADAPTED = "qmc_dolfinx adapted"  # a group of all cells, so that the mark survives in a file
 _SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))

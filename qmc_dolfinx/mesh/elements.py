@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from qmc_dolfinx.support.arrays import Floats, Integers
+from qmc_dolfinx.core.arrays import Floats, Integers
 
 CORNERS = {
     "vertex": 1,

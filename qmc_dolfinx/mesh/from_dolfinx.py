@@ -8,9 +8,9 @@ from mpi4py import MPI  # noqa: F401
 import dolfinx.mesh
 import numpy as np
 
+from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.mesh.elements import CellBlock, Elements
-from qmc_dolfinx.support.errors import InputError
 
 # Our shape, and our corners among DOLFINx's
 _SHAPES = {

@@ -17,10 +17,10 @@ from mpi4py import MPI  # noqa: F401
 import dolfinx.geometry
 import numpy as np
 
+from qmc_dolfinx.core.arrays import Floats, Integers, in_space, is_distinct
 from qmc_dolfinx.mesh.bisection import split_edges
 from qmc_dolfinx.mesh.domain import from_arrays, positions
 from qmc_dolfinx.mesh.triangulation import Triangulation, edge_keys, regular_lengths
-from qmc_dolfinx.support.arrays import Floats, Integers, in_space, is_distinct
 
 # No cut lies beyond this share of an edge's distance from the wall, which would leave a sliver.
 _FARTHEST = 0.55

@@ -9,10 +9,10 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
+from qmc_dolfinx.core.arrays import Integers
 from qmc_dolfinx.mesh.domain import Domain, positions
 from qmc_dolfinx.mesh.elements import CORNERS, FACES, Elements
 from qmc_dolfinx.mesh.subdivision import columns_on
-from qmc_dolfinx.support.arrays import Integers
 
 type Members = dict[str, list[Integers]]  # simplices of one dimension, by the file's nodes
 

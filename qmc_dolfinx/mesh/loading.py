@@ -13,6 +13,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.mesh.checks import (
     check_cells,
     check_nodes,
@@ -28,8 +30,6 @@ from qmc_dolfinx.mesh.readers.formats import read_elements
 from qmc_dolfinx.mesh.seams import hanging_nodes, seam_facets, split_at
 from qmc_dolfinx.mesh.splitting import Splitter
 from qmc_dolfinx.mesh.tags import add_named_parts, label_tags
-from qmc_dolfinx.support.arrays import Floats, Integers
-from qmc_dolfinx.support.errors import InputError
 
 _NAMES = {
     "quad": "quadrilaterals",

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from qmc_dolfinx.core.arrays import Integers
 from qmc_dolfinx.mesh.domain import ADAPTED, Domain, from_arrays
-from qmc_dolfinx.support.arrays import Integers
 
 
 def partition(domain: Domain, count: int) -> list[Integers]:

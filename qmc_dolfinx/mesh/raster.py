@@ -9,8 +9,8 @@ from math import prod
 
 import numpy as np
 
+from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.mesh.elements import CellBlock, Elements
-from qmc_dolfinx.support.arrays import Floats, Integers
 
 # Bits of vtkGhostType: a cell or a point that belongs to another piece, and a hidden point
 DUPLICATE = 1

@@ -10,8 +10,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial import KDTree
 
+from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.mesh.domain import Domain, from_arrays
-from qmc_dolfinx.support.arrays import Floats, Integers
 
 type HangingNodes = dict[tuple[int, int], list[int]]  # those within an edge, from its first end
 

@@ -8,9 +8,9 @@ then the *cone* over that skin: one simplex from its own lowest node to each tri
 import numpy as np
 from scipy import sparse
 
+from qmc_dolfinx.core.arrays import Floats, Integers, is_distinct
 from qmc_dolfinx.mesh.elements import FACES, CellBlock
 from qmc_dolfinx.mesh.subdivision import subdivided
-from qmc_dolfinx.support.arrays import Floats, Integers, is_distinct
 
 
 class Splitter:

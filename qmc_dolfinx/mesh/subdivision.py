@@ -14,8 +14,8 @@ from itertools import combinations, permutations, product
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.mesh.elements import CORNERS, CellBlock
-from qmc_dolfinx.support.arrays import Floats, Integers
 
 type Point = tuple[int, ...]
 type NewNodes = Callable[[Integers, Floats, Integers, Floats], Integers]

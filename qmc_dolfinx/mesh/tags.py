@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
+from qmc_dolfinx.core.arrays import Integers, in_space
+from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.mesh.checks import check_numbers, plane_axes, rounding_of
 from qmc_dolfinx.mesh.domain import format_point
 from qmc_dolfinx.mesh.elements import CellBlock, Elements, rows_by_tag
 from qmc_dolfinx.mesh.readers.formats import read_elements
-from qmc_dolfinx.support.arrays import Integers, in_space
-from qmc_dolfinx.support.errors import InputError
 
 
 def label_tags(blocks: list[CellBlock], prefix: str) -> set[str]:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.mesh.domain import ADAPTED, Domain, from_arrays, measures
-from qmc_dolfinx.support.arrays import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,17 +6,17 @@ from dataclasses import field as default
 
 import numpy as np
 
-from qmc_dolfinx.coefficients.selection import select_facets
-from qmc_dolfinx.expressions.inputs import (
+from qmc_dolfinx.core.arrays import Integers
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.space.coefficients.selection import select_facets
+from qmc_dolfinx.space.expressions.inputs import (
     Coefficient,
     Selector,
     as_coefficient,
     as_selector,
     set_frozen,
 )
-from qmc_dolfinx.mesh.domain import Domain
-from qmc_dolfinx.support.arrays import Integers
-from qmc_dolfinx.support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,13 +12,8 @@ from typing import Any, cast
 import numpy as np
 import ufl
 
-from qmc_dolfinx.coefficients import sampled
-from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
-from qmc_dolfinx.coefficients.selection import select_facets
-from qmc_dolfinx.coefficients.subcells import quadrature
-from qmc_dolfinx.expressions.file_data import FileData
-from qmc_dolfinx.expressions.formula import Formula, Values, arrays_in, is_uniform, varies
-from qmc_dolfinx.expressions.inputs import Coefficient
+from qmc_dolfinx.core.arrays import Floats
+from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.mesh.domain import Domain, format_point, rough_point
 from qmc_dolfinx.problem.boundaries import facets_by_condition
 from qmc_dolfinx.problem.named_data import source_of_data
@@ -29,8 +24,13 @@ from qmc_dolfinx.problem.statement import (
     files_of,
     selections_of,
 )
-from qmc_dolfinx.support.arrays import Floats
-from qmc_dolfinx.support.errors import InputError
+from qmc_dolfinx.space.coefficients import sampled
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.selection import select_facets
+from qmc_dolfinx.space.coefficients.subcells import quadrature
+from qmc_dolfinx.space.expressions.file_data import FileData
+from qmc_dolfinx.space.expressions.formula import Formula, Values, arrays_in, is_uniform, varies
+from qmc_dolfinx.space.expressions.inputs import Coefficient
 
 # Many values of the parameters are tried at no more points than this, which takes under a second.
 _MOST_POINTS = 30_000

@@ -6,8 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from qmc_dolfinx.expressions.formula import DefaultFormula
-from qmc_dolfinx.expressions.inputs import (
+from qmc_dolfinx.core.arrays import Integers
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.mesh.domain import Domain, rough_point
+from qmc_dolfinx.mesh.triangulation import patches
+from qmc_dolfinx.problem.boundaries import by_last_selection
+from qmc_dolfinx.problem.points import Well
+from qmc_dolfinx.space.expressions.formula import DefaultFormula
+from qmc_dolfinx.space.expressions.inputs import (
     Coefficient,
     Selector,
     as_coefficient,
@@ -17,12 +23,6 @@ from qmc_dolfinx.expressions.inputs import (
     as_uniform,
     set_frozen,
 )
-from qmc_dolfinx.mesh.domain import Domain, rough_point
-from qmc_dolfinx.mesh.triangulation import patches
-from qmc_dolfinx.problem.boundaries import by_last_selection
-from qmc_dolfinx.problem.points import Well
-from qmc_dolfinx.support.arrays import Integers
-from qmc_dolfinx.support.errors import InputError
 
 _NO_POROSITY = DefaultFormula("porosity", "1.0")
 

@@ -11,26 +11,26 @@ from unicodedata import category
 import ufl
 from ufl.algorithms.check_arities import ArityMismatch
 
-from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
-from qmc_dolfinx.coefficients.selection import select_facets
-from qmc_dolfinx.compiled.ffcx_forms import assemble
-from qmc_dolfinx.expressions.formula import Formula, symbol_of, varies
-from qmc_dolfinx.expressions.inputs import (
+from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.core.errors import InputError, quoted
+from qmc_dolfinx.core.records.questions import as_levels, as_thresholds
+from qmc_dolfinx.core.tables.calendar import is_date
+from qmc_dolfinx.core.values import choice, number
+from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.problem.points import as_point, located
+from qmc_dolfinx.problem.time import OF_CURVE
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.selection import select_facets
+from qmc_dolfinx.space.compiled.ffcx_forms import assemble
+from qmc_dolfinx.space.expressions.formula import Formula, symbol_of, varies
+from qmc_dolfinx.space.expressions.inputs import (
     Coefficient,
     Selector,
     as_coefficient,
     as_selector,
     set_frozen,
 )
-from qmc_dolfinx.expressions.separation import separate
-from qmc_dolfinx.mesh.domain import Domain
-from qmc_dolfinx.problem.points import as_point, located
-from qmc_dolfinx.problem.time import OF_CURVE
-from qmc_dolfinx.records.questions import as_levels, as_thresholds
-from qmc_dolfinx.support.arrays import Floats, Integers
-from qmc_dolfinx.support.errors import InputError, quoted
-from qmc_dolfinx.support.values import choice, number
-from qmc_dolfinx.tables.calendar import is_date
+from qmc_dolfinx.space.expressions.separation import separate
 
 EXTREMES = ("max", "min")
 KINDS = ("average", "integral", "flux", *EXTREMES)

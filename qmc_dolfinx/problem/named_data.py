@@ -7,12 +7,12 @@ from copy import copy
 from dataclasses import KW_ONLY, dataclass, is_dataclass
 from typing import Any
 
-from qmc_dolfinx.expressions.file_data import DataFile, FileData
-from qmc_dolfinx.expressions.formula import Formula, is_taken, symbol_of
-from qmc_dolfinx.expressions.inputs import set_frozen
-from qmc_dolfinx.records.observations import Observation
-from qmc_dolfinx.support.errors import InputError, quoted
-from qmc_dolfinx.tables.keys import TABLE_KEYS
+from qmc_dolfinx.core.errors import InputError, quoted
+from qmc_dolfinx.core.records.observations import Observation
+from qmc_dolfinx.core.tables.keys import TABLE_KEYS
+from qmc_dolfinx.space.expressions.file_data import DataFile, FileData
+from qmc_dolfinx.space.expressions.formula import Formula, is_taken, symbol_of
+from qmc_dolfinx.space.expressions.inputs import set_frozen
 
 _SELECTIONS = ("where", "region", "boundary", "walls")
 

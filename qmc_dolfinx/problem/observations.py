@@ -1,8 +1,8 @@
 """Turns observations into functionals, so that one solve gives the predictions with the answers."""
 
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.records.observations import PLACE_KEYS, Observation, origin_of
 from qmc_dolfinx.problem.functionals import Functional
-from qmc_dolfinx.records.observations import PLACE_KEYS, Observation, origin_of
-from qmc_dolfinx.support.errors import InputError
 
 MEASURED = "measured: "  # starts the names of these functionals
 

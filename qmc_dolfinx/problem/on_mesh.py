@@ -15,14 +15,17 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from qmc_dolfinx.coefficients.lagrange import LagrangeSpace
-from qmc_dolfinx.coefficients.selection import select_facets, select_region
-from qmc_dolfinx.expressions.file_data import DataFile, FileData
-from qmc_dolfinx.expressions.formula import Formula, is_uniform
-from qmc_dolfinx.expressions.inputs import Coefficient, Selector
-from qmc_dolfinx.expressions.products import multiplied
-from qmc_dolfinx.expressions.time_series import TimeSeries
-from qmc_dolfinx.fields.kinds import RandomField
+from qmc_dolfinx.core.arrays import Floats, fingerprint, in_space, rounded_fingerprint
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.records.events import Event
+from qmc_dolfinx.core.records.observations import (
+    OUTCOMES,
+    PLACE_KEYS,
+    Observation,
+    origin_of,
+    remarks_of,
+)
+from qmc_dolfinx.core.revisions import revisions_of
 from qmc_dolfinx.mesh import domain
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.mesh.from_dolfinx import from_dolfinx
@@ -32,6 +35,7 @@ from qmc_dolfinx.problem.checks import (
     conductivity_warnings,
 )
 from qmc_dolfinx.problem.darcy import Darcy, check_heads
+from qmc_dolfinx.problem.fields.kinds import RandomField
 from qmc_dolfinx.problem.functionals import Functional, own_form, point_of
 from qmc_dolfinx.problem.named_data import Data, source_of_data
 from qmc_dolfinx.problem.observations import functional_of
@@ -50,17 +54,13 @@ from qmc_dolfinx.problem.statement import (
 )
 from qmc_dolfinx.problem.surprises import surprises
 from qmc_dolfinx.problem.switches import events_of
-from qmc_dolfinx.records.events import Event
-from qmc_dolfinx.records.observations import (
-    OUTCOMES,
-    PLACE_KEYS,
-    Observation,
-    origin_of,
-    remarks_of,
-)
-from qmc_dolfinx.support.arrays import Floats, fingerprint, in_space, rounded_fingerprint
-from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.revisions import revisions_of
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.selection import select_facets, select_region
+from qmc_dolfinx.space.expressions.file_data import DataFile, FileData
+from qmc_dolfinx.space.expressions.formula import Formula, is_uniform
+from qmc_dolfinx.space.expressions.inputs import Coefficient, Selector
+from qmc_dolfinx.space.expressions.products import multiplied
+from qmc_dolfinx.space.expressions.time_series import TimeSeries
 
 
 class ProblemOnMesh:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmc_dolfinx.expressions.formula import is_taken, symbol_of
-from qmc_dolfinx.expressions.inputs import set_frozen
-from qmc_dolfinx.support.arrays import Floats, rounded_fingerprint
-from qmc_dolfinx.support.errors import InputError, quoted
-from qmc_dolfinx.support.values import choice, number
+from qmc_dolfinx.core.arrays import Floats, rounded_fingerprint
+from qmc_dolfinx.core.errors import InputError, quoted
+from qmc_dolfinx.core.values import choice, number
+from qmc_dolfinx.space.expressions.formula import is_taken, symbol_of
+from qmc_dolfinx.space.expressions.inputs import set_frozen
 
 # The keys that each law needs, and those that it may have
 LAWS = {

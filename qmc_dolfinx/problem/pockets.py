@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from qmc_dolfinx.expressions import pointwise
-from qmc_dolfinx.expressions.contours import SWITCHES, turns_of
-from qmc_dolfinx.expressions.formula import Formula, varies
-from qmc_dolfinx.expressions.intervals import Range, enclose
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.problem.functionals import Functional, point_of
 from qmc_dolfinx.problem.statement import Problem, coefficients_of
 from qmc_dolfinx.problem.time import OF_CURVE
+from qmc_dolfinx.space.expressions import pointwise
+from qmc_dolfinx.space.expressions.contours import SWITCHES, turns_of
+from qmc_dolfinx.space.expressions.formula import Formula, varies
+from qmc_dolfinx.space.expressions.intervals import Range, enclose
 
 # Two searches over so many values of an input find a meeting to a millionth of its range.
 _TRIALS = 2049

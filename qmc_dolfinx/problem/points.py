@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from qmc_dolfinx.coefficients.selection import extent_of
-from qmc_dolfinx.expressions.formula import Formula, varies
-from qmc_dolfinx.expressions.inputs import Coefficient, as_components, as_uniform, set_frozen
+from qmc_dolfinx.core.arrays import Floats
+from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.mesh.domain import Domain, format_point
-from qmc_dolfinx.support.arrays import Floats
-from qmc_dolfinx.support.errors import InputError
+from qmc_dolfinx.space.coefficients.selection import extent_of
+from qmc_dolfinx.space.expressions.formula import Formula, varies
+from qmc_dolfinx.space.expressions.inputs import Coefficient, as_components, as_uniform, set_frozen
 
 
 @dataclass(frozen=True, eq=False)

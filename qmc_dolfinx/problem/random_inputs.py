@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from qmc_dolfinx.expressions.formula import Values, symbol_of
-from qmc_dolfinx.fields.kinds import RandomField
+from qmc_dolfinx.core.arrays import Floats
+from qmc_dolfinx.core.errors import InputError, quoted, suggestion
+from qmc_dolfinx.problem.fields.kinds import RandomField
 from qmc_dolfinx.problem.parameters import Parameter, probability
 from qmc_dolfinx.problem.time import Clock
-from qmc_dolfinx.support.arrays import Floats
-from qmc_dolfinx.support.errors import InputError, quoted, suggestion
+from qmc_dolfinx.space.expressions.formula import Values, symbol_of
 
 # So many fixed samples stand for all, wherever a problem is examined without sampling it.
 TYPICAL = 8

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from qmc_dolfinx.expressions import pointwise
-from qmc_dolfinx.expressions.file_data import FileData
-from qmc_dolfinx.expressions.formula import Formula
-from qmc_dolfinx.expressions.inputs import Coefficient
-from qmc_dolfinx.expressions.intervals import Range, enclose
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.problem.statement import Problem, clock_of
+from qmc_dolfinx.space.expressions import pointwise
+from qmc_dolfinx.space.expressions.file_data import FileData
+from qmc_dolfinx.space.expressions.formula import Formula
+from qmc_dolfinx.space.expressions.inputs import Coefficient
+from qmc_dolfinx.space.expressions.intervals import Range, enclose
 
 type Ends = tuple[float, float]
 

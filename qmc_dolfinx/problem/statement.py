@@ -10,9 +10,28 @@ from typing import Any
 
 import numpy as np
 
-from qmc_dolfinx.expressions.file_data import DataFile, FileData
-from qmc_dolfinx.expressions.formula import Formula, arrays_in, symbol_of
-from qmc_dolfinx.expressions.inputs import (
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.records.observations import (
+    Observation,
+    changed,
+    origin_of,
+    remarks_of,
+    single_observations,
+)
+from qmc_dolfinx.core.tables.calendar import Calendar, is_date
+from qmc_dolfinx.core.values import DefaultInt, DefaultText, choice, is_named, number, whole
+from qmc_dolfinx.problem.boundaries import Boundary
+from qmc_dolfinx.problem.darcy import Darcy
+from qmc_dolfinx.problem.fields.kinds import Field
+from qmc_dolfinx.problem.functionals import Functional, evaluation_order
+from qmc_dolfinx.problem.named_data import Data, arrays_by_symbol, bound, rebuilt, source_of_data
+from qmc_dolfinx.problem.observations import functional_of
+from qmc_dolfinx.problem.parameters import Parameter
+from qmc_dolfinx.problem.points import Source
+from qmc_dolfinx.problem.time import Clock, Time
+from qmc_dolfinx.space.expressions.file_data import DataFile, FileData
+from qmc_dolfinx.space.expressions.formula import Formula, arrays_in, symbol_of
+from qmc_dolfinx.space.expressions.inputs import (
     MAX_ITEMS,
     Coefficient,
     Selector,
@@ -21,26 +40,7 @@ from qmc_dolfinx.expressions.inputs import (
     as_list,
     set_frozen,
 )
-from qmc_dolfinx.expressions.time_series import TimeSeries
-from qmc_dolfinx.fields.kinds import Field
-from qmc_dolfinx.problem.boundaries import Boundary
-from qmc_dolfinx.problem.darcy import Darcy
-from qmc_dolfinx.problem.functionals import Functional, evaluation_order
-from qmc_dolfinx.problem.named_data import Data, arrays_by_symbol, bound, rebuilt, source_of_data
-from qmc_dolfinx.problem.observations import functional_of
-from qmc_dolfinx.problem.parameters import Parameter
-from qmc_dolfinx.problem.points import Source
-from qmc_dolfinx.problem.time import Clock, Time
-from qmc_dolfinx.records.observations import (
-    Observation,
-    changed,
-    origin_of,
-    remarks_of,
-    single_observations,
-)
-from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.values import DefaultInt, DefaultText, choice, is_named, number, whole
-from qmc_dolfinx.tables.calendar import Calendar, is_date
+from qmc_dolfinx.space.expressions.time_series import TimeSeries
 
 SHAPES = {"square": 2, "cube": 3}
 STABILIZATIONS = ("none", "supg", "supg-paper")

@@ -10,7 +10,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from qmc_dolfinx.expressions.formula import is_uniform
+from qmc_dolfinx.core.arrays import Integers
+from qmc_dolfinx.core.values import is_named
 from qmc_dolfinx.mesh.domain import Domain, rough_point
 from qmc_dolfinx.problem.boundaries import Boundary, facets_by_condition
 from qmc_dolfinx.problem.darcy import DarcyBoundary, darcy_conditions
@@ -24,8 +25,7 @@ from qmc_dolfinx.problem.statement import (
     has_own_sources,
     selections_of,
 )
-from qmc_dolfinx.support.arrays import Integers
-from qmc_dolfinx.support.values import is_named
+from qmc_dolfinx.space.expressions.formula import is_uniform
 
 
 def surprises(problem: Problem, domain: Domain) -> list[str]:

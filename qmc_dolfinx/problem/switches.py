@@ -13,16 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from qmc_dolfinx.expressions import pointwise
-from qmc_dolfinx.expressions.contours import SWITCHES, turns_of
-from qmc_dolfinx.expressions.formula import Formula, varies
-from qmc_dolfinx.expressions.intervals import Range, enclose
+from qmc_dolfinx.core.arrays import Floats
+from qmc_dolfinx.core.errors import quoted
+from qmc_dolfinx.core.records.events import POINTS, Event
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.problem.parameters import Parameter
 from qmc_dolfinx.problem.statement import Problem, coefficients_of
-from qmc_dolfinx.records.events import POINTS, Event
-from qmc_dolfinx.support.arrays import Floats
-from qmc_dolfinx.support.errors import quoted
+from qmc_dolfinx.space.expressions import pointwise
+from qmc_dolfinx.space.expressions.contours import SWITCHES, turns_of
+from qmc_dolfinx.space.expressions.formula import Formula, varies
+from qmc_dolfinx.space.expressions.intervals import Range, enclose
 
 # Maps standard normals (n, parameters) to a number that is positive where a condition holds.
 type Margin = Callable[[Floats], Floats]

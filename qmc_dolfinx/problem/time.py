@@ -8,13 +8,20 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from qmc_dolfinx.expressions.formula import varies
-from qmc_dolfinx.expressions.inputs import Coefficient, as_coefficient, set_frozen
-from qmc_dolfinx.expressions.time_series import TimeSeries
-from qmc_dolfinx.support.arrays import Floats
-from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.values import choice, number
-from qmc_dolfinx.tables.calendar import SECONDS_IN, Calendar, Moment, is_date, moment_of, unit_of
+from qmc_dolfinx.core.arrays import Floats
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.tables.calendar import (
+    SECONDS_IN,
+    Calendar,
+    Moment,
+    is_date,
+    moment_of,
+    unit_of,
+)
+from qmc_dolfinx.core.values import choice, number
+from qmc_dolfinx.space.expressions.formula import varies
+from qmc_dolfinx.space.expressions.inputs import Coefficient, as_coefficient, set_frozen
+from qmc_dolfinx.space.expressions.time_series import TimeSeries
 
 # The keys that may depend on t. They enter only the load, so a sample has one matrix for all times.
 OF_TIME = ("source", "value", "flux", "rate", "well value", "recharge_value")

@@ -9,8 +9,8 @@ import ufl
 from helpers import without_randomness
 
 from qmc_dolfinx import Boundary, Field, FiniteElementModel, Functional, Problem
-from qmc_dolfinx.compiled.ffcx_forms import compile_form
-from qmc_dolfinx.expressions.formula import Formula
+from qmc_dolfinx.space.compiled.ffcx_forms import compile_form
+from qmc_dolfinx.space.expressions.formula import Formula
 
 
 def l2_error(model, y, exact):

@@ -17,8 +17,8 @@ from qmc_dolfinx import (
     Problem,
     estimate,
 )
-from qmc_dolfinx.flows import darcy_solver
-from qmc_dolfinx.solvers import multigrid
+from qmc_dolfinx.fem.flows import darcy_solver
+from qmc_dolfinx.space.solvers import multigrid
 
 ACROSS = Darcy(boundaries=[DarcyBoundary("left", head=1), DarcyBoundary("right", head=0)])
 

@@ -20,7 +20,7 @@ from qmc_dolfinx import (
     Problem,
     RunError,
 )
-from qmc_dolfinx.assembly import system
+from qmc_dolfinx.fem.assembly import system
 
 
 @pytest.mark.parametrize(("epsilon", "nu", "stabilization", "mean", "values"), REALIZATIONS)

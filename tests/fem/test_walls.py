@@ -3,8 +3,8 @@ import pytest
 from helpers import ROOT
 
 from qmc_dolfinx import Boundary, Field, FiniteElementModel, Functional, Problem
-from qmc_dolfinx.coefficients.selection import select_facets
-from qmc_dolfinx.discretisation.facet_flows import FacetFlows
+from qmc_dolfinx.fem.discretisation.facet_flows import FacetFlows
+from qmc_dolfinx.space.coefficients.selection import select_facets
 
 BANKS = "abs(y) == 0.75"
 

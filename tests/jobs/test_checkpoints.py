@@ -223,7 +223,7 @@ def test_other_random_streams_are_not_mixed_with_stored_samples(tmp_path, monkey
     model = FunctionModel(lambda y: np.exp(y[:, 0]), 1)
     estimate(model, points=16, shifts=4, output=tmp_path / "r.h5")
     stored = (tmp_path / "r.h5").read_bytes()
-    monkeypatch.setattr("qmc_dolfinx.storage.checkpoint.streams_fingerprint", lambda: "other")
+    monkeypatch.setattr("qmc_dolfinx.jobs.checkpoint.streams_fingerprint", lambda: "other")
     with pytest.raises(InputError, match="was sampled with NumPy"):
         estimate(model, points=16, shifts=8, output=tmp_path / "r.h5")
     assert (tmp_path / "r.h5").read_bytes() == stored

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from vtk_files import as_polyhedra, boxes, filtered, save, unstructured
 
 from qmc_dolfinx import Boundary, Field, FiniteElementModel, Functional, InputError, Problem
-from qmc_dolfinx.file_data.loading import read_array
 from qmc_dolfinx.mesh.elements import CellBlock, Elements
+from qmc_dolfinx.mesh.file_data.loading import read_array
 from qmc_dolfinx.mesh.loading import from_elements, from_file
 
 SQUARE = np.array([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)], dtype=float)

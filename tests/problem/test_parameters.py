@@ -18,7 +18,7 @@ from qmc_dolfinx import (
     Problem,
     estimate,
 )
-from qmc_dolfinx.compiled import ffcx_forms as compilation
+from qmc_dolfinx.space.compiled import ffcx_forms as compilation
 
 NONE = Field(kind="none")
 

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import cosdg, sindg
 
+from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.files import read_text
 from qmc_dolfinx.mesh.elements import CellBlock, Elements, sides
 from qmc_dolfinx.mesh.readers.complaints import AXISYMMETRIC, EXPORT, companion
-from qmc_dolfinx.support.arrays import Floats, Integers
-from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.files import read_text
 
 # The shape of an element, by the start of its type's name and then by its number of nodes.
 _FAMILIES = {

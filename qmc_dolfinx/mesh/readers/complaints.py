@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from qmc_dolfinx.support.errors import InputError
+from qmc_dolfinx.core.errors import InputError
 
 EXPORT = "export the mesh as gmsh's .msh, or as .vtu or .xdmf"
 AXISYMMETRIC = (

@@ -8,9 +8,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from qmc_dolfinx.core.arrays import Integers
+from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.mesh.elements import CORNERS, CellBlock, Elements
-from qmc_dolfinx.support.arrays import Integers
-from qmc_dolfinx.support.errors import InputError
 
 
 def read_dolfin_xml(path: Path) -> Elements:

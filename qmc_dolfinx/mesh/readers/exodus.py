@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.mesh.elements import FACES, CellBlock, Elements, sides
 from qmc_dolfinx.mesh.readers.complaints import EXPORT, damaged
 from qmc_dolfinx.mesh.readers.steps import Step
-from qmc_dolfinx.support.arrays import Floats, Integers
-from qmc_dolfinx.support.errors import InputError
 
 # By the start of the element type's name
 _SHAPES = {

@@ -10,6 +10,8 @@ from xml.etree import ElementTree
 
 import meshio
 
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.files import check_readable
 from qmc_dolfinx.mesh.elements import Elements
 from qmc_dolfinx.mesh.raster import Raster
 from qmc_dolfinx.mesh.readers.abaqus import read_abaqus
@@ -21,8 +23,6 @@ from qmc_dolfinx.mesh.readers.nastran import read_nastran
 from qmc_dolfinx.mesh.readers.steps import Step
 from qmc_dolfinx.mesh.readers.through_meshio import read_med, read_one_zone, read_with_meshio
 from qmc_dolfinx.mesh.readers.xdmf import read_xdmf
-from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.files import check_readable
 
 MAX_BYTES = 2 << 30
 

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.files import read_text
 from qmc_dolfinx.mesh.elements import CellBlock, Elements, rows_by_tag
 from qmc_dolfinx.mesh.readers.complaints import damaged
 from qmc_dolfinx.mesh.readers.steps import add_step
-from qmc_dolfinx.support.arrays import Floats, Integers
-from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.files import read_text
 
 # The element types, by shape: each one's number, then its number of nodes
 _TYPES = {

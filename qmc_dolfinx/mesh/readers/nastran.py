@@ -4,11 +4,11 @@ import re
 import tempfile
 from pathlib import Path
 
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.files import read_text
 from qmc_dolfinx.mesh.elements import Elements
 from qmc_dolfinx.mesh.readers.complaints import AXISYMMETRIC, EXPORT, companion, damaged
 from qmc_dolfinx.mesh.readers.through_meshio import read_with_meshio
-from qmc_dolfinx.support.errors import InputError
-from qmc_dolfinx.support.files import read_text
 
 _DEEPEST = 20  # of included files; deeper ones include themselves
 _REFUSED = {

@@ -11,10 +11,10 @@ import h5py
 import meshio._mesh
 import numpy as np
 
+from qmc_dolfinx.core.arrays import Integers
+from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.mesh.elements import CORNERS, CellBlock, Elements, is_tags
 from qmc_dolfinx.mesh.readers.complaints import EXPORT
-from qmc_dolfinx.support.arrays import Integers
-from qmc_dolfinx.support.errors import InputError
 
 # Its readers make these cells, which its mesh then refuses.
 meshio._mesh.topological_dimension |= {

@@ -19,12 +19,12 @@ from vtkmodules import vtkIOXML
 from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 
+from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.mesh.elements import Elements, joined
 from qmc_dolfinx.mesh.raster import Raster
 from qmc_dolfinx.mesh.readers.complaints import companion, damaged
 from qmc_dolfinx.mesh.readers.steps import Step, add_step
 from qmc_dolfinx.mesh.readers.vtk_cells import as_elements, from_data_set, update_ghosts
-from qmc_dolfinx.support.errors import InputError
 
 _DATA_SETS = ("UnstructuredGrid", "PolyData", "ImageData", "RectilinearGrid", "StructuredGrid")
 _LISTS_OF_PARTS = (

@@ -10,11 +10,11 @@ import numpy as np
 from scipy.spatial import KDTree
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
+from qmc_dolfinx.core.arrays import Integers
+from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.mesh.elements import CORNERS, CellBlock, Elements, is_tags
 from qmc_dolfinx.mesh.raster import DUPLICATE, Raster, structured_cells
 from qmc_dolfinx.mesh.readers.complaints import damaged
-from qmc_dolfinx.support.arrays import Integers
-from qmc_dolfinx.support.errors import InputError
 
 # VTK's cell types, as numbered in vtkCellType.h. Bézier cells are left out, since their nodes do
 # not lie on the cell.

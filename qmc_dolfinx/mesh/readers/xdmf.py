@@ -12,11 +12,11 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
+from qmc_dolfinx.core.arrays import Floats
+from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.mesh.elements import CORNERS, CellBlock, Elements, is_tags, joined
 from qmc_dolfinx.mesh.readers.complaints import EXPORT, companion
 from qmc_dolfinx.mesh.readers.steps import Step, add_step
-from qmc_dolfinx.support.arrays import Floats
-from qmc_dolfinx.support.errors import InputError
 
 _SHAPES = {
     "polyv": "vertex", "polyl": "line", "edge": "line", "tri": "triangle", "quad": "quad",

@@ -1,0 +1,1 @@
+"""What both halves lean on: the model seam, lattices, ranks, tables, errors and files."""

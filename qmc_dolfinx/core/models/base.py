@@ -1,0 +1,139 @@
+"""The one seam of the package: a model maps inputs y, (n, s), to values, (n, q).
+
+Each of the s inputs is uniform on [−½, ½], and the model itself turns them into the random
+parameters and the field. Estimators know a problem only through this class. So the finite element
+model, its reduced model and a user's plain function all work with every estimator.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qmc_dolfinx.core.arrays import Floats
+from qmc_dolfinx.core.errors import InputError, SampleError
+from qmc_dolfinx.core.lattice.points import RULES
+from qmc_dolfinx.core.lattice.weights import Weights, product_weights
+from qmc_dolfinx.core.records.curve_layout import CurveLayout
+from qmc_dolfinx.core.records.events import Event
+from qmc_dolfinx.core.records.ladders import Ladder
+from qmc_dolfinx.core.records.questions import Questions
+
+# Runs a function on one rank, and returns its result on all ranks.
+type Share = Callable[[Callable[[], Any]], Any]
+
+
+class Model(ABC):
+    """A map from s uniform inputs to q values. Only the call, `dimension` and `names` are public.
+
+    A subclass sets the attributes below and defines `evaluate`. The other methods tell estimators
+    and jobs more about the model, and have harmless defaults.
+    """
+
+    dimension: int
+    # The functionals, which are the first values. Curves and maps of u may follow.
+    names: tuple[str, ...]
+    # Tells this model's stored work from that of other models in the same study.
+    key: str
+    # Nominal seconds of one sample. They are counted, never timed, so that runs repeat exactly.
+    cost: float
+    # Full finite element solves in one sample, which count towards `max_solves`.
+    solves = 1
+    # The probabilities and quantiles that the user asks for.
+    questions = Questions()
+    # In a transient problem, the values that come between the functionals and u at the vertices.
+    curves = CurveLayout()
+    # The names of the uncertain parameters, which take the first inputs.
+    parameters: tuple[str, ...] = ()
+    # Thresholds in the units of u, for which `fields` maps the probability of exceedance.
+    field_levels: tuple[float, ...] = ()
+
+    # False if all samples have the same values, so that one solve serves for all.
+    is_random = True
+    # Whether it runs the user's code, of which `describe` knows only a few values.
+    is_opaque = False
+
+    # Whether each sample has a weight, which is then its last value. Means are weighted by it.
+    is_weighted = False
+    # About the effective sample size over the number of samples, which weights make less than 1.
+    effective_share = 1.0
+
+    def __call__(self, y: ArrayLike) -> Floats:
+        """Return the values (..., q) at the inputs y, (..., s). One rank alone may call this."""
+        parameters = np.asarray(y, dtype=float)
+        if parameters.shape[-1:] != (self.dimension,):
+            raise InputError(
+                f"the model takes {self.dimension} parameters along the last axis, "
+                f"not an array of shape {parameters.shape}"
+            )
+        values = self.checked(parameters.reshape(-1, self.dimension))
+        return values.reshape(*parameters.shape[:-1], values.shape[1])
+
+    def checked(self, y: Floats) -> Floats:
+        """Return `evaluate(y)`, or raise SampleError for the first row that is not finite."""
+        return finite(self.evaluate(y))
+
+    @abstractmethod
+    def evaluate(self, y: Floats) -> Floats:
+        """Return the values (n, q) at the inputs y, (n, s)."""
+
+    def prepare(self, share: Share) -> None:  # noqa: B027
+        """Settle what must be the same on every rank. A job calls this first, on all ranks."""
+
+    def build(self) -> None:  # noqa: B027
+        """Do now the heavy set-up that the first evaluation would do."""
+
+    def describe(self) -> dict[str, Any]:
+        """Return the settings that decide the values. Stored work is reused only if they agree."""
+        return {}
+
+    def identity(self) -> tuple[dict[str, Any], Floats]:
+        """Return settings and computed values, by which ranks check that they have one model."""
+        return self.describe(), np.zeros(0)
+
+    def rougher(self) -> "Model | None":
+        """Return a far cheaper model that nearly has this one's values, if there is one at hand."""
+        return None
+
+    def is_smooth(self) -> np.ndarray:
+        """Say for each input whether the values have a slope by it. One that is a seed has none."""
+        return np.ones(self.dimension, dtype=bool)
+
+    def revisions(self) -> list[str]:
+        """Return the parts of the method in use that an earlier release computed otherwise."""
+        return []
+
+    def remarks(self) -> list[str]:
+        """Return warnings for the user."""
+        return []
+
+    def events(self) -> list[Event]:
+        """Return the known conditions on y across which the values may jump."""
+        return []
+
+    def ladders(self) -> list[Ladder] | None:
+        """Return probes of the inputs that few samples meet, or None if it is not to be probed."""
+        return None
+
+    def inputs(self, y: Floats) -> Floats:
+        """Return y as users see it: the parameters in their own units, and then the rest of y."""
+        return y
+
+    def importance(self) -> Floats:
+        """Return about how far each y_j moves the values, (s,)."""
+        return 1 / np.arange(1, self.dimension + 1)
+
+    def weights(self, rule: str) -> Weights:
+        """Return the weights with which to build this rule's generating vector."""
+        return product_weights(self.importance(), RULES[rule].smoothness)
+
+
+def finite(values: Floats) -> Floats:
+    if not np.isfinite(values).all():
+        row = int(np.argmin(np.isfinite(values).all(axis=1)))
+        raise SampleError(
+            "the model's value is not finite; check the model there, or any expression", row
+        )
+    return values

@@ -1,0 +1,288 @@
+"""The interfaces through which estimators use meshes.
+
+A `MeshModel` is a model with a discretisation error. A `Hierarchy` gives the same model on ever
+finer meshes, called levels. Estimators ask for levels and their residuals, and know nothing of how
+those are made. fem/model.py and adaptivity/hierarchy.py implement the interfaces.
+
+A collective method must be called on all ranks together.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol, Self
+
+import numpy as np
+
+from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.models.base import Model
+from qmc_dolfinx.core.records.mesh_record import Mesh
+
+if TYPE_CHECKING:
+    from qmc_dolfinx.core.mpi.groups import Group
+
+SMALLER = "use fewer cells or terms, or a lower degree"
+# The share of a level's estimated error that one degree more leaves. That estimate is 1.5 times
+# the gap between the degrees, so this is half of the gap.
+_LEFT_IN_BETTER = 1 / 3
+
+type Record = dict[str, Any]  # arrays and scalars, as a checkpoint holds them
+
+
+class MeshModel(Model):
+    """A model that approximates an exact one, by its mesh and by truncating the field's series."""
+
+    # Names the mesh for the user, and seeds the random shifts of its level.
+    label: str
+    # Roughly the size of the linear system.
+    unknowns: float
+    # At best, the functionals' error falls as the mesh size to this power.
+    order: int
+    # The terms of the field's series that are kept. They take the last inputs.
+    terms: int
+    # The most terms that the field can give.
+    available_terms: int
+    # The relative accuracy of the integration in time, or None if the problem is steady.
+    time_tolerance: float | None
+    # The times of the maps of u in a transient problem.
+    field_times: tuple[float, ...]
+    # The terms of the longer series that is solved to measure the truncation error.
+    terms_to_compare: int
+    # The fewest terms that a run which chooses them may start from.
+    least_terms = 0
+
+    @abstractmethod
+    def variance_beyond(self, terms: int) -> float:
+        """Return the field's known variance beyond so many terms.
+
+        Only ratios of it have meaning.
+        """
+
+    @abstractmethod
+    def variance_missed(self, first: int) -> float:
+        """Of the field's variance beyond the `first` terms, return the part that this model lacks,
+        divided by the part that it has.
+
+        It lacks the terms that it omits, and what its mesh does not resolve of the terms that it
+        keeps.
+        """
+
+    @abstractmethod
+    def resolves_terms(self, first: int) -> bool:
+        """Say whether the mesh follows the modes that this model has beyond the `first` terms."""
+
+    @abstractmethod
+    def variant(self, *, terms: int = 0, **extent: Any) -> Self:
+        """Return this model with another number of terms, or with other wishes for each sample.
+
+        `with_field` adds u at the vertices to the values, at each of the `field_times` if the
+        problem is transient. `time_tolerance` replaces the model's own. With `peaks_early`, a curve
+        that levels off peaks as early as that tolerance allows. The arrivals whose numbers are in
+        `as_peaks` give their curve's peak instead of a time.
+        """
+
+    @abstractmethod
+    def why_not_reducible(self) -> str | None:
+        """Return what keeps the reduced engine from serving this model, in words for the user."""
+
+    @abstractmethod
+    def mass_balance(self) -> dict[str, float]:
+        """Return the median sample's mass balance, or nothing if the problem has no use for one."""
+
+    @abstractmethod
+    def conserves_mass(self) -> bool:
+        """Say whether the exact solution's mass balance is sure to close."""
+
+    @abstractmethod
+    def value_range(self) -> Floats:
+        """Return the bounds (2, functionals) that the data put on all samples' exact values."""
+
+    @abstractmethod
+    def size_range(self) -> Floats:
+        """Return the bounds (2, functionals) on the sizes that errors are relative to.
+
+        Below the first, a functional counts as zero. The second bounds one whose zero is arbitrary.
+        This takes a solve.
+        """
+
+    @abstractmethod
+    def grid_error(self) -> Floats:
+        """Return how far a whole field's roughness below its grid may move each functional."""
+
+    @abstractmethod
+    def shared_by(self, group: "Group") -> Self:
+        """Return this model for the leader of a group of ranks that share each solve."""
+
+    @abstractmethod
+    def picture(self) -> tuple[Floats, Integers]:
+        """Return the vertices and the cells of the mesh on which maps of u are given."""
+
+    @abstractmethod
+    def check_memory(self, remedy: str, *, factor: float = 1.0, extra: float = 0.0) -> None:
+        """Raise InputError if a rank cannot hold `factor` such meshes and `extra` bytes."""
+
+    @abstractmethod
+    def is_deterministic(self) -> bool:
+        """Say whether all samples have the same solution."""
+
+    @abstractmethod
+    def mesh_warnings(self) -> list[str]:
+        """Return the signs that this mesh is too coarse, for when no finer one is solved on."""
+
+    @abstractmethod
+    def refined(self) -> "Hierarchy":
+        """Return the hierarchy that starts at this mesh and halves every edge at each level."""
+
+    @abstractmethod
+    def adapted(
+        self,
+        sharing: "WorkSharing",
+        scales: Floats,
+        samples: Floats | None = None,
+        seconds: float | None = None,
+    ) -> "AdaptedHierarchy":
+        """Return meshes that make each functional's error small against its entry in `scales`.
+
+        The errors are those at some of the `samples` of y, or by default at the prior's. With
+        nominal `seconds`, the meshes start cheaply enough for a few levels in that time, whatever
+        degree and stabilization the user has named. This is collective.
+        """
+
+    def on_finer_grid(self) -> "MeshModel | None":
+        """Return the model with a finer grid for its whole field, or None if it can have none."""
+        return None
+
+    def functionals_at(self, y: Floats) -> Floats:
+        """Return what a `Residual` of this model's hierarchy has as better values, at its y."""
+        return self(y)[:, : len(self.names)]
+
+    def compared_with(self, better: "MeshModel", y: Floats) -> Floats:
+        """Return the functionals of one sample, and those of its counterpart on a better mesh.
+
+        The result is (2, functionals). A posterior's is followed by the parameters, which move too.
+        """
+        return np.array(
+            [model(y[: model.dimension])[: len(self.names)] for model in (self, better)]
+        )
+
+    def field_at(self, y: Floats) -> Floats | None:
+        """Return the field a at the vertices of the `picture`, (n, vertices), if it is random."""
+        return None
+
+    def observed_points(self) -> Floats:
+        """Return the points at which something was measured, (n, d)."""
+        return self.picture()[0][:0]
+
+
+class Hierarchy(ABC):
+    """One model on a sequence of ever finer meshes."""
+
+    @abstractmethod
+    def level(self, index: int) -> MeshModel:
+        """Return the model on one mesh, which is made at first use. This is collective."""
+
+
+@dataclass(frozen=True)
+class Residual:
+    """The mesh error of one level, as the adjoint-weighted residual of a few samples shows it.
+
+    It needs no other level. The first four attributes have an entry for each functional.
+    """
+
+    # An estimate of the error, on the safe side.
+    error: Floats
+    # The sum of the sizes of the cells' contributions. Nothing cancels in it, so it falls steadily.
+    size: Floats
+    # The part of both that is a bound on coefficients which the mesh does not resolve.
+    unresolved: Floats
+    # Where most of the error arises, in words for the user.
+    places: list[str]
+    # The inputs of the samples, (samples, s).
+    y: Floats
+    # The functionals at y, (samples, q), more accurate than the level's own.
+    better_values: Floats
+
+    @property
+    def error_of_better(self) -> Floats:
+        """About the error of the better values. What no degree resolves is left in them whole."""
+        return _LEFT_IN_BETTER * (self.error - self.unresolved) + self.unresolved
+
+
+class AdaptedHierarchy(Hierarchy):
+    """A hierarchy in which every level resolves the coefficients and the boundary layers."""
+
+    # The degree and the stabilization that were chosen, in words for the user.
+    summary: str
+
+    @abstractmethod
+    def cheaper(self) -> list[MeshModel]:
+        """Return models that follow level 0 at a fraction of its cost, the cheapest first."""
+
+    @abstractmethod
+    def residual(self, index: int) -> Residual:
+        """Return the estimate of one level's error. This is collective."""
+
+    @abstractmethod
+    def better(self, index: int) -> MeshModel:
+        """Return the model that gives the better values of a level's residual."""
+
+    @abstractmethod
+    def seconds(self, index: int) -> float:
+        """Return the nominal time of setting up a level and finding its residual."""
+
+    @abstractmethod
+    def aim_at(self, scales: Floats) -> None:
+        """Replace the scales, for the levels whose residuals are still to be found."""
+
+    @abstractmethod
+    def check_memory(self, index: int, shortfall: float = 1.0) -> None:
+        """Raise InputError if a rank cannot hold this level, which must have been made.
+
+        With a `shortfall`, it checks the finer level that would have so many times less error.
+        """
+
+    @abstractmethod
+    def mesh(self, index: int) -> Mesh:
+        """Return the mesh of a level that has been made."""
+
+
+class Work(Protocol):
+    """Anything that tasks need on each rank, and that is set up only if some task is missing."""
+
+    @property
+    def cost(self) -> float:
+        """Nominal seconds of one solve."""
+
+    def build(self) -> None: ...
+
+
+class WorkSharing(Protocol):
+    """What a hierarchy needs from the sampler: its work shared among ranks, and checkpointed.
+
+    Both methods are collective.
+    """
+
+    def stored(self, key: str, make: Callable[[], Record]) -> Record:
+        """Return the record under this key. Rank 0 makes it unless the checkpoint has it."""
+
+    def surveyed(
+        self,
+        key: str,
+        work: Work,
+        count: int,
+        compute: Callable[[int], Record],
+        summarise: Callable[[list[Record]], Record],
+    ) -> Record:
+        """Return `summarise` of the results of `compute(0)` … `compute(count − 1)`.
+
+        The ranks share those tasks, each of which counts as two solves. Only the summary is stored
+        in the end, and nothing is computed if the checkpoint has it.
+        """
+
+
+def with_mesh(model: Model, feature: str) -> MeshModel:
+    """Return the model if it has a mesh. Otherwise refuse the feature that needs one."""
+    if not isinstance(model, MeshModel):
+        raise InputError(f"{feature} needs a FiniteElementModel: leave it out for a function")
+    return model

@@ -1,0 +1,90 @@
+"""Whether u is unique: each connected piece of the mesh needs something that holds it.
+
+A value on one of its facets holds a piece, and so does a reaction or a transfer that is not zero
+there. Without any, a constant may be added to u, and a solver returns rounding noise near 1e14.
+"""
+
+from collections.abc import Iterator
+from itertools import islice, product
+
+import numpy as np
+
+from qmc_dolfinx.core.arrays import Integers
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.fem.discretisation.conditions import Conditions
+from qmc_dolfinx.mesh.domain import Domain, rough_point
+from qmc_dolfinx.mesh.triangulation import patches
+from qmc_dolfinx.problem.checks import LIKELY, with_values
+from qmc_dolfinx.problem.statement import Problem
+from qmc_dolfinx.space.coefficients import sampled
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.measures import data_quadrature
+from qmc_dolfinx.space.coefficients.subcells import quadrature
+from qmc_dolfinx.space.expressions.formula import Values, varies
+from qmc_dolfinx.space.expressions.inputs import Coefficient
+
+_MOST_TRIALS = 343  # every combination of three parameters' likely values
+
+
+def floating_pieces(domain: Domain, conditions: Conditions) -> list[Integers]:
+    """Return the cells of each connected piece of the mesh on which no facet has a value."""
+    if domain.is_regular and len(conditions.fixed_facets):  # a box is one piece
+        return []
+    piece_of = patches(domain.cell_facets)
+    with_value = piece_of[domain.sides(conditions.fixed_facets)[1]]
+    return [np.flatnonzero(piece_of == piece) for piece in np.setdiff1d(piece_of, with_value)]
+
+
+def check_posed(lagrange: LagrangeSpace, problem: Problem, conditions: Conditions) -> None:
+    """Refuse a problem with no unknown, or one in which likely samples leave a piece unheld."""
+    domain = lagrange.domain
+    if conditions.is_fixed.all() and np.isin(conditions.fixed_facets, domain.boundary).all():
+        raise InputError("every node lies on a Dirichlet boundary: use more cells", "cells")
+    # An initial value holds u too. So may water that enters, which each sample's matrix shows.
+    if problem.time or (problem.darcy and problem.darcy.has_sources):
+        return
+    for cells in floating_pieces(domain, conditions):
+        sinks = list(_sinks_on(cells, lagrange, problem, conditions))
+        for values in _trials(problem, [value for value, _ in sinks]):
+            if not any(sink.at(values).any() for _, sink in sinks):
+                raise InputError(not_unique(domain, cells, with_values(values)), "flux")
+
+
+def not_unique(domain: Domain, cells: Integers, when: str = "") -> str:
+    """Return the message for a piece that nothing holds."""
+    piece = "the mesh"
+    if len(cells) < len(domain.cells):
+        piece = f"the piece of the mesh at {rough_point(domain.midpoints()[cells[0]])}"
+    return (
+        f"u is not unique{when}, since {piece} has a flux on its whole boundary, and no reaction "
+        "or transfer that the mesh can see: give a value on some part of that boundary, or a "
+        "reaction that stays positive"
+    )
+
+
+def _sinks_on(
+    cells: Integers, lagrange: LagrangeSpace, problem: Problem, conditions: Conditions
+) -> Iterator[tuple[Coefficient, sampled.Sampled]]:
+    """Yield the reaction and the transfers, each with its values at the piece's quadrature
+    points.
+    """
+    domain = lagrange.domain
+    degree = data_quadrature(lagrange.degree)["quadrature_degree"]
+    if problem.reaction is not None:
+        points = quadrature(domain.dimension, degree)[0][:, 1:]
+        reaction = sampled.in_integral(lagrange, problem.reaction, points, "reaction")
+        yield problem.reaction, reaction.take(cells)
+    for facets, given in conditions.natural:
+        own = np.intersect1d(facets, domain.cell_facets[cells])
+        if given.transfer is not None and len(own):
+            shares = quadrature(domain.dimension - 1, degree)[0]
+            points = shares @ domain.vertices[domain.facet_vertices(own)]
+            yield given.transfer, sampled.at_points(lagrange, given.transfer, points)
+
+
+def _trials(problem: Problem, sinks: list[Coefficient]) -> Iterator[Values]:
+    """Yield combinations of likely values of the parameters that the sinks name."""
+    names = {name for sink in sinks if varies(sink) for name in sink.names}
+    used = [parameter for parameter in problem.parameters if parameter.symbol in names]
+    for values in islice(product(*(parameter.at(LIKELY) for parameter in used)), _MOST_TRIALS):
+        yield {parameter.symbol: value for parameter, value in zip(used, values, strict=True)}

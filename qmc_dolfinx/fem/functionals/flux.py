@@ -1,0 +1,143 @@
+"""The diffusive outflow through some facets, from the residual of the discrete equations.
+
+At a Dirichlet node i, the residual L(φ_i) − a(u, φ_i) is the outflow weighted by the basis function
+φ_i. Fluxes that are taken so balance the sources exactly, and are right even where the mesh does
+not resolve the layer at an outflow. On other facets the boundary condition gives the flux.
+"""
+
+from collections.abc import Iterator
+from math import prod
+
+from mpi4py import MPI  # noqa: F401
+
+import dolfinx.fem
+import numpy as np
+import ufl
+from scipy import sparse
+
+from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.fem.discretisation.conditions import BoundaryIntegral, Conditions
+from qmc_dolfinx.fem.functionals.rows import Rows, evaluation_matrix
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.measures import boundary_measure, data_quadrature
+from qmc_dolfinx.space.coefficients.on_facets import in_facet_integral
+from qmc_dolfinx.space.coefficients.sampled import Sampled, at_nodes
+from qmc_dolfinx.space.coefficients.subcells import quadrature
+from qmc_dolfinx.space.compiled.ffcx_forms import assemble
+from qmc_dolfinx.space.expressions.formula import Formula, varies
+from qmc_dolfinx.space.expressions.inputs import Coefficient
+
+
+def outflow(
+    lagrange: LagrangeSpace,
+    conditions: Conditions,
+    facets: Integers,
+    weight: Coefficient | None,
+    porosity: Coefficient | None,
+) -> Iterator[tuple[Rows, list[Sampled]]]:
+    """Yield rows that add up to the weighted outflow, each with the coefficients that multiply it.
+
+    If the equation is weighted by a `porosity`, so is its residual, which is divided by it again.
+    """
+    if not np.isin(facets, conditions.facets).all():
+        raise InputError(
+            "a flux through facets inside the mesh has no direction, unless they have a value: "
+            'give them one, or take an "integral" there',
+            "boundary",
+        )
+    on_u, on_residual = _through_values(lagrange, conditions, facets, weight)
+    given = 0.0
+    v = ufl.TestFunction(lagrange.space)
+    for integral in conditions.integrals:  # where the flux is given, or follows from a transfer
+        factors = [*integral.deterministic, *([] if weight is None else [weight])]
+        if not len(common := np.intersect1d(facets, integral.facets)):
+            continue
+        if integral.varying:
+            yield _at_points(lagrange, integral, common, factors)
+            continue
+        measure = boundary_measure(lagrange.domain, [common], lagrange.degree)(0)
+        row = assemble(prod(map(lagrange.to_ufl, factors)) * v * measure)
+        if integral.kind == "transfer":
+            on_u += row
+        else:
+            given -= row.sum()
+    nodes = np.unique(lagrange.on_facets(np.intersect1d(facets, conditions.fixed_facets)))
+    if varies(porosity) and len(nodes):
+        by_node = sparse.diags_array(on_residual, format="csr")[nodes]
+        reciprocal = Formula("porosity", f"1 / ({porosity})", porosity.arrays)
+        inverse = at_nodes(lagrange, "porosity", reciprocal, nodes)
+        yield Rows(sparse.csr_array(by_node.shape), by_node, np.zeros(len(nodes))), [inverse]
+        on_residual = np.zeros(len(on_residual))
+    elif porosity is not None and len(nodes):
+        on_residual[nodes] /= lagrange.at_nodes("porosity", porosity, nodes)
+    yield (
+        Rows(sparse.csr_array(on_u[None]), sparse.csr_array(on_residual[None]), np.array([given])),
+        [],
+    )
+
+
+def _through_values(
+    lagrange: LagrangeSpace, conditions: Conditions, facets: Integers, weight: Coefficient | None
+) -> tuple[Floats, Floats]:
+    """Return the weights on u and on the residual, each (nodes,), for the facets with a value.
+
+    A node's residual is the outflow through all its facets. Where other facets meet these, each
+    first gets the flux of its own gradient. Only the rest of the residual is shared out, mostly to
+    the facets whose gradient the node disturbs most.
+    """
+    own = np.intersect1d(facets, conditions.fixed_facets)
+    selected = _conductances(lagrange, own)
+    around = _conductances(lagrange, conditions.fixed_facets)
+    nodes = np.flatnonzero(selected)
+    weights = np.zeros(len(selected))
+    weights[nodes] = 1.0 if weight is None else lagrange.at_nodes("weight", weight, nodes)
+    shares = np.zeros(len(selected))
+    shares[nodes] = selected[nodes] / around[nodes]
+    shared = np.where(shares < 1, weights, 0.0)
+    on_u = _gradient_flux(lagrange, own, shared)
+    on_u -= _gradient_flux(lagrange, conditions.fixed_facets, shared * shares)
+    return on_u, weights * shares
+
+
+def _at_points(
+    lagrange: LagrangeSpace,
+    integral: BoundaryIntegral,
+    facets: Integers,
+    factors: list[Coefficient],
+) -> tuple[Rows, list[Sampled]]:
+    """Return the flux of a condition that parameters change, as a row for each quadrature point."""
+    domain = lagrange.domain
+    degree = data_quadrature(lagrange.degree)["quadrature_degree"]
+    shares, weights = quadrature(domain.dimension - 1, degree)
+    corners = domain.vertices[domain.facet_vertices(facets)]
+    points = shares @ corners
+    weights = np.outer(domain.facet_areas(facets), weights)
+    weights = (weights * prod(lagrange.at_points(factor, points) for factor in factors)).ravel()
+    values = evaluation_matrix(lagrange, points.reshape(len(weights), -1))
+    if integral.kind == "transfer":
+        rows = Rows.of(sparse.diags_array(weights) @ values)
+    else:
+        rows = Rows.of(sparse.csr_array(values.shape), -weights)
+    return rows, [in_facet_integral(lagrange, integral.varying, corners, points).flat()]
+
+
+def _conductances(lagrange: LagrangeSpace, facets: Integers) -> Floats:
+    """Return for each node the sum, over these facets that it lies on, of area over cell height."""
+    dofs = lagrange.on_facets(facets)
+    areas = lagrange.domain.facet_areas(facets)
+    cells = lagrange.domain.cells_at(facets)[0]
+    ratios = np.repeat(areas**2 / lagrange.domain.volumes[cells], dofs.shape[1])
+    return np.bincount(dofs.ravel(), ratios, len(lagrange.nodes))
+
+
+def _gradient_flux(lagrange: LagrangeSpace, facets: Integers, weights: Floats) -> Floats:
+    """Return the row of −∫ ε w ∇u·n over the facets, where w has the nodal `weights`."""
+    if not weights.any():
+        return np.zeros(len(weights))
+    weight = dolfinx.fem.Function(lagrange.space)
+    v = ufl.TestFunction(lagrange.space)
+    weight.x.array[:] = weights
+    measure = boundary_measure(lagrange.domain, [facets], lagrange.degree)(0)
+    normal = ufl.FacetNormal(lagrange.domain.mesh)
+    return assemble(-lagrange.epsilon * weight * ufl.dot(ufl.grad(v), normal) * measure)

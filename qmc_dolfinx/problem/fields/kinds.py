@@ -1,0 +1,346 @@
+"""The random field as its user states it, and the kinds of expansion that there are."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from qmc_dolfinx.core.arrays import Floats
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.values import DefaultText, choice, is_named, number, whole
+from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.problem.fields import covariance
+from qmc_dolfinx.problem.fields.correlation import Correlation, axes_of
+from qmc_dolfinx.problem.fields.expansion import MAX_TERMS, Expansion, SineModes
+from qmc_dolfinx.problem.fields.given_modes import CoefficientModes, NodalModes
+from qmc_dolfinx.problem.fields.mode_cache import cached_modes
+from qmc_dolfinx.problem.fields.whole import WAVES, WholeField
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.expressions.formula import DefaultFormula
+from qmc_dolfinx.space.expressions.inputs import (
+    Coefficient,
+    Selector,
+    as_coefficient,
+    as_selector,
+    set_frozen,
+)
+
+DEFAULT_TERMS = 200
+_NO_MEAN = DefaultFormula("mean", "0.0")
+_CHOICES = {"distribution": ("uniform", "normal"), "potential": ("scalar", "vector")}
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One kind of field: the keys that it takes, and the function that makes its modes."""
+
+    defaults: dict[str, Any]  # None where the mesh or the user decides
+    expand: Callable[[Domain, dict[str, Any]], Expansion]
+    is_dear: bool = False  # whether one rank expands it for all
+
+
+def _correlation_of(keys: dict[str, Any]) -> Correlation:
+    return Correlation(
+        np.array(keys["correlation_length"]),
+        0.5 if keys["kind"] == "exponential" else keys["nu"],
+        None if keys["angle"] is None else axes_of(keys["angle"]),
+        keys["kind"] == "spherical",
+    )
+
+
+def _of_covariance(domain: Domain, keys: dict[str, Any]) -> Expansion:
+    correlation = _correlation_of(keys)
+    # The squared height of the modes, over the variance of their factors
+    scale = keys["variance"] * (1 if keys["distribution"] == "normal" else 12)
+    count = -(-keys["terms"] // (3 if keys["potential"] == "vector" else 1))
+    expand = partial(covariance.expand_covariance, domain, correlation, scale, count)
+    settings = [keys[key] for key in ("kind", "nu", "correlation_length", "angle")]
+    return cached_modes(domain, correlation, repr([*settings, scale, count]), expand)
+
+
+def _given(domain: Domain, keys: dict[str, Any]) -> Expansion:
+    modes = keys["modes"]
+    return CoefficientModes(modes) if isinstance(modes, tuple) else NodalModes(domain, modes)
+
+
+_COVARIANCE = {"variance": 1.0, "correlation_length": None, "angle": None, "nugget": None}
+KINDS = {
+    "sine": Kind({"nu": 5.0}, lambda domain, keys: SineModes(domain, keys["nu"])),
+    "matern": Kind({"nu": 2.5, **_COVARIANCE}, _of_covariance, is_dear=True),
+    "gaussian": Kind(_COVARIANCE, _of_covariance, is_dear=True),
+    "exponential": Kind(_COVARIANCE, _of_covariance, is_dear=True),
+    "spherical": Kind(_COVARIANCE, _of_covariance, is_dear=True),
+    "file": Kind({"modes": None}, _given),
+    "none": Kind({}, lambda domain, keys: CoefficientModes(())),
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Field:
+    """The random field a = mean + Σ y_j ψ_j.
+
+    exp(a) is the stream function of the random flow, or with `Darcy` the conductivity.
+
+    Parameters
+    ----------
+    kind : {"sine", "matern", "gaussian", "exponential", "spherical", "file", "none"}, optional
+        The paper's sine modes by default. The next four are covariances.
+    nu : float, optional
+        The decay of the sine modes (default 5), or the Matérn smoothness (default 2.5).
+    terms : int or "all", optional
+        The number of modes: by default 200, or all of `modes`. "all" gives a covariance's whole
+        variance, and makes the field normal.
+    mean : coefficient, optional
+        The mean of a.
+    variance : float, optional
+        The variance of a at a point, for a covariance (default 1).
+    correlation_length : float or list of float, optional
+        One for all axes, or one for each. By default it is a quarter of the diameter.
+    angle : float or list of float, optional
+        Turns the correlation lengths anticlockwise, in degrees. In 3D there are three angles.
+    nugget : float, optional
+        With terms "all": more variance, which is not correlated between neighbouring points.
+    modes : path, ndarray or list of coefficients, optional
+        The modes of the kind "file". An array has the shape (nodes, terms).
+    distribution : {"uniform", "normal"}, optional
+        The y_j are uniform on [−½, ½] by default, or else standard normal.
+    walls : str, int, callable or list, optional
+        Facets that the random flow does not cross.
+    potential : {"scalar", "vector"}, optional
+        In 3D, "vector" gives three independent components.
+
+    Examples
+    --------
+    >>> field = Field(kind="matern", distribution="normal", correlation_length=[300, 150], terms=50)
+    """
+
+    kind: str | None = None
+    nu: float | None = None
+    terms: Any = None
+    mean: Coefficient = _NO_MEAN
+    variance: float | None = None
+    correlation_length: Any = None
+    modes: Any = None
+    distribution: str | None = None
+    walls: Selector = None
+    potential: str | None = None
+    angle: Any = None
+    nugget: float | None = None
+
+    def __post_init__(self) -> None:
+        implied = "sine" if self.modes is None else "file"
+        kind = implied if self.kind is None else str(self.kind).lower().replace("é", "e")
+        kind = choice("kind", kind, tuple(KINDS))
+        for key in ("nu", "variance", "correlation_length", "modes", "angle", "nugget"):
+            if getattr(self, key) is not None and key not in KINDS[kind].defaults:
+                raise InputError(f"a field of kind {kind!r} has no {key}: remove it", key)
+        if kind == "file" and self.modes is None:
+            raise InputError('a field of kind "file" needs modes = "FILE"', "kind")
+        if (self.kind is None or not is_named(self.kind)) and kind == "sine":
+            kind = DefaultText(kind)
+        set_frozen(self, kind=kind, mean=as_coefficient("mean", self.mean))
+        for key in ("terms", "distribution", "potential") if kind == "none" else ():
+            if getattr(self, key) is not None:
+                raise InputError(f'a field of kind "none" has no {key}: remove it', key)
+        for key, options in _CHOICES.items():
+            if getattr(self, key) is not None:
+                set_frozen(self, **{key: choice(key, getattr(self, key), options)})
+        if self.walls is not None:
+            set_frozen(self, walls=as_selector("walls", self.walls))
+        if self.correlation_length is not None:
+            set_frozen(self, correlation_length=_lengths(self.correlation_length))
+        for key, most in (("nu", 100), ("variance", 1e4)):
+            if getattr(self, key) is not None:
+                set_frozen(self, **{key: number(key, getattr(self, key), above=0, most=most)})
+        self._read_terms()
+        if isinstance(self.angle, list | tuple | np.ndarray):
+            set_frozen(self, angle=tuple(number("angle", each) for each in self.angle))
+        elif self.angle is not None:
+            set_frozen(self, angle=number("angle", self.angle))
+        if isinstance(self.modes, list | tuple):
+            set_frozen(self, modes=tuple(as_coefficient("modes", mode) for mode in self.modes))
+        elif not isinstance(self.modes, str | os.PathLike | np.ndarray | None):
+            raise InputError("modes must be a file, an array or a list of expressions", "modes")
+
+    def _read_terms(self) -> None:
+        """Check `terms`, and the keys that depend on whether they are "all"."""
+        is_all = str(self.terms).strip().lower() == "all"
+        if self.nugget is not None:
+            nugget = number("nugget", self.nugget, most=1e4)
+            if nugget < 0 or (nugget and not is_all):
+                remedy = "must not be negative" if nugget < 0 else 'has no modes: add terms = "all"'
+                raise InputError(f"a nugget {remedy}", "nugget")
+            set_frozen(self, nugget=nugget or None)
+        if not is_all:
+            if self.terms is not None:
+                set_frozen(self, terms=whole("terms", self.terms, 1, MAX_TERMS))
+            return
+        if self.kind == "file":  # for which all of its modes are the default
+            set_frozen(self, terms=None)
+            return
+        if not KINDS[str(self.kind)].is_dear:
+            raise InputError(
+                'terms = "all" is for a covariance, such as kind = "exponential"', "terms"
+            )
+        for key, other in (("distribution", "uniform"), ("potential", "vector")):
+            if getattr(self, key) == other:
+                raise InputError(f'terms = "all" makes one normal field: remove the {key}', key)
+        set_frozen(self, terms="all", distribution="normal")
+
+    @property
+    def nominal_terms(self) -> int:
+        """About the number of terms, before the mesh and any file of modes are read."""
+        if self.terms == "all":
+            return WAVES + 1
+        return int(self.terms or DEFAULT_TERMS * (self.kind != "none"))
+
+
+def _lengths(value: Any) -> float | tuple[float, ...]:
+    def read(length: Any) -> float:
+        return number("correlation_length", length, above=0, most=1e100)
+
+    return tuple(map(read, value)) if isinstance(value, list | tuple | np.ndarray) else read(value)
+
+
+class RandomField:
+    """A field on a domain: its keys with the defaults filled in, and its modes.
+
+    A *term* is one random y_j. For a scalar field that is one mode, but a vector potential takes
+    each mode for its three components in turn.
+    """
+
+    def __init__(
+        self,
+        field: Field,
+        domain: Domain,
+        measured: Floats | None = None,
+        asked: Floats | None = None,
+        fineness: int = 1,
+    ) -> None:
+        """The field is observed at the `measured` points, (n, d), and read at the `asked` ones.
+
+        `fineness` is that of a whole field's grid.
+        """
+        self._measured = np.zeros((0, domain.dimension)) if measured is None else measured
+        self._asked = self._measured[:0] if asked is None else asked
+        self._field = field
+        self.fineness = fineness
+        self.is_whole = field.terms == "all"
+        self._kind = KINDS[str(field.kind)]
+        self._domain = domain
+        given = {key: value for key, value in vars(field).items() if value is not None}
+        self.keys = vars(field) | self._kind.defaults | given
+        self.keys |= {
+            key: None for key, options in _CHOICES.items() if self.keys[key] == options[0]
+        }
+        self._modes = WeakValueDictionary[tuple[LagrangeSpace, int], Floats]()
+        self.is_normal = field.distribution == "normal"
+        self.components = 3 if field.potential == "vector" else 1
+        if self.components > domain.dimension:
+            raise InputError(
+                'in 2D the stream function is a scalar: remove potential = "vector"', "potential"
+            )
+        if "correlation_length" in self._kind.defaults and not field.correlation_length:
+            self.keys["correlation_length"] = float(f"{domain.diameter / 4:.3g}")
+        if np.shape(field.correlation_length) not in ((), (domain.dimension,)):
+            raise InputError(
+                f"the mesh is {domain.dimension}D: give one correlation_length, or "
+                f"{domain.dimension}",
+                "correlation_length",
+            )
+        if field.angle is not None and np.size(field.angle) != (1, 3)[domain.dimension - 2]:
+            wanted = "one angle" if domain.dimension == 2 else "three angles, as in [30, 0, 0]"
+            raise InputError(f"the mesh is {domain.dimension}D: give {wanted}", "angle")
+        self._expansion = None if self._kind.is_dear else self._expand()
+        if self.is_whole:
+            self.terms = field.nominal_terms + len(self._measured)
+            return
+        most = self.available if self._expansion else self.components * covariance.MAX_TERMS
+        usual = self.components * self.modes_for(DEFAULT_TERMS)
+        self.terms = field.terms or (most if field.kind in ("file", "none") else usual)
+        self.keys["terms"] = self.terms or None
+        if not (field.kind == "none" or 0 < self.terms <= most):
+            raise InputError(
+                f"this field has {most} modes, so terms cannot be {self.terms}", "terms"
+            )
+
+    @property
+    def available(self) -> int:
+        return self.components * self.expansion().available
+
+    @property
+    def whole(self) -> WholeField | None:
+        """The expansion, if it is that of terms = "all"."""
+        return cast(WholeField, self.expansion()) if self.is_whole else None
+
+    @property
+    def reach(self) -> Floats:
+        """Along each axis, the distance over which a wall calms the field."""
+        lengths = self.keys["correlation_length"]
+        sides = self._domain.upper - self._domain.lower
+        return np.zeros_like(sides) + (np.array(lengths) / 2 if lengths else sides.min() / 8)
+
+    def modes_for(self, terms: int) -> int:
+        """Return how many modes so many terms need."""
+        return -(-terms // self.components)
+
+    def variance_captured(self, terms: int) -> float | None:
+        return self.expansion().variance_captured(terms // self.components)
+
+    def modes(self, lagrange: LagrangeSpace, count: int) -> Floats:
+        """Return the first modes, (count, nodes). The array is reused while anything holds it."""
+        if (found := self._modes.get((lagrange, count))) is None:
+            found = self.expansion().modes(lagrange, count).reshape(count, len(lagrange.nodes))
+            self._modes[lagrange, count] = found
+        return found
+
+    def heights(self, linear: LagrangeSpace, terms: int) -> Floats:
+        """Return ‖ψ_j‖∞ for each term."""
+        if not self._kind.is_dear:
+            return self.bounds(linear, terms)[0]
+        return (
+            np.abs(self.modes(linear, self.modes_for(terms)))
+            .max(axis=1)
+            .repeat(self.components)[:terms]
+        )
+
+    def bounds(self, linear: LagrangeSpace, terms: int) -> tuple[Floats, Floats]:
+        """Return the two arrays of `Expansion.bounds`, with an entry for each term."""
+        found = (
+            self.expansion().bounds(linear, self.modes_for(terms)) if terms else [np.zeros(0)] * 2
+        )
+        heights, slopes = (each.repeat(self.components)[:terms] for each in found)
+        return heights, slopes
+
+    def expansion(self, share: Callable[[Callable[[], Any]], Any] | None = None) -> Expansion:
+        """Return the modes. `share` runs a function on one rank and gives its result to all."""
+        if self._expansion is None:
+            # A whole field is quicker to make than to send.
+            self._expansion = share(self._expand) if share and not self.is_whole else self._expand()
+        return self._expansion
+
+    def remarks(self) -> list[str]:
+        """Return what was taken from a table of modes."""
+        given = self.expansion() if self.keys["kind"] == "file" else None
+        return given.remarks if isinstance(given, NodalModes) else []
+
+    def with_fineness(self, fineness: int) -> "RandomField":
+        return RandomField(self._field, self._domain, self._measured, self._asked, fineness)
+
+    def _expand(self) -> Expansion:
+        keys = self.keys
+        if self.is_whole:
+            return WholeField(
+                self._domain,
+                _correlation_of(keys),
+                keys["variance"],
+                keys["nugget"] or 0.0,
+                self._measured,
+                self._asked,
+                self.fineness,
+            )
+        return self._kind.expand(self._domain, keys)

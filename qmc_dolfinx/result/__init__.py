@@ -1,1 +1,0 @@
-"""What an estimate returns, and its summary in tables."""

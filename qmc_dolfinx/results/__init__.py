@@ -1,0 +1,1 @@
+"""What an estimate returns, and its tables, figures and reports."""

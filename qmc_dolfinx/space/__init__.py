@@ -1,0 +1,1 @@
+"""Functions of space: users' expressions, their values on a mesh, and the linear solvers."""

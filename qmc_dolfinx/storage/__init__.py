@@ -1,1 +1,0 @@
-"""The result file, which is also the checkpoint, and the files beside it."""

@@ -1,1 +1,0 @@
-"""What users hand to the commands: study files and rows of parameters."""

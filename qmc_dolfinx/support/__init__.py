@@ -1,1 +1,0 @@
-"""Errors, files and compiled code: what every other package leans on."""

@@ -1,0 +1,1 @@
+"""Uncertainty quantification that knows no equation: estimators, sampling and posteriors."""
