@@ -16,7 +16,7 @@ from typing import Any
 from qmc_dolfinx.core.errors import InputError, quoted, suggestion
 from qmc_dolfinx.core.files import read_text, remark_on_file
 from qmc_dolfinx.core.records.observations import Observation
-from qmc_dolfinx.core.records.repeated_tables import REPEATED_TABLES
+from qmc_dolfinx.core.toml_text import REPEATED_TABLES
 from qmc_dolfinx.core.values import choice
 from qmc_dolfinx.problem.boundaries import Boundary
 from qmc_dolfinx.problem.darcy import Darcy, DarcyBoundary

@@ -34,8 +34,7 @@ from qmc_dolfinx.core.models.hierarchy import (
 )
 from qmc_dolfinx.core.models.observed import Measurements, Observed
 from qmc_dolfinx.core.mpi.groups import Group
-from qmc_dolfinx.core.records.events import Event
-from qmc_dolfinx.core.records.ladders import Ladder
+from qmc_dolfinx.core.records.events import Event, Ladder
 from qmc_dolfinx.core.records.questions import Questions
 from qmc_dolfinx.core.values import is_named, number
 from qmc_dolfinx.fem.adaptivity.warnings import mesh_warnings
@@ -49,8 +48,7 @@ from qmc_dolfinx.fem.realization import Realization, realization_of
 from qmc_dolfinx.fem.remarks import remarks_of
 from qmc_dolfinx.fem.transient.discretisation import TransientDiscretisation
 from qmc_dolfinx.fem.transient.readout import curves_of
-from qmc_dolfinx.problem.functionals import EXTREMES, point_of
-from qmc_dolfinx.problem.observations import MEASURED
+from qmc_dolfinx.problem.functionals import EXTREMES, MEASURED, point_of
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.statement import Problem, has_code

@@ -1,10 +1,30 @@
-"""What the user should know of a finite element model, whatever is asked of it."""
+"""What the user should know of a finite element model, whatever its mesh and the request.
+
+It warns of flows that are probably a mistake: an inflow where u has no value, a given velocity that
+crosses the field's walls, and a given velocity that is not free of divergence.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 
+from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
-from qmc_dolfinx.fem.discretisation.flow_warnings import flow_warnings
+from qmc_dolfinx.fem.discretisation.facet_flows import FacetFlows, on_sides
+from qmc_dolfinx.mesh.domain import rough_point
+from qmc_dolfinx.space.coefficients.sampled import in_cells
+from qmc_dolfinx.space.coefficients.selection import select_facets
+from qmc_dolfinx.space.coefficients.subcells import quadrature
+from qmc_dolfinx.space.expressions.formula import is_uniform
 
+# Shares of the speed along some facets, above which the flow counts as entering or crossing there.
+# A given flow that follows a polygon's curved wall stays below them.
+_ENTERING = 0.02
+_CROSSING = 0.05
+# The share of the flow through the domain that a given velocity may gain or lose
+_IMBALANCE = 0.05
+# The balance is taken over so many boxes along each axis.
+_BOXES = 4
 # A truncated field with less of its variance gets a warning.
 _ENOUGH_VARIANCE = 0.95
 
@@ -28,7 +48,8 @@ def remarks_of(discrete: Discretisation, terms: int) -> list[str]:
     captured = on_mesh.field.variance_captured(terms)
     if captured is not None:
         remarks.append(_on_variance(captured, terms, on_mesh.field.is_whole))
-    return remarks + flow_warnings(discrete, terms)
+    remarks += _inflow_without_a_value(discrete, terms)
+    return [*remarks, *_crossed_walls(discrete), *_divergence(discrete)]
 
 
 def _on_variance(captured: float, terms: int, is_whole: bool) -> str:
@@ -44,3 +65,88 @@ def _on_variance(captured: float, terms: int, is_whole: bool) -> str:
     if captured < _ENOUGH_VARIANCE:
         return f'Warning: {remark[0].lower()}{remark[1:]} For all of it, write terms = "all".'
     return remark
+
+
+def _inflow_without_a_value(discrete: Discretisation, terms: int) -> Iterator[str]:
+    domain = discrete.domain
+    for facets, given in discrete.conditions.natural:
+        facets = np.intersect1d(facets, domain.boundary)
+        if given.transfer is not None or not len(facets):
+            continue
+        flows = FacetFlows.of(discrete, terms, *domain.cells_at(facets))
+        areas = domain.facet_areas(facets)
+        entering = np.maximum(-flows.leaving.mean(axis=0), 0.0)
+        if (areas @ entering > _ENTERING * (areas @ flows.speeds.mean(axis=0))).any():
+            place = rough_point(domain.midpoints(facets)[entering.max(axis=1).argmax()])
+            if discrete.problem.darcy:
+                yield (
+                    f"Warning: the flow enters near {place}, where the boundary has a flux and no "
+                    "value, so that water brings the local u and is never clean. That may happen "
+                    "in some samples only. Give the inflow a value, such as 0."
+                )
+                continue
+            yield (
+                f"Warning: the flow enters near {place}, where the boundary has a flux and no "
+                "value, so the problem may be ill-posed. That may happen in some samples only. "
+                "Give the inflow a value, or if eddies cross a wall there, list it under the "
+                "field's walls."
+            )
+
+
+def _crossed_walls(discrete: Discretisation) -> Iterator[str]:
+    domain = discrete.domain
+    problem = discrete.problem
+    if problem.field.walls and discrete.on_mesh.velocity:
+        walls = select_facets(domain, "walls", problem.field.walls, problem.epsilon)
+        outflows, speeds = _outflows(discrete, *domain.cells_at(walls))
+        if (crossing := np.abs(outflows).sum()) > _CROSSING * speeds.sum():
+            yield (
+                f"Warning: the given velocity crosses the walls, at {crossing / speeds.sum():.0%} "
+                "of its speed there. They hold back only the random flow."
+            )
+
+
+def _divergence(discrete: Discretisation) -> Iterator[str]:
+    """Warn of a given velocity with sources. Over whole boxes, a CFD mesh's own noise cancels."""
+    domain = discrete.domain
+    if all(map(is_uniform, discrete.on_mesh.velocity or ())):
+        return
+    in_unit_box = (domain.midpoints() - domain.lower) / (domain.upper - domain.lower)
+    places = (in_unit_box * _BOXES).astype(int)
+    boxes = places @ _BOXES ** np.arange(domain.dimension)
+    facets = domain.cell_facets
+    # A facet is inside a box if its two cells' numbers add up to twice the one's.
+    sums = np.bincount(facets.ravel(), (boxes + 1.0).repeat(facets.shape[1]))
+    is_inside = sums[facets] == 2 * boxes[:, None] + 2
+    cells, opposite = np.nonzero(~is_inside)
+    outflows, speeds = _outflows(discrete, cells, opposite)
+    net = np.bincount(boxes[cells], outflows)
+    areas = domain.facet_areas(facets[cells, opposite])
+    through = speeds.sum() / areas.sum() * domain.volumes.sum() / domain.length
+    if np.abs(net).sum() > _IMBALANCE * through:
+        place = rough_point(domain.midpoints()[boxes == np.abs(net).argmax()].mean(axis=0))
+        yield (
+            f"Warning: the given velocity is not divergence-free: its sources and sinks come to "
+            f"{np.abs(net).sum() / through:.0%} of the flow, most of it near {place}. The equation "
+            "holds b·∇u, so what they add or remove carries the local u."
+        )
+
+
+def _outflows(
+    discrete: Discretisation, cells: Integers, opposite: Integers
+) -> tuple[Floats, Floats]:
+    """Return ∫ b₀·n and ∫ |b₀| of the given velocity b₀, over one facet of each cell."""
+    domain = discrete.domain
+    lagrange = discrete.lagrange
+    shares, weights = quadrature(discrete.domain.dimension - 1, 4)
+    b = np.zeros((domain.dimension, len(weights), len(cells)))
+    for side, points in enumerate(on_sides(shares)):
+        for axis, part in enumerate(discrete.on_mesh.velocity or () if side in opposite else ()):
+            values = in_cells(lagrange, part, points, cells[opposite == side]).at(
+                lagrange.typical[0]
+            )
+            b[axis][:, opposite == side] = np.nan_to_num(values[..., 0], posinf=0.0, neginf=0.0)
+    inward = domain.gradients(cells)[np.arange(len(cells)), opposite].T
+    inward *= domain.dimension * domain.volumes[cells]  # to the length of the facet's area
+    speeds = weights @ np.linalg.norm(b, axis=0) * np.linalg.norm(inward, axis=0)
+    return -np.einsum("p,ipc,ic->c", weights, b, inward), speeds

@@ -19,8 +19,8 @@ from qmc_dolfinx.core.arrays import fingerprint
 from qmc_dolfinx.core.errors import InputError, quoted
 from qmc_dolfinx.core.files import check_writable, locked, write_atomically
 from qmc_dolfinx.core.lattice.points import Stream, streams_fingerprint
-from qmc_dolfinx.core.records.repeated_tables import REPEATED_TABLES
 from qmc_dolfinx.core.revisions import OF_THE_USERS_MESH, QUICK
+from qmc_dolfinx.core.toml_text import REPEATED_TABLES
 from qmc_dolfinx.jobs import result_file
 from qmc_dolfinx.results.estimates import OUTDATED, Estimate
 from qmc_dolfinx.results.result import Result

@@ -13,6 +13,7 @@ from ufl.algorithms.check_arities import ArityMismatch
 
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.core.errors import InputError, quoted
+from qmc_dolfinx.core.records.observations import PLACE_KEYS, Observation, origin_of
 from qmc_dolfinx.core.records.questions import as_levels, as_thresholds
 from qmc_dolfinx.core.tables.calendar import is_date
 from qmc_dolfinx.core.values import choice, number
@@ -238,3 +239,15 @@ def own_form(lagrange: LagrangeSpace, functional: Functional) -> Floats:
             "For a power or a product of functionals, use an expression",
             "form",
         ) from None
+
+
+MEASURED = "measured: "  # starts the names of these functionals
+
+
+def functional_of(observation: Observation) -> Functional:
+    """Return the functional that was measured. Its name cannot be in an expression."""
+    keys = {key: getattr(observation, key) for key in PLACE_KEYS}
+    try:
+        return Functional(f"{MEASURED}{observation.name}", **keys)
+    except InputError as error:
+        raise InputError(f"{origin_of(observation)}{error}", error.key) from None

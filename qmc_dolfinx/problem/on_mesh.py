@@ -36,9 +36,8 @@ from qmc_dolfinx.problem.checks import (
 )
 from qmc_dolfinx.problem.darcy import Darcy, check_heads
 from qmc_dolfinx.problem.fields.kinds import RandomField
-from qmc_dolfinx.problem.functionals import Functional, own_form, point_of
+from qmc_dolfinx.problem.functionals import Functional, functional_of, own_form, point_of
 from qmc_dolfinx.problem.named_data import Data, source_of_data
-from qmc_dolfinx.problem.observations import functional_of
 from qmc_dolfinx.problem.pockets import meetings_of
 from qmc_dolfinx.problem.points import located
 from qmc_dolfinx.problem.random_inputs import TYPICAL, RandomInputs

@@ -23,9 +23,8 @@ from qmc_dolfinx.core.values import DefaultInt, DefaultText, choice, is_named, n
 from qmc_dolfinx.problem.boundaries import Boundary
 from qmc_dolfinx.problem.darcy import Darcy
 from qmc_dolfinx.problem.fields.kinds import Field
-from qmc_dolfinx.problem.functionals import Functional, evaluation_order
+from qmc_dolfinx.problem.functionals import Functional, evaluation_order, functional_of
 from qmc_dolfinx.problem.named_data import Data, arrays_by_symbol, bound, rebuilt, source_of_data
-from qmc_dolfinx.problem.observations import functional_of
 from qmc_dolfinx.problem.parameters import Parameter
 from qmc_dolfinx.problem.points import Source
 from qmc_dolfinx.problem.time import Clock, Time

@@ -15,8 +15,7 @@ from qmc_dolfinx.core.values import is_named
 from qmc_dolfinx.mesh.domain import Domain, rough_point
 from qmc_dolfinx.problem.boundaries import Boundary, facets_by_condition
 from qmc_dolfinx.problem.darcy import DarcyBoundary, darcy_conditions
-from qmc_dolfinx.problem.functionals import facets_of
-from qmc_dolfinx.problem.observations import functional_of
+from qmc_dolfinx.problem.functionals import facets_of, functional_of
 from qmc_dolfinx.problem.ranges import range_of
 from qmc_dolfinx.problem.statement import (
     Problem,

@@ -17,8 +17,7 @@ from qmc_dolfinx.core.errors import InputError, SampleError
 from qmc_dolfinx.core.lattice.points import RULES
 from qmc_dolfinx.core.lattice.weights import Weights, product_weights
 from qmc_dolfinx.core.records.curve_layout import CurveLayout
-from qmc_dolfinx.core.records.events import Event
-from qmc_dolfinx.core.records.ladders import Ladder
+from qmc_dolfinx.core.records.events import Event, Ladder
 from qmc_dolfinx.core.records.questions import Questions
 
 # Runs a function on one rank, and returns its result on all ranks.

@@ -13,8 +13,8 @@ from scipy import sparse
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.fem.flows.base import Flow
 from qmc_dolfinx.fem.flows.exponential import Exponential, whole_at_points
-from qmc_dolfinx.fem.functionals.base import DiscreteFunctional
 from qmc_dolfinx.fem.functionals.readout import key_of_flow
+from qmc_dolfinx.fem.functionals.rows import DiscreteFunctional
 from qmc_dolfinx.problem.functionals import point_of
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw

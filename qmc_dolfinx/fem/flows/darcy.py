@@ -14,8 +14,7 @@ from scipy import sparse
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.core.errors import RunError, SampleError
 from qmc_dolfinx.fem.flows.base import Flow, FlowUnknowns
-from qmc_dolfinx.fem.flows.darcy_adjoint import slopes_by_field
-from qmc_dolfinx.fem.flows.darcy_solver import DarcySolver, Resistance
+from qmc_dolfinx.fem.flows.darcy_solver import DarcySolver, Resistance, Seepage
 from qmc_dolfinx.fem.flows.exponential import Exponential, cell_exponential
 from qmc_dolfinx.fem.flows.heads import HeadRecovery
 from qmc_dolfinx.fem.flows.medium import CellGeometry, CellVelocity
@@ -142,7 +141,7 @@ class DarcyFlow(Flow):
         on_unknowns = None
         if on_heads is not None:
             on_unknowns = (on_heads @ cast(HeadRecovery, self._heads).matrix).toarray()
-        slopes = slopes_by_field(self._solver, self._solver.last, on_unknowns, on_cells)
+        slopes = _slopes_by_field(self._solver, self._solver.last, on_unknowns, on_cells)
         return self.exponential(draw.factors.shape[1]).pulled_back(slopes, draw)
 
     def _resistance(self, draw: Draw) -> Resistance:
@@ -184,3 +183,25 @@ class DarcyFlow(Flow):
     def _heads(self) -> HeadRecovery | None:
         is_asked = any(functional.of == "head" for functional in self._on_mesh.functionals)
         return HeadRecovery(self._solver, self._lagrange) if is_asked else None
+
+
+def _slopes_by_field(
+    solver: DarcySolver, flow: Seepage, on_heads: Floats | None, on_fluxes: Floats | None
+) -> Floats:
+    """Return the slopes (m, points · cells) of m functionals, for the flow that was solved last.
+
+    A functional has the weights `on_heads`, (m, unknowns), or else `on_fluxes`, (m, cells, nodes ·
+    d). Darcy's problem is symmetric. So its adjoint is another flow w through the same ground, with
+    the factors that the sample already has. Its slope by a at a point is the friction between the
+    two flows there: the resistance times q · w.
+    """
+    resistance = flow.resistance
+    gradient = solver.at_points(flow.fluxes) * resistance.at_points.T[..., None]
+    if resistance.along_axes is not None:
+        gradient *= resistance.along_axes
+    gradient *= solver.point_volumes[..., None]
+    basis = solver.element.basix_element.tabulate(0, solver.points)[0, :, :, 0]
+    # The friction at each point of a cell is linear in the cell's own part of w.
+    frictions = (basis[..., None] * gradient[:, :, None]).reshape(*gradient.shape[:2], -1)
+    slopes = frictions @ solver.adjoint_fluxes(resistance, on_heads, on_fluxes)
+    return np.asarray(slopes.T.reshape(slopes.shape[2], -1))

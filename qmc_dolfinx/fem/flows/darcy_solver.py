@@ -131,7 +131,8 @@ class DarcySolver:
     ) -> Floats:
         """Return the adjoint flows (cells, nodes · d, m), with the factors of the last solve.
 
-        darcy_adjoint.py describes the arguments. The first draw water, and the second push it.
+        A functional has weights on the heads, (m, unknowns), which draw water, or else on the
+        fluxes, (m, cells, nodes · d), which push it.
         """
         frictions = self._frictions(resistance)[0]
         drive = np.linalg.solve(frictions, self._outflows.mT)

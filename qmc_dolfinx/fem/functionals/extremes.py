@@ -7,8 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from qmc_dolfinx.core.arrays import Floats, Integers
-from qmc_dolfinx.fem.functionals.base import DiscreteFunctional
-from qmc_dolfinx.fem.functionals.rows import Rows, empty_region, evaluation_matrix
+from qmc_dolfinx.fem.functionals.rows import (
+    DiscreteFunctional,
+    Rows,
+    empty_region,
+    evaluation_matrix,
+)
 from qmc_dolfinx.mesh.domain import barycentric, simplex_type
 from qmc_dolfinx.problem.functionals import Functional, facets_of
 from qmc_dolfinx.space.coefficients.datum import formula_datum

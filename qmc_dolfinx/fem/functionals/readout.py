@@ -1,6 +1,6 @@
 """Reads all the functionals of a problem off its solutions.
 
-Each functional is a function of some outputs that are linear in u (see base.py). The readout stacks
+Each functional is a function of some outputs that are linear in u (see rows.py). The readout stacks
 all their rows into one matrix. The reduced model projects that matrix, and the mesh adaptation
 linearises the functionals in its outputs.
 """
@@ -15,10 +15,15 @@ from scipy import sparse
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.fem.discretisation.conditions import Conditions
-from qmc_dolfinx.fem.functionals.base import DiscreteFunctional
 from qmc_dolfinx.fem.functionals.extremes import Extreme
 from qmc_dolfinx.fem.functionals.flux import outflow
-from qmc_dolfinx.fem.functionals.rows import Rows, evaluation_matrix, integral_row, well_row
+from qmc_dolfinx.fem.functionals.rows import (
+    DiscreteFunctional,
+    Rows,
+    evaluation_matrix,
+    integral_row,
+    well_row,
+)
 from qmc_dolfinx.problem.functionals import (
     EXTREMES,
     Functional,

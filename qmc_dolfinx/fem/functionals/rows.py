@@ -1,5 +1,10 @@
-"""Linear functionals as sparse rows that act on the nodal values of u."""
+"""A functional on a mesh: sparse rows that act on the nodal values of u, and a function of those.
 
+A functional may be nonlinear, as a maximum is, or depend on parameters. So it is split in two:
+*outputs* that are linear in u and that no sample changes, and a cheap function of those outputs.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,6 +25,7 @@ from qmc_dolfinx.space.coefficients.point_sources import point_densities
 from qmc_dolfinx.space.coefficients.selection import extent_of, select_region
 from qmc_dolfinx.space.coefficients.subcells import quadrature
 from qmc_dolfinx.space.compiled.ffcx_forms import assemble
+from qmc_dolfinx.space.expressions.formula import Values
 from qmc_dolfinx.space.expressions.inputs import Coefficient
 
 
@@ -122,3 +128,21 @@ def empty_region(functional: Functional, domain: Domain) -> InputError:
         f"for the mesh to see: enlarge it, or use --total-tol; {extent_of(domain)}",
         "region",
     )
+
+
+class DiscreteFunctional(ABC):
+    """One functional, as a function of the outputs that its `rows` give."""
+
+    rows: Rows
+    is_linear = True
+    is_plain = False  # whether it has one output, which is its value
+
+    @abstractmethod
+    def values(self, outputs: Floats, parameters: Values) -> Floats:
+        """Return the values (samples,), from the outputs (rows, samples)."""
+
+    @abstractmethod
+    def slope(self, outputs: Floats | None, parameters: Values) -> Floats:
+        """Return the derivative by the outputs, (rows,), at one sample's or else at typical
+        ones.
+        """

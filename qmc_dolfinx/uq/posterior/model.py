@@ -23,8 +23,7 @@ from qmc_dolfinx.core.models.hierarchy import (
     WorkSharing,
 )
 from qmc_dolfinx.core.models.observed import Observed, inputs_of, scores_of
-from qmc_dolfinx.core.records.events import Event
-from qmc_dolfinx.core.records.ladders import Ladder
+from qmc_dolfinx.core.records.events import Event, Ladder
 from qmc_dolfinx.core.records.mesh_record import Mesh
 from qmc_dolfinx.uq.posterior.fitting import matched
 from qmc_dolfinx.uq.posterior.proposal import OWN_SCORES, Proposal

@@ -15,7 +15,7 @@ from qmc_dolfinx.core.errors import InputError, RunError
 from qmc_dolfinx.core.lattice.points import PointSet
 from qmc_dolfinx.core.models.base import Model
 from qmc_dolfinx.core.models.observed import scores_of
-from qmc_dolfinx.core.records.ladders import Ladder
+from qmc_dolfinx.core.records.events import Ladder
 from qmc_dolfinx.results.estimates import Estimate, variance_of_mean
 from qmc_dolfinx.uq.sampling.ledger import Ledger
 from qmc_dolfinx.uq.sampling.samples import kept_contributions, kept_samples

@@ -20,8 +20,7 @@ from qmc_dolfinx.core.models.base import Model
 from qmc_dolfinx.core.models.hierarchy import Record, Work
 from qmc_dolfinx.core.mpi.dispatch import Supervisor, distribute
 from qmc_dolfinx.core.mpi.team import Team
-from qmc_dolfinx.core.records.events import POINTS
-from qmc_dolfinx.core.records.ladders import Ladder
+from qmc_dolfinx.core.records.events import POINTS, Ladder
 from qmc_dolfinx.core.records.questions import Questions
 from qmc_dolfinx.results.estimates import Estimate
 from qmc_dolfinx.uq.sampling import probes
