@@ -17,6 +17,7 @@ from qmc_dolfinx.problem.functionals import point_of
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.results.drawing import literal
 from qmc_dolfinx.results.report.figures import in_plane
+from qmc_dolfinx.space.coefficients.sampled import AtPoints, evaluated
 from qmc_dolfinx.space.coefficients.selection import select_facets, select_region
 
 if TYPE_CHECKING:
@@ -111,7 +112,9 @@ def _draw_layout(axes: Axes, model: "FiniteElementModel") -> None:
             cells, regions = select_region(domain, functional.region)
             is_inside = np.isin(np.arange(len(domain.cells)), cells)
             for region in regions:
-                is_inside |= on_mesh.linear.at_points(region, domain.midpoints()) > 0
+                is_inside |= (
+                    evaluated(on_mesh.linear, region, AtPoints(domain.midpoints())).fixed > 0
+                )
             if is_inside.any():
                 axes.plot(*domain.midpoints()[is_inside].T[:2], ".", c="#1c2128", ms=2)
                 located[functional.name] = domain.midpoints()[is_inside].mean(axis=0)

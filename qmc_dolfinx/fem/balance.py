@@ -19,8 +19,8 @@ from qmc_dolfinx.fem.flows.inner_inflow import InnerInflow, inner_facets
 from qmc_dolfinx.fem.functionals.rows import evaluation_matrix
 from qmc_dolfinx.fem.transient.discretisation import TransientDiscretisation
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.space.coefficients import sampled
-from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace, Role
+from qmc_dolfinx.space.coefficients.sampled import AtPoints, InCells, InIntegral, evaluated
 from qmc_dolfinx.space.coefficients.subcells import quadrature
 from qmc_dolfinx.space.expressions.formula import Values
 
@@ -68,7 +68,7 @@ def mass_balance(discrete: Discretisation, draw: Draw) -> dict[str, float]:
     scale = 1.0
     if porosity is not None and discrete.on_mesh.porosity_weight is None:
         scale = (
-            sampled.at_points(discrete.lagrange, porosity, discrete.domain.vertices[:1])
+            evaluated(discrete.lagrange, porosity, AtPoints(discrete.domain.vertices[:1]))
             .at(parameters)
             .item()
         )
@@ -97,7 +97,7 @@ def _weight(
     weight = discrete.on_mesh.porosity_weight
     if weight is None:
         return 1.0
-    return sampled.in_cells(discrete.lagrange, weight, reference, cells).at(parameters)[..., 0]
+    return evaluated(discrete.lagrange, weight, InCells(reference, cells)).at(parameters)[..., 0]
 
 
 def _u_at(lagrange: LagrangeSpace, u: Floats, reference: Floats, cells: Integers | slice) -> Floats:
@@ -114,7 +114,9 @@ def _sinks(discrete: Discretisation, u: Floats, parameters: Values) -> tuple[flo
     masses = weights[:, None] * _u_at(lagrange, u, points, slice(None)) * lagrange.domain.volumes
     decayed = withdrawn = 0.0
     if (reaction := discrete.problem.reaction) is not None:
-        rates = sampled.in_integral(lagrange, reaction, points, "reaction").at(parameters)[..., 0]
+        rates = evaluated(lagrange, reaction, InIntegral(points, Role.REACTION)).at(parameters)[
+            ..., 0
+        ]
         decayed = (rates * masses * _weight(discrete, points, None, parameters)).sum()
     if "uptake" in exchanges_of(discrete.problem):
         net, entering = (
@@ -123,7 +125,8 @@ def _sinks(discrete: Discretisation, u: Floats, parameters: Values) -> tuple[flo
         )
         if on_mesh.porosity_weight is None:
             masses = (
-                masses / sampled.in_cells(lagrange, on_mesh.porosity, points).at(parameters)[..., 0]
+                masses
+                / evaluated(lagrange, on_mesh.porosity, InCells(points)).at(parameters)[..., 0]
             )
         withdrawn = ((entering - net) * masses).sum()
     return decayed, withdrawn
@@ -169,7 +172,9 @@ def _through_boundary(discrete: Discretisation, totals: _Totals, parameters: Val
                     part[..., 0] * normal for part, normal in zip(b, normals.T, strict=True)
                 )
             else:
-                speeds = sampled.in_cells(lagrange, transfer, points, cells).at(parameters)[..., 0]
+                speeds = evaluated(lagrange, transfer, InCells(points, cells)).at(parameters)[
+                    ..., 0
+                ]
             density = (
                 speeds
                 * _u_at(lagrange, totals.u, points, cells)

@@ -12,7 +12,7 @@ from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
 from qmc_dolfinx.fem.discretisation.facet_flows import FacetFlows, on_sides
 from qmc_dolfinx.mesh.domain import rough_point
-from qmc_dolfinx.space.coefficients.sampled import in_cells
+from qmc_dolfinx.space.coefficients.sampled import InCells, evaluated
 from qmc_dolfinx.space.coefficients.selection import select_facets
 from qmc_dolfinx.space.coefficients.subcells import quadrature
 from qmc_dolfinx.space.expressions.formula import is_uniform
@@ -142,7 +142,7 @@ def _outflows(
     b = np.zeros((domain.dimension, len(weights), len(cells)))
     for side, points in enumerate(on_sides(shares)):
         for axis, part in enumerate(discrete.on_mesh.velocity or () if side in opposite else ()):
-            values = in_cells(lagrange, part, points, cells[opposite == side]).at(
+            values = evaluated(lagrange, part, InCells(points, cells[opposite == side])).at(
                 lagrange.typical[0]
             )
             b[axis][:, opposite == side] = np.nan_to_num(values[..., 0], posinf=0.0, neginf=0.0)

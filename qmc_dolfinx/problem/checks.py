@@ -24,8 +24,12 @@ from qmc_dolfinx.problem.statement import (
     files_of,
     selections_of,
 )
-from qmc_dolfinx.space.coefficients import sampled
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.sampled import (
+    AtPoints,
+    Sampled,
+    evaluated,
+)
 from qmc_dolfinx.space.coefficients.selection import select_facets
 from qmc_dolfinx.space.coefficients.subcells import quadrature
 from qmc_dolfinx.space.expressions.file_data import FileData
@@ -73,7 +77,7 @@ def conductivity_warnings(problem: Problem, linear: LagrangeSpace) -> list[str]:
     mean = problem.field.mean
     if not problem.darcy or not isinstance(mean, Formula | FileData) or varies(mean):
         return []
-    values = linear.at_points(mean, linear.domain.midpoints())
+    values = evaluated(linear, mean, AtPoints(linear.domain.midpoints())).fixed
     array = mean if isinstance(mean, FileData) else mean.arrays.get(str(mean))
     name = array.source.array(linear.domain.dimension).name if array else ""
     is_named_so = _CONDUCTIVITY.fullmatch(name) or (array and _CONDUCTIVITY.fullmatch(str(mean)))
@@ -182,7 +186,7 @@ def _check_sign(
         )
     if key == "porosity":
         typical = value.given(linear.typical[0]) if varies(value) else value
-        if (largest := linear.at_points(typical, points).max()) > 1:
+        if (largest := evaluated(linear, typical, AtPoints(points)).fixed.max()) > 1:
             raise InputError(f"porosity is a fraction, but is {largest:.3g}: keep it up to 1", key)
 
 
@@ -222,18 +226,18 @@ def _least(
 
     values = {name: linear.typical[0][name] for name in trials}
     # With its shapes tabulated, a sum of a hundred terms is not evaluated anew for every trial.
-    tabulated = sampled.at_points(linear, value, points) if trials else None
+    tabulated = evaluated(linear, value, AtPoints(points)) if trials else None
     for name in [*trials] * 2:
         options = np.array([values[name], *trials[name]])
         with np.errstate(all="ignore"):
-            tried = cast(sampled.Sampled, tabulated).at(values | {name: options})
+            tried = cast(Sampled, tabulated).at(values | {name: options})
         values[name] = options[scored(tried).min(axis=0).argmin()]
     if trials:
         domain = linear.domain
         function = value.function(domain.dimension, float(linear.epsilon.value), domain.length)
         found = np.broadcast_to(scored(function(value.fields_at(points), values)), len(points))
     else:
-        found = scored(linear.at_points(value, points))
+        found = scored(evaluated(linear, value, AtPoints(points)).fixed)
     return float(found.min()), points[found.argmin()], values
 
 

@@ -10,7 +10,7 @@ from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
 from qmc_dolfinx.fem.discretisation.facet_flows import FacetFlows
 from qmc_dolfinx.fem.flows.medium import centre_of
-from qmc_dolfinx.space.coefficients.sampled import in_cells
+from qmc_dolfinx.space.coefficients.sampled import InCells, evaluated
 from qmc_dolfinx.space.expressions.formula import Values
 
 
@@ -45,7 +45,9 @@ def unresolved_layers(discrete: Discretisation, terms: int) -> Layers:
     leaving = flows.leaving
     epsilon = flows.diffusivity
     if reaction is not None:
-        at_centres = in_cells(discrete.lagrange, reaction, centre_of(domain.dimension), cells)
+        at_centres = evaluated(
+            discrete.lagrange, reaction, InCells(centre_of(domain.dimension), cells)
+        )
         rate += np.abs(at_centres.at(discrete.flow.typical(terms)[0].values))
     rate += storage_rate(discrete, discrete.flow.typical(terms)[0].values, cells)
     steepness = (leaving + np.sqrt(leaving**2 + 4 * epsilon * rate)) / (2 * epsilon)
@@ -74,7 +76,9 @@ def storage_rate(
     if problem.retardation is None:
         return rate
     centre = centre_of(discrete.domain.dimension)
-    return rate * in_cells(discrete.lagrange, problem.retardation, centre, cells).at(parameters)
+    return rate * evaluated(discrete.lagrange, problem.retardation, InCells(centre, cells)).at(
+        parameters
+    )
 
 
 def lie_in(discrete: Discretisation, weights: sparse.csr_array, cells: Integers) -> np.ndarray:

@@ -26,7 +26,7 @@ from qmc_dolfinx.fem.flows.medium import MOST_STRETCH, centre_of
 from qmc_dolfinx.fem.functionals.extremes import Extreme
 from qmc_dolfinx.mesh.triangulation import heights
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.space.coefficients.sampled import in_cells
+from qmc_dolfinx.space.coefficients.sampled import InCells, evaluated
 
 # The weight in the marking of cells that would cause error next, against the error's own parts.
 DOWNSTREAM = 1.5
@@ -149,7 +149,9 @@ class Comparison:
             across = across + medium.dispersivity[1].at(draw.row(0)) * speed
         rate = speed / domain.length
         if (reaction := self._high.problem.reaction) is not None:
-            at_centres = in_cells(self._high.lagrange, reaction, centre_of(domain.dimension))
+            at_centres = evaluated(
+                self._high.lagrange, reaction, InCells(centre_of(domain.dimension))
+            )
             rate = rate + np.abs(at_centres.at(draw.row(0)))
         rate = rate + storage_rate(self._high, draw.row(0))
         spread = np.sqrt(across / np.maximum(rate, 1e-100))[0, :, 0]

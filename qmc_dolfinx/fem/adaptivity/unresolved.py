@@ -19,6 +19,7 @@ from qmc_dolfinx.fem.flows.medium import Medium
 from qmc_dolfinx.problem.functionals import facets_of
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.time import Time
+from qmc_dolfinx.space.coefficients.lagrange import Role
 from qmc_dolfinx.space.coefficients.misfit import misfit
 from qmc_dolfinx.space.coefficients.subcells import quadrature
 from qmc_dolfinx.space.expressions.formula import Values, varies
@@ -183,11 +184,11 @@ class UnresolvedError:
         for role, unseen, mass in self._high.discrete.lagrange.unseen:
             u_size = np.abs(self._high.u[dofs]).max(axis=1)
             effect = unseen * np.abs(adjoint.z[dofs]).max(axis=1)
-            if role == "reaction":
+            if role is Role.REACTION:
                 effect *= u_size
-            elif role == "initial":  # it acts as a source of that mass over the whole time would
+            elif role is Role.INITIAL:  # it acts as a source of that mass over the whole time would
                 effect /= cast(Time, self._high.discrete.problem.time).end
-            elif role == "weight":  # or a region
+            elif role is Role.WEIGHT:  # or a region
                 effect = unseen * u_size * max(np.abs(adjoint.row).sum() / mass, 1)
             bound += np.bincount(domain.cells[:, 0], effect, len(bound))
         return bound

@@ -17,9 +17,14 @@ from qmc_dolfinx.fem.discretisation.conditions import Conditions
 from qmc_dolfinx.fem.flows.base import Flow
 from qmc_dolfinx.fem.flows.exchange import Density, density_of
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
-from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
-from qmc_dolfinx.space.coefficients.on_facets import as_boundary_value
-from qmc_dolfinx.space.coefficients.sampled import Sampled, in_cells, in_integral
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace, Role
+from qmc_dolfinx.space.coefficients.on_facets import AsBoundaryValue
+from qmc_dolfinx.space.coefficients.sampled import (
+    InCells,
+    InIntegral,
+    Sampled,
+    evaluated,
+)
 
 
 class AffineDecomposition:
@@ -57,7 +62,10 @@ class AffineDecomposition:
         field.
         """
         if terms not in self._affine:
-            values = [as_boundary_value(self._lagrange, *each) for each in self._conditions.varying]
+            values = [
+                evaluated(self._lagrange, value, AsBoundaryValue("value", dofs=dofs, facets=facets))
+                for value, dofs, facets in self._conditions.varying
+            ]
             layout = self.layout
             data = [*self.forms.data, *values]
             flow = None if layout.is_deterministic else self._flow.unknowns(terms)
@@ -110,13 +118,17 @@ class AffineDecomposition:
         on_mesh = self._on_mesh
         points = self.layout.points
         if key := {"tau b c": "reaction", "tau b f": "source"}.get(name):
-            return in_integral(self._lagrange, getattr(on_mesh.problem, key), points, key)
+            return evaluated(
+                self._lagrange, getattr(on_mesh.problem, key), InIntegral(points, Role[key.upper()])
+            )
         density = density_of(name.removeprefix("tau b "), on_mesh, self._lagrange, points)
         # The density enters the equation that is weighted by the porosity, and τ b has that weight.
         is_as_weighted = on_mesh.porosity_weight is not None and not name.startswith("tau b")
         if on_mesh.porosity is None or is_as_weighted:
             return density
-        return replace(density, divisor=in_cells(self._lagrange, on_mesh.porosity, points))
+        return replace(
+            density, divisor=evaluated(self._lagrange, on_mesh.porosity, InCells(points))
+        )
 
     def tau_b(self, affine: Floats) -> Floats | None:
         """Return τ b, (d, points, cells, samples), from samples' coefficients; None without

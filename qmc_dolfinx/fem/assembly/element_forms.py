@@ -32,12 +32,11 @@ from qmc_dolfinx.fem.flows.inner_inflow import InnerInflow, inner_facets
 from qmc_dolfinx.mesh.domain import barycentric
 from qmc_dolfinx.physics import transport as forms
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
-from qmc_dolfinx.space.coefficients import sampled
 from qmc_dolfinx.space.coefficients.datum import inside
-from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace, nodes_of
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace, Role, nodes_of
 from qmc_dolfinx.space.coefficients.measures import boundary_measure, data_quadrature
-from qmc_dolfinx.space.coefficients.on_facets import in_facet_integral
-from qmc_dolfinx.space.coefficients.sampled import Sampled
+from qmc_dolfinx.space.coefficients.on_facets import OnFacets
+from qmc_dolfinx.space.coefficients.sampled import InCells, InIntegral, Sampled, evaluated
 from qmc_dolfinx.space.expressions.formula import Formula, is_uniform, varies
 from qmc_dolfinx.space.expressions.inputs import Coefficient
 from qmc_dolfinx.space.expressions.products import Product
@@ -98,7 +97,7 @@ class ElementForms:
         reaction, source = (
             None
             if given[key] is None or varies(given[key])
-            else lagrange.in_integral(given[key], key)
+            else lagrange.to_ufl(given[key], Role[key.upper()])
             for key in ("reaction", "source")
         )
         known = forms.DeterministicData(epsilon, reaction, source)
@@ -132,7 +131,8 @@ class ElementForms:
         deterministic, varying = Product.of(key, value, self._weight)
         # Only the coefficient itself can hide mass from the quadrature.
         factors = [
-            self._lagrange.in_integral(c, key if c is value else "flow") for c in deterministic
+            self._lagrange.to_ufl(c, Role[key.upper()] if c is value else Role.MEDIUM)
+            for c in deterministic
         ]
         if varying:
             self._add_in_cells(key, varying, prod(factors))
@@ -147,7 +147,7 @@ class ElementForms:
         products = [Product.of("velocity", part, self._weight) for part in velocity]
         components = []
         for axis, (deterministic, varying) in enumerate(products):
-            factor = prod(map(self._lagrange.in_flow, deterministic))
+            factor = prod(self._lagrange.to_ufl(c, Role.POINTWISE) for c in deterministic)
             components.append(0 if varying else factor)
             if varying:
                 direction = ufl.unit_vector(axis, len(velocity))
@@ -185,9 +185,11 @@ class ElementForms:
         )
         points = np.asarray(basix.make_quadrature(cell, degree)[0])
         if key == "velocity":
-            self._add(operator, sampled.in_cells(self._lagrange, value, points))
+            self._add(operator, evaluated(self._lagrange, value, InCells(points)))
         else:
-            self._add(operator, sampled.in_integral(self._lagrange, value, points, key))
+            self._add(
+                operator, evaluated(self._lagrange, value, InIntegral(points, Role[key.upper()]))
+            )
 
     def _add_on_facets(self, integral: BoundaryIntegral, value: Formula) -> None:
         """Add the operator of a coefficient on facets that parameters change."""
@@ -196,7 +198,7 @@ class ElementForms:
         corners = lagrange.domain.vertices[lagrange.domain.facet_vertices(integral.facets)]
         if self._weight is not None:  # where it jumps at a vertex, each facet takes its own side
             points = inside(points)
-        values = in_facet_integral(lagrange, value, corners, points).flat()
+        values = evaluated(lagrange, value, OnFacets(points, corners)).flat()
         self._add(operator, values.mapped(lambda array: array[:, firsts]))
 
     def _add_clean_water(self, on_mesh: ProblemOnMesh, flow: Flow) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from qmc_dolfinx.core.arrays import Integers
 from qmc_dolfinx.problem.boundaries import Boundary, facets_by_condition
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.sampled import AtNodes, evaluated
 from qmc_dolfinx.space.expressions.formula import Formula, varies
 from qmc_dolfinx.space.expressions.inputs import Coefficient
 from qmc_dolfinx.space.expressions.products import Product
@@ -89,7 +90,7 @@ class Conditions:
             if varies(value) or (is_transient and str(value) != "0"):
                 self.varying.append(VaryingValue(value, dofs, conditions[i][0]))
             else:
-                self.values[dofs] = lagrange.at_nodes("value", value, dofs)
+                self.values[dofs] = evaluated(lagrange, value, AtNodes("value", dofs)).fixed
 
     def restricted(
         self, nodes: Integers, own_facets: Callable[[Integers], Integers]

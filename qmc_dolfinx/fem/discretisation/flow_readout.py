@@ -18,8 +18,8 @@ from qmc_dolfinx.fem.functionals.rows import DiscreteFunctional
 from qmc_dolfinx.problem.functionals import point_of
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.space.coefficients import sampled
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.sampled import AtPoints, evaluated
 from qmc_dolfinx.space.expressions.formula import Values
 
 
@@ -46,7 +46,7 @@ class FlowReadout:
             given = on_mesh.functionals[i]
             if given.of == "field" and given.point is not None and not on_mesh.problem.field.walls:
                 point = point_of(given, lagrange.domain, on_mesh.problem.epsilon)
-                mean = sampled.at_points(lagrange, on_mesh.problem.field.mean, point[None])
+                mean = evaluated(lagrange, on_mesh.problem.field.mean, AtPoints(point[None]))
                 self._means_at_points[i] = mean
                 points.append(point)
         self._points = np.reshape(points, (-1, lagrange.domain.dimension))

@@ -16,9 +16,14 @@ from qmc_dolfinx.mesh.domain import Domain, rough_point
 from qmc_dolfinx.mesh.triangulation import patches
 from qmc_dolfinx.problem.checks import LIKELY, with_values
 from qmc_dolfinx.problem.statement import Problem
-from qmc_dolfinx.space.coefficients import sampled
-from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace, Role
 from qmc_dolfinx.space.coefficients.measures import data_quadrature
+from qmc_dolfinx.space.coefficients.sampled import (
+    AtPoints,
+    InIntegral,
+    Sampled,
+    evaluated,
+)
 from qmc_dolfinx.space.coefficients.subcells import quadrature
 from qmc_dolfinx.space.expressions.formula import Values, varies
 from qmc_dolfinx.space.expressions.inputs import Coefficient
@@ -64,7 +69,7 @@ def not_unique(domain: Domain, cells: Integers, when: str = "") -> str:
 
 def _sinks_on(
     cells: Integers, lagrange: LagrangeSpace, problem: Problem, conditions: Conditions
-) -> Iterator[tuple[Coefficient, sampled.Sampled]]:
+) -> Iterator[tuple[Coefficient, Sampled]]:
     """Yield the reaction and the transfers, each with its values at the piece's quadrature
     points.
     """
@@ -72,14 +77,14 @@ def _sinks_on(
     degree = data_quadrature(lagrange.degree)["quadrature_degree"]
     if problem.reaction is not None:
         points = quadrature(domain.dimension, degree)[0][:, 1:]
-        reaction = sampled.in_integral(lagrange, problem.reaction, points, "reaction")
+        reaction = evaluated(lagrange, problem.reaction, InIntegral(points, Role.REACTION))
         yield problem.reaction, reaction.take(cells)
     for facets, given in conditions.natural:
         own = np.intersect1d(facets, domain.cell_facets[cells])
         if given.transfer is not None and len(own):
             shares = quadrature(domain.dimension - 1, degree)[0]
             points = shares @ domain.vertices[domain.facet_vertices(own)]
-            yield given.transfer, sampled.at_points(lagrange, given.transfer, points)
+            yield given.transfer, evaluated(lagrange, given.transfer, AtPoints(points))
 
 
 def _trials(problem: Problem, sinks: list[Coefficient]) -> Iterator[Values]:

@@ -20,7 +20,7 @@ from qmc_dolfinx.fem.flows.medium import CellGeometry, CellVelocity, Medium, cen
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
-from qmc_dolfinx.space.coefficients.sampled import in_cells
+from qmc_dolfinx.space.coefficients.sampled import InCells, evaluated
 from qmc_dolfinx.space.expressions.formula import Formula
 from qmc_dolfinx.space.expressions.inputs import Coefficient
 
@@ -171,7 +171,7 @@ class Flow(ABC):
         """Return the velocity and the diffusion at reference points of some cells, or of all."""
         problem = self._problem
         chosen = np.arange(len(self._lagrange.domain.cells)) if cells is None else cells
-        at = partial(in_cells, self._lagrange, reference=reference, cells=cells)
+        at = partial(evaluated, self._lagrange, places=InCells(reference, cells))
         diffusivity = problem.diffusivity
         if diffusivity is None:
             diffusivity = Formula("diffusivity", "epsilon")

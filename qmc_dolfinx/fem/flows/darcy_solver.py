@@ -30,8 +30,8 @@ from qmc_dolfinx.physics import flow as forms
 from qmc_dolfinx.problem.darcy import Darcy, DarcyBoundary, darcy_conditions
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
-from qmc_dolfinx.space.coefficients.on_facets import in_facet_integral
-from qmc_dolfinx.space.coefficients.sampled import Sampled, in_cells
+from qmc_dolfinx.space.coefficients.on_facets import OnFacets
+from qmc_dolfinx.space.coefficients.sampled import InCells, Sampled, evaluated
 from qmc_dolfinx.space.coefficients.subcells import quadrature
 from qmc_dolfinx.space.compiled.ffcx_forms import compile_form
 from qmc_dolfinx.space.expressions.formula import Values
@@ -96,7 +96,7 @@ class DarcySolver:
         self._anisotropy = [f.function(0, on_mesh.problem.epsilon) for f in darcy.anisotropy or ()]
         self._thickness = None
         if darcy.thickness is not None:
-            self._thickness = in_cells(lagrange, darcy.thickness, self.points)
+            self._thickness = evaluated(lagrange, darcy.thickness, InCells(self.points))
         self._facet_element = facets.space.element.basix_element
         self._outflows = self.coupling @ self._basis
         self.heads: list[FacetData] = []
@@ -387,7 +387,7 @@ def _facet_data(
     shape = space.dofmap.index_map.size_local, blocks.shape[1]
     matrix = sparse.csr_array((blocks.data, (unknowns[blocks.row], blocks.col)), shape)
     points = np.clip(shares @ corners, domain.lower, domain.upper)
-    values = in_facet_integral(lagrange, value, corners, points).flat()
+    values = evaluated(lagrange, value, OnFacets(points, corners)).flat()
     if not np.isfinite(values.tables).all():
         key = "inflow" if given.head is None else "head"
         raise InputError(f"{key} is not finite on its boundary: correct its expression", key)

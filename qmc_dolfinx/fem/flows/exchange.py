@@ -17,10 +17,9 @@ from scipy import sparse
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.statement import Problem
-from qmc_dolfinx.space.coefficients import sampled
-from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace, Role
 from qmc_dolfinx.space.coefficients.point_sources import point_densities
-from qmc_dolfinx.space.coefficients.sampled import Sampled
+from qmc_dolfinx.space.coefficients.sampled import InIntegral, Sampled, evaluated
 from qmc_dolfinx.space.expressions.formula import Evaluation, Formula, Values
 
 
@@ -85,14 +84,14 @@ def density_of(
     recharge = None
     value = None
     if darcy and darcy.recharge is not None:
-        recharge = sampled.in_integral(lagrange, darcy.recharge, reference, "source")
+        recharge = evaluated(lagrange, darcy.recharge, InIntegral(reference, Role.SOURCE))
         if kind == "supply":
             given = (
                 Formula("recharge_value", "0")
                 if darcy.recharge_value is None
                 else darcy.recharge_value
             )
-            value = sampled.in_integral(lagrange, given, reference, "source")
+            value = evaluated(lagrange, given, InIntegral(reference, Role.SOURCE))
     return Density(
         point_densities(lagrange.domain, on_mesh.points),
         [Formula("rate", text).function(0, problem.epsilon) for text in texts],

@@ -18,7 +18,7 @@ from qmc_dolfinx.problem.fields.whole import WholeField
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
-from qmc_dolfinx.space.coefficients.sampled import Sampled, at_nodes, in_cells
+from qmc_dolfinx.space.coefficients.sampled import AtNodes, InCells, Sampled, evaluated
 from qmc_dolfinx.space.expressions.formula import Evaluation
 
 # A mode below this share of the largest is dropped from a reduced model, which is corrected.
@@ -80,7 +80,7 @@ def nodal_exponential(
     """Return exp(a) at the nodes. A vector potential's components come one after the other."""
     field = on_mesh.field
     given = on_mesh.problem.field
-    mean = at_nodes(lagrange, "mean", given.mean)
+    mean = evaluated(lagrange, given.mean, AtNodes("mean"))
     count = field.modes_for(terms)
     modes = field.modes(lagrange, count)
     remainder = None
@@ -121,7 +121,7 @@ def cell_exponential(
         modes = on_mesh.field.expansion().in_cells(lagrange, terms, reference)
     else:
         modes = np.zeros(0)
-    mean = in_cells(lagrange, on_mesh.problem.field.mean, reference)
+    mean = evaluated(lagrange, on_mesh.problem.field.mean, InCells(reference))
     if mean.tables.shape[1:] != (1, 1) or mean.rest:
         mean = mean.mapped(lambda array: np.broadcast_to(array, (len(array), *shape)))
     exponential = _exponential(on_mesh, lagrange, modes.reshape(terms, np.prod(shape)), mean.flat())

@@ -16,8 +16,8 @@ from qmc_dolfinx.problem.boundaries import facets_by_condition
 from qmc_dolfinx.problem.darcy import darcy_conditions
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.statement import Problem
-from qmc_dolfinx.space.coefficients import sampled
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.sampled import AtPoints, evaluated
 from qmc_dolfinx.space.expressions.formula import Values
 
 
@@ -54,7 +54,7 @@ class InnerInflow:
         self.size = self._of_unknowns.shape[0]
         self._porosity = None
         if on_mesh.porosity_weight is None:
-            self._porosity = sampled.at_points(lagrange, on_mesh.porosity, points[0, :1])
+            self._porosity = evaluated(lagrange, on_mesh.porosity, AtPoints(points[0, :1]))
 
     def net(self, flows: Floats | None, parameters: Values) -> Floats:
         """Return it with its sign, (places, samples). Without `flows`, all samples share one."""

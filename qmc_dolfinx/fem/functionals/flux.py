@@ -21,8 +21,8 @@ from qmc_dolfinx.fem.discretisation.conditions import BoundaryIntegral, Conditio
 from qmc_dolfinx.fem.functionals.rows import Rows, evaluation_matrix
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.space.coefficients.measures import boundary_measure, data_quadrature
-from qmc_dolfinx.space.coefficients.on_facets import in_facet_integral
-from qmc_dolfinx.space.coefficients.sampled import Sampled, at_nodes
+from qmc_dolfinx.space.coefficients.on_facets import OnFacets
+from qmc_dolfinx.space.coefficients.sampled import AtNodes, AtPoints, Sampled, evaluated
 from qmc_dolfinx.space.coefficients.subcells import quadrature
 from qmc_dolfinx.space.compiled.ffcx_forms import assemble
 from qmc_dolfinx.space.expressions.formula import Formula, varies
@@ -66,11 +66,11 @@ def outflow(
     if varies(porosity) and len(nodes):
         by_node = sparse.diags_array(on_residual, format="csr")[nodes]
         reciprocal = Formula("porosity", f"1 / ({porosity})", porosity.arrays)
-        inverse = at_nodes(lagrange, "porosity", reciprocal, nodes)
+        inverse = evaluated(lagrange, reciprocal, AtNodes("porosity", nodes))
         yield Rows(sparse.csr_array(by_node.shape), by_node, np.zeros(len(nodes))), [inverse]
         on_residual = np.zeros(len(on_residual))
     elif porosity is not None and len(nodes):
-        on_residual[nodes] /= lagrange.at_nodes("porosity", porosity, nodes)
+        on_residual[nodes] /= evaluated(lagrange, porosity, AtNodes("porosity", nodes)).fixed
     yield (
         Rows(sparse.csr_array(on_u[None]), sparse.csr_array(on_residual[None]), np.array([given])),
         [],
@@ -91,7 +91,9 @@ def _through_values(
     around = _conductances(lagrange, conditions.fixed_facets)
     nodes = np.flatnonzero(selected)
     weights = np.zeros(len(selected))
-    weights[nodes] = 1.0 if weight is None else lagrange.at_nodes("weight", weight, nodes)
+    weights[nodes] = (
+        1.0 if weight is None else evaluated(lagrange, weight, AtNodes("weight", nodes)).fixed
+    )
     shares = np.zeros(len(selected))
     shares[nodes] = selected[nodes] / around[nodes]
     shared = np.where(shares < 1, weights, 0.0)
@@ -113,13 +115,15 @@ def _at_points(
     corners = domain.vertices[domain.facet_vertices(facets)]
     points = shares @ corners
     weights = np.outer(domain.facet_areas(facets), weights)
-    weights = (weights * prod(lagrange.at_points(factor, points) for factor in factors)).ravel()
+    weights = (
+        weights * prod(evaluated(lagrange, factor, AtPoints(points)).fixed for factor in factors)
+    ).ravel()
     values = evaluation_matrix(lagrange, points.reshape(len(weights), -1))
     if integral.kind == "transfer":
         rows = Rows.of(sparse.diags_array(weights) @ values)
     else:
         rows = Rows.of(sparse.csr_array(values.shape), -weights)
-    return rows, [in_facet_integral(lagrange, integral.varying, corners, points).flat()]
+    return rows, [evaluated(lagrange, integral.varying, OnFacets(points, corners)).flat()]
 
 
 def _conductances(lagrange: LagrangeSpace, facets: Integers) -> Floats:

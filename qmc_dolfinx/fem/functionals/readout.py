@@ -33,7 +33,7 @@ from qmc_dolfinx.problem.functionals import (
     point_of,
 )
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
-from qmc_dolfinx.space.coefficients.sampled import Sampled, at_points
+from qmc_dolfinx.space.coefficients.sampled import AtPoints, Sampled, evaluated
 from qmc_dolfinx.space.expressions.formula import Formula, Values, symbol_of, varies
 from qmc_dolfinx.space.expressions.inputs import Coefficient
 from qmc_dolfinx.space.expressions.separation import separate
@@ -262,7 +262,7 @@ def _weights(
     parts = separate(functional.weight)
     nowhere = np.zeros((1, lagrange.domain.dimension))
     pairs = zip(parts.shapes, parts.factors, strict=True)
-    return [(shape, [at_points(lagrange, factor, nowhere)]) for shape, factor in pairs]
+    return [(shape, [evaluated(lagrange, factor, AtPoints(nowhere))]) for shape, factor in pairs]
 
 
 def _rows(

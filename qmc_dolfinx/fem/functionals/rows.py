@@ -19,7 +19,7 @@ from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import InputError, quoted
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.problem.functionals import Functional, facets_of
-from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace, Role
 from qmc_dolfinx.space.coefficients.measures import boundary_measure, data_quadrature
 from qmc_dolfinx.space.coefficients.point_sources import point_densities
 from qmc_dolfinx.space.coefficients.selection import extent_of, select_region
@@ -95,8 +95,8 @@ def integral_row(
     domain = lagrange.domain
     v = ufl.TestFunction(lagrange.space)
     degree = lagrange.degree
-    as_ufl = lagrange.in_integral if functional.boundary is None else lagrange.to_ufl
-    weight = 1 if given is None else as_ufl(given)
+    role = Role.WEIGHT if functional.boundary is None else None
+    weight = 1 if given is None else lagrange.to_ufl(given, role)
     if functional.boundary is not None:
         facets = facets_of(functional, domain, float(lagrange.epsilon.value))
         measure = boundary_measure(domain, [facets], degree)(0)
@@ -118,7 +118,7 @@ def _indicator(lagrange: LagrangeSpace, functional: Functional) -> ufl.core.expr
     in_cells.x.array[space.dofmap.list[cells, 0]] = 1.0
     inside = in_cells
     for condition in conditions:
-        inside += (1 - inside) * lagrange.in_integral(condition)
+        inside += (1 - inside) * lagrange.to_ufl(condition, Role.WEIGHT)
     return inside
 
 

@@ -23,8 +23,7 @@ from qmc_dolfinx.fem.transient.schedule import Scheduler
 from qmc_dolfinx.fem.transient.storage import Storage
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.time import Clock, Time
-from qmc_dolfinx.space.coefficients import sampled
-from qmc_dolfinx.space.coefficients.sampled import Sampled
+from qmc_dolfinx.space.coefficients.sampled import AtNodes, Sampled, evaluated
 from qmc_dolfinx.space.solvers.sparse import Solver
 
 
@@ -162,4 +161,4 @@ class TransientDiscretisation(Discretisation):
 
     @cached_property
     def _initial(self) -> Sampled:
-        return sampled.at_nodes(self.lagrange, "initial", cast(Time, self.problem.time).initial)
+        return evaluated(self.lagrange, cast(Time, self.problem.time).initial, AtNodes("initial"))

@@ -16,7 +16,7 @@ from qmc_dolfinx.fem.transient.curve import AT_SHARES
 from qmc_dolfinx.fem.transient.evolution import Evolution
 from qmc_dolfinx.fem.transient.sample import StateRows, TransientSample
 from qmc_dolfinx.problem.functionals import Functional
-from qmc_dolfinx.space.coefficients import sampled
+from qmc_dolfinx.space.coefficients.sampled import InCells, evaluated
 
 
 class ExtremeInTime:
@@ -31,7 +31,7 @@ class ExtremeInTime:
         self._reaction = None
         if (reaction := discrete.problem.reaction) is not None and self._is_record:
             centre = centre_of(discrete.domain.dimension)
-            self._reaction = sampled.in_cells(discrete.lagrange, reaction, centre)
+            self._reaction = evaluated(discrete.lagrange, reaction, InCells(centre))
 
     def initial(self, sample: TransientSample) -> float | None:
         """Return the exact maximum at t = 0, or None if the maximum principle does not apply."""

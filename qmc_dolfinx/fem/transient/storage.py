@@ -13,7 +13,8 @@ from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.fem.assembly.layout import pointwise_groups
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
 from qmc_dolfinx.problem.time import Time
-from qmc_dolfinx.space.coefficients import sampled
+from qmc_dolfinx.space.coefficients.lagrange import Role
+from qmc_dolfinx.space.coefficients.sampled import InCells, InIntegral, evaluated
 from qmc_dolfinx.space.expressions.formula import Formula, Values, varies
 
 
@@ -31,11 +32,11 @@ class Storage:
         if retardation is None:
             retardation = Formula("retardation", "1")
         self._shape = len(points), len(lagrange.domain.cells)
-        self._retardation = sampled.in_cells(lagrange, retardation, points)
-        self._weight = None if weight is None else sampled.in_cells(lagrange, weight, points)
+        self._retardation = evaluated(lagrange, retardation, InCells(points))
+        self._weight = None if weight is None else evaluated(lagrange, weight, InCells(points))
         self._initial = None
         if str(initial) != "0":
-            self._initial = sampled.in_integral(lagrange, initial, points, "initial")
+            self._initial = evaluated(lagrange, initial, InIntegral(points, Role.INITIAL))
         names = ["uptake", "supply"] if self._initial else ["uptake"]
         is_stabilized = discrete.scheme.stabilization != "none"
         groups = pointwise_groups(names, lagrange.domain.dimension, is_stabilized)

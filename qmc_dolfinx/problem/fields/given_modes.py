@@ -14,6 +14,7 @@ from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.mesh.readers.steps import add_step
 from qmc_dolfinx.problem.fields.expansion import Expansion
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.sampled import AtNodes, InCells, evaluated
 from qmc_dolfinx.space.expressions.formula import Formula, varies
 from qmc_dolfinx.space.expressions.inputs import Coefficient
 from qmc_dolfinx.space.expressions.separation import separate
@@ -47,11 +48,16 @@ class CoefficientModes(Expansion):
         """
         zeros = np.zeros((len(reference), len(lagrange.domain.cells)))
         return np.array(
-            [zeros + lagrange.at_cells(mode, reference) for mode in self._modes[:count]]
+            [
+                zeros + evaluated(lagrange, mode, InCells(reference)).fixed
+                for mode in self._modes[:count]
+            ]
         )
 
     def modes(self, lagrange: LagrangeSpace, count: int) -> Floats:
-        return np.array([lagrange.at_nodes("modes", mode) for mode in self._modes[:count]])
+        return np.array(
+            [evaluated(lagrange, mode, AtNodes("modes")).fixed for mode in self._modes[:count]]
+        )
 
 
 class NodalModes(Expansion):

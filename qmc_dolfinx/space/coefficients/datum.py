@@ -28,7 +28,7 @@ from qmc_dolfinx.space.expressions.formula import Formula
 from qmc_dolfinx.space.expressions.inputs import Coefficient
 from qmc_dolfinx.space.expressions.intervals import Range, enclose
 
-type AtPoints = Callable[[Floats], Floats]  # from (..., d) to (...)
+type PointValues = Callable[[Floats], Floats]  # from (..., d) to (...)
 type FieldsAt = Callable[[Floats], list[Floats]]
 
 ROUGH = 8.0  # the roughness above which the rule for data misses digits
@@ -46,10 +46,10 @@ def inside(corners: Floats) -> Floats:
 class Datum(ABC):
     """A function of space. Its methods take simplices by their corners, (n, vertices, d)."""
 
-    at: AtPoints
+    at: PointValues
     # Functions at whose zeros it may jump or kink. Each is smooth between the zeros of earlier
     # ones.
-    switches: Sequence[AtPoints] = ()
+    switches: Sequence[PointValues] = ()
     has_jumps = False
 
     def bounds(self, corners: Floats) -> tuple[Floats, Floats, Floats]:
@@ -109,7 +109,7 @@ class _Expression(Datum):
         self.at = self._vectorized(expression)
 
     @cached_property
-    def switches(self) -> list[AtPoints]:  # type: ignore[override]
+    def switches(self) -> list[PointValues]:  # type: ignore[override]
         turns = turns_of(self._expression)
         return [self._vectorized(turn.argument) for turn in turns if turn.name in SWITCHES]
 
@@ -171,7 +171,7 @@ class _Expression(Datum):
                 [np.sign(at_centres), 1.0, -1.0],
             )
 
-    def _vectorized(self, expression: Any) -> AtPoints:
+    def _vectorized(self, expression: Any) -> PointValues:
         function = pointwise.vectorize(expression, [*self._fields, *self._constants])
         return lambda points: np.broadcast_to(
             function(*self._fields_at(points), *self._constants.values()), points.shape[:-1]

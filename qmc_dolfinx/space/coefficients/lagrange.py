@@ -1,16 +1,17 @@
-"""Brings a user's coefficients onto one finite element space: as UFL, or as values at points.
+"""Brings a user's coefficients onto one finite element space, as UFL for forms.
 
 A coefficient may be an expression, a file's array, a UFL expression or a Python function. On the
 user's own mesh it is evaluated where the forms ask for it, except that UFL cannot read a file, so
 an array is always projected onto each cell's polynomials. On an adapted mesh every coefficient is
 projected, so that a peak or a jump inside a cell keeps its mass.
 
-A coefficient's *role* says how it is projected: "source", "reaction", "weight", or one in MEDIUM. A
-*datum* is a coefficient whose range in a cell can be bounded (datum.py). Expressions and Python
-functions are data, while arrays and finite element functions are not.
+A *datum* is a coefficient whose range in a cell can be bounded (datum.py). Expressions and Python
+functions are data, while arrays and finite element functions are not. For a coefficient's values,
+call `evaluated` in sampled.py, which the methods named `at_…` here serve.
 """
 
 from collections.abc import Sequence
+from enum import Enum
 from functools import cached_property, partial
 from typing import Any, cast
 
@@ -22,9 +23,9 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from qmc_dolfinx.core.arrays import Floats, Integers, in_space
+from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.core.errors import InputError
-from qmc_dolfinx.mesh.domain import Domain, barycentric, format_point
+from qmc_dolfinx.mesh.domain import Domain, barycentric
 from qmc_dolfinx.space.coefficients.datum import ROUGH, Datum, datum_of
 from qmc_dolfinx.space.coefficients.projection import (
     Projection,
@@ -38,9 +39,22 @@ from qmc_dolfinx.space.expressions.file_data import FileData, FromFiles
 from qmc_dolfinx.space.expressions.formula import Formula, Values, is_uniform, varies
 from qmc_dolfinx.space.expressions.inputs import Coefficient
 
-# Coefficients in these roles are projected from quadrature points alone, without subdividing cells,
-# since adapted meshes are cut along their jumps.
-MEDIUM = ("diffusivity", "flow")
+
+class Role(Enum):
+    """What a coefficient does in an integral over cells, which decides how it is projected."""
+
+    POINTWISE = "it is taken at the points, and projected only if it jumps, as a velocity is"
+    MEDIUM = "it weighs other terms, as a porosity does"
+    DIFFUSIVITY = "it multiplies ∇u·∇v, and must stay positive"
+    SOURCE = "it adds mass"
+    INITIAL = "it is the mass at the start"
+    REACTION = "it multiplies u"
+    WEIGHT = "it says where a functional looks"
+
+    @property
+    def may_hide_mass(self) -> bool:
+        """Whether its projection subdivides cells. Adapted meshes are cut along the others."""
+        return self in (Role.SOURCE, Role.INITIAL, Role.REACTION, Role.WEIGHT)
 
 
 class LagrangeSpace:
@@ -63,45 +77,39 @@ class LagrangeSpace:
         self.nodes: Floats = nodes_of(self.space, domain)
         # For coefficients that even subdivided cells do not resolve: their role, the mass that
         # each cell may hide, and the whole mass that was seen
-        self.unseen: list[tuple[str, Floats, float]] = []
-        self._projections: dict[tuple[Any, str], Projection | None] = {}
+        self.unseen: list[tuple[Role, Floats, float]] = []
+        self._projections: dict[tuple[Any, Role], Projection | None] = {}
         self._unseen_in_files: dict[Any, tuple[Floats, float]] = {}
         # For each expression and role, the last sample's numbers with its projection
-        self._moving: dict[tuple[str, str], tuple[tuple[float, ...], Projection]] = {}
+        self._moving: dict[tuple[str, Role], tuple[tuple[float, ...], Projection]] = {}
 
     def constant(self, value: Any) -> dolfinx.fem.Constant:
         return dolfinx.fem.Constant(self.domain.mesh, np.asarray(value, dtype=float))
 
-    def to_ufl(self, value: Coefficient) -> ufl.core.expr.Expr:
-        """Return a coefficient without parameters as a UFL expression on this mesh."""
-        if self.from_files(value):
-            return self.in_integral(value, "flow")
+    def to_ufl(self, value: Coefficient, role: Role | None = None) -> ufl.core.expr.Expr:
+        """Return a coefficient without parameters as a UFL expression on this mesh.
+
+        With a `role` it is for an integral over cells, and is projected if the mesh is adapted.
+        """
+        if role is None or role is Role.POINTWISE:
+            has_jumps = role is Role.POINTWISE and self.follows_jumps(value)
+            role = Role.MEDIUM if has_jumps or self.from_files(value) else None
+        if role is not None and (projection := self._projection(value, role)):
+            space = dolfinx.fem.functionspace(self.domain.mesh, projection.element)
+            function = dolfinx.fem.Function(space)
+            function.x.array[space.dofmap.list] = projection.values
+            return function
         if isinstance(value, Formula):
             x = ufl.SpatialCoordinate(self.domain.mesh)
             value = value.to_ufl([x[i] for i in range(len(x))], self.epsilon, self.domain.length)
         if not isinstance(value, ufl.core.expr.Expr):
             space = dolfinx.fem.functionspace(self.domain.mesh, ("Lagrange", self.degree + 2))
             function = dolfinx.fem.Function(space)
-            function.x.array[:] = value(in_space(nodes_of(space, self.domain)).T)
+            function.x.array[:] = self.at_points(value, nodes_of(space, self.domain))
             return function
         if isinstance(value, ufl.classes.ConstantValue):
             return self.constant(float(value))  # UFL would drop a term with a literal zero
         return self._on_this_mesh(value)
-
-    def in_integral(self, value: Coefficient, role: str = "weight") -> ufl.core.expr.Expr:
-        """Return a coefficient as UFL for integrals over cells, projected if the mesh is
-        adapted.
-        """
-        if (projection := self._projection(value, role)) is None:
-            return self.to_ufl(value)
-        space = dolfinx.fem.functionspace(self.domain.mesh, projection.element)
-        function = dolfinx.fem.Function(space)
-        function.x.array[space.dofmap.list] = projection.values
-        return function
-
-    def in_flow(self, value: Coefficient) -> ufl.core.expr.Expr:
-        """Return a factor of the velocity as UFL. It is projected only if it has jumps."""
-        return self.in_integral(value, "flow") if self.follows_jumps(value) else self.to_ufl(value)
 
     def follows_jumps(self, value: Coefficient) -> bool:
         """Say whether the coefficient has jumps, and this mesh was cut along such."""
@@ -110,13 +118,13 @@ class LagrangeSpace:
         datum = self.datum(value)
         return datum is not None and datum.has_jumps
 
-    def integrand_at(self, value: Coefficient, reference: Floats, role: str) -> Floats:
-        """Return the values of `in_integral` at reference points, (points, cells)."""
+    def integrand_at(self, value: Coefficient, reference: Floats, role: Role) -> Floats:
+        """Return the values of `to_ufl` at reference points, (points, cells)."""
         projection = None if is_uniform(value) else self._projection(value, role)
         return self.at_cells(value, reference) if projection is None else projection.at(reference)
 
     def moving_integrand_at(
-        self, value: Formula, numbers: tuple[float, ...], reference: Floats, role: str
+        self, value: Formula, numbers: tuple[float, ...], reference: Floats, role: Role
     ) -> Floats:
         """Return the same for an expression with parameters, given one sample's `numbers`."""
         key = _key_of(value), role
@@ -158,30 +166,30 @@ class LagrangeSpace:
             self._unseen_in_files[key] = unseen, fit.mass(self.domain)
         return self._unseen_in_files[key]
 
-    def _degree_for(self, role: str) -> int:
+    def _degree_for(self, role: Role) -> int:
         """Return the degree to project onto. A diffusivity needs that of ∇u·∇v to stay positive."""
-        return max(self.degree, (2 * self.degree - 2) * (role == "diffusivity"))
+        return max(self.degree, (2 * self.degree - 2) * (role is Role.DIFFUSIVITY))
 
-    def _projection(self, value: Coefficient, role: str) -> Projection | None:
+    def _projection(self, value: Coefficient, role: Role) -> Projection | None:
         key = _key_of(value), role
         if key not in self._projections:
             self._projections[key] = self._project(value, role)
         return self._projections[key]
 
-    def _project(self, value: Coefficient, role: str) -> Projection | None:
+    def _project(self, value: Coefficient, role: Role) -> Projection | None:
         """Project a coefficient and note in `unseen` what that misses; None if it needs no
         projection.
         """
         datum = self.datum(value) if self.domain.is_adapted else None
         files = self.from_files(value)
         if datum:
-            method = project_medium if role in MEDIUM else project
+            method = project if role.may_hide_mass else project_medium
             found = method(datum, self.domain, self._degree_for(role))
         elif files:
             found = project_values(files.at, self.domain, self._degree_for(role))
         else:
             return None
-        if role not in MEDIUM:
+        if role.may_hide_mass:
             unseen = found.unseen + (self.unseen_in_files(value)[0] if files else 0.0)
             if unseen.any():
                 self.unseen.append(
@@ -206,22 +214,6 @@ class LagrangeSpace:
         cells, opposite = self.domain.cells_at(facets)
         local = np.array([np.flatnonzero(share == 0) for share in self.shares.T])
         return np.asarray(self.space.dofmap.list[cells[:, None], local[opposite]])
-
-    def at_nodes(self, key: str, value: Coefficient, dofs: Integers | None = None) -> Floats:
-        """Return the values at some nodes or at all. Raise InputError if one is not finite."""
-        chosen = slice(None) if dofs is None else dofs
-        points = self.nodes[chosen]
-        if isinstance(value, ufl.core.expr.Expr):
-            values = np.empty(len(self.nodes))
-            reference = self.space.element.interpolation_points
-            values[self.space.dofmap.list] = self.at_cells(value, reference).T
-            values = values[chosen]
-        else:
-            values = self.at_points(value, points)
-        if not np.isfinite(values).all():
-            place = format_point(points[np.argmin(np.isfinite(values))])
-            raise InputError(f"{key} is not finite at {place}: correct its expression", key)
-        return values
 
     def at_points(self, value: Coefficient, points: Floats) -> Floats:
         """Return the values at any points (..., d) of the domain."""

@@ -4,6 +4,7 @@ No one mesh can resolve such a leak, and values at points would hit or miss it. 
 each sample's data are projected onto the facets' polynomials, which keeps their mass and moments.
 """
 
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, cast
 
@@ -16,7 +17,11 @@ from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.mesh.domain import measures, simplex_type
 from qmc_dolfinx.space.coefficients.datum import Datum
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
-from qmc_dolfinx.space.coefficients.sampled import Sampled, at_nodes, at_points
+from qmc_dolfinx.space.coefficients.sampled import (
+    AtNodes,
+    AtPoints,
+    OneSample,
+)
 from qmc_dolfinx.space.coefficients.subcells import project_datum, quadrature
 from qmc_dolfinx.space.expressions.formula import Formula, Values
 from qmc_dolfinx.space.expressions.inputs import Coefficient
@@ -29,36 +34,48 @@ def projected_part(lagrange: LagrangeSpace, value: Coefficient, corners: Floats)
     return rest if rest and lagrange.needs_subcells(rest, corners) else None
 
 
-def in_facet_integral(
-    lagrange: LagrangeSpace, value: Coefficient, corners: Floats, points: Floats
-) -> Sampled:
-    """Return a coefficient at points (facets, p, d) of the facets with these corners."""
-    found = at_points(lagrange, value, points)
-    if (rest := projected_part(lagrange, value, corners)) is None:
-        return found
-    basis = _basis_at(lagrange.degree, corners, points)
-    return found.with_rest(
-        rest,
-        lambda own: np.einsum("fpn,fn->fp", basis, projection(lagrange, rest, own, corners)[0]),
-    )
+@dataclass(frozen=True)
+class OnFacets(AtPoints):
+    """Points (facets, p, d) of an integral over the facets with these `corners`."""
+
+    corners: Floats
+
+    def projected(self, lagrange: LagrangeSpace, rest: Formula) -> OneSample | None:
+        if not lagrange.needs_subcells(rest, self.corners):
+            return None
+        basis = _basis_at(lagrange.degree, self.corners, self.points)
+        return lambda values: np.einsum(
+            "fpn,fn->fp", basis, projection(lagrange, rest, values, self.corners)[0]
+        )
 
 
-def as_boundary_value(
-    lagrange: LagrangeSpace, value: Formula, dofs: Integers, facets: Integers
-) -> Sampled:
-    """Return a Dirichlet value at some nodes of these facets.
+@dataclass(frozen=True, kw_only=True)
+class AsBoundaryValue(AtNodes):
+    """Some nodes of these facets, at which a coefficient is a Dirichlet value."""
 
-    A part that parameters move is replaced by the nearest continuous function in L², of one degree
-    less. At an inflow, the nodes' effects on a functional alternate between vertices and edges. The
-    full degree would pass that on as noise, which takes four times the samples.
+    dofs: Integers
+    facets: Integers
+
+    def projected(self, lagrange: LagrangeSpace, rest: Formula) -> OneSample | None:
+        domain = lagrange.domain
+        if not domain.is_adapted:
+            return None
+        corners = domain.vertices[domain.facet_vertices(self.facets)]
+        if not lagrange.needs_subcells(rest, corners):
+            return None
+        return _nearest_trace(lagrange, rest, self.dofs, self.facets)
+
+
+def _nearest_trace(
+    lagrange: LagrangeSpace, rest: Formula, dofs: Integers, facets: Integers
+) -> OneSample:
+    """Return at some nodes the continuous function that is nearest in L², of one degree less.
+
+    At an inflow, the nodes' effects on a functional alternate between vertices and edges. The full
+    degree would pass that on as noise, which takes four times the samples.
     """
-    found = at_nodes(lagrange, "value", value, dofs)
     domain = lagrange.domain
-    if not domain.is_adapted:
-        return found
     corners = domain.vertices[domain.facet_vertices(facets)]
-    if (rest := projected_part(lagrange, value, corners)) is None:
-        return found
     trace = LagrangeSpace(domain, float(lagrange.epsilon.value), max(lagrange.degree - 1, 1))
     trace_dofs = trace.on_facets(facets)
     nodes, numbers = np.unique(trace_dofs, return_inverse=True)
@@ -87,7 +104,7 @@ def as_boundary_value(
         )
         return np.asarray(at_dofs @ mass_matrix.solve(moments @ broken.ravel()))
 
-    return found.with_rest(rest, one_sample)
+    return one_sample
 
 
 def projection(

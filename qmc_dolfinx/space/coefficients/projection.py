@@ -12,7 +12,7 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.mesh.domain import Domain
-from qmc_dolfinx.space.coefficients.datum import AtPoints, Datum
+from qmc_dolfinx.space.coefficients.datum import Datum, PointValues
 from qmc_dolfinx.space.coefficients.measures import data_quadrature
 from qmc_dolfinx.space.coefficients.subcells import project_datum, quadrature
 
@@ -44,7 +44,7 @@ def project(datum: Datum, domain: Domain, degree: int) -> Projection:
     return Projection(element, *project_datum(datum, corners, element.basix_element))
 
 
-def project_values(at: AtPoints, domain: Domain, degree: int) -> Projection:
+def project_values(at: PointValues, domain: Domain, degree: int) -> Projection:
     """Project a function from its values at quadrature points alone."""
     element = _element(domain, degree)
     corners = domain.vertices[domain.cells]

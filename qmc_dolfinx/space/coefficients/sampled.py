@@ -1,23 +1,30 @@
 """Evaluates a coefficient at fixed places, for many samples of the parameters at once.
 
-Its expression is separated into Σ θ_k(parameters) g_k(x) and a *rest* that cannot be separated
+`evaluated` is the one way to do so, whatever the coefficient is and wherever the places are. An
+expression is separated into Σ θ_k(parameters) g_k(x) and a *rest* that cannot be separated
 (expressions/separation.py). Each g_k is tabulated once, and only the rest is evaluated anew.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
 import numpy as np
+import ufl
 
 from qmc_dolfinx.core.arrays import Floats, Integers
-from qmc_dolfinx.space.coefficients.lagrange import MEDIUM, LagrangeSpace
+from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.mesh.domain import format_point
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace, Role
 from qmc_dolfinx.space.expressions.formula import Evaluation, Formula, Values, varies
 from qmc_dolfinx.space.expressions.inputs import Coefficient
 from qmc_dolfinx.space.expressions.separation import moving_part, separate
 
 _CHUNK = 1 << 14  # values whose intermediate results stay in the cache
+
+type OneSample = Callable[[Values], Floats]  # from one sample's parameters to values at the places
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,11 @@ class Sampled:
     @property
     def size(self) -> int:
         return prod((self.tables if self.coordinates is None else self.coordinates).shape[1:])
+
+    @property
+    def fixed(self) -> Floats:
+        """The values (places…) of a coefficient that names no parameter."""
+        return self.at({})[..., 0]
 
     def at(self, values: Values) -> Floats:
         """Return the values (places…, samples). An axis that changes nothing may have length 1."""
@@ -75,7 +87,7 @@ class Sampled:
         """Return it with all places along one axis."""
         return self.mapped(lambda array: array.reshape(len(array), prod(array.shape[1:])))
 
-    def with_rest(self, rest: Formula, one_sample: Callable[[Values], Floats]) -> "Sampled":
+    def with_rest(self, rest: Formula, one_sample: OneSample) -> "Sampled":
         """Return it with the rest computed by `one_sample`, from that sample's parameters."""
 
         def projected(values: Values) -> Floats:
@@ -108,88 +120,133 @@ def _in_chunks(
     return found.reshape(*coordinates.shape[1:], count)
 
 
-def sampled(
-    lagrange: LagrangeSpace,
-    value: Coefficient,
-    tabulate: Callable[[Coefficient], Floats],
-    fields: Callable[[Formula], list[Floats]],
-) -> Sampled:
-    """Return a coefficient at the places that two functions define.
+class Places(ABC):
+    """Where a coefficient is wanted, and how it is to be taken there."""
 
-    `tabulate` evaluates a coefficient without parameters there, and `fields` gives the coordinates
-    and the arrays that an expression needs there.
-    """
+    @abstractmethod
+    def tabulate(self, lagrange: LagrangeSpace, shape: Coefficient) -> Floats:
+        """Return the values of a coefficient without parameters."""
+
+    @abstractmethod
+    def fields(self, lagrange: LagrangeSpace, rest: Formula) -> list[Floats]:
+        """Return the coordinates, and the files' arrays that an expression needs."""
+
+    def projected(self, lagrange: LagrangeSpace, rest: Formula) -> OneSample | None:
+        """Return what takes a rest's place, if its values at points would miss a peak or a jump."""
+        return None
+
+    def suiting(self, value: Coefficient) -> "Places":
+        """Return the same places, taken in the way that this coefficient needs."""
+        return self
+
+
+def evaluated(lagrange: LagrangeSpace, value: Coefficient, places: Places) -> Sampled:
+    """Return a coefficient at some places, as a function of the parameters."""
+    places = places.suiting(value)
     if not varies(value):
-        return Sampled(tabulate(value)[None])
+        return Sampled(places.tabulate(lagrange, value)[None])
     parts = separate(value)
     epsilon = float(lagrange.epsilon.value)
     domain = lagrange.domain
     factors = tuple(factor.function(0, epsilon, domain.length) for factor in parts.factors)
-    tables = np.array(np.broadcast_arrays(*map(tabulate, parts.shapes)))
+    shapes = [places.tabulate(lagrange, shape) for shape in parts.shapes]
+    tables = np.array(np.broadcast_arrays(*shapes))
     if parts.rest is None:
         return Sampled(tables, factors)
-    coordinates = np.array(fields(parts.rest), order="C")
+    coordinates = np.array(places.fields(lagrange, parts.rest), order="C")
     rest = parts.rest.function(domain.dimension, epsilon, domain.length)
-    return Sampled(tables if factors else coordinates[:0], factors, rest, coordinates)
+    found = Sampled(tables if factors else coordinates[:0], factors, rest, coordinates)
+    moving = moving_part(value)
+    if moving and (one_sample := places.projected(lagrange, moving)):
+        return found.with_rest(moving, one_sample)
+    return found
 
 
-def at_nodes(
-    lagrange: LagrangeSpace, key: str, value: Coefficient, dofs: Integers | None = None
-) -> Sampled:
-    nodes = lagrange.nodes if dofs is None else lagrange.nodes[dofs]
-    return sampled(
-        lagrange,
-        value,
-        lambda shape: lagrange.at_nodes(key, shape, dofs),
-        lambda rest: rest.fields_at(nodes),
-    )
+@dataclass(frozen=True)
+class AtPoints(Places):
+    """Any points (…, d) of the domain."""
+
+    points: Floats
+
+    def tabulate(self, lagrange: LagrangeSpace, shape: Coefficient) -> Floats:
+        return lagrange.at_points(shape, self.points)
+
+    def fields(self, lagrange: LagrangeSpace, rest: Formula) -> list[Floats]:
+        return rest.fields_at(self.points)
 
 
-def at_points(lagrange: LagrangeSpace, value: Coefficient, points: Floats) -> Sampled:
-    return sampled(
-        lagrange,
-        value,
-        lambda shape: lagrange.at_points(shape, points),
-        lambda rest: rest.fields_at(points),
-    )
+@dataclass(frozen=True)
+class AtNodes(Places):
+    """Some of the space's nodes, or all. A value that is not finite is refused by its `key`."""
+
+    key: str
+    dofs: Integers | None = None
+
+    def tabulate(self, lagrange: LagrangeSpace, shape: Coefficient) -> Floats:
+        points = lagrange.nodes[self._chosen]
+        if isinstance(shape, ufl.core.expr.Expr):
+            values = np.empty(len(lagrange.nodes))
+            reference = lagrange.space.element.interpolation_points
+            values[lagrange.space.dofmap.list] = lagrange.at_cells(shape, reference).T
+            values = values[self._chosen]
+        else:
+            values = lagrange.at_points(shape, points)
+        if not np.isfinite(values).all():
+            place = format_point(points[np.argmin(np.isfinite(values))])
+            raise InputError(
+                f"{self.key} is not finite at {place}: correct its expression", self.key
+            )
+        return values
+
+    def fields(self, lagrange: LagrangeSpace, rest: Formula) -> list[Floats]:
+        return rest.fields_at(lagrange.nodes[self._chosen])
+
+    @property
+    def _chosen(self) -> Integers | slice:
+        return slice(None) if self.dofs is None else self.dofs
 
 
-def in_cells(
-    lagrange: LagrangeSpace, value: Coefficient, reference: Floats, cells: Integers | None = None
-) -> Sampled:
-    """Return a coefficient at the same reference points of some cells or all: (points, cells)."""
-    found = sampled(
-        lagrange,
-        value,
-        lambda shape: lagrange.at_cells(shape, reference, cells),
-        lambda rest: _fields_in(rest, lagrange.domain.points_in(reference, cells)),
-    )
-    if (rest := moving_part(value)) is None or not lagrange.follows_jumps(rest):
-        return found
-    return found.with_rest(rest, lambda own: lagrange.at_cells(rest.given(own), reference, cells))
+@dataclass(frozen=True)
+class InCells(Places):
+    """The same reference points of some cells, or of all. Values are (points, cells)."""
+
+    reference: Floats
+    cells: Integers | None = None
+
+    def tabulate(self, lagrange: LagrangeSpace, shape: Coefficient) -> Floats:
+        return lagrange.at_cells(shape, self.reference, self.cells)
+
+    def fields(self, lagrange: LagrangeSpace, rest: Formula) -> list[Floats]:
+        points = lagrange.domain.points_in(self.reference, self.cells)
+        return [values.T for values in rest.fields_at(points)]
+
+    def projected(self, lagrange: LagrangeSpace, rest: Formula) -> OneSample | None:
+        if not lagrange.follows_jumps(rest):
+            return None
+        return lambda values: self.tabulate(lagrange, rest.given(values))
 
 
-def _fields_in(rest: Formula, points: Floats) -> list[Floats]:
-    """Return an expression's arguments at points (cells, points, d), each as (points, cells)."""
-    return [values.T for values in rest.fields_at(points)]
+@dataclass(frozen=True)
+class InIntegral(Places):
+    """The same reference points of all cells, where a form would see a coefficient in this role."""
 
+    reference: Floats
+    role: Role
 
-def in_integral(
-    lagrange: LagrangeSpace, value: Coefficient, reference: Floats, role: str
-) -> Sampled:
-    """Return a coefficient as `in_cells` does, but projected as `LagrangeSpace.in_integral` is."""
-    domain = lagrange.domain
-    if role in MEDIUM and moving_part(value):
-        return in_cells(lagrange, value, reference)
-    found = sampled(
-        lagrange,
-        value,
-        lambda shape: lagrange.integrand_at(shape, reference, role),
-        lambda rest: _fields_in(rest, domain.points_in(reference)),
-    )
-    rest = moving_part(value)
-    if rest is None or not lagrange.needs_subcells(rest, domain.vertices[domain.cells]):
-        return found
-    return found.with_rest(
-        rest, lambda own: lagrange.moving_integrand_at(rest, tuple(own.values()), reference, role)
-    )
+    def suiting(self, value: Coefficient) -> Places:
+        # Each sample's mesh is cut along a medium that moves, so it needs no projection.
+        is_cut = not self.role.may_hide_mass and moving_part(value)
+        return InCells(self.reference) if is_cut or self.role is Role.POINTWISE else self
+
+    def tabulate(self, lagrange: LagrangeSpace, shape: Coefficient) -> Floats:
+        return lagrange.integrand_at(shape, self.reference, self.role)
+
+    def fields(self, lagrange: LagrangeSpace, rest: Formula) -> list[Floats]:
+        return InCells(self.reference).fields(lagrange, rest)
+
+    def projected(self, lagrange: LagrangeSpace, rest: Formula) -> OneSample | None:
+        if not lagrange.needs_subcells(rest, lagrange.domain.vertices[lagrange.domain.cells]):
+            return None
+        return lambda values: lagrange.moving_integrand_at(
+            rest, tuple(values.values()), self.reference, self.role
+        )
