@@ -22,15 +22,16 @@ if TYPE_CHECKING:
     from qmc_dolfinx.fem.model import FiniteElementModel
     from qmc_dolfinx.jobs.job import estimate
     from qmc_dolfinx.jobs.result_file import load_result
-    from qmc_dolfinx.problem.boundaries import Boundary
-    from qmc_dolfinx.problem.darcy import Darcy, DarcyBoundary
+    from qmc_dolfinx.physics.boundaries import Boundary
+    from qmc_dolfinx.physics.darcy import Darcy, DarcyBoundary
+    from qmc_dolfinx.physics.sources import Source
+    from qmc_dolfinx.physics.storage import Time
+    from qmc_dolfinx.physics.water import Well
     from qmc_dolfinx.problem.fields.kinds import Field
     from qmc_dolfinx.problem.functionals import Functional
     from qmc_dolfinx.problem.named_data import Data
     from qmc_dolfinx.problem.parameters import Parameter
-    from qmc_dolfinx.problem.points import Source, Well
     from qmc_dolfinx.problem.statement import Problem
-    from qmc_dolfinx.problem.time import Time
     from qmc_dolfinx.results.result import Result
 
 __version__ = "0.3.0"
@@ -70,14 +71,15 @@ _HOMES = {
 _WITH_DOLFINX = {
     "fem.model": ["FiniteElementModel"],
     "problem.fields.kinds": ["Field"],
-    "problem.boundaries": ["Boundary"],
-    "problem.darcy": ["Darcy", "DarcyBoundary"],
+    "physics.boundaries": ["Boundary"],
+    "physics.darcy": ["Darcy", "DarcyBoundary"],
     "problem.named_data": ["Data"],
     "problem.parameters": ["Parameter"],
     "problem.functionals": ["Functional"],
-    "problem.points": ["Source", "Well"],
+    "physics.sources": ["Source"],
+    "physics.water": ["Well"],
     "problem.statement": ["Problem"],
-    "problem.time": ["Time"],
+    "physics.storage": ["Time"],
     "cli.study_file": ["load_problem"],
 }
 

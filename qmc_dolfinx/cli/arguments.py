@@ -2,11 +2,12 @@
 
 import argparse
 import re
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NoReturn
 
 from qmc_dolfinx import __version__
-from qmc_dolfinx.core.errors import InputError, suggestion
+from qmc_dolfinx.core.errors import InputError
 
 type Group = Any  # argparse does not export the type
 
@@ -49,8 +50,10 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     if unknown:
         command = commands.choices[arguments.command]
         flags = [word.strip(",") for word in command.format_help().split() if word.startswith("--")]
-        hint = suggestion(unknown[0].partition("=")[0], dict.fromkeys(flags))
-        command.error(f"unknown argument {unknown[0]!r}" + f": {hint}" * hint.startswith("did"))
+        message = f"unknown argument {unknown[0]!r}"
+        if near := get_close_matches(unknown[0].partition("=")[0][:80], flags, n=1):
+            message += f": did you mean {near[0]!r}?"
+        command.error(message)
     # In `run --points 251 study.toml`, a flag that takes a list swallows the study.
     lists = ("points", "field_exceed", "field_times") if arguments.command == "run" else ()
     for words in (getattr(arguments, name) for name in lists):

@@ -16,7 +16,7 @@ from qmc_dolfinx.core.toml_text import as_toml
 from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.jobs.checkpoint import default_output
 from qmc_dolfinx.jobs.job import settings_of
-from qmc_dolfinx.problem.statement import SHAPES, Problem
+from qmc_dolfinx.problem.statement import SHAPES, Problem, cells_of, tags_of
 from qmc_dolfinx.uq.estimators.request import remarks_on
 from qmc_dolfinx.uq.sampling.ledger import Ledger
 from qmc_dolfinx.uq.sampling.options import Sampling
@@ -32,7 +32,7 @@ def _stand_in(problem: Problem) -> tuple[Problem, float]:
     has_own_nodes = not isinstance(problem.field.modes, tuple | None)
     if problem.cells is None or has_own_nodes:
         return problem, 1.0
-    dimension = SHAPES[problem.mesh]
+    dimension = SHAPES[str(problem.mesh)]
     counts = np.broadcast_to(problem.cells, dimension).tolist()
     shrinking = (factorial(dimension) * prod(counts) / _MOST_CELLS[dimension]) ** (1 / dimension)
     if shrinking < 1.2:
@@ -56,7 +56,7 @@ def print_plan(
     unknowns = len(model.discretisation.lagrange.nodes)
     if stand_in is not problem:
         settings["mesh"]["cells"] = typed["mesh"]["cells"] = np.array(problem.cells).tolist()
-        counts = np.broadcast_to(problem.cells, size.dimension).tolist()
+        counts = np.broadcast_to(cells_of(problem), size.dimension).tolist()
         size = replace(size, cells=factorial(size.dimension) * prod(counts))
         unknowns = prod(size.degree * count + 1 for count in counts)
     output = output or default_output(Path("results"), study.name, settings)
@@ -68,7 +68,7 @@ def print_plan(
         if isinstance(path, Path):
             settings[table][key] = str(path)
     if problem.tags:
-        settings["mesh"]["tags"] = list(map(str, problem.tags))
+        settings["mesh"]["tags"] = list(map(str, tags_of(problem)))
     else:
         settings["mesh"].pop("tags", None)
     if sampling.vector:

@@ -7,64 +7,56 @@ study, lets flags override keys, and adds the line to any error about a key.
 import os
 import re
 import tomllib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any
 
 from qmc_dolfinx.core.errors import InputError, quoted, suggestion
 from qmc_dolfinx.core.files import read_text, remark_on_file
-from qmc_dolfinx.core.records.observations import Observation
-from qmc_dolfinx.core.toml_text import REPEATED_TABLES
 from qmc_dolfinx.core.values import choice
-from qmc_dolfinx.problem.boundaries import Boundary
-from qmc_dolfinx.problem.darcy import Darcy, DarcyBoundary
-from qmc_dolfinx.problem.fields.kinds import Field
+from qmc_dolfinx.physics.keys import Table, tables_of
 from qmc_dolfinx.problem.functionals import Functional
-from qmc_dolfinx.problem.named_data import Data
-from qmc_dolfinx.problem.parameters import LAWS, Parameter
-from qmc_dolfinx.problem.points import Source, Well
-from qmc_dolfinx.problem.statement import SHAPES, Problem
-from qmc_dolfinx.problem.time import Time
+from qmc_dolfinx.problem.parameters import LAWS
+from qmc_dolfinx.problem.statement import SHAPES, Problem, equation_keys
 from qmc_dolfinx.uq.sampling.options import TARGETS, Sampling
 
 MAX_BYTES = 1 << 20
 
+
+def _tables_in(kind: type, prefix: str = "") -> dict[str, Table]:
+    """Return the tables that a dataclass of settings holds at any depth, by their full names."""
+    found = {}
+    for table in tables_of(kind).values():
+        found[prefix + table.name] = table
+        found |= _tables_in(table.kind, f"{prefix}{table.name}.")
+    return found
+
+
+def _keys_of(kind: type) -> list[str]:
+    names = {name: table.name for name, table in tables_of(kind).items()}
+    # A form is code, which a study file never holds.
+    return [names.get(entry.name, entry.name) for entry in fields(kind) if entry.name != "form"]
+
+
+_TABLES = _tables_in(Problem)
+REPEATED_TABLES = [name for name, table in _TABLES.items() if table.is_repeated]
 KEYS = {
     "mesh": ["shape", "cells", "bounds", "file", "tags"],
-    "equation": [
-        "epsilon",
-        "source",
-        "degree",
-        "stabilization",
-        "velocity",
-        "reaction",
-        "diffusivity",
-        "dispersivity",
-        "retardation",
-    ],
-    "time": [entry.name for entry in fields(Time)],
-    "source": [entry.name for entry in fields(Source)],
-    "field": [entry.name for entry in fields(Field)],
-    "boundary": [entry.name for entry in fields(Boundary)],
-    "functional": [entry.name for entry in fields(Functional) if entry.name != "form"],
-    "observation": [entry.name for entry in fields(Observation)],
-    "sampling": [entry.name for entry in fields(Sampling)],
-    "parameter": [entry.name for entry in fields(Parameter)],
-    "data": [entry.name for entry in fields(Data)],
-    "darcy": [
-        "porosity",
-        "thickness",
-        "anisotropy",
-        "recharge",
-        "recharge_value",
-        "boundary",
-        "well",
-    ],
-    "darcy.well": [entry.name for entry in fields(Well)],
-    "darcy.boundary": [entry.name for entry in fields(DarcyBoundary)],
+    "equation": equation_keys(),
+    **{name: _keys_of(table.kind) for name, table in _TABLES.items()},
+    "sampling": _keys_of(Sampling),
     "petsc": [],  # any
+}
+# What to write for a key that its table needs, unless that is a number
+_NEEDED = {
+    "where": '"a name, a tag or a condition"',
+    "name": '"a name"',
+    "distribution": f"one of {', '.join(LAWS)}",
+    "file": '"a path"',
+    "point": "[x, y]",
+    "end": "the last time",
 }
 # The table and the key of each setting that is a file's path.
 _FILES = (
@@ -123,9 +115,10 @@ class Study:
         with self.locating():
             for name, content in _normalised(self._parse()).items():
                 self._tables[name] = self._checked(name, content)
-            darcy = self._tables.get("darcy", [{}])[0]
-            for key in darcy.keys() & {"boundary", "well"}:
-                self._tables[f"darcy.{key}"] = self._checked(f"darcy.{key}", darcy.pop(key))
+            for name in _TABLES:
+                outer, _, key = name.rpartition(".")
+                if key in (keys := self._tables.get(outer, [{}])[0]):
+                    self._tables[name] = self._checked(name, keys.pop(key))
             self._resolve_files()
         if path and not self._tables:
             remark_on_file(
@@ -138,45 +131,14 @@ class Study:
             if "file" in mesh and "shape" in mesh:
                 raise InputError("give the mesh a shape or a file, not both", "file")
             where = mesh.get("file") or choice("shape", mesh.get("shape", "square"), tuple(SHAPES))
-        with self.locating("field"):
-            field = Field(**self._table("field"))
-        needs_where = {"where": '"a name, a tag or a condition"'}
-        boundaries = self._entries("boundary", Boundary, needs_where)
-        parameters = self._entries(
-            "parameter",
-            Parameter,
-            {"name": '"a name"', "distribution": f"one of {', '.join(LAWS)}"},
-        )
-        data = self._entries("data", Data, {"name": '"a name"', "file": '"a path"'})
-        needs_rate = {"point": "[x, y]", "rate": "a number"}
-        sources = self._entries("source", Source, needs_rate)
-        times = self._entries("time", Time, {"end": "the last time"})
-        observations = self._entries("observation", Observation, {})
-        darcy = None
-        functionals = []
-        if "darcy" in self._tables:
-            heads = self._entries("darcy.boundary", DarcyBoundary, needs_where)
-            wells = self._entries("darcy.well", Well, needs_rate)
-            with self.locating():
-                darcy = Darcy(boundaries=heads, wells=wells, **self._table("darcy"))
-        for i, table in enumerate(self._tables.get("functional", [])):
-            with self.locating("functional", i):
-                functionals.append(Functional(**{"name": f"G{i + 1}", **table}))
+        tables = self._held_by(Problem)
         with self.locating():
             return Problem(
                 mesh=where,
                 cells=mesh.get("cells"),
                 bounds=mesh.get("bounds"),
                 tags=mesh.get("tags", ()),
-                time=times[0] if times else None,
-                sources=sources,
-                field=field,
-                darcy=darcy,
-                parameters=parameters,
-                data=data,
-                boundaries=boundaries,
-                functionals=functionals,
-                observations=observations,
+                **tables,
                 **self._table("equation"),
             )
 
@@ -203,18 +165,31 @@ class Study:
                 raise
             raise InputError(f"{self._path}, line {lines[0]}: {error}") from None
 
-    def _entries[T](self, name: str, kind: Callable[..., T], needed: dict[str, str]) -> list[T]:
-        """Return an object of this `kind` for each repeated table, which must have the `needed`
-        keys.
-        """
-        entries = []
-        for i, table in enumerate(self._tables.get(name, [])):
-            with self.locating(name, i):
-                for key in needed.keys() - table.keys():
+    def _held_by(self, kind: type, prefix: str = "") -> dict[str, Any]:
+        """Return the keywords that give a dataclass of settings its tables."""
+        keywords = {}
+        for keyword, table in tables_of(kind).items():
+            name = prefix + table.name
+            if table.is_repeated:
+                given = enumerate(self._tables.get(name, []))
+                keywords[keyword] = [self._entry(name, index, keys) for index, keys in given]
+            elif name in self._tables or self._table(name):
+                keywords[keyword] = self._entry(name, 0, self._table(name))
+        return keywords
+
+    def _entry(self, name: str, index: int, keys: dict[str, Any]) -> Any:
+        """Return the settings that one table states."""
+        kind = _TABLES[name].kind
+        if kind is Functional:
+            keys = {"name": f"G{index + 1}", **keys}
+        tables = self._held_by(kind, f"{name}.")
+        with self.locating(name, index):
+            for entry in fields(kind):
+                if entry.default is MISSING and entry.name not in keys:
                     head = f"a [[{name}]]" if name in REPEATED_TABLES else f"[{name}]"
-                    raise InputError(f"{head} needs {key} = {needed[key]}")
-                entries.append(kind(**table))
-        return entries
+                    example = _NEEDED.get(entry.name, "a number")
+                    raise InputError(f"{head} needs {entry.name} = {example}")
+            return kind(**keys, **tables)
 
     def _lines(self, key: str | None, table: str | None, index: int) -> list[int]:
         """Return the lines on which the key stands, or else the line that heads its table."""

@@ -11,9 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from qmc_dolfinx.core.arrays import Floats, Integers
-from qmc_dolfinx.problem.boundaries import facets_by_condition
-from qmc_dolfinx.problem.darcy import darcy_conditions
-from qmc_dolfinx.problem.functionals import point_of
+from qmc_dolfinx.problem.functionals import boundary_of, point_of, region_of
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.results.drawing import literal
 from qmc_dolfinx.results.report.figures import in_plane
@@ -49,9 +47,8 @@ def study_picture(model: "FiniteElementModel", sample: "Realization") -> Figure:
     log_phi = np.log(sample.phi.reshape(len(u), -1)[:, 0])
     values = np.column_stack([log_phi, np.linalg.norm(b, axis=1), u, b[:, :2]])
     points, triangles, values, where = in_plane(sample.vertices, sample.cells, values)
-    meaning = "log of the conductivity" if on_mesh.problem.darcy else "log of the stream function"
     maps = (
-        (field, f"The field: {meaning}", "viridis"),
+        (field, f"The field: log of the {model.discretisation.flow.made_from}", "viridis"),
         (flow, "The speed", "Blues"),
         (solution, f"u{when}", "YlOrRd"),
     )
@@ -80,21 +77,18 @@ def _draw_layout(axes: Axes, model: "FiniteElementModel") -> None:
     if len(domain.cells) < _MOST_LINES:
         points, triangles, _, _ = in_plane(domain.vertices, domain.cells, domain.vertices)
         axes.triplot(*points.T, triangles, c="#c9d1d9", lw=0.4)
-    conditions = facets_by_condition(domain, problem.boundaries, problem.epsilon)
+    conditions = on_mesh.transport.conditions_on(domain, problem.epsilon)
     listed = np.concatenate([domain.boundary[:0], *(facets for facets, _ in conditions)])
     parts = [(np.setdiff1d(domain.boundary, listed), "not listed: u = 0")]
-    for facets, given in conditions:
-        setting = f"u = {given.value}" if given.flux is None else f"flux = {given.flux}"
-        parts.append((facets, setting + " by transfer" * (given.transfer is not None)))
+    parts += [(facets, condition.text) for facets, condition in conditions]
     _draw_facets(axes, on_mesh, parts)
     _name_boundaries(axes, on_mesh)
-    sources = len(problem.sources)
     located = {f.name: point_of(f, domain, problem.epsilon) for f in on_mesh.functionals if f.point}
     observed = model.observed()
     measured = cast("FiniteElementModel", observed.model if observed else model).observed_points()
     marks = {
-        ("sources", "*", "#c0392b"): on_mesh.points[:sources],
-        ("wells", "v", "#1f6feb"): on_mesh.points[sources:],
+        ("sources", "*", "#c0392b"): on_mesh.points(s for s in on_mesh.spots if not s.has_water),
+        ("wells", "v", "#1f6feb"): on_mesh.wells,
         ("observations", "s", "#2da44e"): measured,
         ("functionals", "o", "#1c2128"): np.array(list(located.values())),
     }
@@ -104,12 +98,12 @@ def _draw_layout(axes: Axes, model: "FiniteElementModel") -> None:
             axes.plot(*np.array(places).T[:2], marker, c=colour, ms=size, label=label)
     for functional in on_mesh.functionals:
         if functional.boundary:
-            facets = select_facets(domain, "boundary", functional.boundary, problem.epsilon)
+            facets = select_facets(domain, "boundary", boundary_of(functional), problem.epsilon)
             middles = domain.midpoints(facets)
             # The boundary's own name stands at its middle, so this one goes to an end.
             located[functional.name] = middles[middles.sum(axis=1).argmin()]
         elif functional.region:
-            cells, regions = select_region(domain, functional.region)
+            cells, regions = select_region(domain, region_of(functional))
             is_inside = np.isin(np.arange(len(domain.cells)), cells)
             for region in regions:
                 is_inside |= (
@@ -138,13 +132,8 @@ def _draw_flow(axes: Axes, on_mesh: ProblemOnMesh, points: Floats, b: Floats) ->
         axes.quiver(
             *points[chosen].T, *directions.T, pivot="middle", scale=1.8 * _ARROWS, width=0.003
         )
-    if darcy := on_mesh.problem.darcy:
-        conditions = darcy_conditions(darcy, on_mesh.domain, on_mesh.problem.epsilon)
-        parts = [
-            (facets, f"inflow = {given.inflow}" if given.head is None else f"head = {given.head}")
-            for facets, given in conditions
-        ]
-        _draw_facets(axes, on_mesh, parts)
+    if conditions := on_mesh.flow.conditions_on(on_mesh.domain, on_mesh.problem.epsilon):
+        _draw_facets(axes, on_mesh, [(facets, each.text) for facets, each in conditions])
         _legend(axes)
 
 

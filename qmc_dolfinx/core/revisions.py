@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-type Settings = Mapping[str, Any]
+type Settings = dict[str, Any]  # a study as JSON holds it
 
 WEIGHTED_BY_POROSITY = "the equation weighted by the porosity"
 FITTED_TO_JUMPS = "cells fitted to jumps"

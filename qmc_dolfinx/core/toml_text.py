@@ -21,16 +21,3 @@ def _value(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_value, value))}]"
     return json.dumps(value, ensure_ascii=False)  # JSON's strings, numbers and booleans are TOML's
-
-
-# The tables that a study may give several times, as [[name]]
-REPEATED_TABLES = (
-    "boundary",
-    "functional",
-    "parameter",
-    "data",
-    "source",
-    "observation",
-    "darcy.boundary",
-    "darcy.well",
-)

@@ -5,7 +5,7 @@ rounding for a Darcy flow, and shows the divergence of a given velocity. Entries
 whole time in a transient problem, and rates in a steady one.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,12 +14,13 @@ from qmc_dolfinx.fem.adaptivity.history import History
 from qmc_dolfinx.fem.adaptivity.solutions import Solution
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Extent
 from qmc_dolfinx.fem.discretisation.facet_flows import on_sides
-from qmc_dolfinx.fem.flows.exchange import density_of, exchanges_of
+from qmc_dolfinx.fem.flows.densities import SampledDensity
 from qmc_dolfinx.fem.flows.inner_inflow import InnerInflow, inner_facets
 from qmc_dolfinx.fem.functionals.rows import evaluation_matrix
 from qmc_dolfinx.fem.transient.discretisation import TransientDiscretisation
+from qmc_dolfinx.physics.stages import Density, Entry, Stated
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace, Role
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.space.coefficients.sampled import AtPoints, InCells, InIntegral, evaluated
 from qmc_dolfinx.space.coefficients.subcells import quadrature
 from qmc_dolfinx.space.expressions.formula import Values
@@ -55,23 +56,20 @@ def mass_balance(discrete: Discretisation, draw: Draw) -> dict[str, float]:
     parameters = {**discrete.lagrange.typical[0], **draw.row(0)}
     leaving = _through_boundary(discrete, totals, parameters)
     leaving = np.append(leaving, _through_inner_facets(discrete, totals, parameters))
-    decayed, withdrawn = _sinks(discrete, totals.u, parameters)
     gains = {"supplied": totals.supplied, "inflow": -leaving[leaving < 0].sum()}
-    losses = {"outflow": leaving[leaving > 0].sum(), "withdrawn": withdrawn, "decayed": decayed}
-    if discrete.problem.time:
+    losses = {
+        "outflow": leaving[leaving > 0].sum(),
+        **_taken_in_cells(discrete, totals, parameters),
+    }
+    if discrete.stage.storage:
         gains["initial"] = totals.initial
         losses["final"] = totals.initial + totals.stored
     turnover = max(sum(map(abs, [*gains.values(), *losses.values()])) / 2, _ROUNDING * totals.size)
     discrepancy = (sum(gains.values()) - sum(losses.values())) / (turnover or 1.0)
-    # The equation was divided by a uniform porosity.
-    porosity = discrete.on_mesh.porosity
     scale = 1.0
-    if porosity is not None and discrete.on_mesh.porosity_weight is None:
-        scale = (
-            evaluated(discrete.lagrange, porosity, AtPoints(discrete.domain.vertices[:1]))
-            .at(parameters)
-            .item()
-        )
+    if (divisor := discrete.stage.divisor) is not None:
+        anywhere = AtPoints(discrete.domain.vertices[:1])
+        scale = evaluated(discrete.lagrange, divisor, anywhere).at(parameters).item()
     masses = {name: float(scale * mass) + 0.0 for name, mass in (gains | losses).items()}
     return masses | {"discrepancy": float(discrepancy)}
 
@@ -94,7 +92,7 @@ def _weight(
     discrete: Discretisation, reference: Floats, cells: Integers | None, parameters: Values
 ) -> Any:
     """Return the equation's weight at reference points of some cells, (points, cells)."""
-    weight = discrete.on_mesh.porosity_weight
+    weight = discrete.on_mesh.transport.weight
     if weight is None:
         return 1.0
     return evaluated(discrete.lagrange, weight, InCells(reference, cells)).at(parameters)[..., 0]
@@ -105,38 +103,36 @@ def _u_at(lagrange: LagrangeSpace, u: Floats, reference: Floats, cells: Integers
     return np.asarray(basis @ u[lagrange.space.dofmap.list[cells]].T)
 
 
-def _sinks(discrete: Discretisation, u: Floats, parameters: Values) -> tuple[float, float]:
-    """Return the mass that the reaction removes, and the mass that leaves with pumped water."""
+def _taken_in_cells(
+    discrete: Discretisation, totals: _Totals, parameters: Values
+) -> dict[str, float]:
+    """Return the mass that the terms take from the cells, under each one's entry."""
     lagrange = discrete.lagrange
-    on_mesh = discrete.on_mesh
+    stage = discrete.stage
     shares, weights = quadrature(lagrange.domain.dimension, 2 * lagrange.degree + 2)
     points = shares[:, 1:].copy()
-    masses = weights[:, None] * _u_at(lagrange, u, points, slice(None)) * lagrange.domain.volumes
-    decayed = withdrawn = 0.0
-    if (reaction := discrete.problem.reaction) is not None:
-        rates = evaluated(lagrange, reaction, InIntegral(points, Role.REACTION)).at(parameters)[
-            ..., 0
-        ]
-        decayed = (rates * masses * _weight(discrete, points, None, parameters)).sum()
-    if "uptake" in exchanges_of(discrete.problem):
-        net, entering = (
-            density_of(kind, on_mesh, lagrange, points).at(parameters)[..., 0]
-            for kind in ("water", "uptake")
-        )
-        if on_mesh.porosity_weight is None:
-            masses = (
-                masses
-                / evaluated(lagrange, on_mesh.porosity, InCells(points)).at(parameters)[..., 0]
-            )
-        withdrawn = ((entering - net) * masses).sum()
-    return decayed, withdrawn
+    u = _u_at(lagrange, totals.u, points, slice(None))
+    masses = weights[:, None] * u * lagrange.domain.volumes
+    taken = {entry.value: 0.0 for entry in Entry if entry.is_sink}
+    for term in stage.terms:
+        if term.entry is None or not term.entry.is_sink:
+            continue
+        if isinstance(own := term.coefficient, Density):
+            density = SampledDensity.of(own, discrete.on_mesh, lagrange, points, stage.divisor)
+            rates = density.at(parameters)[..., 0]
+        else:
+            stated = cast(Stated, own)
+            rate = evaluated(lagrange, stated.components[0], InIntegral(points, stated.key.role))
+            rates = rate.at(parameters)[..., 0] * _weight(discrete, points, None, parameters)
+        taken[term.entry.value] += float((rates * masses).sum())
+    return taken
 
 
 def _through_inner_facets(discrete: Discretisation, totals: _Totals, parameters: Values) -> Floats:
     """Return the mass that water takes out through each inner facet with a head or an inflow."""
     lagrange = discrete.lagrange
     domain = discrete.domain
-    facets, is_clean = inner_facets(discrete.problem, domain)
+    facets, is_clean = inner_facets(discrete.on_mesh, domain)
     if not len(facets):
         return np.zeros(0)
     shares, weights = quadrature(domain.dimension - 1, 2 * lagrange.degree + 2)
@@ -154,9 +150,10 @@ def _through_boundary(discrete: Discretisation, totals: _Totals, parameters: Val
     domain = discrete.domain
     leaving = np.where(discrete.conditions.is_fixed, totals.residuals, 0.0)
     transfers = [
-        (f, given.transfer)
-        for f, given in discrete.conditions.natural
-        if given.transfer is not None
+        (facets, term.coefficient.components[0])
+        for facets, condition in discrete.conditions.natural
+        for term in condition.terms
+        if term.entry is Entry.CROSSING
     ]
     shares, weights = quadrature(domain.dimension - 1, 2 * lagrange.degree + 2)
     for facets, transfer in [(domain.boundary, None), *transfers]:

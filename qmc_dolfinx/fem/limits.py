@@ -9,14 +9,13 @@ import numpy as np
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Extent
 from qmc_dolfinx.fem.transient.discretisation import TransientDiscretisation
-from qmc_dolfinx.problem.functionals import Functional
+from qmc_dolfinx.physics.keys import Effect, Sign
+from qmc_dolfinx.physics.stages import Stated, supply
+from qmc_dolfinx.problem.functionals import Functional, weight_of
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.ranges import ANYTHING, Ends, range_of
-from qmc_dolfinx.problem.statement import coefficients_of
 
-_VALUES = ("value", "initial", "well value", "recharge_value")
-_SUPPLIES = ("flux", "rate")
 # A functional counts as zero below this share of what it would be with u at its largest all over.
 # That is a microgram in a litre, beside a source of a gram.
 _FAINT = 1e-6
@@ -37,8 +36,8 @@ def size_range(discrete: Discretisation, terms: int) -> Floats:
     discrete = discrete.for_sample(median.row(0))
     functionals = discrete.on_mesh.functionals
     faint = _FAINT * _largest(discrete, median)
-    if clock := discrete.on_mesh.clock:
-        faint[[f.time in ("peak_time", "arrival") for f in functionals]] = _AT_ONCE * clock.end
+    is_time = [f.time in ("peak_time", "arrival") for f in functionals]
+    faint[is_time] = _AT_ONCE * discrete.on_mesh.clock.end
     most = np.full(len(functionals), np.inf)
     # A head's datum is arbitrary, so only its differences have a size.
     if any(is_head := [f.of == "head" and f.kind != "integral" for f in functionals]):
@@ -52,14 +51,18 @@ def size_range(discrete: Discretisation, terms: int) -> Floats:
 
 def _range_of_u(on_mesh: ProblemOnMesh) -> Ends:
     low = high = 0.0
-    for key, value in [("rate", on_mesh.source), *coefficients_of(on_mesh.problem)]:
-        if key not in (*_VALUES, *_SUPPLIES, "reaction"):
+    # The stage has the default source, and the statement has the values that water brings.
+    sources = [term.coefficient for term in on_mesh.transport.terms_with(Stated, supply)]
+    defaults = [(each.key, part) for each in sources for part in each.components]
+    for key, value in [*defaults, *on_mesh.coefficients]:
+        may_grow = key.effect is Effect.REACTION and key.sign is Sign.ANY
+        if key.effect not in (Effect.VALUE, Effect.SUPPLY) and not may_grow:
             continue
         least, most = range_of(value, on_mesh.problem, on_mesh.domain)
-        if key in _VALUES:
+        if key.effect is Effect.VALUE:
             low = min(low, least)
             high = max(high, most)
-        elif key in _SUPPLIES:
+        elif key.effect is Effect.SUPPLY:
             low = -np.inf if least < 0 else low
             high = np.inf if most > 0 else high
         elif least < 0:
@@ -71,7 +74,7 @@ def _range_of_functional(functional: Functional, of_u: Ends, on_mesh: ProblemOnM
     is_of_u = functional.point is not None or functional.kind not in (None, "flux")
     if functional.of or not is_of_u or functional.time in ("peak_time", "arrival"):
         return ANYTHING
-    weight = functional.weight
+    weight = weight_of(functional)
     if weight is not None and range_of(weight, on_mesh.problem, on_mesh.domain)[0] < 0:
         return ANYTHING
     if "integral" in (functional.kind, functional.time):  # then only the sign is known

@@ -48,7 +48,8 @@ from qmc_dolfinx.fem.realization import Realization, realization_of
 from qmc_dolfinx.fem.remarks import remarks_of
 from qmc_dolfinx.fem.transient.discretisation import TransientDiscretisation
 from qmc_dolfinx.fem.transient.readout import curves_of
-from qmc_dolfinx.problem.functionals import EXTREMES, MEASURED, point_of
+from qmc_dolfinx.physics.stages import Solve, Stage, advection
+from qmc_dolfinx.problem.functionals import EXTREMES, point_of
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.statement import Problem, has_code
@@ -108,9 +109,11 @@ class FiniteElementModel(MeshModel):
 
     def _set_up(self, problem: Problem) -> None:
 
-        def check_size(dimension: int, cells: int) -> None:
+        def check_size(stage: Stage, dimension: int, cells: int) -> None:
             terms = problem.field.nominal_terms
-            size = size_for(problem, dimension, cells, problem.degree, terms, problem.stabilization)
+            size = size_for(
+                problem, stage, dimension, cells, problem.degree, terms, problem.stabilization
+            )
             # A run checks again, once it is known how many of the ranks share a solve.
             size = replace(size, has_factors=has_factors(self._options), ranks=MPI.COMM_WORLD.size)
             size.check(SMALLER)
@@ -126,11 +129,12 @@ class FiniteElementModel(MeshModel):
         of_u = [f for f in of_u if not f.of and f.time not in ("peak_time", "integral", "arrival")]
         self.field_levels = tuple(dict.fromkeys(t for f in of_u for t in f.exceed))[:_MOST_MAPS]
         self.terms = self.on_mesh.field.terms
-        self.least_terms = self.terms * self.on_mesh.field.is_whole
+        self.least_terms = self.on_mesh.field.least_terms
         self.is_random = bool(self.parameters or self.terms)
         self.extent = Extent()
         kind = Discretisation
-        if clock := self.on_mesh.clock:
+        if self.on_mesh.transport.solve is Solve.IN_TIME:
+            clock = self.on_mesh.clock
             kind = TransientDiscretisation
             self.extent = Extent(field_times=(clock.end,))
             self.curves = curves_of(functionals, clock.end)
@@ -154,7 +158,7 @@ class FiniteElementModel(MeshModel):
         other = copy(self)
         other.on_mesh = on_mesh
         other.names = tuple(functional.name for functional in on_mesh.functionals)
-        if on_mesh.clock:
+        if on_mesh.transport.solve is Solve.IN_TIME:
             other.curves = curves_of(on_mesh.functionals, on_mesh.clock.end)
         kind = type(self.discretisation)
         other.discretisation = kind(on_mesh, _scheme(on_mesh, 0), self._options)
@@ -182,7 +186,7 @@ class FiniteElementModel(MeshModel):
 
     def observed_points(self) -> Floats:
         on_mesh = self.on_mesh
-        measured = [f for f in on_mesh.functionals if f.point and f.name.startswith(MEASURED)]
+        measured = [each for each in on_mesh.measured if each.point]
         points = [point_of(f, on_mesh.domain, on_mesh.problem.epsilon) for f in measured]
         return np.reshape(points, (-1, on_mesh.domain.dimension))
 
@@ -224,8 +228,6 @@ class FiniteElementModel(MeshModel):
         other.terms = terms or self.terms
         other.extent = replace(self.extent, **extent)
         for time in extent.get("field_times", ()):
-            if self.on_mesh.clock is None:
-                raise InputError("field_times needs [time] with its end: add that", "field_times")
             self.on_mesh.clock.check_time("field_times", time)
         return other
 
@@ -239,7 +241,7 @@ class FiniteElementModel(MeshModel):
 
     @property
     def time_tolerance(self) -> float | None:  # type: ignore[override]
-        return self.extent.time_tolerance if self.on_mesh.clock else None
+        return self.extent.time_tolerance if self.on_mesh.transport.storage else None
 
     def shared_by(self, group: Group) -> Self:
         problem = self.on_mesh.problem
@@ -288,28 +290,24 @@ class FiniteElementModel(MeshModel):
         )
 
     def on_finer_grid(self) -> Self | None:
-        on_mesh = self.on_mesh.with_fineness(2 * self.on_mesh.field.fineness)
-        try:
-            own, finer = self.on_mesh.field.whole, on_mesh.field.whole
-        except InputError:  # that grid would be too large
-            return None
-        is_finer = own and finer and finer.grid.shape != own.grid.shape
-        return self._of(on_mesh) if is_finer else None
+        on_mesh = self.on_mesh.on_finer_grid()
+        return self._of(on_mesh) if on_mesh else None
 
     def grid_error(self) -> Floats:
-        whole = self.on_mesh.field.whole
+        expansion = self.on_mesh.field.expansion()
         functionals = self.on_mesh.functionals
         is_of_field = np.array([each.of == "field" for each in functionals])
         errors = np.zeros(len(self.names))
-        if whole and self.on_mesh.problem.darcy and whole.grid.misjudged:
+        # Only a conductivity is averaged over the cells, which is what the grid may misjudge.
+        is_averaged = self.on_mesh.flow.solve is Solve.DARCY
+        if is_averaged and (misjudging := expansion.misjudging()) is not None:
             median = self.on_mesh.inputs.draw(np.zeros((2, self.dimension)))
-            factors = np.outer([0, 1], whole.misjudging()[: self.terms])
+            factors = np.outer([0, 1], misjudging[: self.terms])
             values = self.values_of(replace(median, factors=factors))[:, : len(self.names)]
             errors = np.abs(values[1] - values[0]) * ~is_of_field
-        if whole and any(each.name.startswith(MEASURED) for each in functionals):
-            errors[is_of_field & [each.point is not None for each in functionals]] = (
-                whole.kriging_error
-            )
+        if self.on_mesh.measured:
+            is_at_point = [each.point is not None for each in functionals]
+            errors[is_of_field & is_at_point] = expansion.kriging_error
         return errors
 
     def _on(self, discretisation: Discretisation) -> Self:
@@ -481,15 +479,15 @@ class FiniteElementModel(MeshModel):
         return None
 
     def mass_balance(self) -> dict[str, float]:
-        problem = self.on_mesh.problem
-        if not (problem.darcy or problem.time or problem.sources):
+        stage = self.on_mesh.transport
+        if stage.porosity is None and not (stage.storage or stage.spots):
             return {}
         median = self.on_mesh.inputs.draw(np.zeros((1, self.dimension)))
         return mass_balance(self.discretisation.for_sample(median.row(0)), median)
 
     def conserves_mass(self) -> bool:
         # A given velocity may have sources of water, which the equation knows nothing of.
-        return all(map(is_uniform, self.on_mesh.velocity or ()))
+        return all(map(is_uniform, self.on_mesh.transport.components_of(advection)))
 
     def value_range(self) -> Floats:
         return value_range(self.on_mesh)

@@ -63,7 +63,7 @@ class ObservedOnMesh(Observed):
         is_linear = all(
             f.expression is None and f.kind not in ("max", "min") for f in self._measured
         )
-        return is_linear and not (own.on_mesh.clock and self._dearest == "u")
+        return is_linear and not (own.on_mesh.transport.storage and self._dearest == "u")
 
     @property
     def solves(self) -> int:

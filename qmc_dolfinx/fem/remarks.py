@@ -12,6 +12,8 @@ from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
 from qmc_dolfinx.fem.discretisation.facet_flows import FacetFlows, on_sides
 from qmc_dolfinx.mesh.domain import rough_point
+from qmc_dolfinx.physics.stages import advection
+from qmc_dolfinx.problem.fields.kinds import walls_of
 from qmc_dolfinx.space.coefficients.sampled import InCells, evaluated
 from qmc_dolfinx.space.coefficients.selection import select_facets
 from qmc_dolfinx.space.coefficients.subcells import quadrature
@@ -25,8 +27,6 @@ _CROSSING = 0.05
 _IMBALANCE = 0.05
 # The balance is taken over so many boxes along each axis.
 _BOXES = 4
-# A truncated field with less of its variance gets a warning.
-_ENOUGH_VARIANCE = 0.95
 
 
 def remarks_of(discrete: Discretisation, terms: int) -> list[str]:
@@ -45,40 +45,23 @@ def remarks_of(discrete: Discretisation, terms: int) -> list[str]:
             "Water that enters at a head or an inflow inside the mesh is taken as clean. To give "
             "it a value, add a [[boundary]] there."
         )
-    captured = on_mesh.field.variance_captured(terms)
-    if captured is not None:
-        remarks.append(_on_variance(captured, terms, on_mesh.field.is_whole))
+    remarks += on_mesh.field.remarks_on_variance(terms)
     remarks += _inflow_without_a_value(discrete, terms)
     return [*remarks, *_crossed_walls(discrete), *_divergence(discrete)]
 
 
-def _on_variance(captured: float, terms: int, is_whole: bool) -> str:
-    """Return the remark on how much of a covariance's variance the field has."""
-    if is_whole and captured < 0.99:
-        return (
-            "Warning: the correlation length is too long for a periodic grid, so the covariance is "
-            f"off by up to {1 - captured:.0%}. Give a number of terms instead."
-        )
-    if is_whole:
-        return "The field has all of its variance."
-    remark = f"The {terms} terms capture {captured:.2%} of the variance."
-    if captured < _ENOUGH_VARIANCE:
-        return f'Warning: {remark[0].lower()}{remark[1:]} For all of it, write terms = "all".'
-    return remark
-
-
 def _inflow_without_a_value(discrete: Discretisation, terms: int) -> Iterator[str]:
     domain = discrete.domain
-    for facets, given in discrete.conditions.natural:
+    for facets, condition in discrete.conditions.natural:
         facets = np.intersect1d(facets, domain.boundary)
-        if given.transfer is not None or not len(facets):
+        if condition.sets_value or not len(facets):
             continue
         flows = FacetFlows.of(discrete, terms, *domain.cells_at(facets))
         areas = domain.facet_areas(facets)
         entering = np.maximum(-flows.leaving.mean(axis=0), 0.0)
         if (areas @ entering > _ENTERING * (areas @ flows.speeds.mean(axis=0))).any():
             place = rough_point(domain.midpoints(facets)[entering.max(axis=1).argmax()])
-            if discrete.problem.darcy:
+            if discrete.flow.has_cell_velocity:  # then it is an aquifer's
                 yield (
                     f"Warning: the flow enters near {place}, where the boundary has a flux and no "
                     "value, so that water brings the local u and is never clean. That may happen "
@@ -96,8 +79,8 @@ def _inflow_without_a_value(discrete: Discretisation, terms: int) -> Iterator[st
 def _crossed_walls(discrete: Discretisation) -> Iterator[str]:
     domain = discrete.domain
     problem = discrete.problem
-    if problem.field.walls and discrete.on_mesh.velocity:
-        walls = select_facets(domain, "walls", problem.field.walls, problem.epsilon)
+    if problem.field.walls and discrete.stage.components_of(advection):
+        walls = select_facets(domain, "walls", walls_of(problem.field), problem.epsilon)
         outflows, speeds = _outflows(discrete, *domain.cells_at(walls))
         if (crossing := np.abs(outflows).sum()) > _CROSSING * speeds.sum():
             yield (
@@ -109,7 +92,7 @@ def _crossed_walls(discrete: Discretisation) -> Iterator[str]:
 def _divergence(discrete: Discretisation) -> Iterator[str]:
     """Warn of a given velocity with sources. Over whole boxes, a CFD mesh's own noise cancels."""
     domain = discrete.domain
-    if all(map(is_uniform, discrete.on_mesh.velocity or ())):
+    if all(map(is_uniform, discrete.stage.components_of(advection))):
         return
     in_unit_box = (domain.midpoints() - domain.lower) / (domain.upper - domain.lower)
     places = (in_unit_box * _BOXES).astype(int)
@@ -141,7 +124,9 @@ def _outflows(
     shares, weights = quadrature(discrete.domain.dimension - 1, 4)
     b = np.zeros((domain.dimension, len(weights), len(cells)))
     for side, points in enumerate(on_sides(shares)):
-        for axis, part in enumerate(discrete.on_mesh.velocity or () if side in opposite else ()):
+        for axis, part in enumerate(
+            discrete.stage.components_of(advection) if side in opposite else ()
+        ):
             values = evaluated(lagrange, part, InCells(points, cells[opposite == side])).at(
                 lagrange.typical[0]
             )

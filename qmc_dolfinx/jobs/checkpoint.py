@@ -20,7 +20,6 @@ from qmc_dolfinx.core.errors import InputError, quoted
 from qmc_dolfinx.core.files import check_writable, locked, write_atomically
 from qmc_dolfinx.core.lattice.points import Stream, streams_fingerprint
 from qmc_dolfinx.core.revisions import OF_THE_USERS_MESH, QUICK
-from qmc_dolfinx.core.toml_text import REPEATED_TABLES
 from qmc_dolfinx.jobs import result_file
 from qmc_dolfinx.results.estimates import OUTDATED, Estimate
 from qmc_dolfinx.results.result import Result
@@ -188,9 +187,13 @@ def _supersedes(new: Estimate, old: Estimate) -> bool:
     )
 
 
+def _is_repeated_table(setting: object) -> bool:
+    return isinstance(setting, list) and all(isinstance(entry, dict) for entry in setting)
+
+
 def differences(stored: Any, wanted: Any, name: str = "") -> Iterator[tuple[str, str, str]]:
     """Yield each key in which two nested settings differ, with its two values as text."""
-    if isinstance(stored, list) and isinstance(wanted, list) and name in REPEATED_TABLES:
+    if _is_repeated_table(stored) and _is_repeated_table(wanted):
         stored, wanted = ({str(i): x for i, x in enumerate(side, 1)} for side in (stored, wanted))
     if isinstance(stored, dict) and isinstance(wanted, dict):
         for key in {**stored, **wanted}:

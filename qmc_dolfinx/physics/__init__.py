@@ -1,1 +1,1 @@
-"""The weak forms in UFL, which are the only definition of the discretisation."""
+"""The one home of the physics: each piece with its keys, its terms and its part in the balance."""

@@ -1,11 +1,11 @@
 """Functionals as users state them: the quantities whose statistics a run estimates."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from dataclasses import field as default
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from datetime import date
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from typing import Annotated, Any, cast
 from unicodedata import category
 
 import ufl
@@ -18,16 +18,20 @@ from qmc_dolfinx.core.records.questions import as_levels, as_thresholds
 from qmc_dolfinx.core.tables.calendar import is_date
 from qmc_dolfinx.core.values import choice, number
 from qmc_dolfinx.mesh.domain import Domain
-from qmc_dolfinx.problem.points import as_point, located
-from qmc_dolfinx.problem.time import OF_CURVE
-from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
-from qmc_dolfinx.space.coefficients.selection import select_facets
+from qmc_dolfinx.physics.keys import Effect, Key, Place, parts_of, read_keys
+from qmc_dolfinx.problem.clock import OF_CURVE
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace, Role
+from qmc_dolfinx.space.coefficients.selection import located, select_facets
 from qmc_dolfinx.space.compiled.ffcx_forms import assemble
 from qmc_dolfinx.space.expressions.formula import Formula, symbol_of, varies
 from qmc_dolfinx.space.expressions.inputs import (
     Coefficient,
+    CoefficientLike,
+    Point,
     Selector,
+    SelectorLike,
     as_coefficient,
+    as_point,
     as_selector,
     set_frozen,
 )
@@ -35,6 +39,7 @@ from qmc_dolfinx.space.expressions.separation import separate
 
 EXTREMES = ("max", "min")
 KINDS = ("average", "integral", "flux", *EXTREMES)
+WEIGHT = Key("weight", Place.OUTPUT, Effect.NONE, role=Role.WEIGHT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,18 +82,19 @@ class Functional:
     """
 
     name: str
-    point: Any = default(default=None, kw_only=True)
-    kind: str | None = default(default=None, kw_only=True)
-    region: Selector = default(default=None, kw_only=True)
-    boundary: Selector = default(default=None, kw_only=True)
-    weight: Coefficient = default(default=None, kw_only=True)
-    form: Any = default(default=None, kw_only=True)
-    expression: Any = default(default=None, kw_only=True)
-    exceed: Any = default(default=(), kw_only=True)
-    quantiles: Any = default(default=(), kw_only=True)
-    of: str | None = default(default=None, kw_only=True)
-    time: Any = default(default=None, kw_only=True)
-    level: float | None = default(default=None, kw_only=True)
+    _: KW_ONLY
+    point: Point | None = None
+    kind: str | None = None
+    region: SelectorLike | None = None
+    boundary: SelectorLike | None = None
+    weight: Annotated[CoefficientLike | None, WEIGHT] = None
+    form: Callable[..., object] | None = None
+    expression: str | Formula | None = None
+    exceed: Sequence[float] = ()
+    quantiles: Sequence[float] = ()
+    of: str | None = None
+    time: float | str | date | None = None
+    level: float | None = None
 
     def __post_init__(self) -> None:
         name = str(self.name).strip()
@@ -121,15 +127,13 @@ class Functional:
             set_frozen(self, point=as_point(self.point))
         if self.form is not None and not callable(self.form):  # UFL forms are callable
             raise InputError("form must be a UFL form or a function of v, in Python", "form")
-        for key, read in (
-            ("region", as_selector),
-            ("boundary", as_selector),
-            ("weight", as_coefficient),
-        ):
+        for key in ("region", "boundary", "weight"):
+            if getattr(self, key) is not None and self.kind is None:
+                raise InputError(f"{key} goes with a kind, not a point or an expression", key)
+        for key in ("region", "boundary"):
             if getattr(self, key) is not None:
-                if self.kind is None:
-                    raise InputError(f"{key} goes with a kind, not a point or an expression", key)
-                set_frozen(self, **{key: read(key, getattr(self, key))})
+                set_frozen(self, **{key: as_selector(key, getattr(self, key))})
+        read_keys(self)
         if self.kind in EXTREMES and self.weight is not None:
             raise InputError(f"a {self.kind} takes no weight: remove it", "weight")
         if varies(self.weight) and separate(self.weight).rest:
@@ -191,11 +195,27 @@ class Functional:
 
 def point_of(functional: Functional, domain: Domain, epsilon: float) -> Floats:
     """Return the functional's point, (d,), or raise InputError if it is not in the domain."""
-    return located(functional.point, f"the functional {functional.name!r}", domain, epsilon)
+    return located(functional.point or (), f"the functional {functional.name!r}", domain, epsilon)
+
+
+def weight_of(functional: Functional) -> Coefficient | None:
+    return next(iter(parts_of(functional, WEIGHT)), None)
+
+
+def expression_of(functional: Functional) -> Formula | None:
+    return cast(Formula | None, functional.expression)
+
+
+def region_of(functional: Functional) -> Selector:
+    return as_selector("region", functional.region) if functional.region else ()
+
+
+def boundary_of(functional: Functional) -> Selector:
+    return as_selector("boundary", functional.boundary) if functional.boundary else ()
 
 
 def facets_of(functional: Functional, domain: Domain, epsilon: float) -> Integers:
-    return select_facets(domain, "boundary", functional.boundary or ["all"], epsilon)
+    return select_facets(domain, "boundary", boundary_of(functional) or ("all",), epsilon)
 
 
 def evaluation_order(functionals: Sequence[Functional]) -> list[int]:
@@ -203,7 +223,7 @@ def evaluation_order(functionals: Sequence[Functional]) -> list[int]:
     symbols = [symbol_of(functional.name) for functional in functionals]
     needs = {}
     for i, functional in enumerate(functionals):
-        names = functional.expression.names if functional.expression else ()
+        names = expression.names if (expression := expression_of(functional)) else ()
         needs[i] = [symbols.index(name) for name in names if name in symbols]
         for name in (name for name in names if symbols.count(name) > 1):
             raise InputError(f"two functionals are named {name!r} but for letter case: rename one")
@@ -219,7 +239,7 @@ def evaluation_order(functionals: Sequence[Functional]) -> list[int]:
 def own_form(lagrange: LagrangeSpace, functional: Functional) -> Floats:
     """Return the row (nodes,) of a functional that the user gave as a UFL form."""
     v = ufl.TestFunction(lagrange.space)
-    form = functional.form
+    form: Any = functional.form
     if not isinstance(form, ufl.Form):
         form = form(v)
     if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:

@@ -13,9 +13,10 @@ import numpy as np
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.physics.keys import coefficients_of
+from qmc_dolfinx.problem.clock import OF_CURVE
 from qmc_dolfinx.problem.functionals import Functional, point_of
-from qmc_dolfinx.problem.statement import Problem, coefficients_of
-from qmc_dolfinx.problem.time import OF_CURVE
+from qmc_dolfinx.problem.statement import Problem, clock_of
 from qmc_dolfinx.space.expressions import pointwise
 from qmc_dolfinx.space.expressions.contours import SWITCHES, turns_of
 from qmc_dolfinx.space.expressions.formula import Formula, varies
@@ -52,8 +53,9 @@ def _meetings(
     named = dict(zip(formula.names, symbols[len(fields) :], strict=True))
     # Where and when the functional looks, as far as that is one place and one time
     looks: dict[Any, Any] = dict(zip(symbols, fields, strict=False)) if has_point else {}
-    if problem.time and "t" in named and functional.time not in OF_CURVE:
-        looks[named["t"]] = np.array([functional.time or problem.time.end])
+    clock = clock_of(problem)
+    if "t" in clock.names & named.keys() and functional.time not in OF_CURVE:
+        looks[named["t"]] = np.array([functional.time or clock.end])
     used = {named[p.symbol]: j for j, p in enumerate(problem.parameters) if p.symbol in named}
     medians = {symbol: problem.parameters[j].at([0.0]) for symbol, j in used.items()}
     closed = formula.given(named).to_ufl(symbols[: len(fields)], problem.epsilon, domain.length)

@@ -11,10 +11,10 @@ from scipy.special import ndtri
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import InputError, quoted, suggestion
+from qmc_dolfinx.problem.clock import Clock
 from qmc_dolfinx.problem.fields.kinds import RandomField
 from qmc_dolfinx.problem.parameters import Parameter, probability
-from qmc_dolfinx.problem.time import Clock
-from qmc_dolfinx.space.expressions.formula import Values, symbol_of
+from qmc_dolfinx.space.expressions.formula import symbol_of
 
 # So many fixed samples stand for all, wherever a problem is examined without sampling it.
 TYPICAL = 8
@@ -35,7 +35,7 @@ class Draw:
     def __getitem__(self, rows: slice) -> "Draw":
         return Draw({name: each[rows] for name, each in self.values.items()}, self.factors[rows])
 
-    def row(self, index: int) -> Values:
+    def row(self, index: int) -> dict[str, float]:
         """Return one sample's parameters, as numbers."""
         return {name: float(each[index]) for name, each in self.values.items()}
 
@@ -43,9 +43,7 @@ class Draw:
 class RandomInputs:
     """The parameters and the field of one problem, as a map from y to draws."""
 
-    def __init__(
-        self, parameters: Sequence[Parameter], field: RandomField, clock: Clock | None
-    ) -> None:
+    def __init__(self, parameters: Sequence[Parameter], field: RandomField, clock: Clock) -> None:
         self.parameters = parameters
         self._clock = clock
         self._field = field
@@ -77,9 +75,7 @@ class RandomInputs:
         own = np.random.default_rng(1).permuted(np.tile(spread, (count, 1)), axis=1).T
         # Off the median, where a symmetric parameter would switch its term off
         draw = self.draw(np.hstack([np.vstack([np.full(count, 0.12), own]), field]))
-        if self._clock is None:
-            return draw
-        # Each sample has a time too. The first is early, while a pulse is still on.
+        # Each sample has the clock's names too. The first is early, while a pulse is still on.
         times = self._clock.end * np.maximum(np.linspace(0, 1, TYPICAL), 1e-6)
         return Draw(draw.values | self._clock.at(times), draw.factors)
 

@@ -25,9 +25,7 @@ def range_of(value: Coefficient, problem: Problem, domain: Domain) -> Ends:
     if not isinstance(value, Formula):
         return ANYTHING
     named = {parameter.symbol: parameter.support for parameter in problem.parameters}
-    if clock := clock_of(problem):
-        named["t"] = 0.0, clock.end
-        named |= {name: (t.values.min(), t.values.max()) for name, t in clock.tables.items()}
+    named |= clock_of(problem).ranges
     ends = [(float(values.min()), float(values.max())) for values in value.fields_at(places)]
     count = len(ends)
     ends += [named[name] for name in value.names]

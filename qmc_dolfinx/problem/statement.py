@@ -3,10 +3,10 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from dataclasses import field as default
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Protocol, cast
 
 import numpy as np
 
@@ -20,29 +20,57 @@ from qmc_dolfinx.core.records.observations import (
 )
 from qmc_dolfinx.core.tables.calendar import Calendar, is_date
 from qmc_dolfinx.core.values import DefaultInt, DefaultText, choice, is_named, number, whole
-from qmc_dolfinx.problem.boundaries import Boundary
-from qmc_dolfinx.problem.darcy import Darcy
-from qmc_dolfinx.problem.fields.kinds import Field
-from qmc_dolfinx.problem.functionals import Functional, evaluation_order, functional_of
+from qmc_dolfinx.physics.advection import VELOCITY
+from qmc_dolfinx.physics.boundaries import Boundary
+from qmc_dolfinx.physics.darcy import Darcy
+from qmc_dolfinx.physics.diffusion import DIFFUSIVITY, DISPERSIVITY
+from qmc_dolfinx.physics.keys import (
+    Table,
+    coefficients_of,
+    givens_of,
+    parts_of,
+    read_keys,
+    tables_of,
+)
+from qmc_dolfinx.physics.sources import REACTION, SOURCE, Source, paper_source
+from qmc_dolfinx.physics.storage import RETARDATION, Time
+from qmc_dolfinx.problem.clock import Clock, RunningClock
+from qmc_dolfinx.problem.fields.kinds import Field, walls_of
+from qmc_dolfinx.problem.functionals import (
+    Functional,
+    boundary_of,
+    evaluation_order,
+    expression_of,
+    functional_of,
+    region_of,
+)
 from qmc_dolfinx.problem.named_data import Data, arrays_by_symbol, bound, rebuilt, source_of_data
 from qmc_dolfinx.problem.parameters import Parameter
-from qmc_dolfinx.problem.points import Source
-from qmc_dolfinx.problem.time import Clock, Time
 from qmc_dolfinx.space.expressions.file_data import DataFile, FileData
 from qmc_dolfinx.space.expressions.formula import Formula, arrays_in, symbol_of
 from qmc_dolfinx.space.expressions.inputs import (
     MAX_ITEMS,
     Coefficient,
+    CoefficientLike,
+    ComponentsLike,
     Selector,
-    as_coefficient,
-    as_components,
-    as_list,
+    as_selector,
     set_frozen,
 )
 from qmc_dolfinx.space.expressions.time_series import TimeSeries
 
 SHAPES = {"square": 2, "cube": 3}
 STABILIZATIONS = ("none", "supg", "supg-paper")
+# The keywords that a study file has under [mesh]. The others that are no tables are [equation]'s.
+_OF_MESH = ("mesh", "cells", "bounds", "tags")
+
+type PathLike = str | os.PathLike[str]
+type MeshLike = PathLike | DolfinxMesh
+
+
+class DolfinxMesh(Protocol):
+    @property
+    def topology(self) -> object: ...
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -108,28 +136,31 @@ class Problem:
     ... )
     """
 
-    mesh: Any = "square"
-    cells: Any = None
-    bounds: Any = None
-    tags: Any = ()
+    # The coefficients are examined in this order, on which stored work depends.
+    mesh: MeshLike = "square"
+    cells: int | Sequence[int] | None = None
+    bounds: Sequence[Sequence[float]] | None = None
+    tags: PathLike | Sequence[PathLike] = ()
     epsilon: float = 0.1
-    source: Coefficient = None
+    source: Annotated[CoefficientLike | None, SOURCE] = None
     degree: int = DefaultInt(1)
     stabilization: str = DefaultText("none")
-    velocity: Any = None
-    reaction: Coefficient = None
-    diffusivity: Coefficient = None
-    dispersivity: Any = None
-    retardation: Coefficient = None
-    time: Time | None = None
-    sources: Sequence[Source] = ()
-    darcy: Darcy | None = None
-    parameters: Sequence[Parameter] = ()
-    data: Sequence[Data] = ()
-    field: Field = default(default_factory=Field)
-    boundaries: Sequence[Boundary] = ()
-    functionals: Sequence[Functional] = ()
-    observations: Sequence[Observation] = ()
+    velocity: Annotated[ComponentsLike | None, VELOCITY] = None
+    reaction: Annotated[CoefficientLike | None, REACTION] = None
+    diffusivity: Annotated[CoefficientLike | None, DIFFUSIVITY] = None
+    dispersivity: Annotated[Sequence[CoefficientLike] | None, DISPERSIVITY] = None
+    field: Annotated[Field, Table("field", Field, is_repeated=False)] = default(
+        default_factory=Field
+    )
+    boundaries: Annotated[Sequence[Boundary], Table("boundary", Boundary)] = ()
+    functionals: Annotated[Sequence[Functional], Table("functional", Functional)] = ()
+    sources: Annotated[Sequence[Source], Table("source", Source)] = ()
+    time: Annotated[Time | None, Table("time", Time, is_repeated=False)] = None
+    retardation: Annotated[CoefficientLike | None, RETARDATION] = None
+    darcy: Annotated[Darcy | None, Table("darcy", Darcy, is_repeated=False)] = None
+    parameters: Annotated[Sequence[Parameter], Table("parameter", Parameter)] = ()
+    data: Annotated[Sequence[Data], Table("data", Data)] = ()
+    observations: Annotated[Sequence[Observation], Table("observation", Observation)] = ()
 
     def __post_init__(self) -> None:
         if isinstance(self.mesh, str) and not Path(self.mesh).suffix:
@@ -138,7 +169,7 @@ class Problem:
             set_frozen(self, mesh=Path(self.mesh))
         elif not hasattr(self.mesh, "topology"):
             raise InputError('mesh must be "square", "cube", a file or a DOLFINx mesh', "mesh")
-        tags = self.tags if isinstance(self.tags, list | tuple) else [self.tags]
+        tags: Sequence[Any] = self.tags if isinstance(self.tags, list | tuple) else [self.tags]
         if not all(isinstance(path, str | os.PathLike) for path in tags):
             raise InputError("tags must be a file's path, or a list of them", "tags")
         if tags and isinstance(self.mesh, str):
@@ -151,21 +182,7 @@ class Problem:
         if is_named(self.stabilization):
             stabilization = choice("stabilization", self.stabilization, STABILIZATIONS)
             set_frozen(self, stabilization=stabilization)
-        readers = (
-            ("source", as_coefficient),
-            ("reaction", as_coefficient),
-            ("velocity", as_components),
-            ("diffusivity", as_coefficient),
-            ("dispersivity", _as_dispersivities),
-            ("retardation", as_coefficient),
-        )
-        for key, read in readers:
-            if getattr(self, key) is not None:
-                set_frozen(self, **{key: read(key, getattr(self, key))})
-        if not isinstance(self.field, Field):
-            raise InputError("field must be a Field(...)", "field")
-        if not isinstance(self.darcy, Darcy | None):
-            raise InputError("darcy must be a Darcy(...)", "darcy")
+        read_keys(self)
         if self.darcy and (self.field.walls or self.field.potential == "vector"):
             key = "walls" if self.field.walls else "potential"
             raise InputError(
@@ -173,15 +190,6 @@ class Problem:
                 "Boundaries without a [[darcy.boundary]] are closed",
                 key,
             )
-        lists = {
-            "boundaries": Boundary,
-            "functionals": Functional,
-            "parameters": Parameter,
-            "data": Data,
-            "sources": Source,
-        }
-        for key, kind in lists.items():
-            set_frozen(self, **{key: as_list(key, getattr(self, key), kind)})
         self._bind_dates()
         self._bind_data()
         self._check_time()
@@ -207,12 +215,12 @@ class Problem:
                 raise InputError(f"{origin}{error}", error.key) from None
         with_predictions(self, self.functionals)
 
-    def _check_functional(self, functional: Functional, clock: Clock | None) -> None:
+    def _check_functional(self, functional: Functional, clock: Clock) -> None:
         if functional.of == "head" and not self.darcy:
             raise InputError(f"{functional.name!r} is of the head, which needs [darcy]", "of")
-        if clock is None and functional.time is not None:
+        if self.time is None and functional.time is not None:
             raise InputError(f"{functional.name!r} has a time: add [time] with its end", "time")
-        if clock and isinstance(functional.time, float):
+        if isinstance(functional.time, float):
             clock.check_time("time", functional.time)
 
     def _read_box(self) -> None:
@@ -242,17 +250,12 @@ class Problem:
         clock = clock_of(self)
         for functional in self.functionals:
             self._check_functional(functional, clock)
-        for _, value in coefficients_of(self):
-            if clock is None and isinstance(value, TimeSeries):
-                raise InputError(f"{value.key} is a series: add [time] with its end", value.key)
         names = [each.name for each in self.parameters] + [each.name for each in self.data]
-        if clock and "t" in map(symbol_of, names):
+        if self.time and "t" in map(symbol_of, names):
             raise InputError("with [time], t is the time: give the parameter or data another name")
 
     def _bind_dates(self) -> None:
         """Turn the dates of series and of functionals into times."""
-        if not isinstance(self.time, Time | None):
-            raise InputError("time must be a Time(...)", "time")
         calendar = self.time.calendar if self.time else Calendar()
 
         def dated(key: str, value: Any) -> Any:
@@ -281,7 +284,7 @@ class Problem:
         symbols = [parameter.symbol for parameter in self.parameters]
         formulas = [value for _, value in coefficients_of(self) if isinstance(value, Formula)]
         known = [*symbols, *(symbol_of(each.name) for each in self.data)]
-        known += sorted(clock.names) if (clock := clock_of(self)) else []
+        known += sorted(clock_of(self).names)
         for formula in formulas:
             advice = ". An uncertain scalar needs a [[parameter]], and a file's array a [[data]]"
             if "t" in set(formula.names).difference(known):
@@ -289,9 +292,9 @@ class Problem:
             formula.check_names(known, advice)
         functionals = {symbol_of(functional.name) for functional in self.functionals}
         for functional in self.functionals:
-            if functional.expression:
-                functional.expression.check_names([*sorted(functionals), *symbols])
-                formulas.append(functional.expression)
+            if expression := expression_of(functional):
+                expression.check_names([*sorted(functionals), *symbols])
+                formulas.append(expression)
         evaluation_order(self.functionals)
         used = {name for formula in formulas for name in formula.names}
         for name, symbol in ((parameter.name, parameter.symbol) for parameter in self.parameters):
@@ -320,34 +323,10 @@ def _as_bounds(value: Any) -> tuple[tuple[float, float], ...]:
     return bounds
 
 
-def _as_dispersivities(key: str, value: Any) -> tuple[Coefficient, ...]:
-    if not isinstance(value, list | tuple | np.ndarray) or len(value) != 2:
-        raise InputError(f"{key} must be a list [along the flow, across it], as [0.1, 0.01]", key)
-    return tuple(as_coefficient(key, part) for part in value)
-
-
-def coefficients_of(problem: Problem) -> list[tuple[str, Coefficient]]:
-    """Return every coefficient that the user gave, with its key. A list's parts come singly."""
-    field = problem.field
-    darcy = problem.darcy
-    owners: list[tuple[Any, tuple[str, ...]]] = [
-        (problem, ("source", "velocity", "reaction", "diffusivity", "dispersivity")),
-        (field, ("mean", "modes") if isinstance(field.modes, tuple) else ("mean",)),
-        *((boundary, ("value", "flux", "transfer")) for boundary in problem.boundaries),
-        *((functional, ("weight",)) for functional in problem.functionals),
-    ]
-    owners += [(source, ("rate",)) for source in problem.sources]
-    if problem.time:
-        owners += [(problem.time, ("initial",))]
-    owners += [(problem, ("retardation",))]
-    if darcy:
-        owners += [(darcy, ("porosity", "thickness", "anisotropy", "recharge", "recharge_value"))]
-        owners += [(boundary, ("head", "inflow")) for boundary in darcy.boundaries]
-    given = [(key, getattr(owner, key)) for owner, keys in owners for key in keys]
-    for well in darcy.wells if darcy else ():
-        given += [("well rate", well.rate), ("well value", well.value)]
-    parts = [(key, value if isinstance(value, tuple) else (value,)) for key, value in given]
-    return [(key, part) for key, values in parts for part in values if part is not None]
+def equation_keys() -> list[str]:
+    """Return the keywords that a study file has under [equation]."""
+    others = [*_OF_MESH, *tables_of(Problem)]
+    return [entry.name for entry in fields(Problem) if entry.name not in others]
 
 
 def with_predictions(problem: Problem, functionals: Sequence[Functional]) -> Problem:
@@ -373,9 +352,11 @@ def without_heights(problem: Problem) -> Problem:
     return problem if is_same else replace(problem, observations=observations)
 
 
-def clock_of(problem: Problem) -> Clock | None:
-    """Return the clock of a transient problem, or None for a steady one."""
-    return Clock(problem.time.end, coefficients_of(problem)) if problem.time else None
+def clock_of(problem: Problem) -> Clock:
+    coefficients = coefficients_of(problem)
+    if problem.time is None:
+        return Clock(coefficients)
+    return RunningClock(cast(float, problem.time.end), coefficients)
 
 
 def files_of(problem: Problem) -> list[DataFile]:
@@ -386,22 +367,23 @@ def files_of(problem: Problem) -> list[DataFile]:
 
 def flow_selections(problem: Problem) -> list[tuple[str, Selector]]:
     """Return the selections of facets that shape the flow, each with its key."""
-    darcy = [("where", b.where) for b in problem.darcy.boundaries] if problem.darcy else []
-    return darcy + ([("walls", problem.field.walls)] if problem.field.walls else [])
+    driving = [given for given in givens_of(problem) if given.key.effect.is_on_flow]
+    walls = [("walls", walls_of(problem.field))] if problem.field.walls else []
+    return [("where", given.where) for given in driving if given.where] + walls
 
 
 def selections_of(problem: Problem) -> list[tuple[str, Selector]]:
     """Return all selections of facets, each with its key."""
-    conditions = [("where", boundary.where) for boundary in problem.boundaries]
-    functionals = [("boundary", f.boundary) for f in problem.functionals if f.boundary]
+    conditions = [("where", as_selector("where", each.where)) for each in problem.boundaries]
+    functionals = [("boundary", boundary_of(f)) for f in problem.functionals if f.boundary]
     return conditions + functionals + flow_selections(problem)
 
 
 def has_code(problem: Problem) -> bool:
     """Say whether Python functions or UFL state a part of the problem, which may then change."""
-    regions = [functional.region or () for functional in problem.functionals]
+    regions = list(map(region_of, problem.functionals))
     selections = [*regions, *(where for _, where in selections_of(problem))]
-    parts = [value for _, value in coefficients_of(problem)]
+    parts: list[object] = [value for _, value in coefficients_of(problem)]
     parts += [part for where in selections for part in where]
     parts += [functional.form for functional in problem.functionals]
     return any(callable(part) and not isinstance(part, Formula | FileData) for part in parts)
@@ -414,12 +396,11 @@ def has_own_sources(problem: Problem) -> bool:
 
 def source_of(problem: Problem, dimension: int) -> Coefficient:
     """Return the source. If none is given, it is the paper's, unless the study has its own."""
-    if problem.source is not None:
-        return problem.source
+    if given := parts_of(problem, SOURCE):
+        return given[0]
     if has_own_sources(problem):
         return Formula("source", "0")
-    sines = "*".join(f"sin(pi*{x})" for x in "xyz"[:dimension])
-    return Formula("source", f"{dimension}*pi**2/epsilon*{sines}")
+    return paper_source(dimension)
 
 
 def functionals_of(problem: Problem, dimension: int) -> Sequence[Functional]:
@@ -427,3 +408,12 @@ def functionals_of(problem: Problem, dimension: int) -> Sequence[Functional]:
     return problem.functionals or [
         Functional(name, point=point[:dimension]) for name, point in points.items()
     ]
+
+
+def cells_of(problem: Problem) -> int | Sequence[int]:
+    """Return the cells along the sides of a square or a cube. The square's are the paper's."""
+    return problem.cells or (63 if problem.mesh == "square" else 16)
+
+
+def tags_of(problem: Problem) -> tuple[Path, ...]:
+    return cast(tuple[Path, ...], problem.tags)

@@ -6,33 +6,63 @@ to write. So do a key that has no effect, and a flux that is 0 by definition.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Integers
 from qmc_dolfinx.core.values import is_named
 from qmc_dolfinx.mesh.domain import Domain, rough_point
-from qmc_dolfinx.problem.boundaries import Boundary, facets_by_condition
-from qmc_dolfinx.problem.darcy import DarcyBoundary, darcy_conditions
+from qmc_dolfinx.physics.keys import Key, coefficients_of, parts_of
+from qmc_dolfinx.physics.stages import Stage
+from qmc_dolfinx.physics.water import RECHARGE, WELL_RATE
+from qmc_dolfinx.problem.fields.kinds import mean_of
 from qmc_dolfinx.problem.functionals import facets_of, functional_of
 from qmc_dolfinx.problem.ranges import range_of
 from qmc_dolfinx.problem.statement import (
     Problem,
-    coefficients_of,
     has_code,
     has_own_sources,
     selections_of,
 )
-from qmc_dolfinx.space.expressions.formula import is_uniform
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.sampled import AtPoints, evaluated
+from qmc_dolfinx.space.expressions.file_data import FileData
+from qmc_dolfinx.space.expressions.formula import Formula, is_uniform, varies
+
+# A positive log-conductivity whose largest value is outside this range would mean a conductivity
+# within 5% of 1 everywhere, or one above three million.
+_PLAUSIBLE = 0.05, 15.0
+_CONDUCTIVITY = re.compile(r"h?k|k_?(x+|y+|h|11|sat|f)|(hydraulic.)?cond(uctivity)?|perm\w*", re.I)
 
 
-def surprises(problem: Problem, domain: Domain) -> list[str]:
-    found = [*_of_the_flow(problem), *_without_effect(problem, domain)]
+def surprises(problem: Problem, transport: Stage, linear: LagrangeSpace) -> list[str]:
+    domain = linear.domain
+    found = [*_of_the_mean(problem, linear), *_of_the_flow(problem)]
+    found += _without_effect(problem, transport, domain)
     taken = [*problem.functionals, *map(functional_of, problem.observations)]
     if not taken or any(not each.of and each.expression is None for each in taken):
-        found += [*_of_the_equation(problem), *_of_boundaries(problem, domain)]
+        found += [*_of_the_equation(problem), *_of_boundaries(problem, transport, domain)]
     return [f"Warning: {text}" for text in found]
+
+
+def _of_the_mean(problem: Problem, linear: LagrangeSpace) -> Iterator[str]:
+    """Warn if the field's mean looks like a conductivity, and not like its logarithm."""
+    mean = mean_of(problem.field)
+    if not problem.darcy or not isinstance(mean, Formula | FileData) or varies(mean):
+        return
+    values = evaluated(linear, mean, AtPoints(linear.domain.midpoints())).fixed
+    array = mean if isinstance(mean, FileData) else mean.arrays.get(str(mean))
+    name = array.source.array(linear.domain.dimension).name if array else ""
+    is_named_so = _CONDUCTIVITY.fullmatch(name) or (array and _CONDUCTIVITY.fullmatch(str(mean)))
+    if values.min() <= 0 or (_PLAUSIBLE[0] < values.max() < _PLAUSIBLE[1] and not is_named_so):
+        return
+    yield (
+        f"the field's mean lies between {values.min():.3g} and {values.max():.3g}, which "
+        'looks like a conductivity. But the mean is its natural logarithm: write mean = "log(k)", '
+        "where k is a number or the name of a [[data]]."
+    )
 
 
 def _has_own_shape(problem: Problem) -> bool:
@@ -87,19 +117,19 @@ def _of_the_equation(problem: Problem) -> Iterator[str]:
         yield "[darcy] has no porosity, so it is 1, and the solute moves slowly. Give yours."
 
 
-def _of_boundaries(problem: Problem, domain: Domain) -> Iterator[str]:
-    conditions = facets_by_condition(domain, problem.boundaries, problem.epsilon)
+def _of_boundaries(problem: Problem, transport: Stage, domain: Domain) -> Iterator[str]:
+    conditions = transport.conditions_on(domain, problem.epsilon)
     unlisted, first = conditions[0]
     is_site = _is_aquifer(problem) or problem.dispersivity is not None
     is_site = is_site or (problem.darcy is not None and has_own_sources(problem))
     is_partial = bool(problem.boundaries and problem.bounds)
-    if first not in problem.boundaries and (is_site or is_partial):
+    if first is transport.conditions[0] and (is_site or is_partial):
         yield (
             f"no [[boundary]] lists {_place_of(unlisted, domain)}, so u = 0 there, which absorbs "
             'the solute. For walls and outlets, start with where = "all" and flux = 0. If u = 0 '
             "is meant, list that."
         )
-    closed = [facets for facets, given in conditions if str(given.flux) == "0"]
+    closed = [facets for facets, given in conditions if given.is_closed]
     for functional in problem.functionals if closed else ():
         is_flux = functional.kind == "flux"
         if (
@@ -123,7 +153,7 @@ def _place_of(facets: Integers, domain: Domain) -> str:
     return f"the boundary near {rough_point(domain.midpoints(facets)[len(facets) // 2])}"
 
 
-def _without_effect(problem: Problem, domain: Domain) -> Iterator[str]:
+def _without_effect(problem: Problem, transport: Stage, domain: Domain) -> Iterator[str]:
     field = problem.field
     darcy = problem.darcy
     if problem.retardation is not None and not problem.time:
@@ -138,26 +168,31 @@ def _without_effect(problem: Problem, domain: Domain) -> Iterator[str]:
         yield "the field's angle has no effect: give a correlation_length for each axis."
     if problem.epsilon != Problem.epsilon and not _uses_epsilon(problem):
         yield "epsilon has no effect, since a diffusivity replaces it: keep one of them."
-    conditions = facets_by_condition(domain, problem.boundaries, problem.epsilon)
-    yield from _overridden("boundary", problem.boundaries, [given for _, given in conditions])
+    yield from _overridden("boundary", transport, len(problem.boundaries), domain, problem.epsilon)
     if darcy is None:
         return
-    kept = [given for _, given in darcy_conditions(darcy, domain, problem.epsilon)]
-    yield from _overridden("darcy.boundary", darcy.boundaries, kept)
-    if darcy.recharge_value is not None and range_of(darcy.recharge, problem, domain)[1] <= 0:
+    flow = cast(Stage, transport.reads)
+    yield from _overridden("darcy.boundary", flow, len(darcy.boundaries), domain, problem.epsilon)
+
+    def is_never_positive(settings: object, key: Key) -> bool:
+        return range_of(parts_of(settings, key)[0], problem, domain)[1] <= 0
+
+    if darcy.recharge_value is not None and is_never_positive(darcy, RECHARGE):
         yield (
             "recharge_value has no effect, since the recharge is nowhere positive. Water that "
             "leaves takes the local u with it; to leave the solute behind, add a negative reaction."
         )
     for number, well in enumerate(darcy.wells, 1):
-        if str(well.value) != "0" and range_of(well.rate, problem, domain)[1] <= 0:
+        if str(well.value) != "0" and is_never_positive(well, WELL_RATE):
             yield f"the value of well {number} has no effect: it pumps. A positive rate injects."
 
 
-def _overridden[T: (Boundary, DarcyBoundary)](
-    table: str, given: Sequence[T], kept: Sequence[T]
+def _overridden(
+    table: str, stage: Stage, count: int, domain: Domain, epsilon: float
 ) -> Iterator[str]:
-    for number, boundary in enumerate(given, 1):
+    """Warn of those among the stage's last conditions, the user's own, that keep no facet."""
+    kept = [condition for _, condition in stage.conditions_on(domain, epsilon)]
+    for number, boundary in enumerate(stage.conditions[len(stage.conditions) - count :], 1):
         # An entry for all facets is a default, which the others may well cover.
         if boundary not in kept and not (number == 1 and list(map(str, boundary.where)) == ["all"]):
             yield (
@@ -172,5 +207,9 @@ def _uses_epsilon(problem: Problem) -> bool:
         return True
     wells = problem.darcy.wells if problem.darcy else ()
     placed = [*problem.functionals, *problem.observations, *problem.sources, *wells]
-    texts = [*coefficients_of(problem), *selections_of(problem), *map(vars, placed)]
+    texts = [
+        *(value for _, value in coefficients_of(problem)),
+        *selections_of(problem),
+        *map(vars, placed),
+    ]
     return has_code(problem) or bool(re.search("epsilon|ε", repr(texts), re.IGNORECASE))

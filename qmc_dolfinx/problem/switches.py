@@ -17,8 +17,10 @@ from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import quoted
 from qmc_dolfinx.core.records.events import POINTS, Event
 from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.physics.keys import coefficients_of
+from qmc_dolfinx.problem.functionals import expression_of
 from qmc_dolfinx.problem.parameters import Parameter
-from qmc_dolfinx.problem.statement import Problem, coefficients_of
+from qmc_dolfinx.problem.statement import Problem
 from qmc_dolfinx.space.expressions import pointwise
 from qmc_dolfinx.space.expressions.contours import SWITCHES, turns_of
 from qmc_dolfinx.space.expressions.formula import Formula, varies
@@ -79,7 +81,7 @@ def _conditions(problem: Problem, domain: Domain, normals: Floats) -> Iterator[_
     """
     symbols = {parameter.symbol for parameter in problem.parameters}
     formulas = [value for _, value in coefficients_of(problem) if varies(value)]
-    formulas += [f.expression for f in problem.functionals if f.expression]
+    formulas += filter(None, map(expression_of, problem.functionals))
     seen = set()
     for formula in formulas:
         for bounds, is_smooth in _arguments(formula, problem.parameters, domain, problem.epsilon):

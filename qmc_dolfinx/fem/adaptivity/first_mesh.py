@@ -40,17 +40,23 @@ class FirstMesh(NamedTuple):
 
 
 def first_mesh(
-    ancestor: Domain, discretise: Discretise, fit: Fitter, terms: int, *, is_quick: bool
+    ancestor: Domain,
+    discretise: Discretise,
+    fit: Fitter,
+    terms: int,
+    *,
+    is_quick: bool,
+    with_lighter: bool,
 ) -> FirstMesh:
     """Return the first mesh, made from the `ancestor`. `fit` cuts a mesh along the jumps.
 
-    One that `is_quick` serves a mesh check, which needs less accuracy and no cheaper level.
+    One that `is_quick` serves a mesh check, which needs less accuracy.
     """
     mesh = Triangulation.of(ancestor)
     while len(mesh.cells) < tuning.FEWEST_CELLS[mesh.dimension]:
         mesh = bisect(mesh, np.full(len(mesh.cells), mesh.dimension))
     discrete = discretise(mesh)
-    if len(points := discrete.on_mesh.points):
+    if len(points := discrete.on_mesh.points()):
         share = tuning.QUICK_AT_POINTS[mesh.dimension] if is_quick else tuning.AT_POINTS
         sizes = sizes_at_sources(discrete.on_mesh, share)
         for size in np.unique(sizes)[::-1]:
@@ -68,7 +74,7 @@ def first_mesh(
         mesh = finer
         discrete = discretise(finer)
         walls = _walls(discrete, terms)
-    lighter = None if is_quick else _lighter(mesh, discrete, walls, terms)
+    lighter = _lighter(mesh, discrete, walls, terms) if with_lighter else None
     # A layer along the flow runs into the thinner one at the outflow, and only cutting one wall
     # after the other resolves both there. In 3D that is dear, and only its own flux needs it.
     along = walls[~walls.is_outflow]
@@ -99,11 +105,11 @@ def sizes_at_sources(on_mesh: ProblemOnMesh, share: float = tuning.AT_POINTS) ->
     functional that lies within them, and they must be far smaller than its distance.
     """
     domain = on_mesh.domain
-    sizes = np.full(len(on_mesh.points), share * domain.length)
+    sizes = np.full(len(on_mesh.spots), share * domain.length)
     for functional in on_mesh.functionals:
         if functional.point is not None and functional.of != "field" and len(sizes):
             point = point_of(functional, domain, on_mesh.problem.epsilon)
-            distances = np.linalg.norm(on_mesh.points - point, axis=1)
+            distances = np.linalg.norm(on_mesh.points() - point, axis=1)
             is_apart = distances > 1e-9 * domain.length  # or else it reads the well's own water
             sizes[is_apart] = np.minimum(sizes, tuning.BESIDE_POINTS * distances)[is_apart]
     return sizes
@@ -121,11 +127,12 @@ def _lighter(
 ) -> Triangulation | None:
     """Return the mesh with strips on only the walls where most error is made without them.
 
-    Return None if there is only one wall, if a functional lies in a layer, or in time.
+    Return None if there is only one wall, or if a functional lies in a layer. It compares steady
+    solutions.
     """
     walls_of = np.unique(patches(_vertices(discrete, walls)), return_inverse=True)[1]
     weights = abs(discrete.rows.on_u) + abs(discrete.rows.on_residual)
-    if discrete.problem.time or not walls_of.any():
+    if not walls_of.any():
         return None
     if lie_in(discrete, weights, walls.cells[~walls.is_weak]).any():
         return None
@@ -155,7 +162,7 @@ def _at_spots(mesh: Triangulation, discrete: Discretisation) -> np.ndarray:
     medium = [
         part for each in data.of_medium(discrete.problem) for part in data.fixed_parts(each.value)
     ]
-    for value in [value for _, value in data.in_cells(discrete)] + medium:
+    for value in [each.value for each in data.in_cells(discrete)] + medium:
         if not moving_part(value) and (datum := discrete.lagrange.datum(value)):
             variation, roughness = datum.examine(corners)
             rough = np.flatnonzero((roughness > 4) & (variation > 1e-9 * variation.max()))

@@ -19,7 +19,8 @@ from qmc_dolfinx.mesh.bisection import bisect
 from qmc_dolfinx.mesh.cutting import Cutter, LevelSet
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.mesh.triangulation import Triangulation
-from qmc_dolfinx.problem.statement import coefficients_of, files_of
+from qmc_dolfinx.physics.keys import coefficients_of
+from qmc_dolfinx.problem.statement import files_of
 from qmc_dolfinx.space.coefficients.datum import ROUGH, Datum, inside
 from qmc_dolfinx.space.coefficients.misfit import Scale
 from qmc_dolfinx.space.expressions.contours import SWITCHES
@@ -57,9 +58,7 @@ class Fitter:
         self._lagrange = own.on_mesh.linear
         self._rounding = own.on_mesh.domain.rounding
         medium = data.of_medium(own.problem)
-        sources = [
-            (Scale.SIGNED, v) for key, v in coefficients_of(own.problem) if key in data.IN_CELLS
-        ]
+        sources = [(Scale.SIGNED, value) for _, value in data.integrated(own.on_mesh)]
         self._medium = self._shapes_of([(each.scale, each.value) for each in medium])
         self._fixed = self._medium + self._shapes_of(sources)
         # A vertex that moved would leave the cells of a file or of a finite element function.

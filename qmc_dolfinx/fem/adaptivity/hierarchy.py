@@ -43,8 +43,9 @@ from qmc_dolfinx.fem.discretisation.sizing import Size
 from qmc_dolfinx.mesh.bisection import bisect
 from qmc_dolfinx.mesh.domain import Domain, rough_point
 from qmc_dolfinx.mesh.triangulation import Triangulation
+from qmc_dolfinx.physics.keys import coefficients_of
+from qmc_dolfinx.physics.stages import Solve
 from qmc_dolfinx.problem.functionals import EXTREMES
-from qmc_dolfinx.problem.statement import coefficients_of
 from qmc_dolfinx.space.expressions.formula import Values
 from qmc_dolfinx.space.expressions.separation import moving_part
 
@@ -77,6 +78,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         ):  # its meshes are small, and of a degree that the user's solver was not meant for
             own = type(own)(own.on_mesh, own.scheme, {})
         self._own = own
+        self._is_transient = own.stage.solve is Solve.IN_TIME
         self._terms = terms
         self._model_on = model_on
         self._sharing = sharing
@@ -177,7 +179,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         ]
         if self._seconds:
             parts[:2] = [f"{QUICK} {self._seconds:g} s"]
-        if problem.time:
+        if self._is_transient:
             parts.append(f"time to {self._extent.time_tolerance:g}")
         if (fineness := own.on_mesh.field.fineness) > 1:
             parts.append(f"grid {fineness} times finer")
@@ -185,7 +187,7 @@ class ResidualHierarchy(AdaptedHierarchy):
             parts.append(f"at samples {fingerprint(self._samples)}")
         if keeps_mesh:
             parts.append("on the whole mesh")
-        if own.on_mesh.porosity_weight is not None:
+        if own.on_mesh.transport.weight is not None:
             parts.append(WEIGHTED_BY_POROSITY)
         # Meshes that an earlier release stored still serve, unless they may have missed something.
         has_extreme = any(f.kind in EXTREMES for f in own.on_mesh.functionals)
@@ -205,7 +207,12 @@ class ResidualHierarchy(AdaptedHierarchy):
             return self._own.on(self._plain_scheme(mesh, 1, "none"))
 
         mesh, lighter, narrowest = first_mesh(
-            self._ancestor, discretise, self._fit, self._terms, is_quick=bool(self._seconds)
+            self._ancestor,
+            discretise,
+            self._fit,
+            self._terms,
+            is_quick=bool(self._seconds),
+            with_lighter=not (self._seconds or self._is_transient),
         )
         if any(moving_part(value) for _, value in coefficients_of(problem)):
             narrowest = 0.0
@@ -276,7 +283,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         times = bisections(mesh, indicators, self._degree, is_stalled=is_stalled)
         # Both degrees spread a point over the same cells, so only the levels' differences show
         # that.
-        at_points = cells_at_points(mesh, self._own.on_mesh.points)
+        at_points = cells_at_points(mesh, self._own.on_mesh.points())
         times[at_points] = np.maximum(times[at_points], mesh.dimension)
         return vars(self._fit(bisect(mesh, times, 2 * tuning.MOST_GROWTH * len(mesh.cells))))
 
@@ -361,7 +368,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         arguments = low, self._twin(low), self._terms, self._narrowest
         return (
             TransientComparison(*arguments, self._extent)
-            if low.problem.time
+            if self._is_transient
             else Comparison(*arguments)
         )
 

@@ -10,6 +10,7 @@ from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
 from qmc_dolfinx.fem.discretisation.facet_flows import FacetFlows
 from qmc_dolfinx.fem.flows.medium import centre_of
+from qmc_dolfinx.physics.stages import uptake
 from qmc_dolfinx.space.coefficients.sampled import InCells, evaluated
 from qmc_dolfinx.space.expressions.formula import Values
 
@@ -38,24 +39,20 @@ def unresolved_layers(discrete: Discretisation, terms: int) -> Layers:
     outflow, √(εL/|b|) along the flow, √(ε/c) under a reaction, and large at an inflow.
     """
     domain = discrete.domain
-    reaction = discrete.problem.reaction
     walls, cells, opposite = domain.sides(np.sort(discrete.conditions.facets))
     flows = FacetFlows.of(discrete, terms, cells, opposite)
     rate = flows.speeds / domain.length
     leaving = flows.leaving
     epsilon = flows.diffusivity
-    if reaction is not None:
-        at_centres = evaluated(
-            discrete.lagrange, reaction, InCells(centre_of(domain.dimension), cells)
-        )
+    for at_centres in discrete.uptakes(cells):
         rate += np.abs(at_centres.at(discrete.flow.typical(terms)[0].values))
     rate += storage_rate(discrete, discrete.flow.typical(terms)[0].values, cells)
     steepness = (leaving + np.sqrt(leaving**2 + 4 * epsilon * rate)) / (2 * epsilon)
     widths = 1 / np.maximum(steepness.max(axis=(0, 2)), 1e-300)
 
     is_weak = np.zeros(len(cells), dtype=bool)
-    for facets, given in discrete.conditions.natural:
-        is_weak[np.isin(walls, facets)] = str(given.flux) == "0"
+    for facets, condition in discrete.conditions.natural:
+        is_weak[np.isin(walls, facets)] = condition.is_closed
     is_outflow = (leaving > 0.9 * epsilon * steepness).all(axis=(0, 2))
     layers = Layers(walls, cells, widths, is_outflow, is_weak)
     return layers[flows.heights > 2 * discrete.scheme.degree * widths]
@@ -63,22 +60,17 @@ def unresolved_layers(discrete: Discretisation, terms: int) -> Layers:
 
 def storage_rate(
     discrete: Discretisation, parameters: Values, cells: Integers | None = None
-) -> Any:
+) -> Floats | float:
     """Return R/t at the cells' centres, for the earliest time t that is asked for; 0 if steady.
 
     Up to that time, the storage term keeps a layer as thin as a reaction of this rate would.
     """
-    problem = discrete.problem
-    if problem.time is None:
-        return 0.0
-    times = [f.time for f in problem.functionals if isinstance(f.time, float) and f.time > 0]
-    rate = 1 / min([problem.time.end, *times])
-    if problem.retardation is None:
-        return rate
-    centre = centre_of(discrete.domain.dimension)
-    return rate * evaluated(discrete.lagrange, problem.retardation, InCells(centre, cells)).at(
-        parameters
-    )
+    times = [f.time for f in discrete.problem.functionals if isinstance(f.time, float) and f.time]
+    rate = 1 / min([discrete.on_mesh.clock.end, *times])
+    places = InCells(centre_of(discrete.domain.dimension), cells)
+    stored = [term.coefficient for term in discrete.stage.storage if term.integrand is uptake]
+    factors = [evaluated(discrete.lagrange, each.components[0], places) for each in stored]
+    return sum(rate * factor.at(parameters) for factor in factors)
 
 
 def lie_in(discrete: Discretisation, weights: sparse.csr_array, cells: Integers) -> np.ndarray:

@@ -26,7 +26,6 @@ from qmc_dolfinx.fem.flows.medium import MOST_STRETCH, centre_of
 from qmc_dolfinx.fem.functionals.extremes import Extreme
 from qmc_dolfinx.mesh.triangulation import heights
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.space.coefficients.sampled import InCells, evaluated
 
 # The weight in the marking of cells that would cause error next, against the error's own parts.
 DOWNSTREAM = 1.5
@@ -78,6 +77,7 @@ class Comparison:
         high = Solution.of(self._high, draw)
         residuals = Residuals(low, high, self._transfers)
         bounds = UnresolvedError(self._unresolved, low, high, self._transfers, draw)
+        bounds.add_plumes()
         readout = self._high.readout
         rows = readout.linearised(high.outputs, high.parameters)
         low_rows = self._low.readout.linearised(None, draw.row(0))
@@ -144,15 +144,10 @@ class Comparison:
         medium = flows.medium(centre_of(domain.dimension))
         b = medium.velocity(high.flow, draw.row(0))
         speed = np.sqrt(sum(part * part for part in b))
-        across = medium.diffusivity.at(draw.row(0))
-        if medium.dispersivity:
-            across = across + medium.dispersivity[1].at(draw.row(0)) * speed
+        across = medium.least_diffusivity(b, draw.row(0))
         rate = speed / domain.length
-        if (reaction := self._high.problem.reaction) is not None:
-            at_centres = evaluated(
-                self._high.lagrange, reaction, InCells(centre_of(domain.dimension))
-            )
-            rate = rate + np.abs(at_centres.at(draw.row(0)))
+        for uptake in self._high.uptakes():
+            rate = rate + np.abs(uptake.at(draw.row(0)))
         rate = rate + storage_rate(self._high, draw.row(0))
         spread = np.sqrt(across / np.maximum(rate, 1e-100))[0, :, 0]
         return np.maximum(spread, self._narrowest)

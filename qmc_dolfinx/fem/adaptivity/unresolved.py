@@ -7,18 +7,18 @@ tests/uq/estimators/test_blind_spots.py and benchmarks/false_claims.py judge the
 
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.fem.adaptivity import data
+from qmc_dolfinx.fem.adaptivity.data import OnFacet
 from qmc_dolfinx.fem.adaptivity.solutions import Solution, Transfers
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
 from qmc_dolfinx.fem.flows.medium import Medium
 from qmc_dolfinx.problem.functionals import facets_of
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.problem.time import Time
 from qmc_dolfinx.space.coefficients.lagrange import Role
 from qmc_dolfinx.space.coefficients.misfit import misfit
 from qmc_dolfinx.space.coefficients.subcells import quadrature
@@ -58,7 +58,7 @@ class UnresolvedData:
         """
         total, of_flow = np.zeros((2, len(self._high.domain.cells)))
         medium = data.of_medium(self._high.problem, self._high.on_mesh.field.modes_for(terms))
-        for i, (key, value, scale) in enumerate(medium):
+        for i, (value, scale, is_on_flow) in enumerate(medium):
             if i not in self._misfits or varies(value):
                 lagrange = self._high.lagrange
                 self._misfits[i] = np.zeros(len(total))
@@ -66,7 +66,7 @@ class UnresolvedData:
                     if view:
                         self._misfits[i] += misfit(view, lagrange.domain, lagrange.degree, scale)
             total += self._misfits[i]
-            of_flow += self._misfits[i] * (key in ("mean", "modes", "thickness"))
+            of_flow += self._misfits[i] * is_on_flow
         return total, of_flow
 
     def rough_facets(self, values: Values) -> list[data.RoughFacets]:
@@ -89,11 +89,15 @@ class UnresolvedError:
         self._domain = high.discrete.domain
         self._values = draw.row(0)
         self._rough_facets = mesh.rough_facets(self._values)
-        self._plumes = [] if high.discrete.problem.time else self._plumes_of_dense_sources()
+        self._plumes: list[Floats] = []
         of_field = self._field_misfit(transfers)
         total, of_flow = mesh.misfits(draw.factors.shape[1], self._values)
         self._misfit = total + of_field
         self.flow_misfit = of_flow + of_field
+
+    def add_plumes(self) -> None:
+        """Bound the plumes of concentrated sources too, which takes the steady equation."""
+        self._plumes = self._plumes_of_dense_sources()
 
     def at_other_times(self, low: Solution, high: Solution) -> "UnresolvedError":
         """Return the bounds for the same transient sample, averaged over other times."""
@@ -111,7 +115,7 @@ class UnresolvedError:
         """
         bound = self._of_sources(adjoint) + self._of_medium(adjoint.z)
         for found in self._rough_facets:
-            if found.functional in (None, index) and found.role != "flow":
+            if found.functional in (None, index) and found.role is not OnFacet.FLOW:
                 bound += self._of_facets(found, adjoint)
         if self._plumes and not self._high.discrete.is_flux[index]:
             bound += self._of_smearing(low_row, adjoint, seen)
@@ -132,7 +136,7 @@ class UnresolvedError:
         medium = self._medium
         b = medium.velocity(high.flow, self._values)
         speed = np.sqrt(sum(part * part for part in b))[..., 0]
-        diffusivity = medium.diffusivity_along(None, b, self._values)[..., 0]
+        diffusivity = medium.diffusivity_along_flow(b, self._values)[..., 0]
         porosity = medium.weight(self._values)
         u_slope = self._slope(high.u)
         z_size = np.abs(z[high.dofs]).max(axis=1)
@@ -172,8 +176,7 @@ class UnresolvedError:
         squares = (transfers.surplus(nodal.T) ** 2).sum(axis=1)
         found = squares[self._high.dofs].mean(axis=1)
         # Between the harmonic and the arithmetic mean, a variance v changes exp(a) by v/2 at most.
-        whole = discrete.on_mesh.field.whole
-        hidden = whole.hidden_variance(discrete.domain) / 2 if whole else 0.0
+        hidden = discrete.on_mesh.field.expansion().hidden_variance(discrete.domain) / 2
         return np.where(found > _RESOLVED_FIELD, found, 0.0) + hidden
 
     def _of_sources(self, adjoint: Adjoint) -> Floats:
@@ -187,7 +190,7 @@ class UnresolvedError:
             if role is Role.REACTION:
                 effect *= u_size
             elif role is Role.INITIAL:  # it acts as a source of that mass over the whole time would
-                effect /= cast(Time, self._high.discrete.problem.time).end
+                effect /= self._high.discrete.on_mesh.clock.end
             elif role is Role.WEIGHT:  # or a region
                 effect = unseen * u_size * max(np.abs(adjoint.row).sum() / mass, 1)
             bound += np.bincount(domain.cells[:, 0], effect, len(bound))
@@ -205,22 +208,24 @@ class UnresolvedError:
         # How much the functional feels a value on each facet, and the flux through it
         pull = np.abs(adjoint.residual[nodes]).sum(axis=1)
         flux = np.abs(high.assembled(high.cell_residuals(u))[nodes]).sum(axis=1)
-        if found.role == "value":
+        if found.role is OnFacet.VALUE:
             effect = pull
-        elif found.role == "flux":
+        elif found.role is OnFacet.FLUX:
             effect = areas * np.abs(z[nodes]).max(axis=1)
-        elif found.role == "where":
+        elif found.role is OnFacet.WHERE:
             effect = pull * np.ptp(u[around], axis=1) + flux * np.abs(z[around]).max(axis=1)
             effect += pull * np.abs(u[nodes]).max(axis=1)
-        elif found.role == "porosity":
+        elif found.role is OnFacet.POROSITY:
             effect = flux * np.abs(adjoint.weights[nodes]).max(axis=1) ** 2
         elif adjoint.weights.any():
-            effect = flux * (np.abs(adjoint.weights).max() if found.role == "boundary" else 1)
+            effect = flux * (np.abs(adjoint.weights).max() if found.role is OnFacet.BOUNDARY else 1)
         else:
             functional = high.discrete.on_mesh.functionals[found.functional or 0]
             selected = facets_of(functional, domain, high.discrete.problem.epsilon)
             density = np.abs(adjoint.row).sum() / domain.facet_areas(selected).sum()
-            effect = areas * np.abs(u[nodes]).max(axis=1) * max(density, found.role == "weight")
+            effect = (
+                areas * np.abs(u[nodes]).max(axis=1) * max(density, found.role is OnFacet.WEIGHT)
+            )
         corner = domain.facet_vertices(found.facets)[:, 0]
         return np.bincount(corner, _AT_JUMP * found.variation * effect, len(domain.vertices))
 

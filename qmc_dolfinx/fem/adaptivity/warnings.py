@@ -12,6 +12,7 @@ from qmc_dolfinx.fem.adaptivity import data
 from qmc_dolfinx.fem.adaptivity.layers import lie_in, unresolved_layers
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
 from qmc_dolfinx.mesh.domain import rough_point
+from qmc_dolfinx.physics.stages import uptake
 from qmc_dolfinx.space.coefficients.measures import data_quadrature
 from qmc_dolfinx.space.coefficients.subcells import project_datum, quadrature
 
@@ -25,13 +26,12 @@ _STEEP = 0.25
 def mesh_warnings(discrete: Discretisation, terms: int) -> list[str]:
     """Return warnings of oscillations, of data that the mesh misses, and of unresolved layers."""
     found = list(_unseen_data(discrete))
-    whole = discrete.on_mesh.field.whole
-    if whole and whole.hidden_variance(discrete.domain).any():
+    if discrete.on_mesh.field.expansion().hidden_variance(discrete.domain).any():
         found.append(
             "some cells are longer than the field's correlation length, and average it out"
         )
     peclet = discrete.flow.peclet(terms)
-    if peclet.max() > 0.5 or discrete.problem.reaction is not None:
+    if peclet.max() > 0.5 or discrete.stage.components_of(uptake):
         found += _functionals_in_layers(discrete, terms, peclet)
     warnings = [f"Warning: {text}. {_REMEDY}" for text in found[:5]]
     if discrete.scheme.stabilization == "none" and peclet.max() > 1:
@@ -47,9 +47,8 @@ def _unseen_data(discrete: Discretisation) -> Iterator[str]:
     """Yield a phrase for each source, region, weight or boundary datum that the mesh misses."""
     domain = discrete.domain
     degree = discrete.scheme.degree
-    of_recharge = data.IN_CELLS["recharge"], data.IN_CELLS["recharge_value"]
     linear = basix.ufl.element("Lagrange", domain.mesh.basix_cell(), 1).basix_element
-    for name, value in data.in_cells(discrete):
+    for name, value, is_density in data.in_cells(discrete):
         if discrete.lagrange.from_files(value):
             unseen, mass = discrete.lagrange.unseen_in_files(value)
             if unseen.sum() > 4 * _MISSED * mass:
@@ -60,9 +59,7 @@ def _unseen_data(discrete: Discretisation) -> Iterator[str]:
         corners = domain.vertices[domain.cells]
         if not (datum.examine(corners)[1] > 4).any():
             continue
-        # Recharge is taken at the points of the flow's rule, which are fewer than a source's.
-        is_recharge = name.removeprefix("the ") in of_recharge
-        order = 2 * degree if is_recharge else data_quadrature(degree)["quadrature_degree"]
+        order = 2 * degree if is_density else data_quadrature(degree)["quadrature_degree"]
         shares, weights = quadrature(domain.dimension, order)
         true = project_datum(datum, corners, linear)[0].mean(axis=1) * domain.volumes
         missed = true - datum.at(shares @ corners) @ weights * domain.volumes
@@ -73,13 +70,14 @@ def _unseen_data(discrete: Discretisation) -> Iterator[str]:
             place = rough_point(corners[np.abs(missed).argmax()].mean(axis=0))
             yield f"the mesh is too coarse to see {name} near {place}"
     for found in data.on_facets(discrete):
-        if found.role in ("value", "flux"):
+        if found.role in (data.OnFacet.VALUE, data.OnFacet.FLUX):
             seen = found.datum.at(
                 discrete.lagrange.nodes[discrete.lagrange.on_facets(found.facets)]
             )
             if found.variation.max() > 4 * np.ptp(seen) and found.roughness.max() > 8:
                 place = rough_point(domain.midpoints(found.facets)[found.variation.argmax()])
-                yield f"the mesh is too coarse to see the boundary's {found.role} near {place}"
+                what = f"the boundary's {found.role.value}"
+                yield f"the mesh is too coarse to see {what} near {place}"
 
 
 def _functionals_in_layers(discrete: Discretisation, terms: int, peclet: Floats) -> Iterator[str]:

@@ -19,31 +19,34 @@ from typing import cast
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.fem.assembly.layout import Group, MediumGroup, TermGroup
 from qmc_dolfinx.fem.flows.base import FlowUnknowns
-from qmc_dolfinx.fem.flows.exchange import Density
+from qmc_dolfinx.fem.flows.densities import SampledDensity
 from qmc_dolfinx.fem.flows.inner_inflow import InnerInflow
 from qmc_dolfinx.fem.flows.medium import Medium
-from qmc_dolfinx.physics.transport import tensor_entries
+from qmc_dolfinx.physics.stages import tensor_entries
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.space.coefficients.sampled import Sampled
 from qmc_dolfinx.space.compiled.native import aligned
 from qmc_dolfinx.space.expressions.formula import Values
+
+_SECOND_ORDER = {MediumGroup.TAU_B_K, MediumGroup.TAU_B_DIV_K}
 
 
 @dataclass(frozen=True)
 class CellProducts:
     """The products in the cells. One sample's are an array (components, points, cells)."""
 
-    # The number of components of each product, by its name in the layout.
-    groups: dict[str, int]
+    # The number of components of each group of products
+    groups: dict[Group, int]
     # (points, cells)
     shape: tuple[int, int]
     medium: Medium | None
     stabilization: str
     # (d, points, points): maps values at the points to reference derivatives there.
     slopes: Floats
-    # The reactions and the sources, by the names of their groups. Most are multiplied by τ b.
-    data: dict[str, Sampled | Density]
+    # The coefficient of each group that holds an uptake or a supply
+    data: dict[TermGroup, Sampled | SampledDensity]
     # τ b itself, if no sample changes it. Then there is no `medium`.
     deterministic_tau_b: Floats | None = None
 
@@ -59,12 +62,11 @@ class CellProducts:
         if self.medium:
             self._fill_medium(whole, places, self.medium, flow, parameters)
             if (weight := self.medium.weight(parameters)) is not None:
-                for name in places.keys() - self.data.keys():
-                    places[name] *= weight
-        tau_b = places.get("tau b", cast(Floats, self.deterministic_tau_b))
-        for name, data in self.data.items():
-            factor = tau_b if name.startswith("tau b") else 1.0
-            np.multiply(factor, data.at(parameters), out=places[name])
+                for group in places.keys() - self.data.keys():
+                    places[group] *= weight
+        tau_b = places.get(MediumGroup.TAU_B, cast(Floats, self.deterministic_tau_b))
+        for group, data in self.data.items():
+            np.multiply(tau_b if group.is_upwind else 1.0, data.at(parameters), out=places[group])
 
     def take(self, cells: Integers) -> "CellProducts":
         """Return the same products in some of the cells."""
@@ -72,7 +74,7 @@ class CellProducts:
             self,
             shape=(self.shape[0], len(cells)),
             medium=self.medium and self.medium.take(cells),
-            data={name: data.take(cells) for name, data in self.data.items()},
+            data={group: data.take(cells) for group, data in self.data.items()},
             deterministic_tau_b=None
             if self.deterministic_tau_b is None
             else self.deterministic_tau_b[:, :, cells],
@@ -81,58 +83,57 @@ class CellProducts:
     def _fill_medium(
         self,
         whole: Floats,
-        places: dict[str, Floats],
+        places: dict[Group, Floats],
         medium: Medium,
         flow: Floats | None,
         parameters: Values,
     ) -> None:
-        """Fill in the groups that hold no source or reaction. `places` are views of `whole`."""
+        """Fill in the groups that hold no uptake or supply. `places` are views of `whole`."""
         b = medium.random_velocity(flow, parameters)
-        for place, part in zip(places.get("b", ()), b, strict=False):
+        for place, part in zip(places.get(MediumGroup.VELOCITY, ()), b, strict=False):
             place[:] = part
-        if "tensor" not in places:
+        if MediumGroup.TENSOR not in places:
             return
         # The kernel for τ adds the given velocity to the random one itself, which saves a pass.
         addends = [*b, *(each.at(parameters) for each in medium.background)]
         d = len(b)
-        dispersion = []
-        if medium.dispersivity:
+        if not medium.is_isotropic:
             addends = b = [sum(addends[d + i :: d], addends[i]) for i in range(d)]
-            dispersion = medium.dispersion(b, parameters)
-        if "tau b" in places:
+        dispersion = medium.dispersion(b, parameters)
+        if MediumGroup.TAU_B in places:
             # τ takes the cell's largest diffusivity, so that a jump cannot outweigh τ b⊗b.
-            largest = medium.diffusivity_along(None, b, parameters).max(axis=0, keepdims=True)
-            tau_b_and_tensor = whole[: d + len(places["tensor"])]
+            largest = medium.diffusivity_along_flow(b, parameters).max(axis=0, keepdims=True)
+            tau_b_and_tensor = whole[: d + len(places[MediumGroup.TENSOR])]
             medium.geometry.streamline(addends, self.stabilization, largest, tau_b_and_tensor)
         else:
-            places["tensor"][:] = 0.0
-        for place, entry in zip(places["tensor"], dispersion, strict=False):
+            places[MediumGroup.TENSOR][:] = 0.0
+        for place, entry in zip(places[MediumGroup.TENSOR], dispersion, strict=False):
             place += entry
-        self._fill_second_order(places, medium, dispersion, parameters)
+        if places.keys() & _SECOND_ORDER:
+            tensor = medium.tensor(b, parameters, dispersion)
+            self._fill_second_order(places, medium, tensor, parameters)
 
     def _fill_second_order(
         self,
-        places: dict[str, Floats],
+        places: dict[Group, Floats],
         medium: Medium,
-        dispersion: list[Floats],
+        tensor: list[Floats],
         parameters: Values,
     ) -> None:
         """Fill in the groups of SUPG's term −∇·(K∇u) τ b = −(K : ∇∇u + ∇·K · ∇u) τ b."""
-        kappa = medium.diffusivity.at(parameters)
-        tensor = [kappa]  # one entry stands for a multiple of the identity
-        if dispersion:
-            pairs = zip(dispersion, tensor_entries(len(self.slopes)), strict=True)
-            tensor = [entry + kappa if i == j else entry for entry, (i, j) in pairs]
-        for name in places.keys() & {"tau b K", "tau b div K"}:
+        for group in places.keys() & _SECOND_ORDER:
             factors = tensor
-            if name == "tau b div K" and (weight := medium.weight(parameters)) is not None:
+            if (
+                group is MediumGroup.TAU_B_DIV_K
+                and (weight := medium.weight(parameters)) is not None
+            ):
                 # This is ∇·(θK)/θ, since every group is multiplied by θ afterwards.
                 weighted = self._divergence(medium, [weight * entry for entry in tensor])
                 factors = [component / weight for component in weighted]
-            elif name == "tau b div K":
+            elif group is MediumGroup.TAU_B_DIV_K:
                 factors = self._divergence(medium, tensor)
-            products = product(places["tau b"], factors)
-            for place, (part, factor) in zip(places[name], products, strict=True):
+            products = product(places[MediumGroup.TAU_B], factors)
+            for place, (part, factor) in zip(places[group], products, strict=True):
                 np.multiply(part, factor, out=place)
 
     def _divergence(self, medium: Medium, entries: list[Floats]) -> list[Floats]:

@@ -6,21 +6,22 @@ A medium that no sample changes is assembled once, and left out of the samples' 
 from dataclasses import replace
 from functools import cached_property
 from math import prod
+from typing import cast
 
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.fem.assembly.affine_coefficients import AffineCoefficients, CellProducts
 from qmc_dolfinx.fem.assembly.element_forms import ElementForms
-from qmc_dolfinx.fem.assembly.layout import AffineLayout
+from qmc_dolfinx.fem.assembly.layout import AffineLayout, MediumGroup, TermGroup
 from qmc_dolfinx.fem.discretisation.conditions import Conditions
 from qmc_dolfinx.fem.flows.base import Flow
-from qmc_dolfinx.fem.flows.exchange import Density, density_of
+from qmc_dolfinx.fem.flows.densities import SampledDensity
+from qmc_dolfinx.physics.stages import Density, Stated
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
-from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace, Role
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.space.coefficients.on_facets import AsBoundaryValue
 from qmc_dolfinx.space.coefficients.sampled import (
-    InCells,
     InIntegral,
     Sampled,
     evaluated,
@@ -104,31 +105,28 @@ class AffineDecomposition:
         """The products in the cells that samples change, if any."""
         layout = self.layout
         own = self._of_medium
-        if not layout.of_data:
+        if not layout.of_terms:
             return None if layout.is_deterministic else own
-        data = {name: self._datum(name) for name in layout.of_data}
+        groups = [group for group in layout.of_terms if isinstance(group, TermGroup)]
+        data = {group: self._coefficient_of(group) for group in groups}
         if own and not layout.is_deterministic:
-            return replace(own, groups=own.groups | layout.of_data, data=data)
+            return replace(own, groups=own.groups | layout.of_terms, data=data)
         shape = len(layout.points), len(self._lagrange.domain.cells)
         tau_b = self._deterministic_tau_b
-        return CellProducts(layout.of_data, shape, None, "none", np.zeros(0), data, tau_b)
+        return CellProducts(layout.of_terms, shape, None, "none", np.zeros(0), data, tau_b)
 
-    def _datum(self, name: str) -> Sampled | Density:
-        """Return the reaction or the source that one group holds."""
-        on_mesh = self._on_mesh
+    def _coefficient_of(self, group: TermGroup) -> Sampled | SampledDensity:
+        """Return the coefficient of the uptake or the supply that one group holds."""
+        stage = self._on_mesh.transport
         points = self.layout.points
-        if key := {"tau b c": "reaction", "tau b f": "source"}.get(name):
-            return evaluated(
-                self._lagrange, getattr(on_mesh.problem, key), InIntegral(points, Role[key.upper()])
-            )
-        density = density_of(name.removeprefix("tau b "), on_mesh, self._lagrange, points)
-        # The density enters the equation that is weighted by the porosity, and τ b has that weight.
-        is_as_weighted = on_mesh.porosity_weight is not None and not name.startswith("tau b")
-        if on_mesh.porosity is None or is_as_weighted:
-            return density
-        return replace(
-            density, divisor=evaluated(self._lagrange, on_mesh.porosity, InCells(points))
-        )
+        coefficient = group.term.coefficient
+        if isinstance(coefficient, Stated):
+            (rate,) = coefficient.components
+            return evaluated(self._lagrange, rate, InIntegral(points, coefficient.key.role))
+        # A density is not weighted by the porosity, but τ b is.
+        divisor = stage.porosity if group.is_upwind else stage.divisor
+        density = cast(Density, coefficient)
+        return SampledDensity.of(density, self._on_mesh, self._lagrange, points, divisor)
 
     def tau_b(self, affine: Floats) -> Floats | None:
         """Return τ b, (d, points, cells, samples), from samples' coefficients; None without
@@ -143,8 +141,12 @@ class AffineDecomposition:
 
     def _tau_b_in(self, affine: Floats) -> Floats | None:
         layout = self.layout
-        if "tau b" not in layout.of_medium:
+        if MediumGroup.TAU_B not in layout.of_medium:
             return None
-        shape = layout.of_medium["tau b"], len(layout.points), len(self._lagrange.domain.cells)
+        shape = (
+            layout.of_medium[MediumGroup.TAU_B],
+            len(layout.points),
+            len(self._lagrange.domain.cells),
+        )
         start = layout.potentials * len(self._lagrange.nodes)  # it is the first group after φ
         return affine[start : start + prod(shape)].reshape(*shape, -1)

@@ -1,10 +1,10 @@
-"""Builds and compiles a problem's UFL forms on one mesh, and sorts them by what they depend on.
+"""Compiles a stage's terms on one mesh, and sorts them by what they depend on.
 
 Integrals that no sample changes are summed into one constant part. Each of the others becomes an
 operator, which maps some affine coefficients to the entries of the element matrices and vectors.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from math import prod
 from typing import cast
 
@@ -16,7 +16,7 @@ import ufl
 from dolfinx import fem
 
 from qmc_dolfinx.core.arrays import Floats, Integers
-from qmc_dolfinx.fem.assembly.layout import LARGE_MESH, AffineLayout
+from qmc_dolfinx.fem.assembly.layout import LARGE_MESH, AffineLayout, Group, MediumGroup, TermGroup
 from qmc_dolfinx.fem.assembly.operators import (
     AffineOperator,
     BrokenSpace,
@@ -30,15 +30,16 @@ from qmc_dolfinx.fem.discretisation.conditions import BoundaryIntegral, Conditio
 from qmc_dolfinx.fem.flows.base import Flow
 from qmc_dolfinx.fem.flows.inner_inflow import InnerInflow, inner_facets
 from qmc_dolfinx.mesh.domain import barycentric
-from qmc_dolfinx.physics import transport as forms
+from qmc_dolfinx.physics import supg
+from qmc_dolfinx.physics.advection import curl
+from qmc_dolfinx.physics.stages import Integrand, OfFlow, Stated, Term, diffusion, supply, uptake
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.space.coefficients.datum import inside
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace, Role, nodes_of
 from qmc_dolfinx.space.coefficients.measures import boundary_measure, data_quadrature
 from qmc_dolfinx.space.coefficients.on_facets import OnFacets
-from qmc_dolfinx.space.coefficients.sampled import InCells, InIntegral, Sampled, evaluated
-from qmc_dolfinx.space.expressions.formula import Formula, is_uniform, varies
-from qmc_dolfinx.space.expressions.inputs import Coefficient
+from qmc_dolfinx.space.coefficients.sampled import InIntegral, Sampled, evaluated
+from qmc_dolfinx.space.expressions.formula import Expr, Formula, is_uniform, varies
 from qmc_dolfinx.space.expressions.products import Product
 
 
@@ -47,7 +48,7 @@ class ElementForms:
 
     Attributes:
         operators: They take the affine coefficients in this order: those of the medium unless it is
-            deterministic, the products of τ b with a source or a reaction, and then `data`.
+            deterministic, the groups that hold an uptake or a supply, and then `data`.
         data: The user's coefficients that parameters change, as their operators take them.
     """
 
@@ -66,45 +67,22 @@ class ElementForms:
         self._data_dx = ufl.dx(self._mesh, metadata=data_quadrature(lagrange.degree))
         self.data: list[Sampled | InnerInflow] = []
         self._of_data: list[AffineOperator] = []
-        problem = on_mesh.problem
-        self._weight = on_mesh.porosity_weight
-        given = {
-            "diffusivity": problem.diffusivity,
-            "reaction": problem.reaction,
-            "source": on_mesh.source,
-        }
-        data = [self._weight, *given.values(), *(on_mesh.velocity or ())]
-        is_even = all(value is None or is_uniform(value) for value in data)
+        self._stage = stage = on_mesh.transport
+        stated = stage.terms_with(Stated)
+        parts = [part for term in stated for part in term.coefficient.components]
+        is_even = stage.weight is None and all(map(is_uniform, parts))
         if is_even and len(lagrange.domain.cells) >= LARGE_MESH:
             self._data_dx = ufl.dx(self._mesh, metadata={"quadrature_degree": 2 * lagrange.degree})
-        epsilon = lagrange.epsilon if problem.diffusivity is None else None
-        constant = []
-        if epsilon is not None and self._weight is None:
-            constant.append(self._integrand("diffusivity", epsilon) * ufl.dx)
-        elif epsilon is not None:
-            given["diffusivity"] = Formula("diffusivity", "epsilon")
-        for key, value in given.items():
-            if value is not None:
-                constant += self._cell_integrals(key, value)
-        constant += self._velocity_integrals(on_mesh.velocity or ())
-        constant += self._boundary_integrals(
-            [integral.times(self._weight) for integral in conditions.integrals]
-        )
-        self._add_clean_water(on_mesh, flow)
+        constant = [integral for term in stated for integral in self._in_cells(term)]
+        constant += self._boundary_integrals(conditions.integrals(stage.weight))
+        for term in stage.terms:
+            if term.coefficient is OfFlow.INNER_INFLOW:
+                self._add_inner_inflow(cast(Integrand, term.integrand), on_mesh, flow)
         self._constant = self.broken.compiled(constant)
-
-        # SUPG's terms take these without the porosity, since τ b is already multiplied by it.
-        reaction, source = (
-            None
-            if given[key] is None or varies(given[key])
-            else lagrange.to_ufl(given[key], Role[key.upper()])
-            for key in ("reaction", "source")
-        )
-        known = forms.DeterministicData(epsilon, reaction, source)
-        self.of_medium = self._in_medium(layout.potentials, layout.of_medium, known)
+        self.of_medium = self._of_products(layout.potentials, layout.of_medium)
         leading = [
             None if layout.is_deterministic else self.of_medium,
-            self._in_medium(0, layout.of_data, known),
+            self._of_products(0, layout.of_terms),
         ]
         self.operators = [*filter(None, leading), *self._of_data]
 
@@ -117,95 +95,91 @@ class ElementForms:
             else entries
         )
 
-    def of_groups(self, groups: dict[str, int]) -> AffineOperator:
+    def of_groups(self, groups: dict[Group, int]) -> AffineOperator:
         """Return the operator that takes only these groups of products."""
-        return cast(
-            AffineOperator, self._in_medium(0, groups, forms.DeterministicData(None, None, None))
-        )
+        return cast(AffineOperator, self._of_products(0, groups))
 
-    def _integrand(self, key: str, coefficient: forms.Expr) -> forms.Expr:
-        return forms.INTEGRANDS[key](coefficient, self.broken.u, self.broken.v)
+    def _in_cells(self, term: Term[Stated]) -> list[ufl.Form]:
+        """Return a term's integral. A component that parameters change becomes an operator."""
+        lagrange = self._lagrange
+        stated = term.coefficient
+        key = stated.key
+        weight = self._stage.weight
 
-    def _cell_integrals(self, key: str, value: Coefficient) -> list[ufl.Form]:
-        """Return the integral of one coefficient, or add an operator if parameters change it."""
-        deterministic, varying = Product.of(key, value, self._weight)
+        def integrand(components: Sequence[Expr]) -> ufl.core.expr.Expr:
+            return cast(Integrand, term.integrand)(components, self.broken.u, self.broken.v)
+
+        if stated.is_default and weight is None:  # a constant needs no finer rule
+            return [integrand(list(map(lagrange.to_ufl, stated.components))) * ufl.dx]
         # Only the coefficient itself can hide mass from the quadrature.
-        factors = [
-            self._lagrange.to_ufl(c, Role[key.upper()] if c is value else Role.MEDIUM)
-            for c in deterministic
-        ]
-        if varying:
-            self._add_in_cells(key, varying, prod(factors))
-            return []
-        return [self._integrand(key, prod(factors)) * self._data_dx]
-
-    def _velocity_integrals(self, velocity: Sequence[Coefficient]) -> list[ufl.Form]:
-        """Return the given velocity's integral.
-
-        A component that parameters change is an operator.
-        """
-        products = [Product.of("velocity", part, self._weight) for part in velocity]
-        components = []
-        for axis, (deterministic, varying) in enumerate(products):
-            factor = prod(self._lagrange.to_ufl(c, Role.POINTWISE) for c in deterministic)
-            components.append(0 if varying else factor)
+        other_role = key.role if key.role is Role.POINTWISE else Role.MEDIUM
+        products = [Product.of(key.name, *stated.factors, c, weight) for c in stated.components]
+        constant: list[Expr] = []
+        for place, (deterministic, varying) in enumerate(products):
+            own = stated.components[place]
+            factor = prod(
+                lagrange.to_ufl(each, key.role if each is own else other_role)
+                for each in deterministic
+            )
+            constant.append(0 if varying else factor)
             if varying:
-                direction = ufl.unit_vector(axis, len(velocity))
-                self._add_in_cells("velocity", varying, factor * direction)
+                unit = [factor if i == place else 0 for i in range(len(products))]
+                self._add_in_cells(integrand, unit, varying, key.role)
         if all(product.varying for product in products):
             return []
-        return [self._integrand("velocity", ufl.as_vector(components)) * self._data_dx]
+        return [integrand(constant) * self._data_dx]
 
     def _boundary_integrals(self, integrals: list[BoundaryIntegral]) -> list[ufl.Form]:
-        """Return the deterministic fluxes and transfers, and add operators for the others."""
+        """Return the deterministic terms on facets, and add operators for the others."""
         lagrange = self._lagrange
-        deterministic = [integral for integral in integrals if not integral.varying]
+        deterministic = [integral for integral in integrals if not integral.factors.varying]
         for integral in integrals:
-            if integral.varying:
-                self._add_on_facets(integral, integral.varying)
+            if varying := integral.factors.varying:
+                self._add_on_facets(integral, varying)
         ds = boundary_measure(
             lagrange.domain, [integral.facets for integral in deterministic], lagrange.degree
         )
-        return [
-            self._integrand(integral.kind, prod(map(lagrange.to_ufl, integral.deterministic)))
-            * ds(i)
-            for i, integral in enumerate(deterministic)
-        ]
+        return [self._facet_integrand(each) * ds(i) for i, each in enumerate(deterministic)]
 
-    def _add_in_cells(self, key: str, value: Formula, factor: forms.Expr) -> None:
-        """Add the operator of a coefficient in the cells, times a deterministic `factor`.
+    def _facet_integrand(self, integral: BoundaryIntegral, start: Expr = 1) -> ufl.core.expr.Expr:
+        """Return the integrand with its deterministic factors, and with one more as the `start`."""
+        coefficient = prod(map(self._lagrange.to_ufl, integral.factors.deterministic), start=start)
+        return integral.integrand([coefficient], self.broken.u, self.broken.v)
+
+    def _add_in_cells(
+        self,
+        integrand: Callable[[Sequence[Expr]], Expr],
+        factors: Sequence[Expr],
+        value: Formula,
+        role: Role,
+    ) -> None:
+        """Add the operator of a term whose components are a varying value times these `factors`.
 
         It takes the values at the quadrature points, so one compiled form serves every expression.
         """
         cell = self._mesh.basix_cell()
         degree = self._data_dx.metadata()["quadrature_degree"]
         places = CellInput(self._mesh, basix.ufl.quadrature_element(cell, degree=degree))
-        operator = FormOperator(
-            self.broken, [self._integrand(key, places.function * factor) * self._data_dx], [places]
-        )
+        form = integrand([places.function * factor for factor in factors]) * self._data_dx
         points = np.asarray(basix.make_quadrature(cell, degree)[0])
-        if key == "velocity":
-            self._add(operator, evaluated(self._lagrange, value, InCells(points)))
-        else:
-            self._add(
-                operator, evaluated(self._lagrange, value, InIntegral(points, Role[key.upper()]))
-            )
+        values = evaluated(self._lagrange, value, InIntegral(points, role))
+        self._add(FormOperator(self.broken, [form], [places]), values)
 
     def _add_on_facets(self, integral: BoundaryIntegral, value: Formula) -> None:
         """Add the operator of a coefficient on facets that parameters change."""
         lagrange = self._lagrange
         operator, points, firsts = self._on_facets(integral)
         corners = lagrange.domain.vertices[lagrange.domain.facet_vertices(integral.facets)]
-        if self._weight is not None:  # where it jumps at a vertex, each facet takes its own side
+        if self._stage.weight is not None:  # where it jumps, each facet takes its own side
             points = inside(points)
         values = evaluated(lagrange, value, OnFacets(points, corners)).flat()
         self._add(operator, values.mapped(lambda array: array[:, firsts]))
 
-    def _add_clean_water(self, on_mesh: ProblemOnMesh, flow: Flow) -> None:
-        """Add the operator of the water that enters inside the mesh, which acts as a transfer."""
-        inner, is_clean = inner_facets(on_mesh.problem, self._lagrange.domain)
-        if len(facets := inner[is_clean]):
-            integral = BoundaryIntegral("transfer", facets, (), None)
+    def _add_inner_inflow(self, integrand: Integrand, on_mesh: ProblemOnMesh, flow: Flow) -> None:
+        """Add the operator of a term whose coefficient is the water that enters inside the mesh."""
+        inner, lacks_value = inner_facets(on_mesh, self._lagrange.domain)
+        if len(facets := inner[lacks_value]):
+            integral = BoundaryIntegral(integrand, facets, Product((), None))
             operator, points, firsts = self._on_facets(integral)
             self._of_data.append(operator)
             self.data.append(InnerInflow(on_mesh, self._lagrange, flow, facets, points, firsts))
@@ -226,10 +200,8 @@ class ElementForms:
         is_on = np.abs(barycentric(space.element.interpolation_points).T[opposite]) < 1e-12
         dofs = space.dofmap.list[cells][is_on].reshape(len(cells), -1)
         places, firsts = np.unique(dofs, return_index=True)
-        coefficient = prod(map(lagrange.to_ufl, integral.deterministic), start=function)
-        form = self._integrand(integral.kind, coefficient) * boundary_measure(
-            lagrange.domain, [integral.facets], degree
-        )(0)
+        ds = boundary_measure(lagrange.domain, [integral.facets], degree)
+        form = self._facet_integrand(integral, function) * ds(0)
         operator = FormOperator(
             self.broken, [form], [IndexedInput(function.x.array, places, np.arange(len(places)))]
         )
@@ -244,9 +216,7 @@ class ElementForms:
             self._of_data.append(operator)
             self.data.append(values.only_rest().flat())
 
-    def _in_medium(
-        self, potentials: int, groups: dict[str, int], deterministic: forms.DeterministicData
-    ) -> AffineOperator | None:
+    def _of_products(self, potentials: int, groups: dict[Group, int]) -> AffineOperator | None:
         """Return the operator that takes so many components of φ and these groups of products."""
         broken = self.broken
         nodes = len(self._lagrange.nodes)
@@ -259,7 +229,8 @@ class ElementForms:
             for i, part in enumerate(phi)
         ]
         if phi:
-            integrals.append(forms.random_convection(phi, broken.u, broken.v))
+            b = curl([ufl.grad(part) for part in phi])
+            integrals.append(self._by_flow(b) * ufl.dx)
         if groups:
             cell = self._mesh.basix_cell()
             shape = (sum(groups.values()),)
@@ -272,7 +243,52 @@ class ElementForms:
                 measures = (ufl.dx(self._mesh, metadata={"quadrature_degree": degree}),) * 2
             inputs.append(places := CellInput(self._mesh, element, potentials * nodes))
             parts = iter(places.function)
-            affine = {name: [next(parts) for _ in range(count)] for name, count in groups.items()}
-            found = forms.product_integrands(affine, deterministic, broken.u, broken.v)
-            integrals += [integrand * measures[holds_data] for integrand, holds_data in found]
+            for group, count in groups.items():
+                found = self._integrands(group, [next(parts) for _ in range(count)])
+                integrals += [integrand * measures[holds_data] for integrand, holds_data in found]
         return FormOperator(broken, integrals, inputs) if integrals else None
+
+    def _by_flow(self, b: Sequence[Expr]) -> ufl.core.expr.Expr:
+        """Return the integrand of the terms whose coefficient is the flow's own velocity."""
+        terms = [term for term in self._stage.terms if term.coefficient is OfFlow.VELOCITY]
+        return sum(cast(Integrand, t.integrand)(b, self.broken.u, self.broken.v) for t in terms)
+
+    def _integrands(self, group: Group, parts: list[Expr]) -> Iterator[tuple[Expr, bool]]:
+        """Yield the integrands that take one group of products.
+
+        With each comes whether it holds a user's expression, and so needs the finer rule.
+        """
+        u = self.broken.u
+        v = self.broken.v
+        match group:
+            case TermGroup(term, is_upwind=True):
+                yield cast(Integrand, term.integrand)([1], u, supg.upwind(parts, v)), False
+            case TermGroup(term):
+                yield cast(Integrand, term.integrand)(parts, u, v), False
+            case MediumGroup.VELOCITY:
+                yield self._by_flow(parts), False
+            case MediumGroup.TENSOR:
+                yield diffusion(parts, u, v), False
+            case MediumGroup.TAU_B_DIV_K:
+                yield supg.of_divergence(parts, u, v), False
+            case MediumGroup.TAU_B_K:
+                yield supg.of_curvature(parts, u, v), False
+            case MediumGroup.TAU_B:
+                yield from self._upwinded(parts)
+
+    def _upwinded(self, tau_b: list[Expr]) -> Iterator[tuple[Expr, bool]]:
+        """Yield SUPG's part of each term that no sample changes, as `_integrands` does.
+
+        They take no porosity, since τ b is already multiplied by it.
+        """
+        lagrange = self._lagrange
+        u = self.broken.u
+        v = self.broken.v
+        for term in self._stage.terms_with(Stated):
+            stated = term.coefficient
+            value = stated.components[0]
+            if term.integrand is diffusion and stated.is_default and lagrange.degree > 1:
+                yield supg.of_constant_diffusion(lagrange.to_ufl(value), tau_b, u, v), False
+            elif term.integrand in (uptake, supply) and not varies(value):
+                rate = lagrange.to_ufl(value, stated.key.role)
+                yield term.integrand([rate], u, supg.upwind(tau_b, v)), True

@@ -1,31 +1,34 @@
-"""Decides which affine coefficients a problem needs, and at which points of a cell they stand.
+"""Decides which affine coefficients a stage needs, and at which points of a cell they stand.
 
 A flow that is the curl of a potential φ enters by its nodal values. Besides those, there are groups
-of products in the cells. Their names are those by which physics/transport.py knows them:
-
-    "b"            the flow's own velocity, if it is not a curl
-    "tensor"       τ b⊗b plus the dispersion
-    "tau b"        τ b, which multiplies SUPG's residual
-    "tau b K", "tau b div K"   the same times the diffusion tensor, and times its divergence
-    "tau b c", "tau b f"       the same times a reaction or a source that parameters change
-    "uptake", "supply"         a reaction and a source from wells, recharge and point sources
-    "tau b uptake", "tau b supply"   τ b times those
+of products in the cells. A `MediumGroup` follows from the velocity and the diffusion, and a
+`TermGroup` holds the coefficient of one uptake or supply.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
 
 import basix
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.fem.flows.base import Flow
-from qmc_dolfinx.fem.flows.exchange import exchanges_of
 from qmc_dolfinx.fem.flows.medium import centre_of
 from qmc_dolfinx.mesh.domain import simplex_type
+from qmc_dolfinx.physics.stages import (
+    Density,
+    Diffusion,
+    Stage,
+    Stated,
+    Term,
+    advection,
+    supply,
+    uptake,
+)
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
-from qmc_dolfinx.problem.statement import coefficients_of
-from qmc_dolfinx.space.expressions.formula import Formula, varies
+from qmc_dolfinx.space.expressions.formula import is_uniform, varies
 from qmc_dolfinx.space.expressions.inputs import Coefficient
 
 # From so many cells on, uniform coefficients get no more quadrature points than they need. That is
@@ -33,13 +36,33 @@ from qmc_dolfinx.space.expressions.inputs import Coefficient
 LARGE_MESH = 50_000
 
 
+class MediumGroup(Enum):
+    """The products of the medium, in the order in which they are stored."""
+
+    TAU_B = "τ b, which multiplies SUPG's residual"
+    TENSOR = "τ b⊗b plus the dispersion"
+    VELOCITY = "the flow's own velocity, if it is not a curl"
+    TAU_B_DIV_K = "τ b times ∇·K"
+    TAU_B_K = "τ b times K"
+
+
+class TermGroup(NamedTuple):
+    """A term's coefficient by itself, or in SUPG's part of that term times τ b."""
+
+    term: Term[object]
+    is_upwind: bool
+
+
+type Group = MediumGroup | TermGroup
+
+
 @dataclass(frozen=True)
 class AffineLayout:
     """The affine coefficients of one problem. Each dict gives the groups' numbers of components."""
 
     potentials: int  # the components of φ, whose nodal values come first
-    of_medium: dict[str, int]
-    of_data: dict[str, int]  # the groups with a reaction or a source
+    of_medium: dict[Group, int]
+    of_terms: dict[Group, int]
     # (points, d): where the products stand in the reference cell
     points: Floats
     is_deterministic: bool  # whether all samples have the same φ and the same medium
@@ -49,63 +72,78 @@ class AffineLayout:
         cls, on_mesh: ProblemOnMesh, flow: Flow, degree: int, stabilization: str
     ) -> "AffineLayout":
         """Return the least layout that represents the problem's forms exactly."""
-        problem = on_mesh.problem
+        stage = on_mesh.transport
         d = on_mesh.domain.dimension
         is_stabilized = stabilization != "none"
-        is_dispersive = problem.dispersivity is not None
-        of_data = {
-            f"tau b {letter}": d
-            for letter, value in (("c", problem.reaction), ("f", problem.source))
-            if is_stabilized and varies(value)
+        of_terms: dict[Group, int] = {
+            TermGroup(term, is_upwind=True): d
+            for term in stage.terms_with(Stated, uptake, supply)
+            if is_stabilized and any(map(varies, term.coefficient.components))
         }
-        of_data |= pointwise_groups(exchanges_of(problem), d, is_stabilized)
-        spreading = [problem.diffusivity, *(problem.dispersivity or ())]
-        is_large = len(on_mesh.domain.cells) >= LARGE_MESH
-        is_even = all(map(_is_uniform, on_mesh.velocity or ())) and (
-            is_large or not on_mesh.velocity
-        )
-        is_cellwise = degree == 1 and is_even and not of_data
-        is_cellwise &= all(map(_is_uniform, [*spreading, on_mesh.porosity]))
-        if problem.time:
-            is_cellwise &= all(map(_is_uniform, [problem.retardation, problem.time.initial]))
-        has_tensor = is_dispersive or problem.diffusivity is not None
-        entries = d * (d + 1) // 2
-        # SUPG's residual needs ∇·K, or ∇·(θK) under a porosity θ, unless that is zero in each cell.
-        has_divergence = not is_cellwise and (is_dispersive or not _is_uniform(problem.diffusivity))
-        has_divergence |= on_mesh.porosity_weight is not None
-        has_curvature = is_stabilized and has_tensor and degree > 1
-        of_medium = {
-            "tau b": d * is_stabilized,
-            "tensor": entries * (is_stabilized or is_dispersive),
-            "b": d * flow.has_cell_velocity,
-            "tau b div K": d * d * (is_stabilized and has_divergence),
-            "tau b K": d * (entries if is_dispersive else 1) * has_curvature,
-        }
-        # With degree 1 and uniform coefficients, every product is constant in a cell.
-        points = np.asarray(basix.make_quadrature(simplex_type(d), 2 * degree)[0])
-        if is_cellwise:
-            points = centre_of(d)
-        changing = {key for key, value in coefficients_of(problem) if varies(value)}
-        # The settings that enter the medium's groups. A given velocity and the diffusion do so only
-        # through τ and the dispersion, and otherwise have operators of their own.
-        of_the_medium = {"mean", "porosity", "head", "inflow"}
-        of_the_medium |= {"thickness", "anisotropy", "recharge", "well rate"}
-        if is_stabilized or is_dispersive:
-            of_the_medium |= {"velocity", "diffusivity", "dispersivity"}
+        of_terms |= groups_of(stage.terms_with(Density, uptake, supply), d, is_stabilized)
+        is_cellwise = degree == 1 and not of_terms and _is_even(on_mesh)
+        points = centre_of(d)
+        if not is_cellwise:
+            points = np.asarray(basix.make_quadrature(simplex_type(d), 2 * degree)[0])
+        of_medium = _of_medium(stage, d, degree, is_stabilized, is_cellwise)
+        of_medium[MediumGroup.VELOCITY] = d * flow.has_cell_velocity
+        medium = [value for key, value in on_mesh.coefficients if key.effect.is_on_flow]
+        medium += [] if stage.porosity is None else [stage.porosity]
+        # A given velocity and the diffusion enter the medium's groups only through τ and the
+        # dispersion, and otherwise have operators of their own.
+        if of_medium[MediumGroup.TENSOR]:
+            medium += [*stage.components_of(advection), *_of_diffusion(stage)]
         return cls(
             flow.potentials,
-            {name: count for name, count in of_medium.items() if count},
-            of_data,
+            {group: of_medium[group] for group in MediumGroup if of_medium.get(group)},
+            of_terms,
             points,
-            not on_mesh.field.terms and changing.isdisjoint(of_the_medium),
+            not on_mesh.field.terms and not any(map(varies, medium)),
         )
 
 
-def pointwise_groups(names: Sequence[str], dimension: int, is_stabilized: bool) -> dict[str, int]:
-    """Return the groups for "uptake" and "supply": each by itself, and with SUPG times τ b."""
-    groups = dict.fromkeys(names, 1)
-    return groups | {f"tau b {name}": dimension for name in names if is_stabilized}
+def groups_of(
+    terms: Sequence[Term[object]], dimension: int, is_stabilized: bool
+) -> dict[Group, int]:
+    """Return the groups for some uptakes and supplies: each by itself, and with SUPG times τ b."""
+    groups: dict[Group, int] = {TermGroup(term, is_upwind=False): 1 for term in terms}
+    if is_stabilized:
+        groups |= {TermGroup(term, is_upwind=True): dimension for term in terms}
+    return groups
 
 
-def _is_uniform(value: Coefficient | None) -> bool:
-    return value is None or (isinstance(value, Formula) and value.is_uniform)
+def _of_diffusion(stage: Stage) -> list[Coefficient]:
+    return [part for term in stage.terms_with(Diffusion) for part in term.coefficient.components]
+
+
+def _is_even(on_mesh: ProblemOnMesh) -> bool:
+    """Say whether every product is constant in a cell, if u is of degree 1."""
+    stage = on_mesh.transport
+    velocity = stage.components_of(advection)
+    if velocity and len(on_mesh.domain.cells) < LARGE_MESH:
+        return False
+    stored = [part for term in stage.storage for part in term.coefficient.components]
+    return stage.weight is None and all(map(is_uniform, velocity + _of_diffusion(stage) + stored))
+
+
+def _of_medium(
+    stage: Stage, d: int, degree: int, is_stabilized: bool, is_cellwise: bool
+) -> dict[MediumGroup, int]:
+    """Return the numbers of components of the groups that SUPG and the dispersion need."""
+    laws = [term.coefficient for term in stage.terms_with(Diffusion)]
+    entries = d * (d + 1) // 2
+    if not is_stabilized:
+        return {MediumGroup.TENSOR: entries * stage.is_dispersive}
+    # SUPG's residual needs ∇·K, or ∇·(θK) under a porosity θ, unless that is zero in each cell.
+    is_uneven = stage.is_dispersive or not all(map(is_uniform, _of_diffusion(stage)))
+    has_divergence = (is_uneven and not is_cellwise) or stage.weight is not None
+    # The default diffusivity is a constant, whose curvature the group of τ b takes.
+    is_default = all(isinstance(law, Stated) and law.is_default for law in laws)
+    has_curvature = degree > 1 and not is_default
+    is_isotropic = all(law.is_isotropic for law in laws)
+    return {
+        MediumGroup.TAU_B: d,
+        MediumGroup.TENSOR: entries,
+        MediumGroup.TAU_B_DIV_K: d * d * has_divergence,
+        MediumGroup.TAU_B_K: d * (1 if is_isotropic else entries) * has_curvature,
+    }

@@ -42,7 +42,7 @@ class System:
 
     `affine` holds the coefficients of a deterministic medium and those of a typical sample. The
     first is None if the medium is random, and the second unless parameters change a Dirichlet
-    value.
+    value. With `reuses_factors`, the unknowns are ordered for many solves with each factorisation.
 
     Attributes:
         free: The nodes that are unknowns, in the solver's order.
@@ -58,6 +58,7 @@ class System:
         affine: tuple[Floats | None, Floats | None],
         *,
         tabulate: bool,
+        reuses_factors: bool,
     ) -> None:
         self._forms = forms
         self._deterministic, central = affine
@@ -68,7 +69,7 @@ class System:
             lagrange.domain,
             lagrange.space.dofmap.list,
             conditions.free,
-            is_transient=conditions.is_transient,
+            reuses_factors=reuses_factors,
         )
         self._scatter, self._pattern = self._build_scatter(self.free, ~self._is_fixed[self.free])
         self.solved = slice(self._scatter.shape[0])  # the part that the solver takes

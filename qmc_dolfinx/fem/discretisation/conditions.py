@@ -1,41 +1,36 @@
 """The boundary conditions on one Lagrange space: Dirichlet nodes, and integrals over facets."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Integers
-from qmc_dolfinx.problem.boundaries import Boundary, facets_by_condition
+from qmc_dolfinx.physics.stages import Condition, Integrand, Stage, Stated, Term
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.space.coefficients.sampled import AtNodes, evaluated
-from qmc_dolfinx.space.expressions.formula import Formula, varies
+from qmc_dolfinx.space.expressions.formula import varies
 from qmc_dolfinx.space.expressions.inputs import Coefficient
 from qmc_dolfinx.space.expressions.products import Product
 
 
 @dataclass(frozen=True)
 class BoundaryIntegral:
-    """The term ∫ c u v of the kind "transfer", or ∫ c v of the kind "flux", over some facets.
+    """A term over some facets. Its coefficient is the product of the `factors`."""
 
-    The coefficient c is the product of the `deterministic` factors and the `varying` one.
-    """
-
-    kind: str
+    integrand: Integrand
     facets: Integers
-    deterministic: tuple[Coefficient, ...]
-    varying: Formula | None
+    factors: Product
 
     @classmethod
-    def of(cls, kind: str, facets: Integers, *factors: Coefficient) -> "BoundaryIntegral":
-        return cls(kind, facets, *Product.of(kind, *factors))
-
-    def times(self, factor: Coefficient | None) -> "BoundaryIntegral":
-        if factor is None:
-            return self
-        return self.of(self.kind, self.facets, *self.deterministic, self.varying, factor)
+    def of(
+        cls, term: Term[Stated], facets: Integers, weight: Coefficient | None = None
+    ) -> "BoundaryIntegral":
+        stated = term.coefficient
+        factors = Product.of(stated.key.name, *stated.factors, *stated.components, weight)
+        return cls(cast(Integrand, term.integrand), facets, factors)
 
 
 class VaryingValue(NamedTuple):
@@ -54,43 +49,40 @@ class Conditions:
         fixed_facets: The facets with such a value.
         values: The values that no parameter changes, and 0 at all other nodes.
         varying: The values that parameters change.
-        natural: Each condition with a flux or a transfer, after its facets.
-        integrals: The terms that those add to the weak form.
+        natural: Each condition that has terms in place of a value, after its facets.
+
+    With `switches_on`, every value other than 0 counts as varying, since it starts at t = 0.
     """
 
-    def __init__(
-        self, lagrange: LagrangeSpace, boundaries: Sequence[Boundary], *, is_transient: bool = False
-    ) -> None:
-        self.is_transient = is_transient
+    def __init__(self, lagrange: LagrangeSpace, stage: Stage, *, switches_on: bool = False) -> None:
         self.values = np.zeros(len(lagrange.nodes))
         owners = np.full(len(lagrange.nodes), -1)
         self.fixed_facets: Integers = np.zeros(0, dtype=np.int32)
-        self.natural: list[tuple[Integers, Boundary]] = []
-        self.integrals: list[BoundaryIntegral] = []
-        conditions = facets_by_condition(lagrange.domain, boundaries, float(lagrange.epsilon.value))
-        for i, (facets, given) in enumerate(conditions):
-            if given.transfer is not None:
-                self.integrals.append(BoundaryIntegral.of("transfer", facets, given.transfer))
-                self.integrals.append(
-                    BoundaryIntegral.of("flux", facets, given.transfer, given.value)
-                )
-            elif given.flux is not None:
-                self.integrals.append(BoundaryIntegral.of("flux", facets, given.flux))
+        self.natural: list[tuple[Integers, Condition]] = []
+        conditions = stage.conditions_on(lagrange.domain, float(lagrange.epsilon.value))
+        for i, (facets, condition) in enumerate(conditions):
+            if condition.value is None:
+                self.natural.append((facets, condition))
             else:
                 owners[lagrange.on_facets(facets)] = i
                 self.fixed_facets = np.union1d(self.fixed_facets, facets)
-                continue
-            self.natural.append((facets, given))
         self.is_fixed = owners >= 0
         self.varying: list[VaryingValue] = []
         for i in np.unique(owners[self.is_fixed]):
             dofs = np.flatnonzero(owners == i)
-            value = conditions[i][1].value
-            # In time, a value other than 0 is switched on at t = 0, so it varies too.
-            if varies(value) or (is_transient and str(value) != "0"):
+            value = cast(Coefficient, conditions[i][1].value)
+            if varies(value) or (switches_on and str(value) != "0"):
                 self.varying.append(VaryingValue(value, dofs, conditions[i][0]))
             else:
                 self.values[dofs] = evaluated(lagrange, value, AtNodes("value", dofs)).fixed
+
+    def integrals(self, weight: Coefficient | None = None) -> list[BoundaryIntegral]:
+        """Return the terms of the natural conditions, each times the weight."""
+        return [
+            BoundaryIntegral.of(term, facets, weight)
+            for facets, condition in self.natural
+            for term in condition.terms
+        ]
 
     def restricted(
         self, nodes: Integers, own_facets: Callable[[Integers], Integers]
@@ -104,10 +96,8 @@ class Conditions:
         numbers[nodes] = np.arange(len(nodes))
         part.values = self.values[nodes]
         part.is_fixed = self.is_fixed[nodes]
-        integrals = [
-            replace(integral, facets=own_facets(integral.facets)) for integral in self.integrals
-        ]
-        part.integrals = [integral for integral in integrals if len(integral.facets)]
+        natural = [(own_facets(facets), condition) for facets, condition in self.natural]
+        part.natural = [(facets, condition) for facets, condition in natural if len(facets)]
         varying = [
             VaryingValue(value, numbers[dofs][numbers[dofs] >= 0], own_facets(facets))
             for value, dofs, facets in self.varying

@@ -36,14 +36,16 @@ from qmc_dolfinx.fem.discretisation.uniqueness import check_posed, floating_piec
 from qmc_dolfinx.fem.flows.base import Flow
 from qmc_dolfinx.fem.flows.inner_inflow import inner_facets
 from qmc_dolfinx.fem.flows.kinds import flow_of
-from qmc_dolfinx.fem.flows.medium import stretched_cells
+from qmc_dolfinx.fem.flows.medium import centre_of, stretched_cells
 from qmc_dolfinx.fem.functionals.readout import Readout
 from qmc_dolfinx.fem.functionals.rows import Rows, evaluation_matrix
 from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.physics.keys import Place
+from qmc_dolfinx.physics.stages import uptake
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.problem.statement import coefficients_of
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.sampled import InCells, Sampled, evaluated
 from qmc_dolfinx.space.expressions.formula import Values, is_uniform
 from qmc_dolfinx.space.expressions.separation import moving_part
 from qmc_dolfinx.space.solvers.options import has_factors
@@ -94,11 +96,14 @@ class Discretisation:
     `options` are PETSc's. Wherever a method takes `terms`, they are those of the field in use.
     """
 
+    reuses_factors = False  # whether a sample takes dozens of solves with its factorisation
+
     def __init__(self, on_mesh: ProblemOnMesh, scheme: Scheme, options: Mapping[str, Any]) -> None:
         self.on_mesh = on_mesh
         self.scheme = scheme
         self.options = options
         self.problem = on_mesh.problem
+        self.stage = on_mesh.transport
         self.is_flux = np.array([functional.kind == "flux" for functional in on_mesh.functionals])
         self._has_flux = bool(self.is_flux.any())
 
@@ -115,7 +120,13 @@ class Discretisation:
         scheme = self.scheme
         dimension = self.on_mesh.domain.dimension
         size = size_for(
-            self.problem, dimension, scheme.cells, scheme.degree, terms, scheme.stabilization
+            self.problem,
+            self.stage,
+            dimension,
+            scheme.cells,
+            scheme.degree,
+            terms,
+            scheme.stabilization,
         )
         return replace(
             size, has_factors=has_factors(self.options), is_remade=bool(scheme.for_sample)
@@ -128,7 +139,7 @@ class Discretisation:
         is_shapely = self.on_mesh.is_box or self.scheme.stabilization != "supg"
         if not is_shapely and stretched_cells(self.domain, "supg").any():
             revisions.append(TAU_FROM_SHAPE)
-        if self.on_mesh.porosity_weight is not None:
+        if self.stage.weight is not None:
             revisions.append(WEIGHTED_BY_POROSITY)
         if self.has_jumps() and self.domain.is_adapted:
             revisions.append(FITTED_TO_JUMPS)
@@ -140,24 +151,17 @@ class Discretisation:
     @property
     def has_clean_inflow(self) -> bool:
         """Whether water may enter at facets inside the mesh that give u no value."""
-        return bool(inner_facets(self.problem, self.on_mesh.domain)[1].any())
+        return bool(inner_facets(self.on_mesh, self.on_mesh.domain)[1].any())
 
     def has_jumps(self) -> bool:
         """Say whether the medium has a jump, or parameters move the boundary data.
 
         Release 0.2.0 treated both differently on adapted meshes, so its stored work is not reused.
         """
-        for key, value in coefficients_of(self.problem):
-            is_on_boundary = key in ("value", "flux", "transfer", "head", "inflow")
-            if is_on_boundary and moving_part(value):
+        for key, value in self.on_mesh.coefficients:
+            if key.place is Place.FACETS and moving_part(value):
                 return True
-            is_of_medium = not is_on_boundary and key not in (
-                "source",
-                "reaction",
-                "weight",
-                "initial",
-            )
-            if is_of_medium and not is_uniform(value):
+            if (key.scale or key.is_density) and not is_uniform(value):
                 datum = self.on_mesh.linear.datum(value)
                 if datum and datum.has_jumps:
                     return True
@@ -173,8 +177,7 @@ class Discretisation:
 
     @cached_property
     def conditions(self) -> Conditions:
-        is_transient = self.problem.time is not None
-        return Conditions(self.lagrange, self.problem.boundaries, is_transient=is_transient)
+        return Conditions(self.lagrange, self.stage)
 
     @cached_property
     def flow(self) -> Flow:
@@ -183,9 +186,8 @@ class Discretisation:
     @cached_property
     def readout(self) -> Readout:
         on_mesh = self.on_mesh
-        wells = on_mesh.points[len(on_mesh.problem.sources) :]
         return Readout(
-            self.lagrange, self.conditions, on_mesh.functionals, on_mesh.porosity_weight, wells
+            self.lagrange, self.conditions, on_mesh.functionals, self.stage.weight, on_mesh.wells
         )
 
     @cached_property
@@ -219,6 +221,7 @@ class Discretisation:
                 decomposition.central() if self.conditions.varying else None,
             ),
             tabulate=self.scheme.has_many_samples,
+            reuses_factors=self.reuses_factors,
         )
 
     @cached_property
@@ -264,7 +267,7 @@ class Discretisation:
         _ = self.solver, self.affine(terms)
 
     def check(self) -> None:
-        check_posed(self.lagrange, self.problem, self.conditions)
+        check_posed(self.lagrange, self.on_mesh, self.conditions)
 
     def affine(self, terms: int) -> AffineCoefficients:
         """Return the map from samples to the affine coefficients of their systems."""
@@ -323,6 +326,11 @@ class Discretisation:
                 for i, system in enumerate(systems):
                     state = self.solve(system, start + first + i)
                     yield state, system, None if flows is None else flows[:, i]
+
+    def uptakes(self, cells: Integers | None = None) -> list[Sampled]:
+        """Return the rate of each stated uptake, such as a reaction, at the cells' centres."""
+        places = InCells(centre_of(self.domain.dimension), cells)
+        return [evaluated(self.lagrange, rate, places) for rate in self.stage.components_of(uptake)]
 
     def unused_options(self) -> list[str]:
         return self.solver.unused

@@ -12,14 +12,15 @@ from scipy import sparse
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.fem.flows.base import Flow
-from qmc_dolfinx.fem.flows.exponential import Exponential, whole_at_points
+from qmc_dolfinx.fem.flows.exponential import Exponential
 from qmc_dolfinx.fem.functionals.readout import key_of_flow
 from qmc_dolfinx.fem.functionals.rows import DiscreteFunctional
+from qmc_dolfinx.problem.fields.kinds import mean_of
 from qmc_dolfinx.problem.functionals import point_of
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
-from qmc_dolfinx.space.coefficients.sampled import AtPoints, evaluated
+from qmc_dolfinx.space.coefficients.sampled import AtPoints, Sampled, evaluated
 from qmc_dolfinx.space.expressions.formula import Values
 
 
@@ -46,7 +47,7 @@ class FlowReadout:
             given = on_mesh.functionals[i]
             if given.of == "field" and given.point is not None and not on_mesh.problem.field.walls:
                 point = point_of(given, lagrange.domain, on_mesh.problem.epsilon)
-                mean = evaluated(lagrange, on_mesh.problem.field.mean, AtPoints(point[None]))
+                mean = evaluated(lagrange, mean_of(on_mesh.problem.field), AtPoints(point[None]))
                 self._means_at_points[i] = mean
                 points.append(point)
         self._points = np.reshape(points, (-1, lagrange.domain.dimension))
@@ -98,11 +99,11 @@ class FlowReadout:
         return slopes
 
     def _at_points(self, draw: Draw) -> Exponential:
-        """Return the field at the functionals' points. A whole one is too rough to interpolate."""
+        """Return the field at the functionals' points. A rough one is not interpolated."""
         terms = draw.factors.shape[1]
         if terms not in self._fields_at_points:
-            if terms and (whole := self._on_mesh.field.whole):
-                found = whole_at_points(whole, self._points)
+            if terms and (seen := self._on_mesh.field.expansion().seen_at(self._points)):
+                found = Exponential(seen.modes, Sampled(np.zeros((1, 1))), {}, seen.remainder)
             else:
                 rows = self.rows_of(list(self._point_of), {})
                 nodal = self.field(draw)

@@ -6,12 +6,14 @@ are *nominal*: they weigh one piece of work against another, and are the same on
 
 from dataclasses import dataclass, replace
 from math import comb, factorial, log2
+from typing import cast
 
 from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.core.mpi.memory import format_bytes, memory_per_rank, ranks_on_node
 from qmc_dolfinx.fem.assembly.system import MAX_TENSOR_SIZE
-from qmc_dolfinx.problem.statement import Problem, coefficients_of
-from qmc_dolfinx.problem.time import OF_TIME
+from qmc_dolfinx.physics.keys import coefficients_of
+from qmc_dolfinx.physics.stages import Solve, Stage
+from qmc_dolfinx.problem.statement import Problem
 from qmc_dolfinx.space.expressions.formula import varies
 from qmc_dolfinx.space.solvers.multigrid import LARGE
 
@@ -156,20 +158,26 @@ class Size:
 
 
 def size_for(
-    problem: Problem, dimension: int, cells: int, degree: int, terms: int, stabilization: str
+    problem: Problem,
+    stage: Stage,
+    dimension: int,
+    cells: int,
+    degree: int,
+    terms: int,
+    stabilization: str,
 ) -> Size:
-    """Return the size of a problem on a mesh of so many cells."""
-    changing = {key for key, value in coefficients_of(problem) if varies(value)}
-    is_fixed = not terms and changing <= {*OF_TIME, "initial", "weight"}
-    in_cells = stabilization != "none" or bool(problem.darcy or problem.dispersivity)
+    """Return the size of a problem with this `stage` of u, on a mesh of so many cells."""
+    changing = [key for key, value in coefficients_of(problem) if varies(value)]
+    is_fixed = not terms and not any(key.effect.is_on_matrix for key in changing)
+    has_darcy = cast(Stage, stage.reads).solve is Solve.DARCY
     return Size(
         dimension,
         cells,
         degree,
         terms,
-        in_cells and not is_fixed,
-        bool(problem.darcy) and not is_fixed,
+        (stabilization != "none" or has_darcy or stage.is_dispersive) and not is_fixed,
+        has_darcy and not is_fixed,
         is_fixed,
-        is_transient=problem.time is not None,
-        has_fft=problem.field.terms == "all",
+        is_transient=stage.solve is Solve.IN_TIME,
+        has_fft=problem.field.is_whole,
     )

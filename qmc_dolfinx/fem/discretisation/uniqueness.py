@@ -14,9 +14,11 @@ from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.fem.discretisation.conditions import Conditions
 from qmc_dolfinx.mesh.domain import Domain, rough_point
 from qmc_dolfinx.mesh.triangulation import patches
+from qmc_dolfinx.physics.stages import Density, Stage, Stated, uptake
 from qmc_dolfinx.problem.checks import LIKELY, with_values
+from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.statement import Problem
-from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace, Role
+from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.space.coefficients.measures import data_quadrature
 from qmc_dolfinx.space.coefficients.sampled import (
     AtPoints,
@@ -40,17 +42,18 @@ def floating_pieces(domain: Domain, conditions: Conditions) -> list[Integers]:
     return [np.flatnonzero(piece_of == piece) for piece in np.setdiff1d(piece_of, with_value)]
 
 
-def check_posed(lagrange: LagrangeSpace, problem: Problem, conditions: Conditions) -> None:
+def check_posed(lagrange: LagrangeSpace, on_mesh: ProblemOnMesh, conditions: Conditions) -> None:
     """Refuse a problem with no unknown, or one in which likely samples leave a piece unheld."""
     domain = lagrange.domain
     if conditions.is_fixed.all() and np.isin(conditions.fixed_facets, domain.boundary).all():
         raise InputError("every node lies on a Dirichlet boundary: use more cells", "cells")
-    # An initial value holds u too. So may water that enters, which each sample's matrix shows.
-    if problem.time or (problem.darcy and problem.darcy.has_sources):
+    # Storage holds u too. So may water that enters, which each sample's matrix shows.
+    stage = on_mesh.transport
+    if any(term.integrand is uptake for term in (*stage.storage, *stage.terms_with(Density))):
         return
     for cells in floating_pieces(domain, conditions):
-        sinks = list(_sinks_on(cells, lagrange, problem, conditions))
-        for values in _trials(problem, [value for value, _ in sinks]):
+        sinks = list(_sinks_on(cells, lagrange, stage, conditions))
+        for values in _trials(on_mesh.problem, [value for value, _ in sinks]):
             if not any(sink.at(values).any() for _, sink in sinks):
                 raise InputError(not_unique(domain, cells, with_values(values)), "flux")
 
@@ -68,23 +71,25 @@ def not_unique(domain: Domain, cells: Integers, when: str = "") -> str:
 
 
 def _sinks_on(
-    cells: Integers, lagrange: LagrangeSpace, problem: Problem, conditions: Conditions
+    cells: Integers, lagrange: LagrangeSpace, stage: Stage, conditions: Conditions
 ) -> Iterator[tuple[Coefficient, Sampled]]:
-    """Yield the reaction and the transfers, each with its values at the piece's quadrature
-    points.
-    """
+    """Yield the coefficient of each uptake, with its values at the piece's quadrature points."""
     domain = lagrange.domain
     degree = data_quadrature(lagrange.degree)["quadrature_degree"]
-    if problem.reaction is not None:
-        points = quadrature(domain.dimension, degree)[0][:, 1:]
-        reaction = evaluated(lagrange, problem.reaction, InIntegral(points, Role.REACTION))
-        yield problem.reaction, reaction.take(cells)
-    for facets, given in conditions.natural:
+    for term in stage.terms_with(Stated, uptake):
+        (rate,) = term.coefficient.components
+        places = InIntegral(
+            quadrature(domain.dimension, degree)[0][:, 1:], term.coefficient.key.role
+        )
+        yield rate, evaluated(lagrange, rate, places).take(cells)
+    for facets, condition in conditions.natural:
         own = np.intersect1d(facets, domain.cell_facets[cells])
-        if given.transfer is not None and len(own):
-            shares = quadrature(domain.dimension - 1, degree)[0]
-            points = shares @ domain.vertices[domain.facet_vertices(own)]
-            yield given.transfer, evaluated(lagrange, given.transfer, AtPoints(points))
+        for term in condition.terms:
+            if term.integrand is uptake and len(own):
+                (rate,) = term.coefficient.components
+                shares = quadrature(domain.dimension - 1, degree)[0]
+                points = shares @ domain.vertices[domain.facet_vertices(own)]
+                yield rate, evaluated(lagrange, rate, AtPoints(points))
 
 
 def _trials(problem: Problem, sinks: list[Coefficient]) -> Iterator[Values]:

@@ -16,13 +16,18 @@ from scipy import sparse
 
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.fem.flows.exponential import Exponential, nodal_exponential
-from qmc_dolfinx.fem.flows.medium import CellGeometry, CellVelocity, Medium, centre_of
+from qmc_dolfinx.fem.flows.medium import (
+    CellGeometry,
+    CellVelocity,
+    Medium,
+    SampledDiffusion,
+    centre_of,
+)
+from qmc_dolfinx.physics.stages import Diffusion, advection
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.space.coefficients.sampled import InCells, evaluated
-from qmc_dolfinx.space.expressions.formula import Formula
-from qmc_dolfinx.space.expressions.inputs import Coefficient
 
 # So many cells are looked at together, which keeps a large mesh's temporary arrays in the cache.
 _CHUNK = 1 << 14
@@ -62,6 +67,7 @@ class FlowUnknowns(ABC):
 class Flow(ABC):
     """A problem's flow on one mesh. `terms` is always the number of the field's modes in use."""
 
+    made_from = "stream function"  # what exp(a) is to it, in words for the user
     potentials = 0  # components of a potential φ, if the matrix is linear in its nodal values
     has_cell_velocity = False  # whether it takes the velocity at points of the cells instead
     needs_snapshots = False  # whether a reduced model is trained on solved unknowns
@@ -150,10 +156,6 @@ class Flow(ABC):
         """
         raise TypeError("only a Darcy flow has an adjoint")
 
-    def boundary_data(self) -> list[tuple[Coefficient, Integers]]:
-        """Return the coefficients on the boundary that drive the flow, each with its facets."""
-        return []
-
     def typical(self, terms: int) -> tuple[Draw, Floats | None]:
         """Return a few fixed samples, and the flow's unknowns for them."""
         if terms not in self._typical:
@@ -169,21 +171,17 @@ class Flow(ABC):
         self, reference: Floats, stabilization: str = "none", cells: Integers | None = None
     ) -> Medium:
         """Return the velocity and the diffusion at reference points of some cells, or of all."""
-        problem = self._problem
+        stage = self._on_mesh.transport
         chosen = np.arange(len(self._lagrange.domain.cells)) if cells is None else cells
         at = partial(evaluated, self._lagrange, places=InCells(reference, cells))
-        diffusivity = problem.diffusivity
-        if diffusivity is None:
-            diffusivity = Formula("diffusivity", "epsilon")
-        porosity = self._on_mesh.porosity
+        laws = [term.coefficient for term in stage.terms_with(Diffusion)]
         return Medium(
             CellGeometry.of(self._lagrange, stabilization, chosen),
             self._velocity(reference, chosen),
-            None if porosity is None else at(porosity),
-            list(map(at, self._on_mesh.velocity or ())),
-            at(diffusivity),
-            list(map(at, problem.dispersivity or ())),
-            self._on_mesh.porosity_weight is not None,
+            None if stage.porosity is None else at(stage.porosity),
+            list(map(at, stage.components_of(advection))),
+            [SampledDiffusion(law, list(map(at, law.components))) for law in laws],
+            stage.weight is not None,
         )
 
     def peclet(self, terms: int) -> Floats:
@@ -199,6 +197,6 @@ class Flow(ABC):
             with np.errstate(all="ignore"):
                 b = medium.velocity(unknowns, draw.values)
                 speeds = np.sqrt(sum(part * part for part in b))
-                ratios = speeds / medium.diffusivity_along(None, b, draw.values)
+                ratios = speeds / medium.diffusivity_along_flow(b, draw.values)
             largest[cells] = ratios.max(axis=2).ravel() * medium.geometry.sizes / 2
         return largest

@@ -11,8 +11,9 @@ import numpy as np
 from scipy.linalg import null_space
 
 from qmc_dolfinx.core.arrays import Floats
-from qmc_dolfinx.fem.flows.exchange import density_of
+from qmc_dolfinx.fem.flows.densities import SampledDensity
 from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.physics.stages import Density
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.space.coefficients.subcells import quadrature
@@ -41,11 +42,13 @@ class SourceFluxes:
     It is one of Raviart and Thomas's, fitted to that water at quadrature points.
     """
 
-    def __init__(self, on_mesh: ProblemOnMesh, lagrange: LagrangeSpace, element: Any) -> None:
+    def __init__(
+        self, water: Density, on_mesh: ProblemOnMesh, lagrange: LagrangeSpace, element: Any
+    ) -> None:
         domain = lagrange.domain
         shares, weights = quadrature(domain.dimension, 2 * lagrange.degree)
         points = shares[:, 1:].copy()
-        self._water = density_of("water", on_mesh, lagrange, points)
+        self._water = SampledDensity.of(water, on_mesh, lagrange, points)
         self._edges = domain.edges()
         family = basix.ElementFamily.RT
         variant = basix.LagrangeVariant.legendre

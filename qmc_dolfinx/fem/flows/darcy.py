@@ -19,9 +19,7 @@ from qmc_dolfinx.fem.flows.exponential import Exponential, cell_exponential
 from qmc_dolfinx.fem.flows.heads import HeadRecovery
 from qmc_dolfinx.fem.flows.medium import CellGeometry, CellVelocity
 from qmc_dolfinx.fem.flows.reduced_darcy import FlowReduction, ReducedFluxes, reduce_flow
-from qmc_dolfinx.problem.darcy import Darcy, darcy_conditions
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.space.expressions.inputs import Coefficient
 
 
 @dataclass(frozen=True)
@@ -76,6 +74,7 @@ class _SolvedFluxes(FlowUnknowns):
 class DarcyFlow(Flow):
     """The flow through the random conductivity exp(a), which is taken at points of the cells."""
 
+    made_from = "conductivity"
     has_cell_velocity = True
     needs_snapshots = True
 
@@ -87,9 +86,7 @@ class DarcyFlow(Flow):
 
     def interpolated_field(self, draw: Draw) -> Floats:
         terms = draw.factors.shape[1]
-        # Modes that are expressions, and a whole field, are evaluated in the cells themselves.
-        is_exact = isinstance(self._problem.field.modes, tuple) or self._on_mesh.field.is_whole
-        if not terms or is_exact:
+        if not terms or not self._on_mesh.field.expansion().is_interpolated:
             return np.zeros((1, len(self._lagrange.nodes)))
         return draw.factors @ self._on_mesh.field.modes(self._lagrange, terms)
 
@@ -155,10 +152,6 @@ class DarcyFlow(Flow):
         along_axes = 1.0 if resistance.along_axes is None else resistance.along_axes
         return np.asarray(fluxes * np.sqrt(resistance.at_points.T[..., None] * along_axes))
 
-    def boundary_data(self) -> list[tuple[Coefficient, Integers]]:
-        conditions = darcy_conditions(self._darcy, self._lagrange.domain, self._problem.epsilon)
-        return [(b.inflow if b.head is None else b.head, facets) for facets, b in conditions]
-
     def _make_exponential(self, terms: int) -> Exponential:
         return cell_exponential(self._on_mesh, self._lagrange, terms, self._solver.points)
 
@@ -170,10 +163,6 @@ class DarcyFlow(Flow):
 
     def _basis_at(self, reference: Floats) -> Floats:
         return np.asarray(self._solver.element.basix_element.tabulate(0, reference)[0, :, :, 0])
-
-    @property
-    def _darcy(self) -> Darcy:
-        return cast(Darcy, self._problem.darcy)
 
     @cached_property
     def _solver(self) -> DarcySolver:

@@ -1,6 +1,6 @@
 """Solves for one sample's Darcy flux q, with the mass balanced exactly in every cell.
 
-The method is the hybrid mixed one of physics/flow.py. In each cell, q is a polynomial with a known
+The method is the hybrid mixed one of physics/darcy.py. In each cell, q is a polynomial with a known
 divergence, and the head is a polynomial on each facet. Darcy's law gives a cell's q from the heads
 on its own facets, by a small dense solve. That is *condensing* the cell. What remains is one sparse
 system for the heads, which says that the flux out of a cell is the flux into its neighbour.
@@ -9,7 +9,7 @@ system for the heads, which says that the flux out of a cell is the flux into it
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
@@ -26,8 +26,8 @@ from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.core.errors import InputError, RunError
 from qmc_dolfinx.fem.flows.cell_fluxes import SourceFluxes, divergence_free
 from qmc_dolfinx.mesh.domain import Domain, barycentric, measures
-from qmc_dolfinx.physics import flow as forms
-from qmc_dolfinx.problem.darcy import Darcy, DarcyBoundary, darcy_conditions
+from qmc_dolfinx.physics.darcy import HEAD, Ground, coupling
+from qmc_dolfinx.physics.stages import Condition, Density, Integrand
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.space.coefficients.on_facets import OnFacets
@@ -77,37 +77,38 @@ class DarcySolver:
     def __init__(
         self, on_mesh: ProblemOnMesh, lagrange: LagrangeSpace, options: Mapping[str, Any]
     ) -> None:
-        darcy = cast(Darcy, on_mesh.problem.darcy)
+        stage = on_mesh.flow
+        (law,) = stage.terms_with(Ground)
+        ground = law.coefficient
+        waters = [term.coefficient for term in stage.terms_with(Density)]
         domain = lagrange.domain
         degree = lagrange.degree - 1
         cell = lagrange.domain.mesh.basix_cell()
         self._domain = domain
         self._options = options
         # Raviart and Thomas's fluxes have one degree more, but only where they have a divergence.
-        flux_degree = degree + darcy.has_sources
+        flux_degree = degree + bool(waters)
         self.element = basix.ufl.element("Lagrange", cell, flux_degree, discontinuous=True)
         self.shape = len(domain.cells), self.element.dim, domain.dimension
-        self._prepare_friction(degree)
+        self._prepare_friction(cast(Integrand, law.integrand), degree)
         facets, self._unknowns, self.coupling = _coupling(domain, degree, flux_degree)
         self._basis = divergence_free(domain, degree, self.element.basix_element)
         self._sources = None
-        if darcy.has_sources:
-            self._sources = SourceFluxes(on_mesh, lagrange, self.element.basix_element)
-        self._anisotropy = [f.function(0, on_mesh.problem.epsilon) for f in darcy.anisotropy or ()]
+        for water in waters:  # which the stage has summed into one
+            self._sources = SourceFluxes(water, on_mesh, lagrange, self.element.basix_element)
+        self._anisotropy = [f.function(0, on_mesh.problem.epsilon) for f in ground.anisotropy]
         self._thickness = None
-        if darcy.thickness is not None:
-            self._thickness = evaluated(lagrange, darcy.thickness, InCells(self.points))
+        if ground.thickness is not None:
+            self._thickness = evaluated(lagrange, ground.thickness, InCells(self.points))
         self._facet_element = facets.space.element.basix_element
         self._outflows = self.coupling @ self._basis
         self.heads: list[FacetData] = []
         self.inflows: list[FacetData] = []
         self.is_free = np.ones(self._unknowns.max() + 1, dtype=bool)
-        for chosen, given in darcy_conditions(darcy, domain, float(lagrange.epsilon.value)):
-            if given.head is None:
-                given = replace(given, inflow=multiplied("inflow", given.inflow, darcy.thickness))
-            data, unknowns = _facet_data(lagrange, facets, chosen, given)
-            (self.inflows if given.head is None else self.heads).append(data)
-            self.is_free[unknowns] = given.head is None
+        for chosen, condition in stage.conditions_on(domain, float(lagrange.epsilon.value)):
+            data, unknowns = _facet_data(lagrange, facets, chosen, condition)
+            (self.heads if condition.sets_value else self.inflows).append(data)
+            self.is_free[unknowns] = not condition.sets_value
         self._prepare_matrix(facets)
 
     def solve(self, conductivity: Floats, parameters: Values) -> Seepage:
@@ -257,7 +258,7 @@ class DarcySolver:
         slowed = slowed.reshape(basis.shape)
         return basis.mT @ slowed, slowed
 
-    def _prepare_friction(self, degree: int) -> None:
+    def _prepare_friction(self, friction: Integrand, degree: int) -> None:
         """Compile the friction's form, and find each cell's block among its assembled entries."""
         # This rule has no negative weight, so the friction is positive for any conductivity.
         mesh = self._domain.mesh
@@ -275,7 +276,7 @@ class DarcySolver:
         space = fem.functionspace(mesh, self.element)
         q = ufl.TrialFunction(space)
         w = ufl.TestFunction(space)
-        self._form = compile_form(forms.darcy_friction(self._resistance, q, w) * ufl.dx)
+        self._form = compile_form(friction([self._resistance], q, w) * ufl.dx)
         self._blocks = fem.create_matrix(self._form)
         dofs = space.dofmap.list
         self._entries = dofs[:, :, None] * dofs.shape[1] + dofs.argsort().argsort()[:, None]
@@ -352,7 +353,8 @@ def _coupling(domain: Domain, degree: int, flux_degree: int) -> tuple[_Facets, I
     flows = fem.functionspace(mesh, basix.ufl.mixed_element([component] * d))
     around = np.indices((cells, sides), dtype=np.int32).reshape(2, -1).T.ravel()
     ds = ufl.Measure("ds", mesh, subdomain_data=[(0, around)])
-    form = forms.darcy_coupling(ufl.TrialFunction(flows), ufl.TestFunction(facets.space)) * ds(0)
+    mu = ufl.TestFunction(facets.space)
+    form = coupling(ufl.TrialFunction(flows), mu, ufl.FacetNormal(mesh)) * ds(0)
     assembled = fem.assemble_matrix(compile_form(form, [links]))
     rows = facets.space.dofmap.list[facets.cell_of[domain.cell_facets]].reshape(cells, -1)
     columns = flows.dofmap.list.reshape(cells, d, -1).mT.reshape(cells, -1)
@@ -362,7 +364,7 @@ def _coupling(domain: Domain, degree: int, flux_degree: int) -> tuple[_Facets, I
 
 
 def _facet_data(
-    lagrange: LagrangeSpace, facets: _Facets, chosen: Integers, given: DarcyBoundary
+    lagrange: LagrangeSpace, facets: _Facets, chosen: Integers, condition: Condition
 ) -> tuple[FacetData, Integers]:
     """Return one boundary condition on the chosen facets, and the unknowns that it sets.
 
@@ -374,13 +376,16 @@ def _facet_data(
     shares, weights = quadrature(domain.dimension - 1, 2 * lagrange.degree + 6)
     corners = space.mesh.geometry.x[space.mesh.geometry.dofmaps[0][own], : domain.dimension]
     basis = space.element.basix_element.tabulate(0, shares[:, 1:].copy())[0, :, :, 0]
-    if given.head is None:
-        value = given.inflow
+    if condition.value is None:
+        (inflow,) = (term.coefficient for term in condition.terms)
+        key = inflow.key.name
+        value = multiplied(key, *inflow.components, *inflow.factors)
         local = basis.T * weights
         scales = measures(corners)
     else:
         local = np.linalg.solve(basis.T * weights @ basis, basis.T * weights)
-        value = given.head
+        key = HEAD.name
+        value = condition.value
         scales = np.ones(len(own))
     unknowns = space.dofmap.list[own].ravel()
     blocks = sparse.kron(sparse.diags_array(scales), local, "coo")
@@ -389,6 +394,5 @@ def _facet_data(
     points = np.clip(shares @ corners, domain.lower, domain.upper)
     values = evaluated(lagrange, value, OnFacets(points, corners)).flat()
     if not np.isfinite(values.tables).all():
-        key = "inflow" if given.head is None else "head"
         raise InputError(f"{key} is not finite on its boundary: correct its expression", key)
     return FacetData(values, matrix), unknowns

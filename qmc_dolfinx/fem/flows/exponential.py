@@ -4,7 +4,7 @@ For a curl, the places are the nodes and exp(a) is the stream function. For a Da
 points in the cells and exp(a) is the conductivity.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -14,7 +14,8 @@ from scipy import sparse
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.fem.flows.walls import Walls
-from qmc_dolfinx.problem.fields.whole import WholeField
+from qmc_dolfinx.problem.fields.expansion import Remainder, Seen
+from qmc_dolfinx.problem.fields.kinds import mean_of, walls_of
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
@@ -32,8 +33,7 @@ class Exponential:
     modes: Floats  # (terms, places)
     mean: Sampled
     amplitudes: dict[int, Evaluation]  # by term: the factor of a mode that parameters scale
-    # From the samples' last factors to the part of a that has no modes, (samples, places)
-    remainder: Callable[[Floats], Floats] | None = None
+    remainder: Remainder | None = None
 
     @property
     def size(self) -> int:
@@ -80,12 +80,10 @@ def nodal_exponential(
     """Return exp(a) at the nodes. A vector potential's components come one after the other."""
     field = on_mesh.field
     given = on_mesh.problem.field
-    mean = evaluated(lagrange, given.mean, AtNodes("mean"))
+    mean = evaluated(lagrange, mean_of(given), AtNodes("mean"))
     count = field.modes_for(terms)
     modes = field.modes(lagrange, count)
-    remainder = None
-    if terms and (whole := field.whole):
-        remainder = whole.remainder_by(whole.view_of(lagrange.nodes))
+    remainder = field.expansion().remainder_at_nodes(lagrange) if terms else None
     if given.walls:
         if mean.rest:
             raise InputError(
@@ -93,7 +91,7 @@ def nodal_exponential(
                 f"{given.mean!r}: write that flow as a velocity",
                 "mean",
             )
-        walls = Walls(lagrange, given.walls, field.reach, options)
+        walls = Walls(lagrange, walls_of(given), field.reach, options)
         mean = replace(mean, tables=walls.levelled(mean.tables))
         modes = walls.levelled(modes) if given.kind == "file" else walls.calmed(modes)
         if (rough := remainder) is not None:
@@ -112,27 +110,14 @@ def cell_exponential(
 ) -> Exponential:
     """Return exp(a) at these reference points of every cell, ordered as (points, cells)."""
     shape = len(reference), len(lagrange.domain.cells)
-    remainder = None
-    if terms and (whole := on_mesh.field.whole):
-        view = whole.averaging(lagrange, reference)
-        modes = whole.modes_by(view, terms)
-        remainder = whole.remainder_by(view)
-    elif terms:
-        modes = on_mesh.field.expansion().in_cells(lagrange, terms, reference)
-    else:
-        modes = np.zeros(0)
-    mean = evaluated(lagrange, on_mesh.problem.field.mean, InCells(reference))
+    modes, remainder = Seen(np.zeros(0), None)
+    if terms:
+        modes, remainder = on_mesh.field.expansion().seen_in_cells(lagrange, terms, reference)
+    mean = evaluated(lagrange, mean_of(on_mesh.problem.field), InCells(reference))
     if mean.tables.shape[1:] != (1, 1) or mean.rest:
         mean = mean.mapped(lambda array: np.broadcast_to(array, (len(array), *shape)))
     exponential = _exponential(on_mesh, lagrange, modes.reshape(terms, np.prod(shape)), mean.flat())
     return replace(exponential, remainder=remainder)
-
-
-def whole_at_points(whole: WholeField, points: Floats) -> Exponential:
-    """Return a field of all terms, without its mean, exactly at some points (n, d)."""
-    view = whole.view_of_points(points)
-    modes = whole.modes_by(view, whole.available)
-    return Exponential(modes, Sampled(np.zeros((1, 1))), {}, whole.remainder_by(view))
 
 
 def _exponential(

@@ -1,8 +1,6 @@
-"""The water that enters or leaves at facets inside the mesh, as a river with a given head does.
+"""The water that enters or leaves at facets inside the mesh, as at a river with a given head.
 
-There the normal flux jumps. Water that leaves takes the local u with it, which needs no term. Water
-that enters would also have the local u, and so would make mass. So it is taken as clean, by the
-term ∫ (water in) u v over those facets, unless a boundary condition gives them a value.
+There the normal flux jumps, and that jump is the coefficient `OfFlow.INNER_INFLOW`.
 """
 
 from typing import cast
@@ -12,24 +10,21 @@ import numpy as np
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.fem.flows.base import Flow
 from qmc_dolfinx.mesh.domain import Domain
-from qmc_dolfinx.problem.boundaries import facets_by_condition
-from qmc_dolfinx.problem.darcy import darcy_conditions
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
-from qmc_dolfinx.problem.statement import Problem
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.space.coefficients.sampled import AtPoints, evaluated
 from qmc_dolfinx.space.expressions.formula import Values
 
 
-def inner_facets(problem: Problem, domain: Domain) -> tuple[Integers, np.ndarray]:
-    """Return the inner facets with a head or an inflow, and whether each one's water is clean."""
+def inner_facets(on_mesh: ProblemOnMesh, domain: Domain) -> tuple[Integers, np.ndarray]:
+    """Return the inner facets with a condition of the flow, and whether u lacks a value on each."""
+    epsilon = on_mesh.problem.epsilon
     none = domain.boundary[:0]
-    if problem.darcy is None:
+    of_flow = [facets for facets, _ in on_mesh.flow.conditions_on(domain, epsilon)]
+    if not len(inner := np.setdiff1d(np.concatenate([none, *of_flow]), domain.boundary)):
         return none, np.zeros(0, dtype=bool)
-    of_flow = [facets for facets, _ in darcy_conditions(problem.darcy, domain, problem.epsilon)]
-    inner = np.setdiff1d(np.concatenate(of_flow), domain.boundary)
-    conditions = facets_by_condition(domain, problem.boundaries, problem.epsilon)
-    with_value = [facets for facets, given in conditions if given.value is not None]
+    conditions = on_mesh.transport.conditions_on(domain, epsilon)
+    with_value = [facets for facets, condition in conditions if condition.sets_value]
     return inner, ~np.isin(inner, np.concatenate([none, *with_value]))
 
 
@@ -53,8 +48,8 @@ class InnerInflow:
         self._of_unknowns = flow.inflow_matrix(facets, points)[places]
         self.size = self._of_unknowns.shape[0]
         self._porosity = None
-        if on_mesh.porosity_weight is None:
-            self._porosity = evaluated(lagrange, on_mesh.porosity, AtPoints(points[0, :1]))
+        if (divisor := on_mesh.transport.divisor) is not None:
+            self._porosity = evaluated(lagrange, divisor, AtPoints(points[0, :1]))
 
     def net(self, flows: Floats | None, parameters: Values) -> Floats:
         """Return it with its sign, (places, samples). Without `flows`, all samples share one."""

@@ -4,7 +4,7 @@ The paper's flow is the curl of the potential φ = exp(a), which is divergence-f
 Its unknowns are the values of φ at the nodes of the space in which u lies.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,8 @@ from qmc_dolfinx.fem.flows.base import Flow, FlowUnknowns
 from qmc_dolfinx.fem.flows.darcy import DarcyFlow
 from qmc_dolfinx.fem.flows.exponential import Exponential
 from qmc_dolfinx.fem.flows.medium import CellGeometry, CellVelocity
-from qmc_dolfinx.physics.transport import curl
+from qmc_dolfinx.physics.advection import curl
+from qmc_dolfinx.physics.stages import Solve
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
@@ -82,10 +83,13 @@ class GivenFlow(Flow):
         return None
 
 
+_FLOWS: dict[Solve, Callable[[ProblemOnMesh, LagrangeSpace, Mapping[str, Any]], Flow]] = {
+    Solve.NOTHING: GivenFlow,
+    Solve.CURL: CurlFlow,
+    Solve.DARCY: DarcyFlow,
+}
+
+
 def flow_of(on_mesh: ProblemOnMesh, lagrange: LagrangeSpace, options: Mapping[str, Any]) -> Flow:
     """Return the problem's flow on this space. `options` are PETSc's, for any solves of its own."""
-    if on_mesh.problem.darcy:
-        return DarcyFlow(on_mesh, lagrange, options)
-    if on_mesh.has_random_flow:
-        return CurlFlow(on_mesh, lagrange, options)
-    return GivenFlow(on_mesh, lagrange, options)
+    return _FLOWS[on_mesh.flow.solve](on_mesh, lagrange, options)

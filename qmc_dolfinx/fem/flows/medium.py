@@ -8,14 +8,17 @@ model looks at.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, reduce
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.mesh.domain import Domain
-from qmc_dolfinx.physics import transport as forms
+from qmc_dolfinx.physics import supg
+from qmc_dolfinx.physics.stages import Diffusion, Stated, quadratic_form, tensor_entries
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.space.coefficients.sampled import Sampled
 from qmc_dolfinx.space.compiled.kernels import Kernel
@@ -90,6 +93,19 @@ class CellVelocity(ABC):
         """Return each component as (points, cells, samples), from unknowns (size, samples)."""
 
 
+class SampledDiffusion(NamedTuple):
+    """One part of K, with its components at the medium's points."""
+
+    law: Diffusion
+    components: list[Sampled]
+
+    def at(self, parameters: Values) -> list[Floats]:
+        return [component.at(parameters) for component in self.components]
+
+    def take(self, cells: Integers) -> "SampledDiffusion":
+        return SampledDiffusion(self.law, [part.take(cells) for part in self.components])
+
+
 @dataclass(frozen=True)
 class Medium:
     """The coefficients from which b and K follow, given the flow's unknowns and the parameters."""
@@ -99,9 +115,7 @@ class Medium:
     porosity: Sampled | None
     # The components of the velocity that the user gives, if any.
     background: list[Sampled]
-    diffusivity: Sampled
-    # α_L and α_T, if they are given.
-    dispersivity: list[Sampled]
+    diffusion: list[SampledDiffusion]
     is_weighted: bool  # whether the equation is multiplied by the porosity
 
     def weight(self, parameters: Values) -> Floats | None:
@@ -122,29 +136,32 @@ class Medium:
             return b
         return [part + given.at(parameters) for part, given in zip(b, self.background, strict=True)]
 
-    def dispersion(self, b: list[Floats], parameters: Values) -> list[Floats]:
-        """Return the distinct entries of the tensor α_T |b| I + (α_L − α_T) b⊗b/|b|."""
-        along, across = (each.at(parameters) for each in self.dispersivity)
-        speed = np.sqrt(sum(part * part for part in b))
-        excess = (along - across) / np.maximum(speed, 1e-300)
-        isotropic = across * speed
-        return [
-            b[i] * b[j] * excess + isotropic * (i == j) for i, j in forms.tensor_entries(len(b))
-        ]
+    @property
+    def is_isotropic(self) -> bool:
+        return all(part.law.is_isotropic for part in self.diffusion)
 
-    def diffusivity_along(
-        self, direction: Floats | None, b: list[Floats], parameters: Values
-    ) -> Floats:
-        """Return n·Kn for unit vectors n, (d, cells). Without a direction, n is along the flow."""
-        total = self.diffusivity.at(parameters)
-        if not self.dispersivity:
-            return total
-        along, across = (each.at(parameters) for each in self.dispersivity)
-        speed = np.sqrt(sum(part * part for part in b))
-        if direction is None:
-            return total + along * speed
-        own = sum(part * n[:, None] for part, n in zip(b, direction, strict=True))
-        return total + across * speed + (along - across) * own**2 / np.maximum(speed, 1e-300)
+    def dispersion(self, b: list[Floats], parameters: Values) -> list[Floats]:
+        """Return the distinct entries of the parts of K that follow the flow, if there are any."""
+        parts = [part for part in self.diffusion if not isinstance(part.law, Stated)]
+        return _sum_of([part.law.entries(part.at(parameters), b) for part in parts], len(b))
+
+    def tensor(self, b: list[Floats], parameters: Values, dispersion: list[Floats]) -> list[Floats]:
+        """Return the distinct entries of K given its `dispersion`, or one if K is isotropic."""
+        parts = [part for part in self.diffusion if isinstance(part.law, Stated)]
+        stated = [part.law.entries(part.at(parameters), b) for part in parts]
+        return _sum_of([dispersion, *stated] if dispersion else stated, len(b))
+
+    def diffusivity_along_flow(self, b: list[Floats], parameters: Values) -> Floats:
+        return reduce(add, (part.law.along_flow(part.at(parameters), b) for part in self.diffusion))
+
+    def least_diffusivity(self, b: list[Floats], parameters: Values) -> Floats:
+        """Return the least n·Kn among the directions across the flow, or a bound below that."""
+        return reduce(add, (part.law.least(part.at(parameters), b) for part in self.diffusion))
+
+    def diffusivity_along(self, direction: Floats, b: list[Floats], parameters: Values) -> Floats:
+        """Return n·Kn for unit vectors n, (d, cells)."""
+        entries = self.tensor(b, parameters, self.dispersion(b, parameters))
+        return quadratic_form(entries, list(direction[..., None]))
 
     def take(self, cells: Integers) -> "Medium":
         """Return the medium in some of its cells."""
@@ -153,10 +170,19 @@ class Medium:
             self.random and replace(self.random, dofs=self.random.dofs[..., cells]),
             self.porosity and self.porosity.take(cells),
             [part.take(cells) for part in self.background],
-            self.diffusivity.take(cells),
-            [part.take(cells) for part in self.dispersivity],
+            [part.take(cells) for part in self.diffusion],
             self.is_weighted,
         )
+
+
+def _sum_of(tensors: list[list[Floats]], dimension: int) -> list[Floats]:
+    """Return the distinct entries of a sum of tensors. One entry is a multiple of the identity."""
+    scalars = [entries[0] for entries in tensors if len(entries) == 1]
+    full = [entries for entries in tensors if len(entries) > 1]
+    if not full:
+        return [reduce(add, scalars)] if scalars else []
+    pairs = zip(tensor_entries(dimension), zip(*full, strict=True), strict=True)
+    return [reduce(add, [*own, *scalars] if i == j else own) for (i, j), own in pairs]
 
 
 @cache
@@ -171,18 +197,18 @@ def _gradient(d: int) -> Kernel:
 def _streamline(stabilization: str, d: int, components: int, of_metric: int) -> Kernel:
     """Return the kernel for τ b and τ b⊗b, with so many rows of velocity and of the metric."""
 
-    def products(*symbols: forms.Expr) -> list[forms.Expr]:
+    def products(*symbols: Any) -> list[Any]:
         b = [sum(symbols[i:components:d]) for i in range(d)]
         *metric, h, epsilon = symbols[components:]
-        tau = forms.tau(stabilization, b, h, epsilon)
+        tau = supg.tau(stabilization, b, h, epsilon)
         if metric:
             is_stretched, square, *g = metric
             rates = [sum(g[d * i + j] * b[j] for j in range(d)) for i in range(d + 1)]
-            other = forms.stretched_tau(rates, 9 * epsilon * epsilon * square)
+            other = supg.stretched_tau(rates, 9 * epsilon * epsilon * square)
             tau = ufl.conditional(ufl.gt(is_stretched, 0), other, tau)
         return [
             *(tau * part for part in b),
-            *(tau * b[i] * b[j] for i, j in forms.tensor_entries(d)),
+            *(tau * b[i] * b[j] for i, j in tensor_entries(d)),
         ]
 
     return Kernel(products, components + of_metric + 2)

@@ -18,7 +18,7 @@ from scipy import sparse
 
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.mesh.triangulation import patches
-from qmc_dolfinx.physics import flow as forms
+from qmc_dolfinx.physics.advection import wall_extension
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.space.coefficients.selection import select_facets
 from qmc_dolfinx.space.compiled.ffcx_forms import compile_form
@@ -72,7 +72,7 @@ class Walls:
         space = self._lagrange.space
         u = ufl.TrialFunction(space)
         v = ufl.TestFunction(space)
-        form = compile_form(forms.wall_extension(lagrange.constant(self._reach), u, v))
+        form = compile_form(wall_extension(lagrange.constant(self._reach), u, v))
         free = np.setdiff1d(np.arange(len(lagrange.nodes)), self._nodes)
         free = elimination_order(lagrange.domain, space.dofmap.list, free)
         assembled = dolfinx.fem.assemble_matrix(form)

@@ -1,6 +1,7 @@
 """The largest or the least value of u in a region or on a boundary."""
 
 from copy import copy
+from typing import cast
 
 import basix
 import numpy as np
@@ -14,11 +15,11 @@ from qmc_dolfinx.fem.functionals.rows import (
     evaluation_matrix,
 )
 from qmc_dolfinx.mesh.domain import barycentric, simplex_type
-from qmc_dolfinx.problem.functionals import Functional, facets_of
+from qmc_dolfinx.problem.functionals import Functional, facets_of, region_of
 from qmc_dolfinx.space.coefficients.datum import formula_datum
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.space.coefficients.selection import select_region
-from qmc_dolfinx.space.expressions.formula import Values
+from qmc_dolfinx.space.expressions.formula import Formula, Values
 from qmc_dolfinx.space.expressions.inputs import Selector
 
 # The peak between nodes is sought in so many cells or facets: enough for all around one vertex.
@@ -43,7 +44,7 @@ class Extreme(DiscreteFunctional):
         dofs = lagrange.space.dofmap.list
         points = np.zeros((0, domain.dimension))
         if functional.boundary is None:
-            cells, points = _split(lagrange, functional.region or ("all",))
+            cells, points = _split(lagrange, region_of(functional) or ("all",))
             self._sides = np.zeros(len(cells), dtype=int)
             lattices = [_lattice(domain.dimension, lagrange.degree)]
         else:
@@ -143,7 +144,7 @@ def _split(lagrange: LagrangeSpace, region: Selector) -> tuple[Integers, Floats]
     points = [np.zeros((0, domain.dimension))]
     for condition in conditions:
         datum = lagrange.datum(condition) or formula_datum(
-            condition, domain.dimension, float(lagrange.epsilon.value), domain.length
+            cast(Formula, condition), domain.dimension, float(lagrange.epsilon.value), domain.length
         )
         is_cut = datum.examine(corners)[0] > 0
         is_whole |= ~is_cut & (datum.at(corners.mean(axis=1)) != 0)

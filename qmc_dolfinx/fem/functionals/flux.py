@@ -19,6 +19,7 @@ from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.fem.discretisation.conditions import BoundaryIntegral, Conditions
 from qmc_dolfinx.fem.functionals.rows import Rows, evaluation_matrix
+from qmc_dolfinx.physics.stages import uptake
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.space.coefficients.measures import boundary_measure, data_quadrature
 from qmc_dolfinx.space.coefficients.on_facets import OnFacets
@@ -49,16 +50,16 @@ def outflow(
     on_u, on_residual = _through_values(lagrange, conditions, facets, weight)
     given = 0.0
     v = ufl.TestFunction(lagrange.space)
-    for integral in conditions.integrals:  # where the flux is given, or follows from a transfer
-        factors = [*integral.deterministic, *([] if weight is None else [weight])]
+    for integral in conditions.integrals():  # where the flux is given, or follows from a transfer
+        factors = [*integral.factors.deterministic, *([] if weight is None else [weight])]
         if not len(common := np.intersect1d(facets, integral.facets)):
             continue
-        if integral.varying:
-            yield _at_points(lagrange, integral, common, factors)
+        if varying := integral.factors.varying:
+            yield _at_points(lagrange, integral, common, factors, varying)
             continue
         measure = boundary_measure(lagrange.domain, [common], lagrange.degree)(0)
         row = assemble(prod(map(lagrange.to_ufl, factors)) * v * measure)
-        if integral.kind == "transfer":
+        if integral.integrand is uptake:
             on_u += row
         else:
             given -= row.sum()
@@ -107,6 +108,7 @@ def _at_points(
     integral: BoundaryIntegral,
     facets: Integers,
     factors: list[Coefficient],
+    varying: Formula,
 ) -> tuple[Rows, list[Sampled]]:
     """Return the flux of a condition that parameters change, as a row for each quadrature point."""
     domain = lagrange.domain
@@ -119,11 +121,11 @@ def _at_points(
         weights * prod(evaluated(lagrange, factor, AtPoints(points)).fixed for factor in factors)
     ).ravel()
     values = evaluation_matrix(lagrange, points.reshape(len(weights), -1))
-    if integral.kind == "transfer":
+    if integral.integrand is uptake:
         rows = Rows.of(sparse.diags_array(weights) @ values)
     else:
         rows = Rows.of(sparse.csr_array(values.shape), -weights)
-    return rows, [evaluated(lagrange, integral.varying, OnFacets(points, corners)).flat()]
+    return rows, [evaluated(lagrange, varying, OnFacets(points, corners)).flat()]
 
 
 def _conductances(lagrange: LagrangeSpace, facets: Integers) -> Floats:

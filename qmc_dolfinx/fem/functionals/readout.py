@@ -28,9 +28,11 @@ from qmc_dolfinx.problem.functionals import (
     EXTREMES,
     Functional,
     evaluation_order,
+    expression_of,
     facets_of,
     own_form,
     point_of,
+    weight_of,
 )
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.space.coefficients.sampled import AtPoints, Sampled, evaluated
@@ -238,8 +240,8 @@ def _discretised(
     functional: Functional,
     porosity: Coefficient | None,
 ) -> DiscreteFunctional:
-    if functional.expression is not None:
-        return _Expression(lagrange, functional.expression)
+    if expression := expression_of(functional):
+        return _Expression(lagrange, expression)
     if functional.kind in EXTREMES:
         return Extreme(lagrange, functional)
     parts = [
@@ -255,10 +257,10 @@ def _discretised(
 
 def _weights(
     lagrange: LagrangeSpace, functional: Functional
-) -> list[tuple[Coefficient, list[Sampled]]]:
+) -> list[tuple[Coefficient | None, list[Sampled]]]:
     """Return a functional's weight as a sum of shapes in space, each with its random factors."""
     if not varies(functional.weight):
-        return [(functional.weight, [])]
+        return [(weight_of(functional), [])]
     parts = separate(functional.weight)
     nowhere = np.zeros((1, lagrange.domain.dimension))
     pairs = zip(parts.shapes, parts.factors, strict=True)
@@ -269,7 +271,7 @@ def _rows(
     lagrange: LagrangeSpace,
     conditions: Conditions,
     functional: Functional,
-    weight: Coefficient,
+    weight: Coefficient | None,
     porosity: Coefficient | None,
 ) -> Iterator[tuple[Rows, list[Sampled]]]:
     """Yield the rows of a linear functional with one shape of weight, and their random factors."""

@@ -18,7 +18,7 @@ from scipy import sparse
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import InputError, quoted
 from qmc_dolfinx.mesh.domain import Domain
-from qmc_dolfinx.problem.functionals import Functional, facets_of
+from qmc_dolfinx.problem.functionals import Functional, facets_of, region_of
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace, Role
 from qmc_dolfinx.space.coefficients.measures import boundary_measure, data_quadrature
 from qmc_dolfinx.space.coefficients.point_sources import point_densities
@@ -112,7 +112,7 @@ def integral_row(
 
 def _indicator(lagrange: LagrangeSpace, functional: Functional) -> ufl.core.expr.Expr:
     """Return the UFL function that is 1 in the functional's region and 0 elsewhere."""
-    cells, conditions = select_region(lagrange.domain, functional.region)
+    cells, conditions = select_region(lagrange.domain, region_of(functional))
     space = dolfinx.fem.functionspace(lagrange.domain.mesh, ("DG", 0))
     in_cells = dolfinx.fem.Function(space)
     in_cells.x.array[space.dofmap.list[cells, 0]] = 1.0
@@ -123,8 +123,9 @@ def _indicator(lagrange: LagrangeSpace, functional: Functional) -> ufl.core.expr
 
 
 def empty_region(functional: Functional, domain: Domain) -> InputError:
+    region = quoted(region_of(functional)[0])
     return InputError(
-        f"the region {quoted(functional.region[0])} of {functional.name!r} is empty, or too small "
+        f"the region {region} of {functional.name!r} is empty, or too small "
         f"for the mesh to see: enlarge it, or use --total-tol; {extent_of(domain)}",
         "region",
     )

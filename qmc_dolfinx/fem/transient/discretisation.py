@@ -13,6 +13,7 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import RunError, SampleError
+from qmc_dolfinx.fem.discretisation.conditions import Conditions
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Extent
 from qmc_dolfinx.fem.transient import tuning
 from qmc_dolfinx.fem.transient.evolution import Evolution, evolve
@@ -21,18 +22,25 @@ from qmc_dolfinx.fem.transient.readout import SampleWatch, TimeReadout
 from qmc_dolfinx.fem.transient.sample import TransientSample
 from qmc_dolfinx.fem.transient.schedule import Scheduler
 from qmc_dolfinx.fem.transient.storage import Storage
+from qmc_dolfinx.problem.clock import Clock
 from qmc_dolfinx.problem.random_inputs import Draw
-from qmc_dolfinx.problem.time import Clock, Time
 from qmc_dolfinx.space.coefficients.sampled import AtNodes, Sampled, evaluated
+from qmc_dolfinx.space.expressions.inputs import Coefficient
 from qmc_dolfinx.space.solvers.sparse import Solver
 
 
 class TransientDiscretisation(Discretisation):
     """Its `solver` holds the factors of A + shift · M."""
 
+    reuses_factors = True
+
     @property
     def clock(self) -> Clock:
-        return cast(Clock, self.on_mesh.clock)
+        return self.on_mesh.clock
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        return Conditions(self.lagrange, self.stage, switches_on=True)
 
     @property
     def shift(self) -> float:
@@ -55,7 +63,7 @@ class TransientDiscretisation(Discretisation):
         central = self.on_mesh.inputs.central()
         storage = self.storage.assemble(self.decomposition.central()[:, None], central.values)[0]
         matrix = self.system.split(self.central_system + self.shift * storage)[0]
-        return Solver(matrix, self.domain, self.options, is_transient=True)
+        return Solver(matrix, self.domain, self.options, reuses_factors=True)
 
     @cached_property
     def node_weights(self) -> Floats:
@@ -161,4 +169,4 @@ class TransientDiscretisation(Discretisation):
 
     @cached_property
     def _initial(self) -> Sampled:
-        return evaluated(self.lagrange, cast(Time, self.problem.time).initial, AtNodes("initial"))
+        return evaluated(self.lagrange, cast(Coefficient, self.stage.initial), AtNodes("initial"))

@@ -10,13 +10,11 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
-from qmc_dolfinx.fem.flows.medium import centre_of
 from qmc_dolfinx.fem.functionals.extremes import Extreme
 from qmc_dolfinx.fem.transient.curve import AT_SHARES
 from qmc_dolfinx.fem.transient.evolution import Evolution
 from qmc_dolfinx.fem.transient.sample import StateRows, TransientSample
 from qmc_dolfinx.problem.functionals import Functional
-from qmc_dolfinx.space.coefficients.sampled import InCells, evaluated
 
 
 class ExtremeInTime:
@@ -28,10 +26,7 @@ class ExtremeInTime:
         self.whole = self._with_rows(extreme)
         self._is_record = functional.kind == "max" and functional.is_searched
         self._narrowed: dict[bytes, tuple[Extreme, StateRows]] = {}
-        self._reaction = None
-        if (reaction := discrete.problem.reaction) is not None and self._is_record:
-            centre = centre_of(discrete.domain.dimension)
-            self._reaction = evaluated(discrete.lagrange, reaction, InCells(centre))
+        self._uptakes = discrete.uptakes() if self._is_record else []
 
     def initial(self, sample: TransientSample) -> float | None:
         """Return the exact maximum at t = 0, or None if the maximum principle does not apply."""
@@ -40,7 +35,7 @@ class ExtremeInTime:
         # Between the nodes, the interpolant of a jump overshoots too.
         highest = min((self.whole[1].on_nodes @ sample.initial).max(), sample.initial.max())
         # A reaction raises u from within if either of the two is negative.
-        grows = self._reaction is not None and self._reaction.at(sample.parameters).min() < 0
+        grows = any(rate.at(sample.parameters).min() < 0 for rate in self._uptakes)
         return None if grows or highest < 0 else float(highest)
 
     def searched(self, sample: TransientSample) -> tuple[Extreme, StateRows]:

@@ -20,8 +20,8 @@ from qmc_dolfinx.fem.transient.curve import Curve
 from qmc_dolfinx.fem.transient.evolution import Evolution
 from qmc_dolfinx.fem.transient.extremes import ExtremeInTime
 from qmc_dolfinx.fem.transient.sample import StateRows, TransientSample
+from qmc_dolfinx.problem.clock import OF_CURVE
 from qmc_dolfinx.problem.functionals import Functional
-from qmc_dolfinx.problem.time import OF_CURVE, Clock
 
 
 def curves_of(functionals: Sequence[Functional], end: float) -> CurveLayout:
@@ -45,7 +45,7 @@ class TimeReadout:
 
     def __init__(self, discrete: Discretisation) -> None:
         self.functionals = functionals = discrete.on_mesh.functionals
-        self.clock = cast(Clock, discrete.on_mesh.clock)
+        self.clock = discrete.on_mesh.clock
         self.layout = curves_of(functionals, self.clock.end)
         self._readout = discrete.readout
         self.of_u = [i for i, f in enumerate(functionals) if not f.of and f.expression is None]
@@ -76,7 +76,7 @@ class TimeReadout:
     def time_of(self, index: int) -> float | None:
         """Return the time at which a functional is taken, or None if it takes the whole curve."""
         time = self.functionals[index].time
-        return None if time in OF_CURVE else self.clock.end if time is None else float(time)
+        return None if time in OF_CURVE else self.clock.end if time is None else cast(float, time)
 
     def linear_values(
         self, sample: TransientSample, evolution: Evolution, times: Floats | None = None

@@ -12,7 +12,7 @@ such a time depends on the place, it is found at a few places.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -23,12 +23,12 @@ from qmc_dolfinx.core.errors import RunError
 from qmc_dolfinx.fem.transient import tuning
 from qmc_dolfinx.fem.transient.steps import NODES, Steps, tails
 from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.physics.keys import Place
+from qmc_dolfinx.problem.clock import Clock
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
-from qmc_dolfinx.problem.statement import coefficients_of
-from qmc_dolfinx.problem.time import Clock
 from qmc_dolfinx.space.expressions import pointwise
 from qmc_dolfinx.space.expressions.contours import SWITCHES, Turn, turns_of
-from qmc_dolfinx.space.expressions.formula import Formula, Values
+from qmc_dolfinx.space.expressions.formula import Formula, Values, varies
 from qmc_dolfinx.space.expressions.intervals import Range, enclose
 from qmc_dolfinx.space.expressions.separation import separate
 
@@ -51,8 +51,8 @@ class Scheduler:
 
     def __init__(self, on_mesh: ProblemOnMesh, domain: Domain) -> None:
         problem = on_mesh.problem
-        self._clock = clock = cast(Clock, on_mesh.clock)
-        data = [(key, value) for key, value in coefficients_of(problem) if clock.enters(value)]
+        self._clock = clock = on_mesh.clock
+        data = [(key, v) for key, v in on_mesh.coefficients if varies(v) and clock.enters(v)]
         names = {name for _, value in data for name in value.names}
         self._parameters = sorted(names - clock.names)
         self._last: tuple[Any, Schedule] | None = None
@@ -67,7 +67,7 @@ class Scheduler:
                 )
             if parts.rest:
                 self._is_moving = True
-                places = _places(domain, is_on_boundary=key in ("value", "flux"))
+                places = _places(domain, is_on_boundary=key.place is Place.FACETS)
                 fields = [values[:, None] for values in parts.rest.fields_at(places)]
                 function = parts.rest.function(domain.dimension, problem.epsilon, domain.length)
                 self._signals.append(partial(function, fields))

@@ -1,55 +1,50 @@
-"""The storage term (R ∂u/∂t, v + τ b·∇v), and the initial value that goes with it.
+"""Assembles a stage's terms of storage, each tested with v + τ b·∇v.
 
 They make a system of their own, with the unknowns and the pattern of the steady one. Its matrix is
-the mass matrix M, and its load the moments (R u₀, v + τ b·∇v) of the initial value. So M u(0) is
-that load, which keeps the initial mass even where the mesh does not resolve it.
+the mass matrix M, and its load the moments of the initial value. So M u(0) is that load.
 """
 
-from typing import cast
+from functools import partial, reduce
+from operator import mul
 
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
-from qmc_dolfinx.fem.assembly.layout import pointwise_groups
+from qmc_dolfinx.fem.assembly.layout import groups_of
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
-from qmc_dolfinx.problem.time import Time
-from qmc_dolfinx.space.coefficients.lagrange import Role
 from qmc_dolfinx.space.coefficients.sampled import InCells, InIntegral, evaluated
-from qmc_dolfinx.space.expressions.formula import Formula, Values, varies
+from qmc_dolfinx.space.expressions.formula import Values, varies
 
 
 class Storage:
     """Assembles that system for the samples of one discretisation."""
 
     def __init__(self, discrete: Discretisation) -> None:
-        problem = discrete.problem
+        stage = discrete.stage
         lagrange = discrete.lagrange
         self._decomposition = decomposition = discrete.decomposition
         points = decomposition.layout.points
-        initial = cast(Time, problem.time).initial
-        weight = discrete.on_mesh.porosity_weight
-        retardation = problem.retardation
-        if retardation is None:
-            retardation = Formula("retardation", "1")
+        at = partial(evaluated, lagrange)
         self._shape = len(points), len(lagrange.domain.cells)
-        self._retardation = evaluated(lagrange, retardation, InCells(points))
-        self._weight = None if weight is None else evaluated(lagrange, weight, InCells(points))
-        self._initial = None
-        if str(initial) != "0":
-            self._initial = evaluated(lagrange, initial, InIntegral(points, Role.INITIAL))
-        names = ["uptake", "supply"] if self._initial else ["uptake"]
+        self._weight = None if stage.weight is None else at(stage.weight, InCells(points))
+        stated = [term.coefficient for term in stage.storage]
+        # The factors of each term's coefficient
+        self._factors = [
+            [at(factor, InCells(points)) for factor in each.factors]
+            + [at(part, InIntegral(points, each.key.role)) for part in each.components]
+            for each in stated
+        ]
         is_stabilized = discrete.scheme.stabilization != "none"
-        groups = pointwise_groups(names, lagrange.domain.dimension, is_stabilized)
+        groups = groups_of(stage.storage, lagrange.domain.dimension, is_stabilized)
         self.system = discrete.system.with_only(decomposition.forms.of_groups(groups))
-        is_random = any(map(varies, (retardation, initial, weight)))
+        parts = [part for each in stated for part in (*each.factors, *each.components)]
+        is_random = any(map(varies, (*parts, stage.weight)))
         self._is_random = is_random or (is_stabilized and not decomposition.layout.is_deterministic)
         self._last: Floats | None = None
 
     def coefficients(self, affine: Floats, parameters: Values) -> Floats:
         """Return the storage system's coefficients, given those of some samples' steady systems."""
-        densities = [self._retardation.at(parameters)]
-        if self._initial:
-            densities.append(densities[0] * self._initial.at(parameters))
+        densities = [reduce(mul, (each.at(parameters) for each in own)) for own in self._factors]
         weight = self._weight.at(parameters) if self._weight else 1.0
         shape = 1, *self._shape, affine.shape[1]
         groups = [np.broadcast_to(weight * density, shape) for density in densities]

@@ -1,7 +1,9 @@
 """The modes ψ_j of the field a = mean + Σ y_j ψ_j: their interface, and the paper's sines."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +15,26 @@ from qmc_dolfinx.space.expressions.formula import Formula
 MAX_TERMS = 10_000
 
 
+# From some samples' last factors to the part of the field that has no modes, (samples, places)
+type Remainder = Callable[[Floats], Floats]
+
+
+class Seen(NamedTuple):
+    """The field without its mean, at some places."""
+
+    modes: Floats
+    remainder: Remainder | None
+
+
 class Expansion(ABC):
     """Modes that are the same functions on every mesh of the domain."""
 
     available: int  # how many there are
+
+    # Whether a flow sees its modes through their values at the nodes
+    is_interpolated = True
+    # How far a value that is kriged from measurements may be off
+    kriging_error = 0.0
 
     @abstractmethod
     def modes(self, lagrange: LagrangeSpace, count: int) -> Floats:
@@ -28,6 +46,26 @@ class Expansion(ABC):
         return np.array(
             [basis @ mode[lagrange.space.dofmap.list.T] for mode in self.modes(lagrange, count)]
         )
+
+    def remainder_at_nodes(self, lagrange: LagrangeSpace) -> Remainder | None:
+        """Return the part of the field that has no modes, if there is one."""
+        return None
+
+    def seen_in_cells(self, lagrange: LagrangeSpace, count: int, reference: Floats) -> Seen:
+        """Return the field as a flow sees it at the same points of each cell."""
+        return Seen(self.in_cells(lagrange, count, reference), None)
+
+    def seen_at(self, points: Floats) -> Seen | None:
+        """Return the field at some points (n, d), or None if the nodes' values are to give it."""
+        return None
+
+    def hidden_variance(self, domain: Domain) -> Floats:
+        """Return for each cell the variance that it averages out, and that no mode shows."""
+        return np.zeros(len(domain.cells))
+
+    def misjudging(self) -> Floats | None:
+        """Return the factors that raise the field by what any grid of its own may misjudge."""
+        return None
 
     def amplitudes(self) -> dict[int, Formula]:
         """Return the factor of each mode that parameters scale, by the mode's number."""

@@ -23,6 +23,8 @@ from qmc_dolfinx.space.expressions.separation import separate
 class CoefficientModes(Expansion):
     """Modes that are coefficients, such as expressions. A parameter may scale each of them."""
 
+    is_interpolated = False
+
     def __init__(self, modes: Sequence[Coefficient]) -> None:
         self._modes = list(modes)
         self.available = len(modes)

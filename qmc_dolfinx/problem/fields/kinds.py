@@ -1,10 +1,10 @@
 """The random field as its user states it, and the kinds of expansion that there are."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Annotated, Any, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -13,6 +13,7 @@ from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.core.values import DefaultText, choice, is_named, number, whole
 from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.physics.keys import Effect, Key, Place, parts_of, read_keys
 from qmc_dolfinx.problem.fields import covariance
 from qmc_dolfinx.problem.fields.correlation import Correlation, axes_of
 from qmc_dolfinx.problem.fields.expansion import MAX_TERMS, Expansion, SineModes
@@ -20,16 +21,35 @@ from qmc_dolfinx.problem.fields.given_modes import CoefficientModes, NodalModes
 from qmc_dolfinx.problem.fields.mode_cache import cached_modes
 from qmc_dolfinx.problem.fields.whole import WAVES, WholeField
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
+from qmc_dolfinx.space.coefficients.misfit import Scale
 from qmc_dolfinx.space.expressions.formula import DefaultFormula
 from qmc_dolfinx.space.expressions.inputs import (
     Coefficient,
+    CoefficientLike,
     Selector,
+    SelectorLike,
     as_coefficient,
     as_selector,
     set_frozen,
 )
 
 DEFAULT_TERMS = 200
+# A field with less of its variance gets a warning: a truncated one, and one that claims all of it.
+# Either would then be off by more than a user expects of it.
+_ENOUGH_VARIANCE = 0.95
+_ENOUGH_OF_WHOLE = 0.99
+
+
+def _as_modes(key: str, value: object) -> object:
+    if isinstance(value, list | tuple):
+        return tuple(as_coefficient(key, mode) for mode in value)
+    if not isinstance(value, str | os.PathLike | np.ndarray):
+        raise InputError("modes must be a file, an array or a list of expressions", key)
+    return value
+
+
+MEAN = Key("mean", Place.CELLS, Effect.GROUND, scale=Scale.LOGARITHM)
+MODES = Key("modes", Place.CELLS, Effect.GROUND, read=_as_modes, scale=Scale.LOGARITHM)
 _NO_MEAN = DefaultFormula("mean", "0.0")
 _CHOICES = {"distribution": ("uniform", "normal"), "potential": ("scalar", "vector")}
 
@@ -120,15 +140,17 @@ class Field:
 
     kind: str | None = None
     nu: float | None = None
-    terms: Any = None
-    mean: Coefficient = _NO_MEAN
+    terms: int | str | None = None
+    mean: Annotated[CoefficientLike, MEAN] = _NO_MEAN
     variance: float | None = None
-    correlation_length: Any = None
-    modes: Any = None
+    correlation_length: float | Sequence[float] | None = None
+    modes: Annotated[str | os.PathLike[str] | Floats | Sequence[CoefficientLike] | None, MODES] = (
+        None
+    )
     distribution: str | None = None
-    walls: Selector = None
+    walls: SelectorLike | None = None
     potential: str | None = None
-    angle: Any = None
+    angle: float | Sequence[float] | None = None
     nugget: float | None = None
 
     def __post_init__(self) -> None:
@@ -142,7 +164,8 @@ class Field:
             raise InputError('a field of kind "file" needs modes = "FILE"', "kind")
         if (self.kind is None or not is_named(self.kind)) and kind == "sine":
             kind = DefaultText(kind)
-        set_frozen(self, kind=kind, mean=as_coefficient("mean", self.mean))
+        set_frozen(self, kind=kind)
+        read_keys(self)
         for key in ("terms", "distribution", "potential") if kind == "none" else ():
             if getattr(self, key) is not None:
                 raise InputError(f'a field of kind "none" has no {key}: remove it', key)
@@ -161,10 +184,6 @@ class Field:
             set_frozen(self, angle=tuple(number("angle", each) for each in self.angle))
         elif self.angle is not None:
             set_frozen(self, angle=number("angle", self.angle))
-        if isinstance(self.modes, list | tuple):
-            set_frozen(self, modes=tuple(as_coefficient("modes", mode) for mode in self.modes))
-        elif not isinstance(self.modes, str | os.PathLike | np.ndarray | None):
-            raise InputError("modes must be a file, an array or a list of expressions", "modes")
 
     def _read_terms(self) -> None:
         """Check `terms`, and the keys that depend on whether they are "all"."""
@@ -192,11 +211,24 @@ class Field:
         set_frozen(self, terms="all", distribution="normal")
 
     @property
+    def is_whole(self) -> bool:
+        """Whether it has all of a covariance's variance, and so is drawn by FFT."""
+        return self.terms == "all"
+
+    @property
     def nominal_terms(self) -> int:
         """About the number of terms, before the mesh and any file of modes are read."""
-        if self.terms == "all":
+        if self.is_whole:
             return WAVES + 1
         return int(self.terms or DEFAULT_TERMS * (self.kind != "none"))
+
+
+def mean_of(field: Field) -> Coefficient:
+    return parts_of(field, MEAN)[0]
+
+
+def walls_of(field: Field) -> Selector:
+    return as_selector("walls", field.walls) if field.walls else ()
 
 
 def _lengths(value: Any) -> float | tuple[float, ...]:
@@ -229,7 +261,7 @@ class RandomField:
         self._asked = self._measured[:0] if asked is None else asked
         self._field = field
         self.fineness = fineness
-        self.is_whole = field.terms == "all"
+        self.is_whole = field.is_whole
         self._kind = KINDS[str(field.kind)]
         self._domain = domain
         given = {key: value for key, value in vars(field).items() if value is not None}
@@ -246,7 +278,7 @@ class RandomField:
             )
         if "correlation_length" in self._kind.defaults and not field.correlation_length:
             self.keys["correlation_length"] = float(f"{domain.diameter / 4:.3g}")
-        if np.shape(field.correlation_length) not in ((), (domain.dimension,)):
+        if np.shape(field.correlation_length or 1.0) not in ((), (domain.dimension,)):
             raise InputError(
                 f"the mesh is {domain.dimension}D: give one correlation_length, or "
                 f"{domain.dimension}",
@@ -261,7 +293,7 @@ class RandomField:
             return
         most = self.available if self._expansion else self.components * covariance.MAX_TERMS
         usual = self.components * self.modes_for(DEFAULT_TERMS)
-        self.terms = field.terms or (most if field.kind in ("file", "none") else usual)
+        self.terms = int(field.terms or 0) or (most if field.kind in ("file", "none") else usual)
         self.keys["terms"] = self.terms or None
         if not (field.kind == "none" or 0 < self.terms <= most):
             raise InputError(
@@ -273,9 +305,9 @@ class RandomField:
         return self.components * self.expansion().available
 
     @property
-    def whole(self) -> WholeField | None:
-        """The expansion, if it is that of terms = "all"."""
-        return cast(WholeField, self.expansion()) if self.is_whole else None
+    def least_terms(self) -> int:
+        """The fewest terms that make this field. A whole one cannot be cut short."""
+        return self.terms if self.is_whole else 0
 
     @property
     def reach(self) -> Floats:
@@ -288,8 +320,22 @@ class RandomField:
         """Return how many modes so many terms need."""
         return -(-terms // self.components)
 
-    def variance_captured(self, terms: int) -> float | None:
-        return self.expansion().variance_captured(terms // self.components)
+    def remarks_on_variance(self, terms: int) -> list[str]:
+        """Return how much of a covariance's variance the field has with so many terms."""
+        captured = self.expansion().variance_captured(terms // self.components)
+        if captured is None:
+            return []
+        if not self.is_whole:
+            share = f"{terms} terms capture {captured:.2%} of the variance."
+            if captured < _ENOUGH_VARIANCE:
+                return [f'Warning: the {share} For all of it, write terms = "all".']
+            return [f"The {share}"]
+        if captured < _ENOUGH_OF_WHOLE:
+            return [
+                "Warning: the correlation length is too long for a periodic grid, so the "
+                f"covariance is off by up to {1 - captured:.0%}. Give a number of terms instead."
+            ]
+        return ["The field has all of its variance."]
 
     def modes(self, lagrange: LagrangeSpace, count: int) -> Floats:
         """Return the first modes, (count, nodes). The array is reused while anything holds it."""
@@ -328,8 +374,18 @@ class RandomField:
         given = self.expansion() if self.keys["kind"] == "file" else None
         return given.remarks if isinstance(given, NodalModes) else []
 
-    def with_fineness(self, fineness: int) -> "RandomField":
-        return RandomField(self._field, self._domain, self._measured, self._asked, fineness)
+    def on_finer_grid(self) -> "RandomField | None":
+        """Return a whole field with a grid that is twice as fine, or None if there is no such."""
+        if not self.is_whole:
+            return None
+        finer = RandomField(
+            self._field, self._domain, self._measured, self._asked, 2 * self.fineness
+        )
+        try:
+            shapes = {cast(WholeField, each.expansion()).grid.shape for each in (self, finer)}
+        except InputError:  # that grid would be too large
+            return None
+        return finer if len(shapes) > 1 else None
 
     def _expand(self) -> Expansion:
         keys = self.keys

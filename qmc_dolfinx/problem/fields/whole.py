@@ -19,7 +19,7 @@ from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.problem.fields.circulant import CirculantGrid
 from qmc_dolfinx.problem.fields.correlation import Correlation
-from qmc_dolfinx.problem.fields.expansion import Expansion
+from qmc_dolfinx.problem.fields.expansion import Expansion, Remainder, Seen
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 
 # The longest waves that the lattice gets. More hardly lower the error of a rough field's mean, and
@@ -50,6 +50,8 @@ class WholeField(Expansion):
     and the `asked` points have their exact covariance. `fineness` is that of the grid.
     """
 
+    is_interpolated = False
+
     def __init__(
         self,
         domain: Domain,
@@ -67,11 +69,12 @@ class WholeField(Expansion):
         self._correlation = correlation
         self._variance = variance
         self._deviation = float(np.sqrt(variance + nugget))
+        self.kriging_error = self._deviation * max(grid.error, _SCREENING * correlation.is_rough)
         self._points = list(dict.fromkeys(map(tuple, np.vstack([measured, asked]).tolist())))
         smooth, noisy = grid.at_points(np.reshape(self._points, (-1, domain.dimension)))
         # The points' noise follows that of the grid's cells.
         self._at_points = smooth, sparse.hstack([sparse.csr_array(smooth.shape), noisy], "csr")
-        self._at_measured, self._noise_at_measured = self.view_of_points(measured)
+        self._at_measured, self._noise_at_measured = self._view_of_points(measured)
         self._cosines = [
             np.cos(np.pi * np.outer(np.arange(min(WAVES, n)), np.linspace(0, 1, n))) / np.sqrt(n)
             for n in grid.shape
@@ -104,18 +107,20 @@ class WholeField(Expansion):
         noisy.resize(len(places), smooth.shape[1] + len(self._points))
         return smooth, noisy
 
-    def view_of_points(self, points: Floats) -> View:
-        """Return the view at some of the measured and the asked points."""
-        rows = np.array([self._points.index(tuple(point)) for point in points.tolist()], dtype=int)
-        return self._at_points[0][rows], self._at_points[1][rows]
+    def remainder_at_nodes(self, lagrange: LagrangeSpace) -> Remainder:
+        return self.remainder_by(self.view_of(lagrange.nodes))
 
-    @property
-    def kriging_error(self) -> float:
-        """About how far the grid's covariance moves a value that is kriged from measurements."""
-        return self._deviation * max(self.grid.error, _SCREENING * self._correlation.is_rough)
+    def seen_in_cells(self, lagrange: LagrangeSpace, count: int, reference: Floats) -> Seen:
+        view = self.averaging(lagrange, reference)
+        return Seen(self.modes_by(view, count), self.remainder_by(view))
 
-    def misjudging(self) -> Floats:
-        """Return the factors that raise the whole field by what its grid may misjudge."""
+    def seen_at(self, points: Floats) -> Seen:
+        view = self._view_of_points(points)
+        return Seen(self.modes_by(view, self.available), self.remainder_by(view))
+
+    def misjudging(self) -> Floats | None:
+        if not self.grid.misjudged:
+            return None
         sums = self._sums(np.full(self.grid.shape, self._deviation * self.grid.misjudged).ravel())
         return np.pad(self._whitening @ sums, (0, self.available - len(self._whitening)))
 
@@ -192,6 +197,11 @@ class WholeField(Expansion):
     def variance_captured(self, count: int) -> float:
         """The remainder is always included, so only the grid's own error is missing."""
         return 1 - self.grid.error
+
+    def _view_of_points(self, points: Floats) -> View:
+        """Return the view at some of the measured and the asked points."""
+        rows = np.array([self._points.index(tuple(point)) for point in points.tolist()], dtype=int)
+        return self._at_points[0][rows], self._at_points[1][rows]
 
     def _sums(self, values: Floats) -> Floats:
         """Return the weighted sums of a function on the grid: the waves', then the points'."""

@@ -9,7 +9,7 @@ hide. A Python function can only be sampled.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, cast
 
 import basix
 import numpy as np
@@ -25,7 +25,7 @@ from qmc_dolfinx.space.expressions import pointwise
 from qmc_dolfinx.space.expressions.contours import COMPARISONS, SWITCHES, Turn, turns_of
 from qmc_dolfinx.space.expressions.file_data import FileData
 from qmc_dolfinx.space.expressions.formula import Formula
-from qmc_dolfinx.space.expressions.inputs import Coefficient
+from qmc_dolfinx.space.expressions.inputs import Coefficient, PointFunction
 from qmc_dolfinx.space.expressions.intervals import Range, enclose
 
 type PointValues = Callable[[Floats], Floats]  # from (..., d) to (...)
@@ -239,7 +239,7 @@ def datum_of(value: Coefficient, dimension: int, epsilon: float, length: float) 
         return None if is_only_files else formula_datum(value, dimension, epsilon, length)
     coordinates = pointwise.symbols(dimension)
     if not isinstance(value, ufl.core.expr.Expr):
-        return _Function(value)
+        return _Function(cast(PointFunction, value))
     if extract_coefficients(value):
         return None
     plain = apply_derivatives(apply_algebra_lowering(value))

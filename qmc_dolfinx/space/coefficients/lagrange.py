@@ -147,7 +147,9 @@ class LagrangeSpace:
             value = value.given(values or self.typical[0])
         return datum_of(value, self.domain.dimension, self._epsilon, self.domain.length)
 
-    def from_files(self, value: Coefficient, values: Values | None = None) -> FromFiles | None:
+    def from_files(
+        self, value: Coefficient | None, values: Values | None = None
+    ) -> FromFiles | None:
         """Return the coefficient as a function of files' arrays, or None if it uses none."""
         if isinstance(value, FileData):
             return FromFiles(value.at, (value,))

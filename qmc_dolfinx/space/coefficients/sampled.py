@@ -248,5 +248,5 @@ class InIntegral(Places):
         if not lagrange.needs_subcells(rest, lagrange.domain.vertices[lagrange.domain.cells]):
             return None
         return lambda values: lagrange.moving_integrand_at(
-            rest, tuple(values.values()), self.reference, self.role
+            rest, tuple(map(float, values.values())), self.reference, self.role
         )

@@ -5,14 +5,15 @@ or a condition on the coordinates, as text or as a function.
 """
 
 import re
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats, Integers, in_space
 from qmc_dolfinx.core.errors import InputError, quoted, suggestion
-from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.mesh.domain import Domain, format_point
 from qmc_dolfinx.space.expressions.formula import ROUNDING, Formula, arrays_in
-from qmc_dolfinx.space.expressions.inputs import Selector
+from qmc_dolfinx.space.expressions.inputs import Criterion, Point, Selector, SelectorPart
 
 _NO_PARAMETERS = ". A selection cannot name a parameter"
 
@@ -29,10 +30,12 @@ def select_facets(
     groups = {"all": domain.boundary, **domain.facet_groups}
     chosen = []
     for part in where:
-        facets = _resolve(domain, key, part, groups, "boundary")
-        if not isinstance(facets, np.ndarray):
+        found = _resolve(domain, key, part, groups, "boundary")
+        if isinstance(found, np.ndarray):
+            facets = found
+        else:
             midpoints = domain.midpoints(domain.boundary)
-            facets = domain.boundary[_holds(facets, midpoints, epsilon, length)]
+            facets = domain.boundary[_holds(found, midpoints, epsilon, length)]
         if len(facets) == 0 and not exactly:
             raise InputError(
                 f"{key} = {quoted(part)} is empty: no facet of the boundary is in it; "
@@ -43,19 +46,19 @@ def select_facets(
     return np.unique(np.concatenate(chosen)).astype(np.int32)
 
 
-def conditions_in(domain: Domain, where: Selector) -> list[Selector]:
+def conditions_in(domain: Domain, where: Selector) -> list[Criterion]:
     """Return the parts of a selection of facets that are conditions, and not groups."""
     groups = {"all": domain.boundary, **domain.facet_groups}
     parts = [_resolve(domain, "where", part, groups, "boundary") for part in where]
     return [part for part in parts if not isinstance(part, np.ndarray)]
 
 
-def select_region(domain: Domain, where: Selector) -> tuple[Integers, list[Selector]]:
+def select_region(domain: Domain, where: Selector) -> tuple[Integers, list[Criterion]]:
     """Return a region as whole cells and as conditions that may cut cells. It is their union."""
     groups = {"all": np.arange(len(domain.cells)), **domain.cell_groups}
     cells = [np.zeros(0, dtype=int)]
     formulas = []
-    functions = []
+    functions: list[Criterion] = []
     for part in where:
         found = _resolve(domain, "region", part, groups, "region")
         if isinstance(found, Formula):
@@ -68,7 +71,7 @@ def select_region(domain: Domain, where: Selector) -> tuple[Integers, list[Selec
             cells.append(np.flatnonzero(found(in_space(domain.midpoints()).T)))
     text = " or ".join(f"({formula})" for formula in formulas)
     union = [Formula("region", text, arrays_in(*formulas))] if formulas else []
-    return np.unique(np.concatenate(cells)), union + functions
+    return np.unique(np.concatenate(cells)), [*union, *functions]
 
 
 def extent_of(domain: Domain) -> str:
@@ -78,8 +81,8 @@ def extent_of(domain: Domain) -> str:
 
 
 def _resolve(
-    domain: Domain, key: str, part: Selector, groups: dict[str, Integers], what: str
-) -> Selector:
+    domain: Domain, key: str, part: SelectorPart, groups: dict[str, Integers], what: str
+) -> Integers | Criterion:
     """Return one part of a selection as a group's members, or as a condition."""
     if callable(part):
         return part
@@ -110,8 +113,43 @@ def _resolve(
     return condition
 
 
-def _holds(condition: Selector, points: Floats, epsilon: float, length: float) -> Integers:
+def _holds(condition: Criterion, points: Floats, epsilon: float, length: float) -> Integers:
     """Return the numbers of the points at which a condition holds."""
     if isinstance(condition, Formula):
         return np.flatnonzero(condition.at(points, epsilon, length))
     return np.flatnonzero(condition(in_space(points).T))
+
+
+def by_last_selection[T](
+    domain: Domain, conditions: Sequence[T], wheres: Iterable[Selector], epsilon: float
+) -> list[tuple[Integers, T]]:
+    """Return each condition with the facets that it keeps, where later ones override earlier."""
+    selections = [select_facets(domain, "where", where, epsilon) for where in wheres]
+    facets = np.unique(np.concatenate(selections))
+    owner = np.zeros(len(facets), dtype=int)
+    for i, selected in enumerate(selections):
+        owner[np.isin(facets, selected)] = i
+    return [(facets[owner == i], conditions[i]) for i in np.unique(owner)]
+
+
+def located(point: Point, what: str, domain: Domain, epsilon: float) -> Floats:
+    """Return the coordinates (d,) of the point of `what`, or refuse a point outside the domain."""
+    formulas = [coordinate for coordinate in point if isinstance(coordinate, Formula)]
+    if len(formulas) != len(point):
+        raise InputError(f"the point of {what} must be numbers or text", "point")
+    place = np.concatenate([coordinate.at(np.zeros((1, 0)), epsilon) for coordinate in formulas])
+    if len(place) == 3 and domain.dimension == 2 and place[2] == 0:
+        place = place[:2]
+    if len(place) != domain.dimension:
+        raise InputError(
+            f"the point of {what} has {len(place)} coordinates, but the mesh is "
+            f"{domain.dimension}D: give it {domain.dimension}",
+            "point",
+        )
+    if not np.isfinite(place).all() or domain.locate(place[None])[0][0] < 0:
+        raise InputError(
+            f"the point {format_point(place)} of {what} is outside the mesh: move it inside; "
+            f"{extent_of(domain)}",
+            "point",
+        )
+    return place

@@ -14,7 +14,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from functools import reduce
-from typing import Any, TypeGuard
+from typing import Any, Protocol, TypeGuard, cast
 
 import numpy as np
 import ufl
@@ -32,8 +32,27 @@ ROUNDING = 1e-10  # of the mesh's size: `x == 1` must hold on the side x = 1
 _COORDINATES = ("x", "y", "z")
 _SPELLINGS = str.maketrans({"^": "**", "−": "-", "×": "*", "·": "*", "π": "pi", "ε": "epsilon"})
 
-type Expr = Any
-type Values = Mapping[str, Any]  # of parameters: a number or an array (samples,) for each
+
+class UflExpression(Protocol):
+    """What is used of a UFL expression. UFL's own annotations leave out its operators."""
+
+    @property
+    def ufl_shape(self) -> tuple[int, ...]: ...
+    def __call__(self, side: str, /) -> "UflExpression": ...
+    def __add__(self, other: "Expr", /) -> "UflExpression": ...
+    def __radd__(self, other: "Expr", /) -> "UflExpression": ...
+    def __sub__(self, other: "Expr", /) -> "UflExpression": ...
+    def __rsub__(self, other: "Expr", /) -> "UflExpression": ...
+    def __mul__(self, other: "Expr", /) -> "UflExpression": ...
+    def __rmul__(self, other: "Expr", /) -> "UflExpression": ...
+    def __truediv__(self, other: "Expr", /) -> "UflExpression": ...
+    def __rtruediv__(self, other: "Expr", /) -> "UflExpression": ...
+    def __neg__(self) -> "UflExpression": ...
+    def __abs__(self) -> "UflExpression": ...
+
+
+type Expr = UflExpression | float
+type Values = Mapping[str, float | Floats]  # of parameters: a number or (samples,) for each
 type Evaluation = Callable[[Iterable[Floats], Values], Floats]
 
 
@@ -161,7 +180,7 @@ class Formula:
         other.names = ()
         return other
 
-    def to_ufl(self, fields: Sequence[Expr], epsilon: Expr, length: float = 1.0) -> Expr:
+    def to_ufl(self, fields: Sequence[Expr], epsilon: Expr, length: float = 1.0) -> UflExpression:
         """Return it as UFL, given `fields` for the coordinates and then for the arrays.
 
         The comparisons ==, <= and >= allow for rounding, relative to the domain's `length`.
@@ -169,7 +188,7 @@ class Formula:
         dimension = len(fields) - len(self.arrays)
         names = _names(fields[:dimension], epsilon) | self._numbers
         names |= zip(self.arrays, fields[dimension:], strict=True)
-        return _numeric(self._build(self.tree, names, ROUNDING * length))
+        return cast(UflExpression, _numeric(self._build(self.tree, names, ROUNDING * length)))
 
     def fields_at(self, points: Floats) -> list[Floats]:
         """Return the coordinates of points (..., d), and then each array's values there."""

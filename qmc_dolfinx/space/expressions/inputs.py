@@ -3,26 +3,39 @@
 Every function takes the setting's `key`, which its error names.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import ufl
 
+from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import InputError, quoted
 from qmc_dolfinx.core.values import number
 from qmc_dolfinx.space.expressions.file_data import DataFile, FileData
-from qmc_dolfinx.space.expressions.formula import Formula, is_uniform
+from qmc_dolfinx.space.expressions.formula import Formula, UflExpression, varies
 from qmc_dolfinx.space.expressions.time_series import TimeSeries
 
-# A number, an expression as text, a file's array, a UFL expression, or a NumPy function of points
-# (3, n)
-type Coefficient = Any
-# A physical name, a tag, a condition as text or as a NumPy function, or a list of these
-type Selector = Any
+# A NumPy function of points (3, n)
+type PointFunction = Callable[[Floats], Floats]
+# A coefficient as the package holds it, and as a user may give it. A mapping names a file.
+type Coefficient = Formula | FileData | UflExpression | PointFunction
+type CoefficientLike = Coefficient | float | str | Mapping[str, object]
+type ComponentsLike = Sequence[CoefficientLike] | UflExpression | Mapping[str, object]
+# One part of a selection is a physical name, a tag, or a condition as text or as a function.
+type Criterion = Formula | PointFunction
+type SelectorPart = str | Criterion
+type Selector = tuple[SelectorPart, ...]
+type SelectorLike = SelectorPart | int | Sequence[SelectorPart | int]
+# Coordinates, which are numbers or constant expressions
+type Point = Sequence[CoefficientLike]
 
 MAX_ITEMS = 1_000
+
+
+def is_coefficient(value: object) -> TypeGuard[Coefficient]:
+    return isinstance(value, Formula | FileData) or callable(value)  # UFL expressions are callable
 
 
 def as_coefficient(key: str, value: Any) -> Coefficient:
@@ -37,7 +50,7 @@ def as_coefficient(key: str, value: Any) -> Coefficient:
         return TimeSeries.inline(key, value)
     if isinstance(value, Mapping):
         return FileData(DataFile.inline(key, value))
-    if isinstance(value, Formula | FileData) or callable(value):  # UFL expressions are callable
+    if is_coefficient(value):
         return value
     return Formula(key, repr(number(key, value)))
 
@@ -58,7 +71,7 @@ def as_components(key: str, value: Any) -> tuple[Coefficient, ...]:
     return tuple(as_coefficient(key, component) for component in value)
 
 
-def as_selector(key: str, value: Any) -> tuple[Selector, ...]:
+def as_selector(key: str, value: Any) -> Selector:
     """Return a selection as a tuple of parts, with tags as text."""
     parts = value if isinstance(value, list | tuple) else [value]
     if not parts or not all(isinstance(p, str | Integral | Formula) or callable(p) for p in parts):
@@ -87,6 +100,14 @@ def as_list(key: str, items: Any, kind: type) -> tuple[Any, ...]:
 def as_uniform(key: str, value: Any) -> Formula:
     """Return a coefficient that must be the same everywhere, such as the rate of a well."""
     coefficient = as_coefficient(key, value)
-    if not is_uniform(coefficient):
+    if not (isinstance(coefficient, Formula) and coefficient.is_uniform):
         raise InputError(f"{key} must be a number, or text that does not name x, y or z", key)
     return coefficient
+
+
+def as_point(value: object) -> tuple[Coefficient, ...]:
+    """Return a point's coordinates, which are numbers or constant expressions."""
+    point = as_components("point", value)
+    for part in filter(varies, point):
+        part.check_names((), ". A point cannot name a parameter; a source in an expression can")
+    return point

@@ -1,6 +1,6 @@
 """Multiplies coefficients of different kinds, such as a source by the porosity."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import ufl
@@ -8,7 +8,7 @@ import ufl
 from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.space.expressions.file_data import FileData
 from qmc_dolfinx.space.expressions.formula import Formula, arrays_in, varies
-from qmc_dolfinx.space.expressions.inputs import Coefficient
+from qmc_dolfinx.space.expressions.inputs import Coefficient, PointFunction
 
 
 class Product(NamedTuple):
@@ -28,7 +28,7 @@ class Product(NamedTuple):
         return cls(others, Formula(key, text, arrays_in(*given)))
 
 
-def multiplied(key: str, first: Coefficient, second: Coefficient | None) -> Coefficient:
+def multiplied(key: str, first: Coefficient, second: Coefficient | None = None) -> Coefficient:
     """Return the product of two coefficients as one, or the first if the second is None."""
     if second is None:
         return first
@@ -44,7 +44,9 @@ def multiplied(key: str, first: Coefficient, second: Coefficient | None) -> Coef
         )
     number = float(formulas[0].at(np.zeros((1, 0)), np.nan)[0])
     other = next(factor for factor in factors if not isinstance(factor, Formula))
-    return number * other if isinstance(other, ufl.core.expr.Expr) else lambda x: number * other(x)
+    if isinstance(other, ufl.core.expr.Expr):
+        return number * other
+    return lambda x: number * cast(PointFunction, other)(x)
 
 
 def _as_formula(key: str, value: Coefficient) -> Coefficient:

@@ -37,21 +37,21 @@ _TRUSTED = 1e-11
 _prefixes = (f"qmc_dolfinx_{i}_" for i in count())
 
 
-def is_small(domain: Domain, unknowns: int, is_transient: bool) -> bool:
+def is_small(domain: Domain, unknowns: int, reuses_factors: bool) -> bool:
     """Say whether PETSc's own LU is the faster solver for a system."""
     limits = _SMALL_ADAPTED if domain.is_adapted else _SMALL
-    return unknowns <= (_SMALL_IN_TIME if is_transient else limits)[domain.dimension]
+    return unknowns <= (_SMALL_IN_TIME if reuses_factors else limits)[domain.dimension]
 
 
 def elimination_order(
-    domain: Domain, dofs: Integers, free: Integers, *, is_transient: bool = False
+    domain: Domain, dofs: Integers, free: Integers, *, reuses_factors: bool = False
 ) -> Integers:
     """Return the free nodes in the order in which to eliminate them. `dofs` are the cells' nodes.
 
     For PETSc's own LU that is the multiple minimum degree order, which leaves less fill than any
     that every PETSc build has. MUMPS orders by itself.
     """
-    if not len(free) or not is_small(domain, len(free), is_transient):
+    if not len(free) or not is_small(domain, len(free), reuses_factors):
         return free
     starts = np.arange(len(dofs) + 1) * dofs.shape[1]
     incidence = sparse.csr_array((np.ones(dofs.size), dofs.ravel(), starts))[:, free]
@@ -73,13 +73,13 @@ class Solver:
         domain: Domain,
         options: Mapping[str, Any],
         *,
-        is_transient: bool = False,
+        reuses_factors: bool = False,
     ) -> None:
         self._entries = first.data.copy()
         self._scale = largest_of(self._entries) if len(self._entries) else 0.0
         self._is_trusted = False
         self._mat = self._shared(first, self._entries)
-        small = is_small(domain, first.shape[0], is_transient)
+        small = is_small(domain, first.shape[0], reuses_factors)
         self._start(default_options(small, domain, options), options)
 
     def solve(self, system: Floats) -> Floats:
