@@ -5,19 +5,18 @@ rounding for a Darcy flow, and shows the divergence of a given velocity. Entries
 whole time in a transient problem, and rates in a steady one.
 """
 
-from typing import Any, NamedTuple, cast
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats, Integers
-from qmc_dolfinx.fem.adaptivity.history import History
-from qmc_dolfinx.fem.adaptivity.solutions import Solution
-from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Extent
+from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
 from qmc_dolfinx.fem.discretisation.facet_flows import on_sides
+from qmc_dolfinx.fem.discretisation.sample import Totals
 from qmc_dolfinx.fem.flows.densities import SampledDensity
 from qmc_dolfinx.fem.flows.inner_inflow import InnerInflow, inner_facets
 from qmc_dolfinx.fem.functionals.rows import evaluation_matrix
-from qmc_dolfinx.fem.transient.discretisation import TransientDiscretisation
 from qmc_dolfinx.physics.stages import Density, Entry, Stated
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
@@ -30,40 +29,27 @@ from qmc_dolfinx.space.expressions.formula import Values
 _ROUNDING = 1e-10
 
 
-class _Totals(NamedTuple):
-    """One sample's solution and equations, integrated over time if there is any."""
-
-    u: Floats  # (nodes,)
-    residuals: Floats  # (nodes,): L − A u − M ∂u/∂t, which is the diffusive outflow at a value
-    supplied: float  # the sum of the load
-    stored: float
-    initial: float
-    flow: Floats | None
-    size: float  # the sum of the sizes of all terms in A u, which the rounding is relative to
-
-
 def mass_balance(discrete: Discretisation, draw: Draw) -> dict[str, float]:
     """Return what enters, what leaves and what is stored, and the share that is unaccounted for.
 
     "supplied" comes from sources, injected water and given fluxes, and "withdrawn" leaves with
     pumped water. "inflow" and "outflow" cross the boundary, and "decayed" is lost to the reaction.
     """
-    if isinstance(discrete, TransientDiscretisation):
-        totals = _in_time(discrete, draw)
-    else:
-        solution = Solution.of(discrete, draw)
-        totals = _totals_of(solution, solution.load.sum(), 0.0, 0.0)
+    sample = next(
+        discrete.samples(draw, replace(discrete.extent, with_field=True, with_cells=True))
+    )
+    totals = sample.totals()
     parameters = {**discrete.lagrange.typical[0], **draw.row(0)}
-    leaving = _through_boundary(discrete, totals, parameters)
-    leaving = np.append(leaving, _through_inner_facets(discrete, totals, parameters))
+    leaving = _through_boundary(discrete, totals, sample.flow, parameters)
+    leaving = np.append(leaving, _through_inner_facets(discrete, totals, sample.flow, parameters))
     gains = {"supplied": totals.supplied, "inflow": -leaving[leaving < 0].sum()}
     losses = {
         "outflow": leaving[leaving > 0].sum(),
         **_taken_in_cells(discrete, totals, parameters),
     }
-    if discrete.stage.storage:
-        gains["initial"] = totals.initial
-        losses["final"] = totals.initial + totals.stored
+    for side, name in ((gains, "initial"), (losses, "final")):
+        if name in totals.stores:
+            side[name] = totals.stores[name]
     turnover = max(sum(map(abs, [*gains.values(), *losses.values()])) / 2, _ROUNDING * totals.size)
     discrepancy = (sum(gains.values()) - sum(losses.values())) / (turnover or 1.0)
     scale = 1.0
@@ -72,20 +58,6 @@ def mass_balance(discrete: Discretisation, draw: Draw) -> dict[str, float]:
         scale = evaluated(discrete.lagrange, divisor, anywhere).at(parameters).item()
     masses = {name: float(scale * mass) + 0.0 for name, mass in (gains | losses).items()}
     return masses | {"discrepancy": float(discrepancy)}
-
-
-def _in_time(discrete: TransientDiscretisation, draw: Draw) -> _Totals:
-    history = History.of(discrete, draw, Extent(True, (discrete.clock.end,)))
-    whole = history.weighed(history.evolution.steps.weights)
-    stored = history.mass @ whole.rate - history.loads[-1]
-    supplied = float(whole.inputs[:-1] @ history.loads[:-1].sum(axis=1))
-    return _totals_of(history.as_solution(whole), supplied, stored.sum(), history.loads[-1].sum())
-
-
-def _totals_of(solution: Solution, supplied: float, stored: float, initial: float) -> _Totals:
-    residuals = solution.assembled(solution.cell_residuals(solution.u))
-    size = float((abs(solution.matrix) @ np.abs(solution.u)).sum())
-    return _Totals(solution.u, residuals, supplied, stored, initial, solution.flow, size)
 
 
 def _weight(
@@ -104,7 +76,7 @@ def _u_at(lagrange: LagrangeSpace, u: Floats, reference: Floats, cells: Integers
 
 
 def _taken_in_cells(
-    discrete: Discretisation, totals: _Totals, parameters: Values
+    discrete: Discretisation, totals: Totals, parameters: Values
 ) -> dict[str, float]:
     """Return the mass that the terms take from the cells, under each one's entry."""
     lagrange = discrete.lagrange
@@ -128,7 +100,9 @@ def _taken_in_cells(
     return taken
 
 
-def _through_inner_facets(discrete: Discretisation, totals: _Totals, parameters: Values) -> Floats:
+def _through_inner_facets(
+    discrete: Discretisation, totals: Totals, flow: Floats | None, parameters: Values
+) -> Floats:
     """Return the mass that water takes out through each inner facet with a head or an inflow."""
     lagrange = discrete.lagrange
     domain = discrete.domain
@@ -138,13 +112,15 @@ def _through_inner_facets(discrete: Discretisation, totals: _Totals, parameters:
     shares, weights = quadrature(domain.dimension - 1, 2 * lagrange.degree + 2)
     points = shares @ domain.vertices[domain.facet_vertices(facets)]
     inflow = InnerInflow(discrete.on_mesh, lagrange, discrete.flow, facets, points)
-    leaving = -inflow.net(totals.flow, parameters).reshape(len(facets), -1)
+    leaving = -inflow.net(flow, parameters).reshape(len(facets), -1)
     leaving[is_clean] = np.maximum(leaving[is_clean], 0.0)
     u = evaluation_matrix(lagrange, points.reshape(-1, domain.dimension)) @ totals.u
     return np.asarray((leaving * u.reshape(leaving.shape)) @ weights * domain.facet_areas(facets))
 
 
-def _through_boundary(discrete: Discretisation, totals: _Totals, parameters: Values) -> Floats:
+def _through_boundary(
+    discrete: Discretisation, totals: Totals, flow: Floats | None, parameters: Values
+) -> Floats:
     """Return the net mass that leaves near each node by the flow, diffusion and transfer."""
     lagrange = discrete.lagrange
     domain = discrete.domain
@@ -162,7 +138,7 @@ def _through_boundary(discrete: Discretisation, totals: _Totals, parameters: Val
             if not len(cells := all_cells[opposite == side]):
                 continue
             if transfer is None:
-                b = discrete.flow.medium(points, cells=cells).velocity(totals.flow, parameters)
+                b = discrete.flow.medium(points, cells=cells).velocity(flow, parameters)
                 inward = domain.gradients(cells)[:, side]
                 normals = -inward / np.linalg.norm(inward, axis=1, keepdims=True)
                 speeds = sum(

@@ -4,11 +4,12 @@ By the maximum principle, u stays between 0 and the values that the data give it
 drives it further or a reaction makes it grow.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
-from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Extent
-from qmc_dolfinx.fem.transient.discretisation import TransientDiscretisation
+from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
 from qmc_dolfinx.physics.keys import Effect, Sign
 from qmc_dolfinx.physics.stages import Stated, supply
 from qmc_dolfinx.problem.functionals import Functional, weight_of
@@ -22,6 +23,8 @@ _FAINT = 1e-6
 # The same for a time, as a share of the end, and for a head, as one of the heads' range
 _AT_ONCE = 1e-4
 _AT_DATUM = 1e-3
+# The times at which u is looked at for its size, which need only be right to a factor
+_INSTANTS = 9
 
 
 def value_range(on_mesh: ProblemOnMesh) -> Floats:
@@ -87,11 +90,7 @@ def _largest(discrete: Discretisation, median: Draw) -> Floats:
     functionals = discrete.on_mesh.functionals
     sizes = np.asarray(abs(discrete.rows.on_u).sum(axis=1))
     sizes[[each.expression is not None for each in functionals]] = 0.0
-    if not isinstance(discrete, TransientDiscretisation):
-        u = next(discrete.solutions(median))[: len(discrete.lagrange.nodes)]
-        return sizes * np.abs(u).max()
-    end = discrete.clock.end
-    sample, evolution = next(discrete.evolved(median, Extent(True, (end,))))
-    sizes *= np.abs(discrete.at_nodes(sample, evolution, end * np.linspace(0, 1, 9))).max()
-    sizes[[each.time == "integral" for each in functionals]] *= end
+    sample = next(discrete.samples(median, replace(discrete.extent, with_field=True)))
+    sizes *= np.abs(sample.at_nodes(discrete.instants(_INSTANTS))).max()
+    sizes[[each.time == "integral" for each in functionals]] *= discrete.on_mesh.clock.end
     return sizes

@@ -39,7 +39,7 @@ from qmc_dolfinx.core.records.questions import Questions
 from qmc_dolfinx.core.values import is_named, number
 from qmc_dolfinx.fem.adaptivity.warnings import mesh_warnings
 from qmc_dolfinx.fem.balance import mass_balance
-from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Extent, Scheme
+from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Scheme
 from qmc_dolfinx.fem.discretisation.shared import SharedDiscretisation
 from qmc_dolfinx.fem.discretisation.sizing import Size, size_for
 from qmc_dolfinx.fem.limits import size_range, value_range
@@ -47,7 +47,6 @@ from qmc_dolfinx.fem.observed import ObservedOnMesh
 from qmc_dolfinx.fem.realization import Realization, realization_of
 from qmc_dolfinx.fem.remarks import remarks_of
 from qmc_dolfinx.fem.transient.discretisation import TransientDiscretisation
-from qmc_dolfinx.fem.transient.readout import curves_of
 from qmc_dolfinx.physics.stages import Solve, Stage, advection
 from qmc_dolfinx.problem.functionals import EXTREMES, point_of
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
@@ -131,14 +130,9 @@ class FiniteElementModel(MeshModel):
         self.terms = self.on_mesh.field.terms
         self.least_terms = self.on_mesh.field.least_terms
         self.is_random = bool(self.parameters or self.terms)
-        self.extent = Extent()
-        kind = Discretisation
-        if self.on_mesh.transport.solve is Solve.IN_TIME:
-            clock = self.on_mesh.clock
-            kind = TransientDiscretisation
-            self.extent = Extent(field_times=(clock.end,))
-            self.curves = curves_of(functionals, clock.end)
-        self.discretisation = kind(self.on_mesh, _scheme(self.on_mesh, 0), self._options)
+        self.discretisation = _discretised(self.on_mesh, self._options)
+        self.extent = self.discretisation.extent
+        self.curves = self.discretisation.curves
         self._refined = [self.discretisation]  # shared with the variants
         self._observed = self._with_predictions() if problem.observations else None
 
@@ -158,10 +152,8 @@ class FiniteElementModel(MeshModel):
         other = copy(self)
         other.on_mesh = on_mesh
         other.names = tuple(functional.name for functional in on_mesh.functionals)
-        if on_mesh.transport.solve is Solve.IN_TIME:
-            other.curves = curves_of(on_mesh.functionals, on_mesh.clock.end)
-        kind = type(self.discretisation)
-        other.discretisation = kind(on_mesh, _scheme(on_mesh, 0), self._options)
+        other.discretisation = _discretised(on_mesh, self._options)
+        other.curves = other.discretisation.curves
         other._refined = [other.discretisation]
         other._observed = None
         return other
@@ -241,7 +233,7 @@ class FiniteElementModel(MeshModel):
 
     @property
     def time_tolerance(self) -> float | None:  # type: ignore[override]
-        return self.extent.time_tolerance if self.on_mesh.transport.storage else None
+        return self.extent.time_tolerance if self.field_times else None
 
     def shared_by(self, group: Group) -> Self:
         problem = self.on_mesh.problem
@@ -325,9 +317,9 @@ class FiniteElementModel(MeshModel):
     @property
     def key(self) -> str:  # type: ignore[override]
         parts = [f"mesh {self.discretisation.scheme.name}", f"{self.terms} terms"]
-        if self.time_tolerance:
-            parts.append(f"time to {self.time_tolerance:g}")
-            parts += [f"maps at {fingerprint(self.field_times)}"] * self.with_field
+        parts += self.discretisation.accuracy(self.extent)
+        if self.with_field and self.field_times:
+            parts.append(f"maps at {fingerprint(self.field_times)}")
         if self.extent.peaks_early and any(f.time == "peak_time" for f in self.on_mesh.functionals):
             parts.append("early peaks")
         if self.extent.as_peaks:
@@ -560,6 +552,12 @@ class _UniformHierarchy(Hierarchy):
             own.on(_scheme(own.on_mesh, k)) for k in range(len(self._levels), index + 1)
         ]
         return self._model_on(self._levels[index])
+
+
+def _discretised(on_mesh: ProblemOnMesh, options: Mapping[str, Any]) -> Discretisation:
+    """Return the problem on the user's own mesh."""
+    kinds = {Solve.STEADY: Discretisation, Solve.IN_TIME: TransientDiscretisation}
+    return kinds[on_mesh.transport.solve](on_mesh, _scheme(on_mesh, 0), options)
 
 
 def _scheme(on_mesh: ProblemOnMesh, refinements: int) -> Scheme:

@@ -115,8 +115,10 @@ class ObservedOnMesh(Observed):
         kinds = np.array([each.of or "u" for each in self._measured])
         slopes = np.zeros((len(kinds), own.terms))
         if self._dearest == "u":
-            state, system, flow = next(discrete.solved(draw))
-            flows = cast(Floats, flow)[:, None]
+            sample = next(discrete.steady_samples(draw))
+            state = sample.state
+            system = sample.system
+            flows = cast(Floats, sample.flow)
             of_flow = discrete.flow_readout.values(draw, flows)
             parameters = draw.values | of_flow
             values = discrete.readout.values((discrete.outputs @ state)[:, None], parameters)

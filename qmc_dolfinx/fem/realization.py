@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats, Integers
-from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Extent
-from qmc_dolfinx.fem.transient.discretisation import TransientDiscretisation
+from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
+from qmc_dolfinx.fem.discretisation.sample import Extent
 from qmc_dolfinx.problem.random_inputs import Draw
 
 
@@ -53,21 +53,15 @@ def realization_of(discrete: Discretisation, draw: Draw) -> Realization:
     b = [np.broadcast_to(part, (len(points), len(discrete.domain.cells), 1)) for part in b]
     nodal = discrete.flow.at_nodes(terms)
     phi = discrete.at_vertices @ nodal.at(draw).reshape(-1, count).T
-    times = history = None
-    if isinstance(discrete, TransientDiscretisation):
-        times = discrete.time_readout.layout.times
-        sample, evolution = next(discrete.evolved(draw, Extent(True, tuple(times))))
-        history = (discrete.at_vertices @ discrete.at_nodes(sample, evolution, times).T).T
-        u = history[-1]
-    else:
-        u = discrete.at_vertices @ next(discrete.solutions(draw))[:count]
+    times = discrete.curves.times
+    sample = next(discrete.samples(draw, Extent(True, tuple(times))))
+    history = (discrete.at_vertices @ sample.at_nodes(times).T).T
     return Realization(
         picture.vertices.copy(),
         picture.cells.copy(),
-        u,
+        history[-1],
         phi[:, 0] if phi.shape[1] == 1 else phi,
         np.column_stack([part[point_of.ravel(), cells, 0] for part in b]),
         dict(zip(on_mesh.inputs.names, values.values(), strict=True)),
-        times,
-        history,
+        *((times, history) if len(times) else ()),
     )

@@ -16,7 +16,7 @@ from qmc_dolfinx.space.expressions.formula import Formula
 def l2_error(model, y, exact):
     discrete = model.discretisation
     u = dolfinx.fem.Function(discrete.lagrange.space)
-    u.x.array[:] = next(discrete.solutions(model.on_mesh.inputs.draw(np.array([y]))))
+    u.x.array[:] = discrete.last_u(model.on_mesh.inputs.draw(np.array([y])))
     exact = discrete.lagrange.to_ufl(Formula("u", exact) if isinstance(exact, str) else exact)
     return dolfinx.fem.assemble_scalar(compile_form((u - exact) ** 2 * ufl.dx(degree=10))) ** 0.5
 

@@ -38,7 +38,8 @@ from qmc_dolfinx.fem.adaptivity.fitting import Fitter
 from qmc_dolfinx.fem.adaptivity.in_time import TransientComparison
 from qmc_dolfinx.fem.adaptivity.marking import bisections
 from qmc_dolfinx.fem.adaptivity.residual import Comparison, paired_samples
-from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Extent, Scheme
+from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Scheme
+from qmc_dolfinx.fem.discretisation.sample import Extent
 from qmc_dolfinx.fem.discretisation.sizing import Size
 from qmc_dolfinx.mesh.bisection import bisect
 from qmc_dolfinx.mesh.domain import Domain, rough_point
@@ -179,8 +180,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         ]
         if self._seconds:
             parts[:2] = [f"{QUICK} {self._seconds:g} s"]
-        if self._is_transient:
-            parts.append(f"time to {self._extent.time_tolerance:g}")
+        parts += own.accuracy(self._extent)
         if (fineness := own.on_mesh.field.fineness) > 1:
             parts.append(f"grid {fineness} times finer")
         if self._samples is not None:

@@ -14,7 +14,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
-from qmc_dolfinx.fem.adaptivity.history import History, Weighed
+from qmc_dolfinx.fem.adaptivity.history import History
 from qmc_dolfinx.fem.adaptivity.of_curve import sensitivity_in_time
 from qmc_dolfinx.fem.adaptivity.of_flow import flow_errors
 from qmc_dolfinx.fem.adaptivity.residual import (
@@ -26,11 +26,13 @@ from qmc_dolfinx.fem.adaptivity.residual import (
 )
 from qmc_dolfinx.fem.adaptivity.solutions import Solution, Transfers
 from qmc_dolfinx.fem.adaptivity.unresolved import SHARPENING, SMEARED, Adjoint, UnresolvedError
-from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Extent
+from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
+from qmc_dolfinx.fem.discretisation.sample import Extent
 from qmc_dolfinx.fem.functionals.extremes import Extreme
 from qmc_dolfinx.fem.transient import tuning as time_tuning
 from qmc_dolfinx.fem.transient.discretisation import TransientDiscretisation
 from qmc_dolfinx.fem.transient.krylov import KrylovSpace
+from qmc_dolfinx.fem.transient.sample import Weighed
 from qmc_dolfinx.problem.random_inputs import Draw
 
 # The adjoint only says where the error arises, so its Krylov space stops at this relative change.
@@ -63,9 +65,9 @@ class TransientComparison(Comparison):
         )
         pair = _Pair(low, high, self._transfers, self._extent.time_tolerance)
         # Rough boundary data are looked at when the load is largest.
-        time = high.sample.schedule.times[
-            [np.abs(high.sample.systems - high.sample.systems.mean(axis=0)).sum(axis=1).argmax()]
-        ]
+        steady = high.systems.steady
+        largest = np.abs(steady - steady.mean(axis=0)).sum(axis=1).argmax()
+        time = high.systems.schedule.times[[largest]]
         timed = Draw(draw.values | high.discrete.clock.at(time), draw.factors)
         whole = pair.solutions(low.evolution.steps.weights)
         bounds = UnresolvedError(self._unresolved, *whole, self._transfers, timed)
@@ -73,7 +75,7 @@ class TransientComparison(Comparison):
         downstream = np.zeros(sizes.shape)
         for i in high.discrete.time_readout.of_u:
             sizes[i], unresolved[i], downstream[i] = self._errors_of(i, pair, bounds, timed)
-        effects = np.abs(self._high.readout.chain(high.values, high.sample.parameters))
+        effects = np.abs(self._high.readout.chain(high.values, high.systems.parameters))
         return LocalErrors(
             low.values, high.values, effects @ sizes, effects @ unresolved, effects @ downstream
         )
@@ -104,7 +106,7 @@ class TransientComparison(Comparison):
         if reading.is_smeared:
             unresolved += SHARPENING * sizes.sum() * blame
         if followed := pair.high.discrete.time_readout.extremes.get(index):
-            extreme = followed.searched(pair.high.sample)[0]
+            extreme = followed.searched(pair.high.systems)[0]
             unresolved += reading.factor * self._hidden_in_space(
                 extreme, residuals, pair, reading, draw, blame
             )
@@ -173,16 +175,16 @@ class _Pair:
 
         The higher one has the lower one's storage term, since it is to give that one's residual.
         """
-        low = self.low.weighed(weights)
+        low = self.low.sample.weighed(weights)
         coordinates = np.tensordot(weights, self._high_coordinates, axes=2)
-        u = self.high.discrete.lifted(coordinates @ self.high.evolution.basis)
+        u = self.high.sample.lifted(coordinates @ self.high.evolution.basis)
         high = Weighed(u, self._transfers.inclusion @ low.rate, low.inputs)
         return self.low.as_solution(low), self.high.as_solution(high)
 
     def linearised(self, index: int) -> _Linearised:
         """Return a functional's derivative by u, at the higher degree's history."""
         low, high = (
-            each.discrete.time_readout.curve(index, each.sample, each.evolution, self._tolerance)
+            each.discrete.time_readout.curve(index, each.systems, each.evolution, self._tolerance)
             for each in (self.low, self.high)
         )
         readout = self.high.discrete.time_readout
@@ -212,10 +214,10 @@ class _Pair:
         density = (reading.weights / self._steps.weights)[::-1, ::-1, None]
         inputs = np.dstack([density, -steps.derivative(density)])
         on_residual = reading.on_residual[nodes]
-        loads = reading.row - on_residual @ high.matrix, on_residual @ high.mass
+        loads = reading.row - on_residual @ high.cells.matrix, on_residual @ high.cells.mass
         solve = partial(discrete.solve_again, transposed=True)
         space = KrylovSpace(
-            lambda z: solve(z[nodes] @ high.mass),
+            lambda z: solve(z[nodes] @ high.cells.mass),
             list(map(solve, loads)),
             discrete.node_weights,
             discrete.shift,
@@ -281,7 +283,7 @@ class _Pair:
 
     def _steady(self, row: Floats, on_residual: Floats, z: Floats) -> Adjoint:
         nodes = self.high.discrete.lagrange.space.dofmap.list.ravel()
-        return Adjoint(row, on_residual, z, row - z[nodes] @ self.high.matrix)
+        return Adjoint(row, on_residual, z, row - z[nodes] @ self.high.cells.matrix)
 
     def _rows(self, history: History, index: int, time: float) -> tuple[Floats, Floats]:
         """Return a functional's weights on u and on the residual at one instant, each (nodes,)."""
@@ -289,9 +291,9 @@ class _Pair:
         functional = discrete.readout.part(index)[0]
         outputs = None
         if followed := discrete.time_readout.extremes.get(index):
-            functional, rows = followed.searched(history.sample) if time else followed.whole
-            outputs = history.sample.outputs(rows, history.evolution, np.array([time]))[0]
-        parameters = {**history.sample.parameters, **discrete.clock.at(np.array([time]))}
+            functional, rows = followed.searched(history.systems) if time else followed.whole
+            outputs = history.systems.outputs(rows, history.evolution, np.array([time]))[0]
+        parameters = {**history.systems.parameters, **discrete.clock.at(np.array([time]))}
         slope = functional.slope(outputs, parameters)
         return slope @ functional.rows.on_u, slope @ functional.rows.on_residual
 

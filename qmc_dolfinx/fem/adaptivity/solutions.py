@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import basix
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
+from qmc_dolfinx.fem.discretisation.sample import CellEquations, Extent, SteadySample
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.space.expressions.formula import Values
@@ -31,24 +33,19 @@ class Solution:
     @classmethod
     def of(cls, discrete: Discretisation, draw: Draw) -> "Solution":
         """Solve the one sample in `draw`."""
-        affine = discrete.affine(draw.factors.shape[1])
-        flow = affine.flows(draw)
-        with np.errstate(invalid="ignore", over="ignore"):  # the solver reports an overflow
-            system, matrix, load = discrete.system.with_cells(affine.of(draw, flow)[:, 0])
-        if flow is None and (unknowns := discrete.flow.unknowns(0)):
-            flow = unknowns.at(draw)  # a deterministic flow is not among the affine coefficients
-        state = discrete.solve(system)
-        outputs = discrete.outputs @ state
-        parameters = draw.values | discrete.flow_readout.values(draw, flow)
+        sample = cast(SteadySample, next(discrete.samples(draw, Extent(with_cells=True))))
+        cells = cast(CellEquations, sample.cells)
+        outputs = discrete.outputs @ sample.state
+        parameters = draw.values | discrete.flow_readout.values(draw, sample.flow)
         values = discrete.readout.values(outputs[:, None], parameters)[:, 0]
         return cls(
             discrete,
             values,
             outputs,
-            state[: matrix.shape[1]],
-            flow,
-            matrix,
-            load,
+            sample.state[: sample.nodes],
+            sample.flow,
+            cells.matrix,
+            cells.loads[0],
             Draw(parameters, draw.factors).row(0),
         )
 

@@ -97,8 +97,9 @@ def _functionals_in_layers(discrete: Discretisation, terms: int, peclet: Floats)
     at_front = np.zeros_like(at_wall)
     if peclet.max() > 2:
         with suppress(RunError):  # the run itself will name the sample
-            state = next(discrete.solutions(discrete.on_mesh.inputs.central()))
-            u = state[discrete.lagrange.space.dofmap.list]
+            u = discrete.last_u(discrete.on_mesh.inputs.central())[
+                discrete.lagrange.space.dofmap.list
+            ]
             is_steep = np.ptp(u, axis=1) > _STEEP * np.ptp(u) + 1e-9 * np.abs(u).max()
             at_front = (
                 lie_in(discrete, rows.on_u, np.flatnonzero(is_steep & (peclet > 2))) & ~is_flux

@@ -12,13 +12,14 @@ needs follow, and then a 1 for given fluxes. So every output is linear in the st
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy import sparse
 
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.core.errors import RunError, SampleError
+from qmc_dolfinx.core.records.curve_layout import CurveLayout
 from qmc_dolfinx.core.revisions import (
     CLEAN_INFLOW,
     FITTED_TO_JUMPS,
@@ -31,6 +32,7 @@ from qmc_dolfinx.fem.assembly.decomposition import AffineDecomposition
 from qmc_dolfinx.fem.assembly.system import System
 from qmc_dolfinx.fem.discretisation.conditions import Conditions
 from qmc_dolfinx.fem.discretisation.flow_readout import FlowReadout
+from qmc_dolfinx.fem.discretisation.sample import CellEquations, Extent, Sample, SteadySample
 from qmc_dolfinx.fem.discretisation.sizing import Size, size_for
 from qmc_dolfinx.fem.discretisation.uniqueness import check_posed, floating_pieces, not_unique
 from qmc_dolfinx.fem.flows.base import Flow
@@ -55,9 +57,6 @@ from qmc_dolfinx.space.solvers.sparse import Solver
 _BATCH_VALUES = 1 << 18
 # The share of a row's absolute sum that is mere rounding: fifty roundings, as assembly may make.
 _ROUNDING = 1e-14
-# The change of a curve, over its peak, at which the integration in time stops. The error is then
-# about a fifth of it, which is below that of any mesh that a user would choose by hand.
-DEFAULT_TIME_TOLERANCE = 3e-4
 
 
 @dataclass(frozen=True)
@@ -74,20 +73,6 @@ class Scheme:
     # Where parameters move a jump in the medium: this mesh, cut along it for one sample's values
     for_sample: Callable[[Values], "Scheme"] | None = None
     is_adapted: bool = False
-
-
-@dataclass(frozen=True)
-class Extent:
-    """What a model wants of each sample besides its functionals, and how accurately in time."""
-
-    with_field: bool = False  # whether u is wanted at the vertices
-    field_times: tuple[float, ...] = ()  # the times at which it is, in a transient problem
-    time_tolerance: float = DEFAULT_TIME_TOLERANCE
-    # Whether a curve that levels off peaks as early as its noise allows, and not at the end. The
-    # gap between the two is what the integration in time leaves open.
-    peaks_early: bool = False
-    # The arrivals, by their numbers among the functionals, that give their curve's peak instead
-    as_peaks: tuple[int, ...] = ()
 
 
 class Discretisation:
@@ -289,43 +274,93 @@ class Discretisation:
     def _values(self, draw: Draw, extent: Extent) -> Floats:
         matrix = self.outputs_and_field if extent.with_field else self.outputs
         parameters = draw.values
+        outputs = []
+        flows = []
+        for sample in self.steady_samples(draw):
+            outputs.append(matrix @ sample.state)
+            if self.readout.of_flow and sample.flow is not None:
+                flows.append(sample.flow)
         if self.readout.of_flow:
-            solved = [(matrix @ state, flow) for state, _, flow in self.solved(draw)]
-            outputs = np.array([own for own, _ in solved])
-            flows = None if solved[0][1] is None else np.array([flow for _, flow in solved]).T
-            parameters = parameters | self.flow_readout.values(draw, flows)
-        else:
-            outputs = np.array([matrix @ state for state in self.solutions(draw)])
-        return self.readout.values(outputs.reshape(len(draw), matrix.shape[0]).T, parameters).T
+            unknowns = np.hstack(flows) if flows else None
+            parameters = parameters | self.flow_readout.values(draw, unknowns)
+        columns = np.reshape(outputs, (len(draw), matrix.shape[0])).T
+        return self.readout.values(columns, parameters).T
 
-    def solutions(self, draw: Draw) -> Iterator[Floats]:
-        """Yield the state of each sample."""
-        if self.is_deterministic(draw.factors.shape[1]):
-            return iter([self._deterministic_state] * len(draw))
-        return (state for state, _, _ in self.solved(draw))
-
-    def solved(self, draw: Draw) -> Iterator[tuple[Floats, Floats, Floats | None]]:
-        """Yield each sample's state, system and flow, while the solver still has its factors.
+    def samples(self, draw: Draw, extent: Extent) -> Iterator[Sample]:
+        """Solve each sample in turn. This is the one way to do so.
 
         Flows are made in large batches and systems in smaller ones, each as many as fit the cache.
         """
         affine = self.affine(draw.factors.shape[1])
         step = self.system.batch
-        batch = max(_BATCH_VALUES // (affine.flow.size if affine.flow else 1) // step, 1) * step
-        for start in range(0, len(draw), batch):
-            own = draw[start : start + batch]
-            try:
+        size = affine.flow.size if affine.flow else 1
+        batch = max(_BATCH_VALUES // size // step, 1) * step
+        done = 0
+        try:
+            for start in range(0, len(draw), batch):
+                own = draw[start : start + batch]
                 whole = affine.flows(own)
-            except SampleError as error:
-                raise SampleError(error.cause, start + error.row) from None
-            for first in range(0, len(own), step):
-                rows = slice(first, first + step)
-                flows = None if whole is None else np.ascontiguousarray(whole[:, rows])
-                with np.errstate(invalid="ignore", over="ignore"):  # the solver reports an overflow
-                    systems = self.system.assemble(affine.of(own[rows], flows))
-                for i, system in enumerate(systems):
-                    state = self.solve(system, start + first + i)
-                    yield state, system, None if flows is None else flows[:, i]
+                for first in range(0, len(own), step):
+                    rows = slice(first, first + step)
+                    flows = None if whole is None else np.ascontiguousarray(whole[:, rows])
+                    for sample in self._solved(own[rows], flows, extent):
+                        yield sample
+                        done += 1
+        except SampleError as error:  # its row counts from the first sample that is not done
+            raise SampleError(error.cause, done + error.row) from None
+
+    def steady_samples(self, draw: Draw) -> Iterator[SteadySample]:
+        """Return `samples` for a caller that has made sure that they are steady."""
+        return cast(Iterator[SteadySample], self.samples(draw, self.extent))
+
+    def last_u(self, draw: Draw) -> Floats:
+        """Return u at the nodes for the one sample in `draw`, at the end if there is a time."""
+        sample = next(self.samples(draw, replace(self.extent, with_field=True)))
+        return np.asarray(sample.at_nodes(np.array(self.extent.field_times))[0])
+
+    def _solved(self, draw: Draw, flows: Floats | None, extent: Extent) -> Iterator[Sample]:
+        """Assemble a few samples together, and solve them one by one."""
+        nodes = len(self.lagrange.nodes)
+        assembled: list[tuple[Floats, CellEquations | None]]
+        with np.errstate(invalid="ignore", over="ignore"):  # the solver reports an overflow
+            affine = self.affine(draw.factors.shape[1]).of(draw, flows)
+            if extent.with_cells:
+                assembled = list(map(self._with_cells, affine.T))
+            else:
+                assembled = [(system, None) for system in self.system.assemble(affine)]
+        for i, (system, cells) in enumerate(assembled):
+            flow = self._flow_of(draw, flows, i, extent)
+            yield SteadySample(flow, cells, self.solve(system), nodes, system)
+
+    def _with_cells(self, affine: Floats) -> tuple[Floats, CellEquations]:
+        system, matrix, load = self.system.with_cells(affine)
+        dofs = self.lagrange.space.dofmap.list
+        return system, CellEquations(dofs, matrix, load[None], sparse.csr_array((0, 0)))
+
+    def _flow_of(self, draw: Draw, flows: Floats | None, row: int, extent: Extent) -> Floats | None:
+        """Return one sample's flow. If no sample changes it, the coefficients did not need it."""
+        if flows is not None:
+            return flows[:, row : row + 1]
+        unknowns = self.flow.unknowns(0) if extent.with_cells else None
+        return unknowns.at(draw[row : row + 1]) if unknowns else None
+
+    @property
+    def extent(self) -> Extent:
+        """What is wanted of a sample, unless a model says otherwise."""
+        return Extent()
+
+    @property
+    def curves(self) -> CurveLayout:
+        """The curves and the arrivals that follow the functionals among the values."""
+        return CurveLayout()
+
+    def instants(self, count: int) -> Floats:
+        """Return so many times from the start to the end, or none if there is no time."""
+        return np.zeros(0)
+
+    def accuracy(self, extent: Extent) -> list[str]:
+        """Return what the keys of stored work must say of the accuracy that an extent asks for."""
+        return []
 
     def uptakes(self, cells: Integers | None = None) -> list[Sampled]:
         """Return the rate of each stated uptake, such as a reaction, at the cells' centres."""
@@ -346,19 +381,15 @@ class Discretisation:
             self.on_mesh, self.lagrange, self.scheme.stabilization, self.conditions, self.flow
         )
 
-    @cached_property
-    def _deterministic_state(self) -> Floats:
-        return self.solve(self.central_system)
-
-    def solve(self, system: Floats, row: int = 0) -> Floats:
-        """Return the state for one system. A failure raises SampleError for the sample `row`."""
+    def solve(self, system: Floats) -> Floats:
+        """Return the state for one system. A failure raises SampleError."""
         state = self.zero_state.copy()
         solver = self.solver
-        self._check_held(system, row)
+        self._check_held(system)
         try:
             state[self.system.free] = unknowns = solver.solve(system[self.system.solved])
         except RunError as error:
-            raise SampleError(str(error), row) from None
+            raise SampleError(str(error), 0) from None
         if len(self.flux_nodes):
             matrix, rhs = self.system.split_flux_equations(system)
             state[len(self.lagrange.nodes) : -1] = rhs - matrix @ unknowns
@@ -371,12 +402,12 @@ class Discretisation:
         pieces = floating_pieces(self.domain, self.conditions)
         return [(cells, np.isin(self.system.free, dofs[cells]).astype(float)) for cells in pieces]
 
-    def _check_held(self, system: Floats, row: int) -> None:
+    def _check_held(self, system: Floats) -> None:
         """Raise SampleError if this matrix maps a constant on some piece to mere rounding."""
         for cells, constant in self._floating:
             matrix = self.system.split(system)[0]
             if (np.abs(matrix @ constant) <= _ROUNDING * (abs(matrix) @ constant)).all():
-                raise SampleError(not_unique(self.domain, cells), row)
+                raise SampleError(not_unique(self.domain, cells), 0)
 
     def solve_again(self, load: Floats, *, transposed: bool = False) -> Floats:
         """Solve with the last matrix for a load (nodes,), with zero for all Dirichlet values."""

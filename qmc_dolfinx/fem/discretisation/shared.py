@@ -21,6 +21,7 @@ from qmc_dolfinx.core.mpi.groups import Group
 from qmc_dolfinx.core.mpi.team import Team
 from qmc_dolfinx.fem.discretisation.conditions import Conditions
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
+from qmc_dolfinx.fem.discretisation.sample import Extent, Sample, SteadySample
 from qmc_dolfinx.fem.discretisation.sizing import Size
 from qmc_dolfinx.mesh.partition import part_of, partition
 from qmc_dolfinx.problem.random_inputs import Draw
@@ -47,12 +48,15 @@ class SharedDiscretisation(Discretisation):
     def build(self, terms: int) -> None:
         self._group.order(terms)
 
-    def solutions(self, draw: Draw) -> Iterator[Floats]:
+    def samples(self, draw: Draw, extent: Extent) -> Iterator[Sample]:
+        """No rank has a sample's whole system, so its state alone is given."""
+        nodes = len(self.lagrange.nodes)
         for start in range(0, len(draw), LANES):
             try:
-                yield from self._group.order(draw[start : start + LANES])
+                states = self._group.order(draw[start : start + LANES])
             except SampleError as error:
                 raise SampleError(error.cause, start + error.row) from None
+            yield from (SteadySample(None, None, state, nodes, np.zeros(0)) for state in states)
 
     def unused_options(self) -> list[str]:
         self.build(0)
@@ -70,7 +74,7 @@ class SharedDiscretisation(Discretisation):
             self._group.at_end(team.on_all(lambda: part.solver).close)
             self._part = part
         if isinstance(order, Draw):
-            return [state for state, _, _ in self._part.solved(order)]
+            return [sample.state for sample in self._part.steady_samples(order)]
         team.on_all(lambda: self._part.affine(order))
         return []
 
@@ -126,13 +130,13 @@ class _Part(Discretisation):
         own = numbers[self._nodes[self.system.free]]
         return SharedSolver(first, own, self._counts, self._comm, self.domain, self.options)
 
-    def solve(self, system: Floats, row: int = 0) -> Floats:
+    def solve(self, system: Floats) -> Floats:
         whole = self._whole
         state = self._whole.zero_state.copy()
         try:
             state[self._free] = self.solver.solve(system[self.system.solved])
         except RunError as error:
-            raise SampleError(str(error), row) from None
+            raise SampleError(str(error), 0) from None
         if len(whole.flux_nodes):
             matrix, rhs = self.system.split_flux_equations(system)
             places = np.searchsorted(whole.flux_nodes, self._nodes[self.flux_nodes])

@@ -76,12 +76,13 @@ def take_snapshots(model: FiniteElementModel, y: Floats, first: int = 0) -> Snap
     states = []
     adjoints = []
     flows = []
-    for i, (state, system, flow) in enumerate(discrete.solved(draw)):
-        rows = discrete.readout.linearised(discrete.outputs @ state, draw.row(i))
-        loads = discrete.adjoint_loads(system, rows, functionals[i])
+    for i, sample in enumerate(discrete.steady_samples(draw)):
+        rows = discrete.readout.linearised(discrete.outputs @ sample.state, draw.row(i))
+        loads = discrete.adjoint_loads(sample.system, rows, functionals[i])
         adjoints.append(list(map(discrete.solver.solve_transposed, loads)))
-        states.append(state)
-        flows += [flow] if flow is not None and discrete.flow.needs_snapshots else []
+        states.append(sample.state)
+        if sample.flow is not None and discrete.flow.needs_snapshots:
+            flows.append(sample.flow[:, 0])
     return Snapshots(
         y, np.array(states), np.array(adjoints), functionals, np.array(flows) if flows else None
     )

@@ -13,13 +13,15 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import RunError, SampleError
+from qmc_dolfinx.core.records.curve_layout import CurveLayout
 from qmc_dolfinx.fem.discretisation.conditions import Conditions
-from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Extent
+from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
+from qmc_dolfinx.fem.discretisation.sample import CellEquations, Extent, Sample
 from qmc_dolfinx.fem.transient import tuning
 from qmc_dolfinx.fem.transient.evolution import Evolution, evolve
 from qmc_dolfinx.fem.transient.krylov import KrylovSpace
-from qmc_dolfinx.fem.transient.readout import SampleWatch, TimeReadout
-from qmc_dolfinx.fem.transient.sample import TransientSample
+from qmc_dolfinx.fem.transient.readout import SampleWatch, TimeReadout, curves_of
+from qmc_dolfinx.fem.transient.sample import SampleSystems, TransientSample
 from qmc_dolfinx.fem.transient.schedule import Scheduler
 from qmc_dolfinx.fem.transient.storage import Storage
 from qmc_dolfinx.problem.clock import Clock
@@ -76,42 +78,53 @@ class TransientDiscretisation(Discretisation):
         super().build(terms)
         _ = self.scheduler, self.time_readout
 
+    @property
+    def extent(self) -> Extent:
+        return Extent(field_times=(self.clock.end,))
+
+    @property
+    def curves(self) -> CurveLayout:
+        return curves_of(self.on_mesh.functionals, self.clock.end)
+
+    def instants(self, count: int) -> Floats:
+        return self.clock.end * np.linspace(0, 1, count)
+
+    def accuracy(self, extent: Extent) -> list[str]:
+        return [f"time to {extent.time_tolerance:g}"]
+
     def _values(self, draw: Draw, extent: Extent) -> Floats:
+        samples = cast(Iterator[TransientSample], self.samples(draw, extent))
         read = self.time_readout.values
-        return np.array([read(*each, extent) for each in self.evolved(draw, extent)])
+        return np.array([read(each.systems, each.evolution, extent) for each in samples])
 
-    def solutions(self, draw: Draw) -> Iterator[Floats]:
-        """Yield each sample's u at the nodes, at the last time."""
-        end = self.clock.end
-        for sample, evolution in self.evolved(draw, Extent(True, (end,))):
-            yield self.at_nodes(sample, evolution, np.array([end]))[0]
-
-    def at_nodes(self, sample: TransientSample, evolution: Evolution, times: Floats) -> Floats:
-        """Return u at the nodes at some times, (times, nodes)."""
-        u = self.lifted(evolution.steps.at(evolution.coordinates, times) @ evolution.basis)
-        u[times == 0] = sample.initial
-        return u
-
-    def lifted(self, unknowns: Floats) -> Floats:
-        """Return values (…, unknowns) at all nodes. The others have the Dirichlet value 0."""
-        nodal = np.zeros((*unknowns.shape[:-1], len(self.lagrange.nodes)))
-        nodal[..., self.system.free] = unknowns
-        return nodal
-
-    def evolved(self, draw: Draw, extent: Extent) -> Iterator[tuple[TransientSample, Evolution]]:
-        """Yield each sample with its evolution, while the solver still has its factors."""
-        row = 0
+    def _solved(self, draw: Draw, flows: Floats | None, extent: Extent) -> Iterator[Sample]:
         try:
-            for start in range(0, len(draw), self.system.batch):
-                for sample in self._samples(draw[start : start + self.system.batch], extent):
-                    yield sample, self._evolve(sample, extent)
-                    row += 1
-        except SampleError as error:
-            raise SampleError(error.cause, row + error.row) from None
+            for i, systems in enumerate(self._assembled(draw, flows, extent)):
+                evolution = self._evolve(systems, extent)
+                cells = None
+                if extent.with_cells:
+                    own = None if flows is None else flows[:, i : i + 1]
+                    cells = self._by_cell(draw[i : i + 1], own, systems.schedule.times)
+                flow = self._flow_of(draw, flows, i, extent)
+                yield TransientSample(flow, cells, systems, evolution)
+        except SampleError:
+            raise
         except RunError as error:
-            raise SampleError(str(error), row) from None
+            raise SampleError(str(error), 0) from None
 
-    def at_times(
+    def _by_cell(self, draw: Draw, flow: Floats | None, times: Floats) -> CellEquations:
+        """Return the cells' own equations of one sample, with a load for each of these times."""
+        loads = []
+        for time in times:
+            timed, affine = self._at_times(draw, flow, [np.array([time])])
+            _, matrix, load = self.system.with_cells(affine[:, 0])
+            loads.append(load)
+        coefficients = self.storage.coefficients(affine, timed.values)[:, 0]
+        _, mass, moments = self.storage.system.with_cells(coefficients)
+        dofs = self.lagrange.space.dofmap.list
+        return CellEquations(dofs, matrix, np.array([*loads, moments]), mass)
+
+    def _at_times(
         self, draw: Draw, flows: Floats | None, times: Sequence[Floats]
     ) -> tuple[Draw, Floats]:
         """Return each sample once for each of its `times`, and the affine coefficients of those."""
@@ -124,14 +137,15 @@ class TransientDiscretisation(Discretisation):
         with np.errstate(invalid="ignore", over="ignore"):  # the solver reports an overflow
             return timed, self.affine(draw.factors.shape[1]).of(timed, repeated)
 
-    def _samples(self, draw: Draw, extent: Extent) -> Iterator[TransientSample]:
+    def _assembled(
+        self, draw: Draw, flows: Floats | None, extent: Extent
+    ) -> Iterator[SampleSystems]:
         """Yield the systems of a few samples, which are assembled together."""
-        flows = self.affine(draw.factors.shape[1]).flows(draw)
         of_flow = self.flow_readout.values(draw, flows)
         schedules = [
             self.scheduler.at(draw.row(i), extent.time_tolerance) for i in range(len(draw))
         ]
-        timed, affine = self.at_times(draw, flows, [schedule.times[:1] for schedule in schedules])
+        timed, affine = self._at_times(draw, flows, [schedule.times[:1] for schedule in schedules])
         with np.errstate(invalid="ignore", over="ignore"):
             firsts = self.system.assemble(affine)
             storages = self.storage.assemble(affine, timed.values)
@@ -141,22 +155,22 @@ class TransientDiscretisation(Discretisation):
             for start in range(1, len(schedule.times), self.system.batch):
                 times = schedule.times[start : start + self.system.batch]
                 systems.append(
-                    self.system.assemble(self.at_times(draw[i : i + 1], flow, [times])[1])
+                    self.system.assemble(self._at_times(draw[i : i + 1], flow, [times])[1])
                 )
             parameters = {**draw.row(i), **{key: float(own[i]) for key, own in of_flow.items()}}
-            yield TransientSample(
-                self, parameters, schedule, np.vstack(systems), storages[i], self._initial, flow
+            yield SampleSystems(
+                self, parameters, schedule, np.vstack(systems), storages[i], self._initial
             )
 
-    def _evolve(self, sample: TransientSample, extent: Extent) -> Evolution:
+    def _evolve(self, sample: SampleSystems, extent: Extent) -> Evolution:
         solved = self.system.solved
         mass, moments = self.system.split(sample.storage)
         first_load = len(mass.data)
-        shifted = sample.systems[0][solved] + self.shift * sample.storage[solved]
-        shifted[first_load:] = sample.systems[0][solved][first_load:]
+        shifted = sample.steady[0][solved] + self.shift * sample.storage[solved]
+        shifted[first_load:] = sample.steady[0][solved][first_load:]
         solver = self.solver
         starts = [solver.solve(shifted)]
-        for load in [*(system[solved][first_load:] for system in sample.systems[1:]), moments]:
+        for load in [*(system[solved][first_load:] for system in sample.steady[1:]), moments]:
             if not np.isfinite(load).all():
                 raise RunError(
                     "the initial value or a source is not finite; correct its expression"

@@ -13,7 +13,7 @@ from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
 from qmc_dolfinx.fem.functionals.extremes import Extreme
 from qmc_dolfinx.fem.transient.curve import AT_SHARES
 from qmc_dolfinx.fem.transient.evolution import Evolution
-from qmc_dolfinx.fem.transient.sample import StateRows, TransientSample
+from qmc_dolfinx.fem.transient.sample import SampleSystems, StateRows
 from qmc_dolfinx.problem.functionals import Functional
 
 
@@ -28,7 +28,7 @@ class ExtremeInTime:
         self._narrowed: dict[bytes, tuple[Extreme, StateRows]] = {}
         self._uptakes = discrete.uptakes() if self._is_record else []
 
-    def initial(self, sample: TransientSample) -> float | None:
+    def initial(self, sample: SampleSystems) -> float | None:
         """Return the exact maximum at t = 0, or None if the maximum principle does not apply."""
         if not self._is_record:
             return None
@@ -38,13 +38,13 @@ class ExtremeInTime:
         grows = any(rate.at(sample.parameters).min() < 0 for rate in self._uptakes)
         return None if grows or highest < 0 else float(highest)
 
-    def searched(self, sample: TransientSample) -> tuple[Extreme, StateRows]:
+    def searched(self, sample: SampleSystems) -> tuple[Extreme, StateRows]:
         """Return the functional on only the places at which this sample's is sought."""
         if self.initial(sample) is None:
             return self.whole
         system = self._discrete.system
         is_driven = self._discrete.conditions.is_fixed.copy()
-        for each in sample.systems:
+        for each in sample.steady:
             is_driven[system.free] |= system.split(each)[1] != 0
         extreme = self.whole[0]
         is_kept = extreme.is_on_edge_or_at(is_driven)
@@ -54,7 +54,7 @@ class ExtremeInTime:
             self._narrowed = {key: self._with_rows(extreme.narrowed(is_kept))}
         return self._narrowed[key]
 
-    def watched(self, sample: TransientSample, evolution: Evolution) -> tuple[Floats, Floats]:
+    def watched(self, sample: SampleSystems, evolution: Evolution) -> tuple[Floats, Floats]:
         """Return the curve (steps, NODES), and in each step that of one place which decides it.
 
         The first has kinks where the place changes, so only the second shows a step's error.
@@ -65,7 +65,7 @@ class ExtremeInTime:
         pieces = signed[np.arange(len(signed)), :, places]
         return extreme.sign * signed.max(axis=2), extreme.sign * pieces
 
-    def curve(self, sample: TransientSample, evolution: Evolution) -> Floats:
+    def curve(self, sample: SampleSystems, evolution: Evolution) -> Floats:
         """Return the values (steps, NODES) from which the functional is taken.
 
         A polynomial through a kink would overshoot. So where a maximum is searched, each step

@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.records.curve_layout import CurveLayout
-from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Extent
+from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
+from qmc_dolfinx.fem.discretisation.sample import Extent
 from qmc_dolfinx.fem.transient import tuning
 from qmc_dolfinx.fem.transient.curve import Curve
 from qmc_dolfinx.fem.transient.evolution import Evolution
 from qmc_dolfinx.fem.transient.extremes import ExtremeInTime
-from qmc_dolfinx.fem.transient.sample import StateRows, TransientSample
+from qmc_dolfinx.fem.transient.sample import SampleSystems, StateRows
 from qmc_dolfinx.problem.clock import OF_CURVE
 from qmc_dolfinx.problem.functionals import Functional
 
@@ -79,7 +80,7 @@ class TimeReadout:
         return None if time in OF_CURVE else self.clock.end if time is None else cast(float, time)
 
     def linear_values(
-        self, sample: TransientSample, evolution: Evolution, times: Floats | None = None
+        self, sample: SampleSystems, evolution: Evolution, times: Floats | None = None
     ) -> Floats:
         """Return the linear functionals at some times, (times, k), or else as (steps, NODES, k)."""
         outputs = sample.outputs(self.linear_rows, evolution, times)
@@ -89,7 +90,7 @@ class TimeReadout:
         pairs = zip(self.linear, self._linear_places, strict=True)
         return np.stack([self._instants(i, sample, outputs[..., own], at) for i, own in pairs], -1)
 
-    def linear_floors(self, sample: TransientSample) -> Floats:
+    def linear_floors(self, sample: SampleSystems) -> Floats:
         """Return for each linear functional the size that it would have where u is about 1."""
         floors = sample.noise_floors(self.linear_rows)
         if self._is_plain:
@@ -100,7 +101,7 @@ class TimeReadout:
         return np.array([np.abs(slope) @ floors[own] for slope, own in pairs])
 
     def curve(
-        self, index: int, sample: TransientSample, evolution: Evolution, tolerance: float
+        self, index: int, sample: SampleSystems, evolution: Evolution, tolerance: float
     ) -> Curve:
         """Return one functional's whole curve."""
         initial = None
@@ -111,7 +112,7 @@ class TimeReadout:
             values = self.linear_values(sample, evolution)[..., self.linear.index(index)]
         return Curve(evolution.steps, values, tolerance * float(np.abs(values).max()), initial)
 
-    def values(self, sample: TransientSample, evolution: Evolution, extent: Extent) -> Floats:
+    def values(self, sample: SampleSystems, evolution: Evolution, extent: Extent) -> Floats:
         """Return the model's values: the functionals, the curves, the missed arrivals, the maps."""
         times = [self.time_of(i) for i in self.of_u]
         all_times = np.concatenate([self.layout.times, [time or 0.0 for time in times]])
@@ -146,7 +147,7 @@ class TimeReadout:
         return np.concatenate(parts)
 
     def _instants(
-        self, index: int, sample: TransientSample, outputs: Floats, times: Floats
+        self, index: int, sample: SampleSystems, outputs: Floats, times: Floats
     ) -> Floats:
         """Return a functional's values from its outputs (…, rows) at the `times` (…)."""
         parameters = {**sample.parameters, **self.clock.at(times.ravel())}
@@ -157,7 +158,7 @@ class TimeReadout:
 class SampleWatch:
     """Tells the integration what a readout will take from one sample. It is a `Watch`."""
 
-    def __init__(self, readout: TimeReadout, sample: TransientSample, extent: Extent) -> None:
+    def __init__(self, readout: TimeReadout, sample: SampleSystems, extent: Extent) -> None:
         self._readout = readout
         self._sample = sample
         functionals = [readout.functionals[i] for i in readout.linear]

@@ -1,13 +1,15 @@
-"""One transient sample: its systems, its evolution, and the states and curves read from that."""
+"""One transient sample: its systems, and the history that their evolution gives."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
+from qmc_dolfinx.fem.discretisation.sample import CellEquations, Sample, Totals
 from qmc_dolfinx.fem.transient import tuning
 from qmc_dolfinx.fem.transient.evolution import Evolution
 from qmc_dolfinx.fem.transient.schedule import Schedule
@@ -30,16 +32,15 @@ class StateRows:
 
 
 @dataclass(frozen=True)
-class TransientSample:
+class SampleSystems:
     """The systems of one sample, in the flat form of assembly/system.py."""
 
     discrete: Discretisation
     parameters: Values  # with the functionals of the head and the field among them
     schedule: Schedule
-    systems: Floats  # (loads, entries): the steady system at each of the schedule's times
+    steady: Floats  # (loads, entries): the steady system at each of the schedule's times
     storage: Floats  # (entries,)
     initial_at_nodes: Sampled
-    flow: Floats | None  # the flow's unknowns (size, 1), unless all samples have the same
 
     def outputs(self, rows: StateRows, evolution: Evolution, times: Floats | None = None) -> Floats:
         """Return the rows' outputs at some times, (times, k), or else as (steps, NODES, k)."""
@@ -77,5 +78,55 @@ class TransientSample:
     def _flux_equations(self) -> tuple[sparse.csr_array, sparse.csr_array, Floats]:
         """The rows of A and M at the flux nodes, and the loads there, (flux nodes, loads)."""
         split = self.discrete.system.split_flux_equations
-        loads = [split(system)[1] for system in (*self.systems, self.storage)]
-        return split(self.systems[0])[0], split(self.storage)[0], np.column_stack(loads)
+        loads = [split(system)[1] for system in (*self.steady, self.storage)]
+        return split(self.steady[0])[0], split(self.storage)[0], np.column_stack(loads)
+
+
+class Weighed(NamedTuple):
+    """Integrals over time, against one weight."""
+
+    u: Floats  # (nodes,)
+    rate: Floats  # (nodes,): of ∂u/∂t
+    inputs: Floats  # (loads,)
+
+
+@dataclass(frozen=True)
+class TransientSample(Sample):
+    systems: SampleSystems
+    evolution: Evolution
+
+    def at_nodes(self, times: Floats) -> Floats:
+        own = self.evolution
+        u = self.lifted(own.steps.at(own.coordinates, times) @ own.basis)
+        u[times == 0] = self.systems.initial
+        return u
+
+    def lifted(self, unknowns: Floats) -> Floats:
+        """Return values (…, unknowns) at all nodes. The others have the Dirichlet value 0."""
+        discrete = self.systems.discrete
+        nodal = np.zeros((*unknowns.shape[:-1], len(discrete.lagrange.nodes)))
+        nodal[..., discrete.system.free] = unknowns
+        return nodal
+
+    def weighed(self, weights: Floats) -> Weighed:
+        """Return the integrals over time that have these weights (steps, NODES)."""
+        own = self.evolution
+        u, rate, inputs = (
+            np.tensordot(weights, each, axes=2) for each in (own.coordinates, own.rates, own.inputs)
+        )
+        u, rate = self.lifted(np.array([u, rate]) @ own.basis)
+        return Weighed(u, rate, inputs)
+
+    def load_of(self, weighed: Weighed) -> Floats:
+        """Return the cells' load in the steady equation that these integrals satisfy."""
+        cells = cast(CellEquations, self.cells)
+        return np.asarray(weighed.inputs @ cells.loads - cells.mass @ weighed.rate)
+
+    def totals(self) -> Totals:
+        cells = cast(CellEquations, self.cells)
+        whole = self.weighed(self.evolution.steps.weights)
+        initial = cells.loads[-1].sum()
+        gained = (cells.mass @ whole.rate - cells.loads[-1]).sum()
+        supplied = float(whole.inputs[:-1] @ cells.loads[:-1].sum(axis=1))
+        load = self.load_of(whole)
+        return cells.totals(whole.u, load, supplied, initial=initial, final=initial + gained)
