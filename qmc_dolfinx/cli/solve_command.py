@@ -13,6 +13,7 @@ from qmc_dolfinx.core.errors import SampleError
 from qmc_dolfinx.core.files import remarks_on_files
 from qmc_dolfinx.core.models.base import finite
 from qmc_dolfinx.core.models.hierarchy import SMALLER
+from qmc_dolfinx.core.models.layout import Output
 from qmc_dolfinx.core.mpi.dispatch import Supervisor, distribute
 from qmc_dolfinx.core.mpi.team import Team, world
 from qmc_dolfinx.results.tables import Table, as_text
@@ -32,7 +33,9 @@ def execute(arguments: Namespace) -> int:
 
         def compute(row: int) -> Floats:
             try:
-                return finite(model.values_of(draw[row : row + 1]))[0, : len(model.names)]
+                return finite(model.values_of(draw[row : row + 1]))[
+                    0, model.outputs[Output.FUNCTIONALS]
+                ]
             except SampleError as error:
                 raise SampleError(error.cause, row) from None
 

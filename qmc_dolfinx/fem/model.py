@@ -32,6 +32,7 @@ from qmc_dolfinx.core.models.hierarchy import (
     MeshModel,
     WorkSharing,
 )
+from qmc_dolfinx.core.models.layout import Input, Output
 from qmc_dolfinx.core.models.observed import Measurements, Observed
 from qmc_dolfinx.core.mpi.groups import Group
 from qmc_dolfinx.core.records.events import Event, Ladder
@@ -228,6 +229,12 @@ class FiniteElementModel(MeshModel):
         return self.extent.with_field
 
     @property
+    def map_size(self) -> int:  # type: ignore[override]
+        if not self.with_field:
+            return 0
+        return len(self.on_mesh.picture.vertices) * max(len(self.field_times), 1)
+
+    @property
     def field_times(self) -> tuple[float, ...]:  # type: ignore[override]
         return self.extent.field_times
 
@@ -295,7 +302,9 @@ class FiniteElementModel(MeshModel):
         if is_averaged and (misjudging := expansion.misjudging()) is not None:
             median = self.on_mesh.inputs.draw(np.zeros((2, self.dimension)))
             factors = np.outer([0, 1], misjudging[: self.terms])
-            values = self.values_of(replace(median, factors=factors))[:, : len(self.names)]
+            values = self.values_of(replace(median, factors=factors))[
+                :, self.outputs[Output.FUNCTIONALS]
+            ]
             errors = np.abs(values[1] - values[0]) * ~is_of_field
         if self.on_mesh.measured:
             is_at_point = [each.point is not None for each in functionals]
@@ -401,7 +410,7 @@ class FiniteElementModel(MeshModel):
         return self.size.seconds
 
     @property
-    def outputs(self) -> sparse.csr_array:
+    def output_matrix(self) -> sparse.csr_array:
         """The matrix from a state to the readout's outputs, and to u at the vertices if asked."""
         discrete = self.discretisation
         return discrete.outputs_and_field if self.with_field else discrete.outputs
@@ -429,7 +438,7 @@ class FiniteElementModel(MeshModel):
         self.on_mesh.field.expansion(share)
 
     def build(self) -> None:
-        _ = self.outputs
+        _ = self.output_matrix
         self.discretisation.build(self.terms)
 
     def describe(self) -> dict[str, Any]:
@@ -493,8 +502,8 @@ class FiniteElementModel(MeshModel):
     def remarks(self) -> list[str]:
         return remarks_of(self.discretisation, self.terms)
 
-    def is_smooth(self) -> np.ndarray:
-        return np.append(super().is_smooth()[1:], not self.on_mesh.field.is_whole)
+    def input_blocks(self) -> list[Input]:
+        return self.on_mesh.inputs.blocks(self.terms)
 
     def inputs(self, y: Floats) -> Floats:
         values = self.on_mesh.inputs.draw(y).values.values()

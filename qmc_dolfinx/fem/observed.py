@@ -164,7 +164,7 @@ def _slopes_of_u(
         u = state[discrete.system.free]
         pairs = zip(adjoints, on_residuals[:, discrete.flux_nodes], strict=True)
         probes = np.array([discrete.system.probe(u, *pair) for pair in pairs])
-        is_smooth = np.append(np.ones(terms - 1), not discrete.on_mesh.field.is_whole)
+        is_smooth = discrete.on_mesh.inputs.blocks(terms)[-1].is_smooth
         values = {name: each.repeat(terms) for name, each in draw.values.items()}
         moved = Draw(values, draw.factors + STEP * np.diag(is_smooth))
         batch = discrete.system.batch

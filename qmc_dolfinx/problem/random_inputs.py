@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import InputError, quoted, suggestion
+from qmc_dolfinx.core.models.layout import Input
 from qmc_dolfinx.problem.clock import Clock
 from qmc_dolfinx.problem.fields.kinds import RandomField
 from qmc_dolfinx.problem.parameters import Parameter, probability
@@ -55,6 +56,11 @@ class RandomInputs:
     def dimension(self, terms: int) -> int:
         """Return the number of inputs. With nothing random there is one, which changes nothing."""
         return max(len(self.parameters) + terms, 1)
+
+    def blocks(self, terms: int) -> list[Input]:
+        """Return the blocks of y: each parameter, and last the field with so many terms."""
+        size = self.dimension(terms) - len(self.names)
+        return [*map(Input, self.names), Input("field", size, self._field.seeds)]
 
     def draw(self, y: Floats, named: Mapping[str, Floats] | None = None) -> Draw:
         """Return the draw for y, (samples, s). `named` values replace those of some parameters."""

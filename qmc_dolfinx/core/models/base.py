@@ -16,7 +16,7 @@ from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import InputError, SampleError
 from qmc_dolfinx.core.lattice.points import RULES
 from qmc_dolfinx.core.lattice.weights import Weights, product_weights
-from qmc_dolfinx.core.records.curve_layout import CurveLayout
+from qmc_dolfinx.core.models.layout import CurveLayout, Input, Output, Outputs
 from qmc_dolfinx.core.records.events import Event, Ladder
 from qmc_dolfinx.core.records.questions import Questions
 
@@ -32,7 +32,7 @@ class Model(ABC):
     """
 
     dimension: int
-    # The functionals, which are the first values. Curves and maps of u may follow.
+    # The functionals. `outputs` says where they and any further values stand.
     names: tuple[str, ...]
     # Tells this model's stored work from that of other models in the same study.
     key: str
@@ -42,8 +42,10 @@ class Model(ABC):
     solves = 1
     # The probabilities and quantiles that the user asks for.
     questions = Questions()
-    # In a transient problem, the values that come between the functionals and u at the vertices.
+    # The curves and the arrivals of a transient problem
     curves = CurveLayout()
+    # The number of values in its maps of u
+    map_size = 0
     # The names of the uncertain parameters, which take the first inputs.
     parameters: tuple[str, ...] = ()
     # Thresholds in the units of u, for which `fields` maps the probability of exceedance.
@@ -54,7 +56,7 @@ class Model(ABC):
     # Whether it runs the user's code, of which `describe` knows only a few values.
     is_opaque = False
 
-    # Whether each sample has a weight, which is then its last value. Means are weighted by it.
+    # Whether each sample has a weight, which is then among its values. Means are weighted by it.
     is_weighted = False
     # About the effective sample size over the number of samples, which weights make less than 1.
     effective_share = 1.0
@@ -69,6 +71,16 @@ class Model(ABC):
             )
         values = self.checked(parameters.reshape(-1, self.dimension))
         return values.reshape(*parameters.shape[:-1], values.shape[1])
+
+    @property
+    def outputs(self) -> Outputs:
+        """Where each block of the values stands."""
+        sizes = {Output.FUNCTIONALS: len(self.names), **self.curves.sizes}
+        return Outputs(sizes | {Output.MAPS: self.map_size, Output.WEIGHT: int(self.is_weighted)})
+
+    def functionals(self, y: ArrayLike) -> Floats:
+        """Return only the functionals (..., names) at the inputs y."""
+        return self(y)[..., self.outputs[Output.FUNCTIONALS]]
 
     def checked(self, y: Floats) -> Floats:
         """Return `evaluate(y)`, or raise SampleError for the first row that is not finite."""
@@ -96,9 +108,13 @@ class Model(ABC):
         """Return a far cheaper model that nearly has this one's values, if there is one at hand."""
         return None
 
+    def input_blocks(self) -> list[Input]:
+        """Return the blocks of y in their order."""
+        return [Input("inputs", self.dimension)]
+
     def is_smooth(self) -> np.ndarray:
-        """Say for each input whether the values have a slope by it. One that is a seed has none."""
-        return np.ones(self.dimension, dtype=bool)
+        """Say for each coordinate of y whether the values have a slope by it."""
+        return np.concatenate([block.is_smooth for block in self.input_blocks()])
 
     def revisions(self) -> list[str]:
         """Return the parts of the method in use that an earlier release computed otherwise."""

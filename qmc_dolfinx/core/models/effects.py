@@ -32,7 +32,7 @@ def measured_effects(model: Model, inputs: Sequence[int]) -> Floats:
         y = np.tile(base, (len(inputs) + 1, 1))
         y[np.arange(1, len(y)), inputs] = -sign * source.uniform(0.0, 1.0, len(inputs)) * _STEP
         try:
-            values = model.checked(y)[:, : len(model.names)]
+            values = model.functionals(y)
         except SampleError:  # the run itself will name such a sample
             return np.ones(len(inputs))
         changes.append((values[1:] - values[0]) / (y[1:] - y[0]).sum(axis=1, keepdims=True))

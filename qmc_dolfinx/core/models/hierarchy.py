@@ -155,16 +155,14 @@ class MeshModel(Model):
 
     def functionals_at(self, y: Floats) -> Floats:
         """Return what a `Residual` of this model's hierarchy has as better values, at its y."""
-        return self(y)[:, : len(self.names)]
+        return self.functionals(y)
 
     def compared_with(self, better: "MeshModel", y: Floats) -> Floats:
         """Return the functionals of one sample, and those of its counterpart on a better mesh.
 
         The result is (2, functionals). A posterior's is followed by the parameters, which move too.
         """
-        return np.array(
-            [model(y[: model.dimension])[: len(self.names)] for model in (self, better)]
-        )
+        return np.array([model.functionals(y[: model.dimension]) for model in (self, better)])
 
     def field_at(self, y: Floats) -> Floats | None:
         """Return the field a at the vertices of the `picture`, (n, vertices), if it is random."""

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.core.errors import RunError, SampleError
-from qmc_dolfinx.core.records.curve_layout import CurveLayout
+from qmc_dolfinx.core.models.layout import CurveLayout
 from qmc_dolfinx.core.revisions import (
     CLEAN_INFLOW,
     FITTED_TO_JUMPS,

@@ -132,6 +132,7 @@ class ReducedModel(Model):
         self.reduction = reduction
         self.dimension = full.dimension
         self.names = full.names
+        self.map_size = full.map_size
         self.vectors = len(reduction.operators)
         affine = len(reduction.affine)
         self.key = f"reduced {fingerprint(reduction.operators, reduction.outputs)}"

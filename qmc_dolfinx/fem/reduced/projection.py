@@ -65,7 +65,7 @@ def project(
 
     operators = np.stack(list(map(projected, found.systems)), axis=-1)
     operators, fluxes = np.split(operators, [basis.shape[1]])
-    values = model.outputs @ snapshots.states.T
+    values = model.output_matrix @ snapshots.states.T
     is_unbounded = model.on_mesh.inputs.is_unbounded
     ranges = tuning.UNBOUNDED_MARGIN if is_unbounded else tuning.BOUNDED_MARGIN
     margin = ranges * np.ptp(values, axis=1)
@@ -74,8 +74,8 @@ def project(
         found.centre,
         found.mixing,
         operators,
-        model.outputs[:, system.free] @ basis,
-        model.outputs @ discrete.zero_state,
+        model.output_matrix[:, system.free] @ basis,
+        model.output_matrix @ discrete.zero_state,
         np.array([values.min(axis=1) - margin, values.max(axis=1) + margin]),
         fluxes if len(discrete.flux_nodes) else None,
         flow,

@@ -13,7 +13,7 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import RunError, SampleError
-from qmc_dolfinx.core.records.curve_layout import CurveLayout
+from qmc_dolfinx.core.models.layout import CurveLayout
 from qmc_dolfinx.fem.discretisation.conditions import Conditions
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
 from qmc_dolfinx.fem.discretisation.sample import CellEquations, Extent, Sample

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qmc_dolfinx.core.arrays import Floats
-from qmc_dolfinx.core.records.curve_layout import CurveLayout
+from qmc_dolfinx.core.models.layout import CurveLayout, Output, joined
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
 from qmc_dolfinx.fem.discretisation.sample import Extent
 from qmc_dolfinx.fem.transient import tuning
@@ -134,17 +134,16 @@ class TimeReadout:
             else:
                 values[i] = linear[row, self.linear.index(i)]
         arrivals = [i for i in self.of_u if self.functionals[i].time == "arrival"]
-        parts = [
-            self._readout.completed(values, sample.parameters),
-            linear[:count].T.ravel(),
-            values[arrivals] >= self.clock.end,
-        ]
-        parts[0][list(peaks)] = list(peaks.values())
+        blocks = {
+            Output.FUNCTIONALS: self._readout.completed(values, sample.parameters),
+            Output.CURVES: linear[:count].T.ravel(),
+            Output.MISSED_ARRIVALS: (values[arrivals] >= self.clock.end).astype(float),
+        }
+        blocks[Output.FUNCTIONALS][list(peaks)] = list(peaks.values())
         if extent.with_field:
-            parts.append(
-                sample.outputs(self.field_rows, evolution, np.array(extent.field_times)).ravel()
-            )
-        return np.concatenate(parts)
+            maps = sample.outputs(self.field_rows, evolution, np.array(extent.field_times))
+            blocks[Output.MAPS] = maps.ravel()
+        return joined(blocks)
 
     def _instants(
         self, index: int, sample: SampleSystems, outputs: Floats, times: Floats

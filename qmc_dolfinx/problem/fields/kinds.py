@@ -262,6 +262,7 @@ class RandomField:
         self._field = field
         self.fineness = fineness
         self.is_whole = field.is_whole
+        self.seeds = int(field.is_whole)  # the last term seeds what a whole field's modes leave out
         self._kind = KINDS[str(field.kind)]
         self._domain = domain
         given = {key: value for key, value in vars(field).items() if value is not None}

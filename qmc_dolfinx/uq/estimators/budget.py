@@ -144,7 +144,7 @@ def _confirmed(
     own = meshes[0]
     residuals: list[Residual] = []
     values = sampler.stored(
-        f"value at 0 | {own.key}", lambda: {"values": own(np.zeros(own.dimension))[: len(claim)]}
+        f"value at 0 | {own.key}", lambda: {"values": own.functionals(np.zeros(own.dimension))}
     )
     rounding = 1e-9 * np.abs(values["values"]) + 1e-14 * np.abs(values["values"]).max() + 1e-300
     # A claim of nothing may be false, so it must not draw all the cells to itself.

@@ -10,9 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
+from qmc_dolfinx.core.models.layout import Output
 from qmc_dolfinx.results.estimates import BreakthroughCurve
 from qmc_dolfinx.uq.sampling.ledger import Ledger
-from qmc_dolfinx.uq.sampling.samples import kept_curves, weighted_quantiles
+from qmc_dolfinx.uq.sampling.samples import traced, weighted_quantiles
 from qmc_dolfinx.uq.sampling.statistics import curve_means
 from qmc_dolfinx.uq.sampling.summands import Summand
 
@@ -23,21 +24,25 @@ def curves_so_far(ledger: Ledger, summands: Sequence[Summand]) -> list[Breakthro
     layout = summands[0].fine.curves
     if not layout.names:
         return []
-    means, half_widths = curve_means(ledger, summands)
-    count = len(layout.times)
-    bands = np.sort(sum(_quantiles(ledger, summand) for summand in summands), axis=0)
-    curves = []
-    for i, name in enumerate(layout.names):
-        own = slice(i * count, (i + 1) * count)
-        by_level = {f"{level:g}": band[own] for level, band in zip(BANDS, bands, strict=True)}
-        curves.append(BreakthroughCurve(name, layout.times, means[own], half_widths[own], by_level))
-    return curves
+    means, half_widths = map(layout.by_name, curve_means(ledger, summands))
+    bands = layout.by_name(np.sort(sum(_quantiles(ledger, each) for each in summands), axis=0))
+    levels = [f"{level:g}" for level in BANDS]
+    return [
+        BreakthroughCurve(
+            name,
+            layout.times,
+            means[name],
+            half_widths[name],
+            dict(zip(levels, bands[name], strict=True)),
+        )
+        for name in layout.names
+    ]
 
 
 def _quantiles(ledger: Ledger, summand: Summand) -> Floats:
     """Return the quantiles (bands, values) of the finer model, less those of the coarser."""
     by_model = [
         np.array([weighted_quantiles(column, weights, BANDS) for column in values.T]).T
-        for values, weights in zip(*kept_curves(ledger, summand), strict=True)
+        for values, weights in zip(*traced(ledger, summand, Output.CURVES), strict=True)
     ]
     return np.asarray(by_model[0] - sum(by_model[1:]))

@@ -9,6 +9,7 @@ from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.core.files import remarks_on_files
 from qmc_dolfinx.core.models.base import Model
 from qmc_dolfinx.core.models.hierarchy import MeshModel, with_mesh
+from qmc_dolfinx.core.models.layout import Output
 from qmc_dolfinx.core.models.observed import Observable, Observed
 from qmc_dolfinx.core.mpi.dispatch import Supervisor
 from qmc_dolfinx.core.mpi.team import Team
@@ -29,9 +30,9 @@ from qmc_dolfinx.uq.estimators.truncation import on_fine_grid
 from qmc_dolfinx.uq.posterior.conditioning import Conditioning
 from qmc_dolfinx.uq.sampling.ledger import Ledger
 from qmc_dolfinx.uq.sampling.options import Sampling
-from qmc_dolfinx.uq.sampling.sampler import Sampler, Tally, Wanted
+from qmc_dolfinx.uq.sampling.sampler import Sampler, Wanted
 from qmc_dolfinx.uq.sampling.samples import tallied
-from qmc_dolfinx.uq.sampling.statistics import field_moments
+from qmc_dolfinx.uq.sampling.statistics import mean_and_deviation
 from qmc_dolfinx.uq.sampling.summands import Summand
 
 # With `fields`, each shift keeps two moments of every vertex for each segment of its sequence. A
@@ -78,21 +79,16 @@ class Request:
                 "out sensitivity, or the observations",
                 "sensitivity",
             )
-        needed_maps: list[Tally] = []
-        maps: list[Tally] = []
         if sampling.fields:
             full = with_mesh(model, "fields")
             times = tuple(sampling.field_times) or full.field_times
             self.model = full.variant(with_field=True, field_times=times)
-            first = len(model.names) + model.curves.size
             if observed:
                 variant = with_mesh(observed.model, "fields").variant
                 self._observed = observed.on(variant(with_field=True, field_times=times))
-                first += len(model.parameters) + len(observed.columns)
-            end = first + len(full.picture()[0]) * max(len(times), 1)
-            needed_maps = [(first, end, level) for level in sampling.field_exceed]
-            maps = needed_maps or [(first, end, level) for level in model.field_levels]
-        wanted = Wanted(model.questions, needs_samples, needed_maps, maps)
+        needed_levels = sampling.field_exceed
+        levels = needed_levels or (model.field_levels if sampling.fields else ())
+        wanted = Wanted(model.questions, needs_samples, needed_levels, levels)
         self.sampler = Sampler(team, sampling, ledger, supervisor, wanted)
         self._engines = Engines(self.sampler)
         self._risk = RiskEstimator(self.sampler, self._engines)
@@ -232,11 +228,13 @@ class Request:
         """
         ledger = self.sampler.ledger
         maps = {}
-        for first, _, level in self.sampler.wanted.maps:
-            shares = tallied(ledger, summands[0], first, level)
+        for level in self.sampler.wanted.levels:
+            shares = tallied(
+                ledger, summands[0], summands[0].fine.outputs[Output.MAPS].start, level
+            )
             if shares is not None:
                 maps[level] = shares.mean(axis=0)
-        mean, deviation = field_moments(ledger, summands)
+        mean, deviation = mean_and_deviation(ledger, summands, Output.MAPS)
         levels = np.array([*maps], dtype=float)
         exceedance = np.array([*maps.values()]).reshape(len(maps), len(mean))
         full = with_mesh(self.model, "fields")

@@ -135,7 +135,7 @@ class Review:
         model = conditioning.model_for_check() if conditioning else model
         self._findings = checked(sampler, model, summands, sampler.team.on_root(answers))
         for warning in self._findings.warnings:
-            if warning not in sampler.remarks:
+            if warning not in sampler.remarks:  # as a sign of a coarse mesh may be
                 sampler.caution(warning)
 
     def _withdraw(self, summands: list[Summand], breach: laws.Breach) -> None:

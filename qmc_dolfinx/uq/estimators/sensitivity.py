@@ -17,6 +17,7 @@ from qmc_dolfinx.core.arrays import Floats, Integers, fingerprint
 from qmc_dolfinx.core.lattice.points import RULES
 from qmc_dolfinx.core.lattice.weights import Weights
 from qmc_dolfinx.core.models.base import Model
+from qmc_dolfinx.core.models.layout import Output, coordinates_of
 from qmc_dolfinx.core.records.events import Event
 from qmc_dolfinx.results.estimates import Estimate
 from qmc_dolfinx.results.risk import Sensitivity
@@ -59,9 +60,8 @@ class PickFreeze(Model):
         points[1] = y[:, 1::2]
         for mixed, group in zip(points[2:], self._groups, strict=True):
             mixed[:, group] = points[1][:, group]
-        a, b, *others = (
-            self._model.evaluate(own)[:, : len(self._centre)] - self._centre for own in points
-        )
+        columns = self._model.outputs[Output.FUNCTIONALS]
+        a, b, *others = (self._model.evaluate(own)[:, columns] - self._centre for own in points)
         changes = np.array(others) - a
         return np.hstack([(a + b) / 2, (a * a + b * b) / 2, *(b * changes), *(changes**2 / 2)])
 
@@ -91,9 +91,9 @@ def input_groups(model: Model, dimension: int) -> dict[str, Integers]:
     Those are each parameter, and the whole field. With no parameter, they are the leading inputs
     one by one, and the rest together.
     """
-    if count := len(model.parameters):
-        groups = {name: np.array([j]) for j, name in enumerate(model.parameters)}
-        return groups | ({"field": np.arange(count, dimension)} if dimension > count else {})
+    if model.parameters:  # the field, which comes last, may have gained or lost terms
+        *parameters, field = model.input_blocks()
+        return coordinates_of([*parameters, field._replace(size=dimension - len(parameters))])
     importance = np.pad(model.importance(), (0, dimension))[:dimension]
     order = np.argsort(-importance, kind="stable")
     leading, rest = np.split(
@@ -114,7 +114,7 @@ def sobol_indices(sampler: Sampler, model: Model, summands: list[Summand]) -> It
     # special, so a point beside it is taken.
     near_the_middle = np.full(first.dimension, 0.0123)
     centre = sampler.stored(
-        f"centre | {first.key}", lambda: {"values": first(near_the_middle)[: len(first.names)]}
+        f"centre | {first.key}", lambda: {"values": first.functionals(near_the_middle)}
     )["values"]
     frozen = partial(PickFreeze, groups=list(groups.values()), centre=centre)
     own = [_for_indices(summand, frozen, sampler.sampling) for summand in summands]

@@ -17,6 +17,7 @@ from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.lattice.weights import Weights
 from qmc_dolfinx.core.models.base import Model
 from qmc_dolfinx.core.models.hierarchy import AdaptedHierarchy, MeshModel, Record
+from qmc_dolfinx.core.models.layout import Output, Outputs
 from qmc_dolfinx.uq.estimators import tuning
 from qmc_dolfinx.uq.sampling.sampler import Sampler
 from qmc_dolfinx.uq.sampling.samples import kept_samples
@@ -54,14 +55,20 @@ class MirroredTail(Model):
         self.cost = 2 * model.cost
         self.key = f"{model.key}, mirrored after {head}"
 
+    @property
+    def outputs(self) -> Outputs:
+        return self._model.outputs
+
     def evaluate(self, y: Floats) -> Floats:
         mirrored = y.copy()
         mirrored[:, self._head :] *= -1
         first, second = self._model.evaluate(y), self._model.evaluate(mirrored)
         mean = (first + second) / 2
         if self.is_weighted:
-            share = second[:, -1:] / (2 * mean[:, -1:] + 1e-300)
-            mean[:, :-1] = (first + share * (second - first))[:, :-1]
+            column = self.outputs[Output.WEIGHT]
+            weight = mean[:, column]
+            mean = first + second[:, column] / (2 * weight + 1e-300) * (second - first)
+            mean[:, column] = weight
         return mean
 
     def build(self) -> None:
@@ -98,7 +105,7 @@ def on_fine_grid(sampler: Sampler, model: MeshModel, count: int) -> MeshModel:
 
 
 def _at_median(model: MeshModel) -> Record:
-    return {"values": model(np.zeros(model.dimension))[: len(model.names)]}
+    return {"values": model.functionals(np.zeros(model.dimension))}
 
 
 def truncation_of(
@@ -118,7 +125,9 @@ def truncation_of(
     untried = sampler.team.on_root(lambda: longer.variance_missed(model.terms))
     gain = 1 + tuning.UNTRIED_SAFETY * untried
     tail = MirroredTail(longer, model.dimension)
-    summand = Summand("truncation", tail, head, 4, 8, embedded=embedded, auxiliary=True)
+    summand = Summand(
+        "truncation", tail, head, 4, 8, embedded=embedded, auxiliary=True, is_traced=False
+    )
     summand = summand.with_effective_samples()
     while True:
         found = sampler.measure([summand])

@@ -7,6 +7,7 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.models.hierarchy import MeshModel, Record
+from qmc_dolfinx.core.models.layout import Output
 from qmc_dolfinx.core.models.observed import Observed, inputs_of
 from qmc_dolfinx.results.posterior import FieldSpread, Posterior, Prediction, UpdatedParameter
 from qmc_dolfinx.uq.posterior import tuning
@@ -14,8 +15,8 @@ from qmc_dolfinx.uq.posterior.misfit import REMEDY, unexplained
 from qmc_dolfinx.uq.posterior.model import PosteriorModel, PosteriorOnMesh
 from qmc_dolfinx.uq.posterior.search import Found, Search
 from qmc_dolfinx.uq.sampling.sampler import Sampler, Stopped
-from qmc_dolfinx.uq.sampling.samples import kept_curves, kept_weights, weighted_quantiles
-from qmc_dolfinx.uq.sampling.statistics import extra_moments, log_mean_weight
+from qmc_dolfinx.uq.sampling.samples import kept_weights, traced, weighted_quantiles
+from qmc_dolfinx.uq.sampling.statistics import log_mean_weight, mean_and_deviation
 from qmc_dolfinx.uq.sampling.summands import Summand
 from qmc_dolfinx.uq.sampling.weights import effective_share, is_heavy_tailed
 
@@ -77,19 +78,16 @@ class Conditioning:
         ledger = self._sampler.ledger
         model = self._searched.model
         data = self._searched.data
-        count = len(model.parameters)
-        means, deviations = extra_moments(ledger, summands)
-        values, weights = kept_curves(ledger, summands[0])
-        kept = values[0, :, values.shape[2] - len(means) :][:, :count]
+        means, deviations = mean_and_deviation(ledger, summands, Output.PARAMETERS)
+        values, weights = traced(ledger, summands[0], Output.PARAMETERS)
         prior = model.inputs(np.tile(np.linspace(-0.5, 0.5, 2001)[1::2, None], model.dimension))
         parameters = [
-            _updated(name, means[j], deviations[j], kept[:, j], weights[0], prior[:, j])
+            _updated(name, means[j], deviations[j], values[0, :, j], weights[0], prior[:, j])
             for j, name in enumerate(model.parameters)
         ]
         sides = [(None, "above", "below")[side] for side in data.sides]
-        predictions = map(
-            Prediction, data.names, data.values, means[count:], deviations[count:], sides
-        )
+        predicted = mean_and_deviation(ledger, summands, Output.PREDICTIONS)
+        predictions = map(Prediction, data.names, data.values, predicted[0], predicted[1], sides)
         own = slice(self._searched.count)
         log_scale = self.model.proposal.log_scale + data.log_peak
         return Posterior(
@@ -136,7 +134,7 @@ class Conditioning:
         sampler = self._sampler
 
         def compute(task: int) -> Record:
-            return {"values": observed.model(parts[task])[:, : len(observed.model.names)]}
+            return {"values": observed.model.functionals(parts[task])}
 
         sampler.gather("trying a map", keys, observed.model, tuning.PILOT_POINTS, compute)
         sampler.count(len(pilot.z), 0.0)

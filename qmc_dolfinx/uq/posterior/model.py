@@ -22,6 +22,7 @@ from qmc_dolfinx.core.models.hierarchy import (
     Residual,
     WorkSharing,
 )
+from qmc_dolfinx.core.models.layout import CurveLayout, Output, Outputs, joined
 from qmc_dolfinx.core.models.observed import Observed, inputs_of, scores_of
 from qmc_dolfinx.core.records.events import Event, Ladder
 from qmc_dolfinx.core.records.mesh_record import Mesh
@@ -66,16 +67,21 @@ class PosteriorModel(Model):
         self.parameters = model.parameters
         self.field_levels = model.field_levels
         self.effective_share = found.pilot.share
+        self.map_size = model.map_size
         layout = model.curves
-        self.curves = replace(
-            layout,
-            names=tuple(name for name in layout.names if name in self.names),
-            arrivals={name: level for name, level in layout.arrivals.items() if name in self.names},
-            extras=len(model.parameters) + len(observed.columns),
+        self.curves = CurveLayout(
+            layout.times,
+            tuple(name for name in layout.names if name in self.names),
+            {name: level for name, level in layout.arrivals.items() if name in self.names},
         )
-        is_kept = np.repeat(np.isin(layout.names, self.names), len(layout.times))
-        is_kept = np.append(is_kept, np.isin(list(layout.arrivals), self.names))
-        self._own = np.append(np.arange(observed.count), len(model.names) + np.flatnonzero(is_kept))
+
+    @property
+    def outputs(self) -> Outputs:
+        more = {
+            Output.PARAMETERS: len(self.parameters),
+            Output.PREDICTIONS: len(self._observed.columns),
+        }
+        return Outputs({**super().outputs.sizes, **more})
 
     def evaluate(self, y: Floats) -> Floats:
         observed = self._observed
@@ -85,9 +91,15 @@ class PosteriorModel(Model):
         predicted = values[:, observed.columns]
         log_weights -= (observed.data.residuals(predicted) ** 2).sum(axis=1) / 2
         weights = np.exp(np.minimum(log_weights - self.proposal.log_scale, _HEAVIEST))
-        parameters = model.inputs(inputs)[:, : len(model.parameters)]
-        maps = values[:, len(model.names) + model.curves.size :]
-        return np.column_stack([values[:, self._own], parameters, predicted, maps, weights])
+        # The user's own functionals precede the predicted ones, in the curves and arrivals too.
+        blocks = {
+            output: values[:, model.outputs[output]][:, :size]
+            for output, size in self.outputs.sizes.items()
+        }
+        blocks[Output.PARAMETERS] = model.inputs(inputs)[:, : len(model.parameters)]
+        blocks[Output.PREDICTIONS] = predicted
+        blocks[Output.WEIGHT] = weights[:, None]
+        return joined(blocks)
 
     def mapped(self, y: Floats) -> tuple[Floats, Floats]:
         """Return the observed model's inputs, and the log weights without the likelihood."""

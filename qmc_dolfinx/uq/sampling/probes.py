@@ -14,6 +14,7 @@ from qmc_dolfinx.core.arrays import Floats, fingerprint
 from qmc_dolfinx.core.errors import InputError, RunError
 from qmc_dolfinx.core.lattice.points import PointSet
 from qmc_dolfinx.core.models.base import Model
+from qmc_dolfinx.core.models.layout import Output
 from qmc_dolfinx.core.models.observed import scores_of
 from qmc_dolfinx.core.records.events import Ladder
 from qmc_dolfinx.results.estimates import Estimate, variance_of_mean
@@ -84,7 +85,8 @@ def values_on(model: Model, ladders: list[Ladder], index: int) -> dict[str, Floa
             found = model(y)
         except (InputError, RunError):  # only a sample that fails is an error
             continue
-        row[:] = *found[: len(model.names)], found[-1] if model.is_weighted else 1.0
+        weight = found[model.outputs[Output.WEIGHT]] if model.is_weighted else [1.0]
+        row[:] = *found[model.outputs[Output.FUNCTIONALS]], *weight
     return {"values": values}
 
 

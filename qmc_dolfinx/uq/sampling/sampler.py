@@ -18,6 +18,7 @@ from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.core.lattice.points import PointSet
 from qmc_dolfinx.core.models.base import Model
 from qmc_dolfinx.core.models.hierarchy import Record, Work
+from qmc_dolfinx.core.models.layout import Output
 from qmc_dolfinx.core.mpi.dispatch import Supervisor, distribute
 from qmc_dolfinx.core.mpi.team import Team
 from qmc_dolfinx.core.records.events import POINTS, Ladder
@@ -41,7 +42,6 @@ from qmc_dolfinx.uq.sampling.unseen import (
 )
 
 type Summands = Sequence[Summand]
-type Tally = tuple[int, int, float]  # the first column, the end column, and the level to exceed
 type _Task = tuple[int, int, Block, Retention]  # summand, segment, block, what to keep
 
 
@@ -55,9 +55,9 @@ class Wanted:
 
     questions: Questions = field(default_factory=Questions)  # probabilities and quantiles
     samples: bool = False  # whether the values themselves are needed, though no question is asked
-    # Maps of a field's exceedance: those that stored work must have, and all that new work makes
-    needed_maps: Sequence[Tally] = ()
-    maps: Sequence[Tally] = ()
+    # The levels whose exceedance is mapped: those that stored work must have, and all of new work
+    needed_levels: Sequence[float] = ()
+    levels: Sequence[float] = ()
 
 
 class Sampler:
@@ -110,14 +110,17 @@ class Sampler:
         self.count(len(new) * solves, len(new) * seconds)
 
     def remark(self, text: str) -> None:
-        """Add a remark for the user to the result, and print it on rank 0."""
+        """Add a remark for the user to the result, and print it on rank 0, unless it was made."""
+        if text in self.remarks:
+            return
         self.remarks.append(text)
         if self.team.is_root:
             self.supervisor.say(text)
 
     def caution(self, text: str) -> None:
         """Add a remark that says why the answer must not be taken as it stands."""
-        self.cautions.append(text)
+        if text not in self.cautions:
+            self.cautions.append(text)
         self.remark(text)
 
     @contextmanager
@@ -421,14 +424,16 @@ class Sampler:
         stride = summand.stride(stop)
         is_tallied = summand.coarse is None and summand.keeps_samples
         beyond = [(i, i + 1, t) for i, t in self.wanted.questions.exceed if stride != 1]
-        needed, wanted = (
-            np.array([*beyond, *maps] * is_tallied, dtype=float).reshape(-1, 3)
-            for maps in (self.wanted.needed_maps, self.wanted.maps)
-        )
+        maps = summand.fine.outputs[Output.MAPS]
+
+        def tallies(levels: Sequence[float]) -> Floats:
+            """Return rows of a first column, an end column and the level to exceed."""
+            of_maps = [(maps.start, maps.stop, level) for level in levels if maps.stop > maps.start]
+            return np.array([*beyond, *of_maps] if is_tallied else [], dtype=float).reshape(-1, 3)
+
         is_asked = bool(self.wanted.questions) or self.wanted.samples
-        return Retention(stride * is_asked, needed), Retention(
-            stride, wanted, summand.curve_stride(stop)
-        )
+        needed = Retention(stride * is_asked, tallies(self.wanted.needed_levels))
+        return needed, Retention(stride, tallies(self.wanted.levels), summand.curve_stride(stop))
 
     def _combine(
         self, summands: Summands, point_sets: list[PointSet], has_tails: bool = False

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.core.models.layout import TRACED, Output
 from qmc_dolfinx.uq.sampling.ledger import Ledger
 from qmc_dolfinx.uq.sampling.summands import Summand
 
@@ -66,8 +67,9 @@ def kept_contributions(ledger: Ledger, summand: Summand) -> Floats:
     return np.asarray(mean + weights * (values - mean))
 
 
-def kept_curves(ledger: Ledger, summand: Summand) -> tuple[Floats, Floats]:
-    """Return the kept values of the `curves`, (models, samples, values), and their weights."""
+def traced(ledger: Ledger, summand: Summand, output: Output) -> tuple[Floats, Floats]:
+    """Return a block of the few traced samples, (models, samples, values), and their weights."""
+    outputs = summand.fine.outputs.only(*TRACED, Output.WEIGHT)
     kept = [
         series.curves[: summand.repeats, : summand.shifts]
         for series in ledger.series_of(summand.segments())
@@ -75,9 +77,10 @@ def kept_curves(ledger: Ledger, summand: Summand) -> tuple[Floats, Floats]:
     ]
     values = np.moveaxis(np.concatenate(kept, axis=3).astype(float), 2, 0)
     values = values.reshape(len(values), -1, values.shape[-1])
+    weights = np.ones(values.shape[:2])
     if summand.fine.is_weighted:
-        return values[..., :-1], values[..., -1] + 1e-300
-    return values, np.ones(values.shape[:2])
+        weights = values[..., outputs[Output.WEIGHT]][..., 0] + 1e-300
+    return values[..., outputs[output]], weights
 
 
 def weighted_quantiles(values: Floats, weights: Floats, levels: ArrayLike) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.core.models.base import Model
+from qmc_dolfinx.core.models.layout import Output
 from qmc_dolfinx.uq.sampling.ledger import Retention
 from qmc_dolfinx.uq.sampling.sampler import Sampler
 from qmc_dolfinx.uq.sampling.summands import Summand
@@ -37,7 +38,8 @@ def solved_singly(sampler: Sampler, summand: Summand, model: Model, chosen: Inte
 
     def compute(place: tuple[int, int, int]) -> Floats:
         alone = replace(summand, fine=model, coarse=None)
-        return alone.compute(point_set, (*place, place[2] + 1), Retention()).moments[0, :1, :width]
+        moments = alone.compute(point_set, (*place, place[2] + 1), Retention()).moments
+        return moments[0, :1, model.outputs[Output.FUNCTIONALS]]
 
     def accept(place: tuple[int, int, int], values: Floats, seconds: float) -> None:
         found = products.setdefault(

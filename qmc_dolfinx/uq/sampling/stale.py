@@ -41,6 +41,6 @@ def check_unchanged(series: list[Series], summand: Summand, point_set: PointSet)
     rows = np.argsort(stored, axis=0, kind="stable")[ranks, np.arange(len(ranks)) % count]
     chosen = np.vstack(places)[rows].tolist()
     y = np.vstack([next(iter(point_set.chunks(r, k, i, i + 1))) for r, k, i in chosen])
-    found = summand.fine.checked(y[:, : summand.fine.dimension])[:, :count]
+    found = summand.fine.functionals(y[:, : summand.fine.dimension])
     if (np.abs(found - stored[rows]) > _TOLERANCE * np.abs(stored).max(axis=0) + 1e-300).any():
         raise StaleWork("samples that the model no longer gives, so its code has changed")

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from qmc_dolfinx.core.arrays import Floats
+from qmc_dolfinx.core.models.layout import Output
 from qmc_dolfinx.results.estimates import Estimate, SummandEstimate, variance_of_mean
 from qmc_dolfinx.uq.sampling.ledger import Ledger, merge_moments
 from qmc_dolfinx.uq.sampling.samples import weight_sums
@@ -45,8 +46,7 @@ def combine(ledger: Ledger, summands: Sequence[Summand], records: Sequence[dict]
 
     `records` hold further attributes for each `SummandEstimate`, such as its generating vector.
     """
-    functionals = slice(len(summands[0].fine.names))
-    moments = [_moments(ledger, summand, functionals) for summand in summands]
+    moments = [_moments(ledger, summand, Output.FUNCTIONALS) for summand in summands]
     parts = [
         SummandEstimate(
             summand.label, summand.points, summand.solves, _difference(own[..., 0, :]), **record
@@ -73,18 +73,11 @@ def combine(ledger: Ledger, summands: Sequence[Summand], records: Sequence[dict]
     )
 
 
-def field_moments(ledger: Ledger, summands: Sequence[Summand]) -> tuple[Floats, Floats]:
-    """Return the mean and the standard deviation of u at the vertices, which comes last."""
-    field = slice(len(summands[0].fine.names) + summands[0].fine.curves.size, None)
-    mean, variance, _ = _mean_and_variance(summands, [_moments(ledger, t, field) for t in summands])
-    return mean, np.sqrt(variance)
-
-
-def extra_moments(ledger: Ledger, summands: Sequence[Summand]) -> tuple[Floats, Floats]:
-    """Return the means and the standard deviations of the `extras` in the model's `curves`."""
-    model = summands[0].fine
-    end = len(model.names) + model.curves.size
-    moments = [_moments(ledger, each, slice(end - model.curves.extras, end)) for each in summands]
+def mean_and_deviation(
+    ledger: Ledger, summands: Sequence[Summand], output: Output
+) -> tuple[Floats, Floats]:
+    """Return the means and the standard deviations of one block of the values."""
+    moments = [_moments(ledger, summand, output) for summand in summands]
     mean, variance, _ = _mean_and_variance(summands, moments)
     return mean, np.sqrt(variance)
 
@@ -99,20 +92,16 @@ def log_mean_weight(ledger: Ledger, summands: Sequence[Summand]) -> float:
 
 
 def curve_means(ledger: Ledger, summands: Sequence[Summand]) -> tuple[Floats, Floats]:
-    """Return the means of the values in the model's `curves`, and their 95% half-widths."""
-    model = summands[0].fine
-    columns = slice(len(model.names), len(model.names) + model.curves.size)
-    means = [_difference(_moments(ledger, summand, columns)[..., 0, :]) for summand in summands]
+    """Return the means of the block of curves, and their 95% half-widths."""
+    means = [_difference(_moments(ledger, each, Output.CURVES)[..., 0, :]) for each in summands]
     parts = [SummandEstimate("", 0, 0, own) for own in means]
     return np.sum([part.mean for part in parts], axis=0), _half_width(summands, parts)
 
 
 def missed_arrivals(ledger: Ledger, summand: Summand) -> Floats:
     """Return each shift's share of samples in which an arrival fails, (shifts, arrivals)."""
-    layout = summand.fine.curves
-    first = len(summand.fine.names) + len(layout.names) * len(layout.times)
-    shares = _moments(ledger, summand, slice(first, first + len(layout.arrivals)))[:, :, 0, 0]
-    return shares.reshape(-1, len(layout.arrivals))
+    shares = _moments(ledger, summand, Output.MISSED_ARRIVALS)[:, :, 0, 0]
+    return shares.reshape(-1, shares.shape[-1])
 
 
 def _half_width(summands: Sequence[Summand], parts: Sequence[SummandEstimate]) -> Floats:
@@ -139,8 +128,9 @@ def _seconds(ledger: Ledger, summands: Sequence[Summand]) -> float:
     return seconds
 
 
-def _moments(ledger: Ledger, summand: Summand, columns: slice) -> Floats:
+def _moments(ledger: Ledger, summand: Summand, output: Output) -> Floats:
     """Return the moments over all of a summand's points, (repeats, shifts, models, 2, columns)."""
+    columns = summand.fine.outputs[output]
     moments = np.zeros(0)
     for key, (start, stop) in summand.segments().items():
         more = ledger.series[key].moments[: summand.repeats, : summand.shifts, ..., columns]

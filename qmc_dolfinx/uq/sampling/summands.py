@@ -13,6 +13,7 @@ from qmc_dolfinx.core.errors import RunError, SampleError, as_reportable
 from qmc_dolfinx.core.lattice.points import PointSet
 from qmc_dolfinx.core.lattice.sizes import floor_power_of_two
 from qmc_dolfinx.core.models.base import Model
+from qmc_dolfinx.core.models.layout import TRACED, Output
 from qmc_dolfinx.uq.sampling.ledger import Block, Retention, Sums, moments_of, weighted_moments_of
 
 # Nominal seconds of a block: long enough to hide its message, short enough to share and to stop
@@ -46,6 +47,7 @@ class Summand:
     # Whether it takes the tent rule whatever the study's rule is, as corrections and checks do.
     auxiliary: bool = False
     keeps_samples: bool = True
+    is_traced: bool = True  # whether a few samples' curves are kept too
 
     @property
     def models(self) -> list[Model]:
@@ -104,7 +106,8 @@ class Summand:
 
     def curve_stride(self, stop: int) -> int:
         """Return the same for the curves, of which only a fixed number are kept."""
-        return self._spacing(stop, _KEPT_CURVES) if self.fine.curves.size else 0
+        is_traced = self.is_traced and self.fine.outputs.columns(*TRACED)
+        return self._spacing(stop, _KEPT_CURVES) if is_traced else 0
 
     def _spacing(self, stop: int, room: int) -> int:
         if not self.keeps_samples:
@@ -123,18 +126,18 @@ class Summand:
         values = self._values(point_set, block)
         is_weighted = self.fine.is_weighted
         moments = np.array(list(map(weighted_moments_of if is_weighted else moments_of, values)))
-        weight = [-1] * is_weighted  # it is kept with the values, as their last column
+        outputs = self.fine.outputs
         samples = None
         if stride := retention.stride:
             first = block[2]
-            columns = [*range(len(self.fine.names)), *weight]
+            columns = outputs.columns(Output.FUNCTIONALS, Output.WEIGHT)
             samples = np.array([own[-first % stride :: stride, columns] for own in values])
         exceeds = (values[0][:, int(a) : int(b)] > level for a, b, level in retention.tallies)
-        counts = [values[0][:, -1] @ each if is_weighted else each.sum(axis=0) for each in exceeds]
+        weights = values[0][:, outputs[Output.WEIGHT]].ravel()
+        counts = [weights @ each if is_weighted else each.sum(axis=0) for each in exceeds]
         curves: np.ndarray | None = None
         if stride := retention.curve_stride:
-            start = len(self.fine.names)
-            columns = [*range(start, start + self.fine.curves.size), *weight]
+            columns = outputs.columns(*TRACED, Output.WEIGHT)
             curves = np.array([own[-block[2] % stride :: stride, columns] for own in values])
             curves = curves if is_weighted else curves.astype(np.float32)
         return Sums(moments, samples, np.concatenate(counts) if counts else None, curves)

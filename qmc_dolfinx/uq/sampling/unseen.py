@@ -66,9 +66,7 @@ def values_at(model: Model, events: Sequence[Event], index: int) -> dict[str, Fl
     The three kinds of point are typical ones, ones just inside the event, and ones just outside.
     """
     try:
-        return {
-            "values": model(events[index].points[..., : model.dimension])[..., : len(model.names)]
-        }
+        return {"values": model.functionals(events[index].points[..., : model.dimension])}
     except SampleError as error:
         raise RunError(f"at {events[index].text}: {error.cause}") from None
 
