@@ -11,6 +11,7 @@ import numpy as np
 from qmc_dolfinx.cli.json_output import print_json
 from qmc_dolfinx.cli.study_file import Study
 from qmc_dolfinx.core.models.hierarchy import SMALLER
+from qmc_dolfinx.core.models.limits import refuse
 from qmc_dolfinx.core.mpi.memory import format_bytes, memory_per_rank, ranks_on_node
 from qmc_dolfinx.core.toml_text import as_toml
 from qmc_dolfinx.fem.model import FiniteElementModel
@@ -50,6 +51,7 @@ def print_plan(
     stand_in, shrinking = _stand_in(problem)
     with study.locating():
         model = FiniteElementModel(stand_in, petsc_options=study.petsc_options())
+    refuse(model.limits(), sampling.methods)
     settings = settings_of(model, sampling)
     typed = model.on_mesh.describe(as_typed=True)
     size = replace(model.size, ranks=sampling.ranks_per_solve)

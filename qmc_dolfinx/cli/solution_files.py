@@ -75,7 +75,7 @@ def check_solution_output(path: Path, model: FiniteElementModel, samples: int) -
         raise InputError(f"the output {path} must end in .xdmf")
     if ":" in path.name:  # XDMF puts one between the .h5 file's name and a place in it
         raise InputError(f"no viewer can open {path}, since its name has a colon: remove that")
-    if model.on_mesh.clock and samples > 1:
+    if model.curves.times.size and samples > 1:
         raise InputError(f"{path} can hold one transient sample, not {samples}: give one row")
     check_writable(path)
     problem = model.on_mesh.problem

@@ -33,7 +33,8 @@ from qmc_dolfinx.core.models.hierarchy import (
     WorkSharing,
 )
 from qmc_dolfinx.core.models.layout import Input, Output
-from qmc_dolfinx.core.models.observed import Measurements, Observed
+from qmc_dolfinx.core.models.limits import Limit
+from qmc_dolfinx.core.models.observed import OF_OBSERVATIONS, Measurements, Observed
 from qmc_dolfinx.core.mpi.groups import Group
 from qmc_dolfinx.core.records.events import Event, Ladder
 from qmc_dolfinx.core.records.questions import Questions
@@ -243,24 +244,6 @@ class FiniteElementModel(MeshModel):
         return self.extent.time_tolerance if self.field_times else None
 
     def shared_by(self, group: Group) -> Self:
-        problem = self.on_mesh.problem
-        if problem.darcy or problem.field.walls:
-            raise InputError(
-                f"{'[darcy]' if problem.darcy else 'walls'} needs a solve of its own on the whole "
-                "mesh, which ranks cannot share: leave out ranks_per_solve"
-            )
-        has_more = problem.time or problem.sources or problem.observations
-        if self.on_mesh.field.is_whole:
-            raise InputError(
-                'terms = "all" needs each solve on one rank: leave out ranks_per_solve'
-            )
-        if has_more or any(f.of for f in problem.functionals):
-            raise InputError(
-                "[time], [[source]], [[observation]] and functionals of the field need each "
-                "solve on one rank: "
-                "leave "
-                "out ranks_per_solve"
-            )
         return self._on(SharedDiscretisation(self.discretisation, group))
 
     def refined(self) -> Hierarchy:
@@ -458,26 +441,10 @@ class FiniteElementModel(MeshModel):
 
     def is_deterministic(self) -> bool:
         discrete = self.discretisation
-        if self.why_not_reducible():  # then the affine coefficients do not tell all
-            return discrete.is_deterministic(self.terms)
         return discrete.is_deterministic(self.terms) or not discrete.affine(self.terms).size
 
-    def why_not_reducible(self) -> str | None:
-        problem = self.on_mesh.problem
-        darcy = problem.darcy
-        if self.discretisation.scheme.for_sample:
-            return "each sample has a mesh of its own"
-        if self.on_mesh.field.is_whole:
-            return "a field with all its terms varies in too many ways"
-        if problem.time:
-            return "each transient sample is already reduced to a small system of its own"
-        if any(functional.of for functional in self.on_mesh.functionals):
-            return "the reduced model gives u, but not the head or the field"
-        if darcy and (darcy.has_sources or darcy.anisotropy or darcy.thickness is not None):
-            return "the reduced flow has no wells, recharge, thickness or anisotropy"
-        if self.discretisation.has_clean_inflow:
-            return "the reduced flow gains no water inside the mesh"
-        return None
+    def limits(self) -> list[Limit]:
+        return [*self.discretisation.limits, *(OF_OBSERVATIONS if self._observed else ())]
 
     def mass_balance(self) -> dict[str, float]:
         stage = self.on_mesh.transport

@@ -11,11 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.core.models.limits import Limit, Method
 from qmc_dolfinx.core.models.observed import STEP, Observed, inputs_of
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
 from qmc_dolfinx.fem.functionals.readout import key_of_flow
 from qmc_dolfinx.fem.functionals.rows import Rows
-from qmc_dolfinx.problem.functionals import Functional
+from qmc_dolfinx.problem.functionals import EXTREMES, OF_EXTREMES, Functional
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 
@@ -55,15 +56,19 @@ class ObservedOnMesh(Observed):
             return "u"
         return max((each.of or "u" for each in self._measured), key=_COSTS.__getitem__)
 
+    def limits(self) -> list[Limit]:
+        """Only the stages that a prediction needs count, and only the field's terms need slopes."""
+        own = self._own
+        if not own.terms:
+            return []
+        limits = own.discretisation.limits if self._dearest == "u" else own.on_mesh.flow.limits
+        if any(each.kind in EXTREMES for each in self._measured):
+            limits = [*limits, OF_EXTREMES]
+        return [limit for limit in limits if limit.method is Method.ADJOINT]
+
     @property
     def _has_adjoints(self) -> bool:
-        own = self._own
-        if own.discretisation.scheme.for_sample or not own.terms:
-            return False
-        is_linear = all(
-            f.expression is None and f.kind not in ("max", "min") for f in self._measured
-        )
-        return is_linear and not (own.on_mesh.transport.storage and self._dearest == "u")
+        return bool(self._own.terms) and not self.limits()
 
     @property
     def solves(self) -> int:

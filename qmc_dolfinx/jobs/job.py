@@ -23,6 +23,7 @@ from qmc_dolfinx.core.errors import InputError, RunError, suggestion
 from qmc_dolfinx.core.lattice.points import streams_fingerprint
 from qmc_dolfinx.core.models.base import Model
 from qmc_dolfinx.core.models.hierarchy import SMALLER, MeshModel, with_mesh
+from qmc_dolfinx.core.models.limits import refuse
 from qmc_dolfinx.core.mpi.dispatch import Supervisor
 from qmc_dolfinx.core.mpi.groups import Group
 from qmc_dolfinx.core.mpi.signals import StopRequest, deferred_signals
@@ -161,11 +162,10 @@ class Job(Supervisor):
         # One thread a rank: more would oversubscribe the cores, and change the last bits.
         with threadpool_limits(1):
             check_agreement(team, self._model, self._sampling, self._options.output)
+            team.on_all(lambda: refuse(self._model.limits(), self._sampling.methods))
             group = Group(team, size, self._stop) if size > 1 else None
             if group:
-                self._model = team.on_all(
-                    lambda: with_mesh(self._model, "ranks_per_solve").shared_by(group)
-                )
+                self._model = team.on_all(lambda: with_mesh(self._model).shared_by(group))
             if isinstance(model := self._model, MeshModel):
                 team.on_all(lambda: model.check_memory(SMALLER))
             model.prepare(team.on_root)

@@ -17,6 +17,7 @@ from typing import Annotated, cast
 import ufl
 
 from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.models.limits import Limit, Method, on_one_rank
 from qmc_dolfinx.physics.keys import Effect, Key, Place, Sign, Table, parts_of, read_keys
 from qmc_dolfinx.physics.stages import (
     Condition,
@@ -61,6 +62,13 @@ POROSITY = Key(
 )
 THICKNESS = Key("thickness", Place.CELLS, Effect.GROUND, scale=Scale.POSITIVE, sign=Sign.POSITIVE)
 ANISOTROPY = Key("anisotropy", Place.CELLS, Effect.GROUND, read=_as_factors, sign=Sign.POSITIVE)
+
+OF_DARCY = on_one_rank("[darcy]")
+OF_GROUND = Limit("a thickness or anisotropy", Method.REDUCED, "its flow has only the field")
+# This one holds only if the mesh has such facets.
+OF_INNER_INFLOW = Limit(
+    "a head or an inflow inside the mesh", Method.REDUCED, "its flow gains no water there"
+)
 
 CLEAN_INNER_INFLOW = Term(uptake, OfFlow.INNER_INFLOW, Entry.CROSSING)
 
@@ -184,9 +192,10 @@ def flow_of(darcy: Darcy, dimension: int) -> Stage:
             "recharge",
         )
     ground = Ground(thickness[0] if thickness else None, anisotropy)
+    limits = (OF_DARCY, OF_GROUND) if thickness or anisotropy else (OF_DARCY,)
     return Stage(
         solve=Solve.DARCY,
-        terms=(Term(friction, ground, None), *summed(water_terms(darcy, darcy.wells))),
+        terms=(Term(friction, ground, None, limits), *summed(water_terms(darcy, darcy.wells))),
         conditions=tuple(_condition(boundary, thickness) for boundary in darcy.boundaries),
     )
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Annotated
 
+from qmc_dolfinx.core.models.limits import on_one_rank
 from qmc_dolfinx.physics.keys import Effect, Key, Place, parts_of, read_keys
 from qmc_dolfinx.physics.stages import Density, Entry, Spot, Stated, Term, supply, uptake
 from qmc_dolfinx.space.coefficients.lagrange import Role
@@ -20,6 +21,8 @@ from qmc_dolfinx.space.expressions.inputs import (
 REACTION = Key("reaction", Place.CELLS, Effect.REACTION, role=Role.REACTION)
 SOURCE = Key("source", Place.CELLS, Effect.SUPPLY, role=Role.SOURCE, may_depend_on_time=True)
 RATE = Key("rate", Place.POINT, Effect.SUPPLY, read=as_uniform, may_depend_on_time=True)
+
+OF_POINT_SOURCES = (on_one_rank("[[source]]"),)
 
 
 def reaction_terms(equation: object) -> Iterator[Term[Stated]]:
@@ -66,4 +69,4 @@ def point_source_terms(sources: Sequence[Source]) -> Iterator[Term[Density]]:
     for number, source in enumerate(sources, 1):
         spot = Spot(f"source {number}", as_point(source.point), has_water=False)
         rate = Formula("rate", str(source.rate))
-        yield Term(supply, Density(at_spots=((spot, rate),)), Entry.SUPPLIED)
+        yield Term(supply, Density(at_spots=((spot, rate),)), Entry.SUPPLIED, OF_POINT_SOURCES)

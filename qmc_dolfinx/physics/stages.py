@@ -13,7 +13,7 @@ the stabilization.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from itertools import combinations_with_replacement
 from typing import Generic, NamedTuple, TypeVar, cast
@@ -23,6 +23,7 @@ import ufl
 from ufl import dot, grad
 
 from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.core.models.limits import Limit
 from qmc_dolfinx.core.values import is_named
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.physics.keys import Key
@@ -101,6 +102,7 @@ class Term(Generic[C_co]):  # noqa: UP046, since that syntax infers no covarianc
     integrand: Integrand | None
     coefficient: C_co
     entry: Entry | None  # None where it only moves mass within the domain, or moves water
+    limits: tuple[Limit, ...] = ()  # the methods that cannot serve a stage with this term
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,6 +239,12 @@ class Stage:
     reads: "Stage | None" = None
 
     @property
+    def limits(self) -> list[Limit]:
+        """What keeps any method from serving this stage, or the one that it reads."""
+        own = [limit for term in (*self.terms, *self.storage) for limit in term.limits]
+        return own + (self.reads.limits if self.reads else [])
+
+    @property
     def weight(self) -> Coefficient | None:
         """The `porosity` if it varies in space, and else None.
 
@@ -282,11 +290,12 @@ class Stage:
 
 def summed(terms: Iterable[Term[Density]]) -> list[Term[Density]]:
     """Return the terms with those added up that differ only in their densities."""
-    sums: dict[tuple[Integrand | None, Entry | None], Density] = {}
+    sums: dict[tuple[Integrand | None, Entry | None], Term[Density]] = {}
     for term in terms:
-        own = term.coefficient
-        before = sums.get((term.integrand, term.entry), Density())
-        sums[term.integrand, term.entry] = Density(
-            before.at_spots + own.at_spots, before.spread + own.spread
-        )
-    return [Term(integrand, density, entry) for (integrand, entry), density in sums.items()]
+        if (before := sums.get((term.integrand, term.entry))) is not None:
+            first = before.coefficient
+            own = term.coefficient
+            both = Density(first.at_spots + own.at_spots, first.spread + own.spread)
+            term = replace(term, coefficient=both, limits=before.limits + term.limits)
+        sums[term.integrand, term.entry] = term
+    return list(sums.values())

@@ -10,6 +10,7 @@ from datetime import date
 from typing import Annotated
 
 from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.models.limits import Limit, Method, on_one_rank
 from qmc_dolfinx.core.tables.calendar import SECONDS_IN, Calendar, is_date, moment_of, unit_of
 from qmc_dolfinx.core.values import choice, number
 from qmc_dolfinx.physics.keys import Effect, Key, Place, Sign, parts_of, read_keys
@@ -23,6 +24,12 @@ RETARDATION = Key(
     "retardation", Place.CELLS, Effect.MEDIUM, scale=Scale.POSITIVE, sign=Sign.POSITIVE
 )
 INITIAL = Key("initial", Place.CELLS, Effect.VALUE, label="initial value", role=Role.INITIAL)
+
+OF_STORAGE = (
+    Limit("[time]", Method.REDUCED, "each transient sample is already reduced to a small system"),
+    Limit("[time]", Method.ADJOINT, "u has no adjoint in time; heads and the field do"),
+    on_one_rank("[time]"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +89,7 @@ class Time:
 
 def storage_terms(equation: object, time: Time) -> Iterator[Term[Stated]]:
     retardation = parts_of(equation, RETARDATION) or (Formula("retardation", "1"),)
-    yield Term(uptake, Stated(RETARDATION, retardation), Entry.STORED)
+    yield Term(uptake, Stated(RETARDATION, retardation), Entry.STORED, OF_STORAGE)
     if str(time.initial) != "0":
         moments = Stated(INITIAL, parts_of(time, INITIAL), factors=retardation)
         yield Term(supply, moments, Entry.STORED)

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Annotated
 
+from qmc_dolfinx.core.models.limits import Limit, Method
 from qmc_dolfinx.physics.keys import Effect, Key, Place, parts_of, read_keys
 from qmc_dolfinx.physics.stages import Density, Entry, Spot, Spread, Term, supply, uptake
 from qmc_dolfinx.space.coefficients.lagrange import Role
@@ -35,6 +36,8 @@ WELL_RATE = Key("rate", Place.POINT, Effect.WATER, read=as_uniform, label="well 
 WELL_VALUE = Key(
     "value", Place.POINT, Effect.VALUE, read=as_uniform, label="well value", may_depend_on_time=True
 )
+
+OF_WATER = (Limit("wells or recharge", Method.REDUCED, "its flow gains and loses no water"),)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +71,9 @@ class Well:
 def water_terms(aquifer: object, wells: Sequence[Well]) -> Iterator[Term[Density]]:
     """Yield the terms of the flow."""
     for spot, well in _with_spots(wells):
-        yield Term(supply, _at(spot, f"{well.rate}"), None)
+        yield Term(supply, _at(spot, f"{well.rate}"), None, OF_WATER)
     for recharge in parts_of(aquifer, RECHARGE):
-        yield Term(supply, Density(spread=(Spread(recharge, 0),)), None)
+        yield Term(supply, Density(spread=(Spread(recharge, 0),)), None, OF_WATER)
 
 
 def exchange_terms(aquifer: object, wells: Sequence[Well]) -> Iterator[Term[Density]]:

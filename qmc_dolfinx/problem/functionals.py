@@ -13,6 +13,7 @@ from ufl.algorithms.check_arities import ArityMismatch
 
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.core.errors import InputError, quoted
+from qmc_dolfinx.core.models.limits import Limit, Method, on_one_rank
 from qmc_dolfinx.core.records.observations import PLACE_KEYS, Observation, origin_of
 from qmc_dolfinx.core.records.questions import as_levels, as_thresholds
 from qmc_dolfinx.core.tables.calendar import is_date
@@ -40,6 +41,11 @@ from qmc_dolfinx.space.expressions.separation import separate
 EXTREMES = ("max", "min")
 KINDS = ("average", "integral", "flux", *EXTREMES)
 WEIGHT = Key("weight", Place.OUTPUT, Effect.NONE, role=Role.WEIGHT)
+OF_HEAD_OR_FIELD = (
+    Limit("a functional of the head or the field", Method.REDUCED, "it gives only u"),
+    on_one_rank("a functional of the head or the field"),
+)
+OF_EXTREMES = Limit("a measured max or min", Method.ADJOINT, "that is not linear in u")
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,6 +202,10 @@ class Functional:
 def point_of(functional: Functional, domain: Domain, epsilon: float) -> Floats:
     """Return the functional's point, (d,), or raise InputError if it is not in the domain."""
     return located(functional.point or (), f"the functional {functional.name!r}", domain, epsilon)
+
+
+def limits_of(functional: Functional) -> tuple[Limit, ...]:
+    return OF_HEAD_OR_FIELD if functional.of else ()
 
 
 def weight_of(functional: Functional) -> Coefficient | None:

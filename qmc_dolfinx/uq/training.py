@@ -9,12 +9,12 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats, in_pairs
-from qmc_dolfinx.core.errors import InputError, RunError, SampleError
+from qmc_dolfinx.core.errors import RunError, SampleError
 from qmc_dolfinx.core.lattice.points import Stream
 from qmc_dolfinx.core.models.base import Model
 from qmc_dolfinx.core.models.hierarchy import MeshModel
@@ -58,8 +58,8 @@ class Trained(NamedTuple):
 
 def training_cost(model: MeshModel, solves: int = tuning.FEWEST_SOLVES) -> float:
     """Return the nominal seconds of training with so many solves. The factors are measured."""
-    size = _checked(model).size
-    affine = _affine_samples(_checked(model), solves) * (0.4 if size.stabilized else 0.05)
+    size = _full(model).size
+    affine = _affine_samples(_full(model), solves) * (0.4 if size.stabilized else 0.05)
     return (
         (1.4 * solves + tuning.FEWEST_CORRECTIONS + affine) * model.cost
         + 0.15
@@ -69,13 +69,13 @@ def training_cost(model: MeshModel, solves: int = tuning.FEWEST_SOLVES) -> float
 
 def convergence_power(model: MeshModel) -> float:
     """Return about the p for which a lattice needs samples in proportion to error^−p."""
-    own = _checked(model)
+    own = _full(model)
     return 1.0 if own.on_mesh.inputs.is_unbounded or own.size.stabilized else 0.55
 
 
 def train(sampler: Sampler, model: Model, aim: Aim) -> Trained:
     """Return a reduced model for this aim, from the ledger or newly trained. This is collective."""
-    full = _checked(model)
+    full = _full(model)
     team = sampler.team
     products = sampler.ledger.products
     vectors = sampler.sampling.basis or 0
@@ -235,15 +235,14 @@ def _affine_samples(model: FiniteElementModel, solves: int) -> int:
     return 640 if solves > tuning.FEWEST_SOLVES else 384 if model.size.stabilized else 512
 
 
-def _checked(model: Model) -> FiniteElementModel:
-    if not isinstance(model, FiniteElementModel):
-        raise InputError("the reduced engine needs a FiniteElementModel: use the direct one")
-    return model
+def _full(model: Model) -> FiniteElementModel:
+    """Return the model, which is a finite element one since no limit rules its reduction out."""
+    return cast(FiniteElementModel, model)
 
 
 def training_bytes(model: MeshModel) -> float:
     """Return the most memory that the snapshots and the sampled systems take, all on rank 0."""
-    full = _checked(model)
+    full = _full(model)
     size = full.size
     system = size.entries / 2 if size.stabilized else size.unknowns
     affine = _affine_samples(full, tuning.MOST_SOLVES) + tuning.MOST_INTERPOLATED

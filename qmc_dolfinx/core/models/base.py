@@ -17,11 +17,17 @@ from qmc_dolfinx.core.errors import InputError, SampleError
 from qmc_dolfinx.core.lattice.points import RULES
 from qmc_dolfinx.core.lattice.weights import Weights, product_weights
 from qmc_dolfinx.core.models.layout import CurveLayout, Input, Output, Outputs
+from qmc_dolfinx.core.models.limits import Limit, Method
 from qmc_dolfinx.core.records.events import Event, Ladder
 from qmc_dolfinx.core.records.questions import Questions
 
 # Runs a function on one rank, and returns its result on all ranks.
 type Share = Callable[[Callable[[], Any]], Any]
+
+WITHOUT_MESH = tuple(
+    Limit("a function", method, "that has no mesh, as a FiniteElementModel does", is_strict=True)
+    for method in (Method.REDUCED, Method.SHARED, Method.TOTAL, Method.BUDGET, Method.MAPS)
+)
 
 
 class Model(ABC):
@@ -103,6 +109,10 @@ class Model(ABC):
     def identity(self) -> tuple[dict[str, Any], Floats]:
         """Return settings and computed values, by which ranks check that they have one model."""
         return self.describe(), np.zeros(0)
+
+    def limits(self) -> list[Limit]:
+        """Return what keeps any method from serving this model."""
+        return list(WITHOUT_MESH)
 
     def rougher(self) -> "Model | None":
         """Return a far cheaper model that nearly has this one's values, if there is one at hand."""

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from qmc_dolfinx.core.arrays import Floats, fingerprint, rounded_fingerprint
 from qmc_dolfinx.core.errors import InputError, quoted, suggestion
 from qmc_dolfinx.core.models.base import Model, Share
-from qmc_dolfinx.core.models.observed import Measurements, Observed
+from qmc_dolfinx.core.models.limits import Limit
+from qmc_dolfinx.core.models.observed import OF_OBSERVATIONS, Measurements, Observed
 from qmc_dolfinx.core.records.observations import (
     OUTCOMES,
     PLACE_KEYS,
@@ -130,6 +131,9 @@ class FunctionModel(Model):
             return None
         columns = np.array([self.names.index(str(each.name)) for each in self._observations])
         return Observed(self, Measurements(self._observations), columns, len(self.names))
+
+    def limits(self) -> list[Limit]:
+        return super().limits() + list(OF_OBSERVATIONS if self._observations else ())
 
     def identity(self) -> tuple[dict[str, Any], Floats]:
         importance = None if self._importance is None else fingerprint(self._importance)

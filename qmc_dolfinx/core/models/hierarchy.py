@@ -10,12 +10,11 @@ A collective method must be called on all ranks together.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self, cast
 
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats, Integers
-from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.core.models.base import Model
 from qmc_dolfinx.core.records.mesh_record import Mesh
 
@@ -83,10 +82,6 @@ class MeshModel(Model):
         """
 
     @abstractmethod
-    def why_not_reducible(self) -> str | None:
-        """Return what keeps the reduced engine from serving this model, in words for the user."""
-
-    @abstractmethod
     def mass_balance(self) -> dict[str, float]:
         """Return the median sample's mass balance, or nothing if the problem has no use for one."""
 
@@ -110,9 +105,9 @@ class MeshModel(Model):
     def grid_error(self) -> Floats:
         """Return how far a whole field's roughness below its grid may move each functional."""
 
-    @abstractmethod
     def shared_by(self, group: "Group") -> Self:
         """Return this model for the leader of a group of ranks that share each solve."""
+        raise TypeError("this model lacks the limit that rules out shared solves")
 
     @abstractmethod
     def picture(self) -> tuple[Floats, Integers]:
@@ -279,8 +274,6 @@ class WorkSharing(Protocol):
         """
 
 
-def with_mesh(model: Model, feature: str) -> MeshModel:
-    """Return the model if it has a mesh. Otherwise refuse the feature that needs one."""
-    if not isinstance(model, MeshModel):
-        raise InputError(f"{feature} needs a FiniteElementModel: leave it out for a function")
-    return model
+def with_mesh(model: Model) -> MeshModel:
+    """Return a model that must have a mesh, since its limits allow a method that needs one."""
+    return cast(MeshModel, model)

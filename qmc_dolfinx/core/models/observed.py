@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import erfcx, log_ndtr, ndtr, ndtri
 
 from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.core.models.limits import Limit, Method, on_one_rank
 from qmc_dolfinx.core.records.observations import Observation
 
 if TYPE_CHECKING:
@@ -24,6 +25,12 @@ _EDGE = 2.0**-53
 # Below the logarithm's value at so many deviations, a straight line stands for it. So a prediction
 # of 0 is very unlikely and still has a slope.
 FARTHEST = 12.0
+
+OF_OBSERVATIONS = (
+    Limit("observations", Method.SENSITIVITY, "they make the inputs depend on each other"),
+    Limit("observations", Method.REDUCED, "the weights of a posterior need full solves"),
+    on_one_rank("observations"),
+)
 
 
 def scores_of(y: Floats) -> Floats:
@@ -127,6 +134,10 @@ class Observed:
     def effort(self, directions: int) -> int:
         """Return about how many predictions `linearised` costs for so many directions."""
         return 1 + directions
+
+    def limits(self) -> list[Limit]:
+        """Return what keeps this model from the adjoints that it would otherwise have."""
+        return []
 
     def build(self) -> None:
         self.model.build()

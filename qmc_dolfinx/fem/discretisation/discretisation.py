@@ -20,6 +20,7 @@ from scipy import sparse
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.core.errors import RunError, SampleError
 from qmc_dolfinx.core.models.layout import CurveLayout
+from qmc_dolfinx.core.models.limits import Limit, Method
 from qmc_dolfinx.core.revisions import (
     CLEAN_INFLOW,
     FITTED_TO_JUMPS,
@@ -42,8 +43,10 @@ from qmc_dolfinx.fem.flows.medium import centre_of, stretched_cells
 from qmc_dolfinx.fem.functionals.readout import Readout
 from qmc_dolfinx.fem.functionals.rows import Rows, evaluation_matrix
 from qmc_dolfinx.mesh.domain import Domain
+from qmc_dolfinx.physics.darcy import OF_INNER_INFLOW
 from qmc_dolfinx.physics.keys import Place
 from qmc_dolfinx.physics.stages import uptake
+from qmc_dolfinx.problem.functionals import limits_of
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
@@ -57,6 +60,11 @@ from qmc_dolfinx.space.solvers.sparse import Solver
 _BATCH_VALUES = 1 << 18
 # The share of a row's absolute sum that is mere rounding: fifty roundings, as assembly may make.
 _ROUNDING = 1e-14
+
+OF_OWN_MESHES = tuple(
+    Limit("a jump that parameters move", method, "each sample has an adapted mesh of its own")
+    for method in (Method.REDUCED, Method.ADJOINT)
+)
 
 
 @dataclass(frozen=True)
@@ -137,6 +145,15 @@ class Discretisation:
     def has_clean_inflow(self) -> bool:
         """Whether water may enter at facets inside the mesh that give u no value."""
         return bool(inner_facets(self.on_mesh, self.on_mesh.domain)[1].any())
+
+    @cached_property
+    def limits(self) -> list[Limit]:
+        """What keeps any method from serving this problem on this scheme."""
+        limits = [*self.stage.limits, *self.on_mesh.field.limits]
+        limits += [limit for each in self.on_mesh.functionals for limit in limits_of(each)]
+        if self.has_clean_inflow:
+            limits.append(OF_INNER_INFLOW)
+        return limits + list(OF_OWN_MESHES if self.scheme.for_sample else ())
 
     def has_jumps(self) -> bool:
         """Say whether the medium has a jump, or parameters move the boundary data.

@@ -11,6 +11,7 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.models.limits import Limit, Method, on_one_rank
 from qmc_dolfinx.core.values import DefaultText, choice, is_named, number, whole
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.physics.keys import Effect, Key, Place, parts_of, read_keys
@@ -50,6 +51,11 @@ def _as_modes(key: str, value: object) -> object:
 
 MEAN = Key("mean", Place.CELLS, Effect.GROUND, scale=Scale.LOGARITHM)
 MODES = Key("modes", Place.CELLS, Effect.GROUND, read=_as_modes, scale=Scale.LOGARITHM)
+OF_WALLS = (on_one_rank("walls"),)
+OF_WHOLE_FIELDS = (
+    Limit('terms = "all"', Method.REDUCED, "such a field varies in too many ways"),
+    on_one_rank('terms = "all"'),
+)
 _NO_MEAN = DefaultFormula("mean", "0.0")
 _CHOICES = {"distribution": ("uniform", "normal"), "potential": ("scalar", "vector")}
 
@@ -304,6 +310,11 @@ class RandomField:
     @property
     def available(self) -> int:
         return self.components * self.expansion().available
+
+    @property
+    def limits(self) -> list[Limit]:
+        of_walls = OF_WALLS if self._field.walls else ()
+        return [*of_walls, *(OF_WHOLE_FIELDS if self.is_whole else ())]
 
     @property
     def least_terms(self) -> int:

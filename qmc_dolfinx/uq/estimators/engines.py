@@ -15,6 +15,7 @@ import numpy as np
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.models.base import Model
 from qmc_dolfinx.core.models.hierarchy import MeshModel, with_mesh
+from qmc_dolfinx.core.models.limits import Method, downgrade
 from qmc_dolfinx.fem.reduced import tuning as reduced_tuning
 from qmc_dolfinx.uq.estimators import tuning
 from qmc_dolfinx.uq.estimators.tolerances import total_for_chance
@@ -27,8 +28,6 @@ if TYPE_CHECKING:
 
 _SHAPING = ("points", *TARGETS)  # the options that a reduced model is sized for
 
-_ROUGH = " roughly"  # ends the label of a summand that was split off
-
 
 class Engines:
     """Chooses engines during one run. Its methods are collective, and may train a reduced model."""
@@ -39,6 +38,7 @@ class Engines:
         # By its key, each model whose engine is settled, and the share of the standard deviation
         # that its reduced model misses
         self._misses: dict[str, float] = {}
+        self._rough: set[str] = set()  # the keys of the rougher models that were split off
 
     def first_summands(self, model: Model, label: str) -> list[Summand]:
         """Return the summands with which sampling of the model's mean starts."""
@@ -46,6 +46,8 @@ class Engines:
         direct = self._direct(model, label)
         points = sum(sampling.points or [2 * tuning.FIRST_POINTS])
         solves = points * sampling.shifts * sampling.repeats * self._uses
+        if not self._may_reduce(model):
+            return [direct]
         if sampling.engine == "reduced":
             limit = min(solves if sampling.points else np.inf, sampling.max_solves or np.inf)
             return self._reduced(direct, limit) or [direct]
@@ -80,14 +82,15 @@ class Engines:
         ahead = summand.samples * model.cost * np.sqrt(shortfall)
         if model.solves or not is_only_means or sampling.is_total or ahead < tuning.SPLIT_SECONDS:
             return None
-        if summand.label.endswith(_ROUGH) or (rougher := model.rougher()) is None:
+        if summand.fine.key in self._rough or (rougher := model.rougher()) is None:
             return None
+        self._rough.add(rougher.key)
         points = max(summand.points // tuning.SPLIT_SAVING, 2)
         difference = replace(
             summand, label=f"{summand.label}, the rest", coarse=rougher, points=points
         )
         return [
-            replace(summand, label=summand.label + _ROUGH, fine=rougher),
+            replace(summand, label=f"{summand.label} roughly", fine=rougher),
             replace(difference, auxiliary=True),
         ]
 
@@ -103,6 +106,12 @@ class Engines:
         )
         return summand.with_effective_samples()
 
+    def _may_reduce(self, model: Model) -> bool:
+        """Say whether the reduced engine can serve. If not, tell a user who has left it open."""
+        if self._sampling.engine == "direct":
+            return not downgrade([*model.limits(), *self._sampling.limits], Method.REDUCED)
+        return self._sampler.may_use(Method.REDUCED, model.limits())
+
     def _reconsidered(self, summand: Summand, cost: float) -> list[Summand] | None:
         """Return the reduced engine's summands for the finer model of this summand.
 
@@ -112,9 +121,7 @@ class Engines:
         model = summand.fine
         if not isinstance(model, MeshModel) or model.key in self._misses:
             return None
-        if sampling.ranks_per_solve > 1 or not model.is_random:
-            return None
-        if model.is_weighted or (sampling.engine == "direct" and model.why_not_reducible()):
+        if not (model.is_random and self._may_reduce(model)):
             return None
         from qmc_dolfinx.uq import training  # it needs DOLFINx, which a function does not
 
@@ -142,7 +149,7 @@ class Engines:
 
         If reduction does not pay, tell the user why and return None.
         """
-        full = with_mesh(direct.fine, "the reduced engine")
+        full = with_mesh(direct.fine)
         self._misses[full.key] = 0.0
         if why := self._why_not_to_train(full, most_solves):
             self._decline(why)
@@ -170,8 +177,6 @@ class Engines:
 
         if self._sampler.team.on_root(full.is_deterministic):
             return "no sample changes the solution"
-        if why := full.why_not_reducible():
-            return why
         fewest = (
             reduced_tuning.FEWEST_SOLVES
             + reduced_tuning.FEWEST_CORRECTIONS * self._sampling.repeats

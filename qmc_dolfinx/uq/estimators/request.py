@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.core.files import remarks_on_files
 from qmc_dolfinx.core.models.base import Model
 from qmc_dolfinx.core.models.hierarchy import MeshModel, with_mesh
@@ -73,18 +72,12 @@ class Request:
         self.model = model
         self._observed = observed = model.observed() if isinstance(model, Observable) else None
         self._conditioning: Conditioning | None = None
-        if observed and sampling.sensitivity:
-            raise InputError(
-                "Sobol' indices need independent inputs, which observations make dependent: leave "
-                "out sensitivity, or the observations",
-                "sensitivity",
-            )
         if sampling.fields:
-            full = with_mesh(model, "fields")
+            full = with_mesh(model)
             times = tuple(sampling.field_times) or full.field_times
             self.model = full.variant(with_field=True, field_times=times)
             if observed:
-                variant = with_mesh(observed.model, "fields").variant
+                variant = with_mesh(observed.model).variant
                 self._observed = observed.on(variant(with_field=True, field_times=times))
         needed_levels = sampling.field_exceed
         levels = needed_levels or (model.field_levels if sampling.fields else ())
@@ -108,7 +101,7 @@ class Request:
         if self._observed:
             self._condition(self._observed)
         if sampling.is_total:
-            model = with_mesh(self.model, "total_tol")
+            model = with_mesh(self.model)
             self._multilevel = Multilevel(self.sampler, self._engines, self._risk, model)
             summands = self._multilevel.run()
         else:
@@ -168,7 +161,7 @@ class Request:
     def _refine_grid(self) -> None:
         """Give a whole field as fine a grid as the total tolerance needs."""
         observed = self._observed
-        own = with_mesh(observed.model if observed else self.model, "a total tolerance")
+        own = with_mesh(observed.model if observed else self.model)
         finer = on_fine_grid(self.sampler, own, len(self.model.names))
         if observed:
             self._observed = observed.on(finer)
@@ -191,7 +184,7 @@ class Request:
         sampler = self.sampler
         sampling = self._sampling
         if sampling.error_budget:
-            full = with_mesh(self.model, "error_budget")
+            full = with_mesh(self.model)
             sampler.team.on_all(lambda: refinements(full))  # refuse now what would fail at the end
         if sampling.is_adaptive:
             return self._to_tolerance()
@@ -214,7 +207,7 @@ class Request:
 
     def _check_memory_for_fields(self) -> None:
         sampling = self._sampling
-        full = with_mesh(self.model, "fields")
+        full = with_mesh(self.model)
         is_sequence = sampling.is_adaptive or sampling.engine != "direct"
         sums = sampling.shifts * sampling.repeats * (_MOST_SEGMENTS if is_sequence else 1)
         needed = _BYTES_OF_A_VERTEX * full.unknowns * sums * max(len(full.field_times), 1)
@@ -237,7 +230,7 @@ class Request:
         mean, deviation = mean_and_deviation(ledger, summands, Output.MAPS)
         levels = np.array([*maps], dtype=float)
         exceedance = np.array([*maps.values()]).reshape(len(maps), len(mean))
-        full = with_mesh(self.model, "fields")
+        full = with_mesh(self.model)
         vertices, cells = full.picture()
         times: Sequence[float | None] = full.field_times or [None]
         places = np.arange(len(mean)).reshape(len(times), -1)

@@ -12,6 +12,7 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.models.hierarchy import MeshModel
+from qmc_dolfinx.core.models.limits import Method
 from qmc_dolfinx.results.estimates import Estimate, bias_of
 from qmc_dolfinx.results.posterior import UpdatedParameter
 from qmc_dolfinx.results.result import Result
@@ -56,7 +57,7 @@ class Review:
                 self._after_levels(multilevel, summands)
             elif sampler.sampling.error_budget:
                 self._make_budget(model, summands)
-            elif sampler.sampling.checks_mesh:
+            elif sampler.sampling.wants_mesh_check and sampler.may_use(Method.MESH_CHECK):
                 self._check(model, summands, estimate, conditioning)
         sampler.answer(summands)
         errors = estimate.half_width + (np.nan_to_num(bias_of(self._budget)) if self._budget else 0)

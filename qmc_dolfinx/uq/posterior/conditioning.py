@@ -8,6 +8,7 @@ import numpy as np
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.models.hierarchy import MeshModel, Record
 from qmc_dolfinx.core.models.layout import Output
+from qmc_dolfinx.core.models.limits import Method
 from qmc_dolfinx.core.models.observed import Observed, inputs_of
 from qmc_dolfinx.results.posterior import FieldSpread, Posterior, Prediction, UpdatedParameter
 from qmc_dolfinx.uq.posterior import tuning
@@ -38,6 +39,7 @@ class Conditioning:
             if sampler.sampling.is_total:
                 plain = plain.adapted(sampler, np.ones(len(model.names))).level(0)
             searched = observed.on(plain)
+        sampler.may_use(Method.ADJOINT, searched.limits())
         self._found = found = Search(sampler, searched).run()
         self._searched = searched
         self._observed = observed

@@ -7,12 +7,11 @@ sample's weight.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats, Integers
-from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.core.lattice.weights import Weights, product_weights
 from qmc_dolfinx.core.models.base import Model
 from qmc_dolfinx.core.models.hierarchy import (
@@ -23,15 +22,13 @@ from qmc_dolfinx.core.models.hierarchy import (
     WorkSharing,
 )
 from qmc_dolfinx.core.models.layout import CurveLayout, Output, Outputs, joined
-from qmc_dolfinx.core.models.observed import Observed, inputs_of, scores_of
+from qmc_dolfinx.core.models.limits import Limit
+from qmc_dolfinx.core.models.observed import OF_OBSERVATIONS, Observed, inputs_of, scores_of
 from qmc_dolfinx.core.records.events import Event, Ladder
 from qmc_dolfinx.core.records.mesh_record import Mesh
 from qmc_dolfinx.uq.posterior.fitting import matched
 from qmc_dolfinx.uq.posterior.proposal import OWN_SCORES, Proposal
 from qmc_dolfinx.uq.posterior.search import Found
-
-if TYPE_CHECKING:
-    from qmc_dolfinx.core.mpi.groups import Group
 
 # A weight is cut off at e to this power times the usual one, so that its square does not overflow.
 _HEAVIEST = 300.0
@@ -105,6 +102,9 @@ class PosteriorModel(Model):
         """Return the observed model's inputs, and the log weights without the likelihood."""
         z, log_weights, *_ = self.proposal.sample(self._for_map, scores_of(y))
         return inputs_of(z[:, : self._observed.model.dimension]), log_weights
+
+    def limits(self) -> list[Limit]:
+        return [*self._observed.model.limits(), *OF_OBSERVATIONS]
 
     def build(self) -> None:
         self._observed.build()
@@ -229,12 +229,6 @@ class PosteriorOnMesh(PosteriorModel, MeshModel):
         """Here y is a `Residual`'s, which holds the observed model's inputs, already mapped."""
         values = self._model.functionals_at(y)
         return values[:, : len(self.names)] + values[:, len(self.names) :] @ self._gains.T
-
-    def why_not_reducible(self) -> str:
-        return "the weights of a posterior need full solves"
-
-    def shared_by(self, group: "Group") -> Self:
-        raise InputError("observations need each solve on one rank: leave out ranks_per_solve")
 
     def variance_beyond(self, terms: int) -> float:
         return self._model.variance_beyond(terms)

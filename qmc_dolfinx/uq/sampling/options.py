@@ -12,6 +12,7 @@ from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.core.lattice.points import RULES, GeneratedPoints, Stream, is_scipy_engine
 from qmc_dolfinx.core.lattice.sizes import check_lattice_size
 from qmc_dolfinx.core.lattice.vector_files import VectorFile, read_vector
+from qmc_dolfinx.core.models.limits import Limit, Method, downgrade, refuse
 from qmc_dolfinx.core.records.questions import as_thresholds
 from qmc_dolfinx.core.values import choice, number, switch, whole
 
@@ -20,6 +21,14 @@ TARGETS = ("tol", "rtol", "total_tol", "total_rtol")
 # The range of half-widths for Sobol' indices. Tighter ones are dear, and change no decision.
 _INDEX_TARGETS = 0.005, 0.05
 MAX_RANDOMISATIONS = 100_000
+
+_ON_ONE_RANK = "it needs each solve on one rank"
+OF_SHARED_SOLVES = (
+    Limit("ranks_per_solve", Method.TOTAL, _ON_ONE_RANK),
+    Limit("ranks_per_solve", Method.BUDGET, _ON_ONE_RANK),
+    Limit("ranks_per_solve", Method.REDUCED, _ON_ONE_RANK, is_strict=True),
+    Limit("ranks_per_solve", Method.MESH_CHECK, _ON_ONE_RANK),
+)
 
 
 @dataclass(kw_only=True)
@@ -75,19 +84,26 @@ class Sampling:
         if (self.total_rtol or 0.0) >= 1:
             raise InputError("total_rtol is a share below 1: write 0.02 for 2%", "total_rtol")
         self.ranks_per_solve = whole("ranks_per_solve", self.ranks_per_solve, 1, 1 << 20)
-        alone = {
-            total: self.is_total,
-            "error_budget": self.error_budget,
-            "the reduced engine": self.engine == "reduced",
-        }
-        for name, is_used in alone.items():
-            if is_used and self.ranks_per_solve > 1:
-                raise InputError(
-                    f"{name} needs each solve on one rank: leave it out, or ranks_per_solve",
-                    "ranks_per_solve",
-                )
+        refuse(self.limits, self.methods)
         self._read_vector()
         self._read_points()
+
+    @property
+    def methods(self) -> set[Method]:
+        """The methods that these options ask for by name."""
+        is_asked = {
+            Method.REDUCED: self.engine == "reduced",
+            Method.SHARED: self.ranks_per_solve > 1,
+            Method.SENSITIVITY: self.sensitivity,
+            Method.TOTAL: self.is_total,
+            Method.BUDGET: self.error_budget,
+            Method.MAPS: self.fields,
+        }
+        return {method for method in is_asked if is_asked[method]}
+
+    @property
+    def limits(self) -> tuple[Limit, ...]:
+        return OF_SHARED_SOLVES if self.ranks_per_solve > 1 else ()
 
     @property
     def is_adaptive(self) -> bool:
@@ -100,10 +116,13 @@ class Sampling:
         return bool(self.total_tol or self.total_rtol)
 
     @property
+    def wants_mesh_check(self) -> bool:
+        """Whether the user's mesh is to be checked. A total tolerance and a budget do more."""
+        return self.mesh_check and not (self.is_total or self.error_budget)
+
+    @property
     def checks_mesh(self) -> bool:
-        """Whether the run checks the user's mesh. A total tolerance and a budget do more."""
-        is_covered = self.is_total or self.error_budget
-        return self.mesh_check and not is_covered and self.ranks_per_solve == 1
+        return self.wants_mesh_check and not downgrade(self.limits, Method.MESH_CHECK)
 
     @property
     def is_generated(self) -> bool:

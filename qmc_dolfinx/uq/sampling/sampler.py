@@ -19,6 +19,7 @@ from qmc_dolfinx.core.lattice.points import PointSet
 from qmc_dolfinx.core.models.base import Model
 from qmc_dolfinx.core.models.hierarchy import Record, Work
 from qmc_dolfinx.core.models.layout import Output
+from qmc_dolfinx.core.models.limits import Limit, Method, downgrade
 from qmc_dolfinx.core.mpi.dispatch import Supervisor, distribute
 from qmc_dolfinx.core.mpi.team import Team
 from qmc_dolfinx.core.records.events import POINTS, Ladder
@@ -122,6 +123,14 @@ class Sampler:
         if text not in self.cautions:
             self.cautions.append(text)
         self.remark(text)
+
+    def may_use(self, method: Method, limits: Iterable[Limit] = ()) -> bool:
+        """Say whether these limits and the options' allow a method. If not, tell the user."""
+        sampling = self.sampling
+        remark = downgrade([*limits, *sampling.limits], method, is_asked=method in sampling.methods)
+        if remark:
+            self.remark(remark)
+        return remark is None
 
     @contextmanager
     def uncounted(self) -> Iterator[None]:
