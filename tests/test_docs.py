@@ -26,6 +26,19 @@ def command_of(line):
     return shlex.split(own)[1:] if own.startswith("qmc-dolfinx ") else None
 
 
+def is_printed(line, printed):
+    """Every digit must agree, but for the mesh check's figure at the end of a row.
+
+    Its adapted meshes break ties by rounding, so they differ a little between processors.
+    """
+    words = " ".join(line.split())
+    start, _, last = words.rpartition(" ")
+    if words in printed or "sampling only" not in start:
+        return words in printed
+    found = re.search(re.escape(start) + r" ([-+.e\d]+)", printed)
+    return bool(found) and float(found[1]) == pytest.approx(float(last), rel=0.2)
+
+
 @pytest.mark.mesh_check
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python|console")], ids=lambda p: p.name
@@ -47,7 +60,7 @@ def test_a_pages_examples_run_in_order_and_print_what_it_shows(page, cli, tmp_pa
                 assert outcome.status == 0, outcome.err
                 # A page may wrap lines, and leave some out.
                 printed = " ".join(outcome.out.split())
-                assert not [line for line in shown if " ".join(line.split()) not in printed]
+                assert not [line for line in shown if not is_printed(line, printed)]
 
 
 @pytest.mark.parametrize(
