@@ -28,7 +28,7 @@ def errors(study: Path, truth: list[float]) -> None:
     model, products, misses = FiniteElementModel(Study(study).problem()), {}, []
     with Team(MPI.COMM_WORLD) as team:
         # Without randomness every seed gives the same.
-        for seed in range(1 if model.is_deterministic() else 10):
+        for seed in range(1 if model.mesh.is_deterministic() else 10):
             sampling = Study(study, {"seed": seed}).sampling()
             request = Request(team, model, sampling, Ledger(products=products), Supervisor())
             request.run()

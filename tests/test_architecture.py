@@ -8,6 +8,7 @@ import yaml
 from helpers import ROOT
 
 import qmc_dolfinx
+from qmc_dolfinx.core.models.base import Model, Wrapper
 
 PACKAGE = ROOT / "qmc_dolfinx"
 # The table in the manual is the order of the layers.
@@ -65,3 +66,12 @@ def test_no_dependency_brings_a_second_mpi_or_petsc_and_conda_has_them_all():
     assert not [name for name in names if any(word in name for word in ("mpi", "petsc", "dolfinx"))]
     conda = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     assert all(any(package.startswith(name) for package in conda) for name in names)
+
+
+def test_a_wrapper_forwards_all_that_describes_a_model():
+    # These follow from the others, but for `rougher`, which must not give an unwrapped model.
+    derived = {"checked", "functionals", "is_smooth", "rougher"}
+    members = {*vars(Model), *Model.__annotations__}
+    wrapper = Wrapper(qmc_dolfinx.FunctionModel(lambda y: y, 1, names="y"))
+    forwarded = {*vars(Wrapper), *vars(wrapper)}
+    assert {name for name in members - forwarded if name[0] != "_"} == derived

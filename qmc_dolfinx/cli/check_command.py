@@ -11,7 +11,7 @@ from qmc_dolfinx.cli.json_output import print_json
 from qmc_dolfinx.cli.study_picture import study_picture
 from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.core.files import check_writable, remarks_on_files, write_atomically
-from qmc_dolfinx.core.models.hierarchy import SMALLER
+from qmc_dolfinx.core.models.with_mesh import SMALLER
 from qmc_dolfinx.core.mpi.team import Team, world
 from qmc_dolfinx.results.drawing import render
 from qmc_dolfinx.results.tables import Section, Table, as_text
@@ -31,7 +31,7 @@ def _check(arguments: Namespace) -> None:
     check_writable(path)
     study.sampling()  # finds a mistake there too
     model = model_of(study)
-    model.check_memory(SMALLER)
+    model.mesh.check_memory(SMALLER)
     # The field is a random one, since its median would hide it. The parameters are at their
     # medians.
     y = np.random.default_rng(0).random(model.dimension) - 0.5
@@ -40,7 +40,7 @@ def _check(arguments: Namespace) -> None:
     solved = observed.model if observed else model
     values = dict(zip(solved.names, solved(y).tolist(), strict=False))
     write_atomically(path, render(study_picture(model, model.solve(y)), path.suffix[1:].lower()))
-    remarks = remarks_on_files() + model.mesh_warnings() + model.remarks()
+    remarks = remarks_on_files() + model.mesh.warnings() + model.remarks()
     names = sorted(model.on_mesh.domain.facet_groups, key=str.isdigit)
     if arguments.json:
         print_json(

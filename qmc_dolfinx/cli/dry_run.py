@@ -10,8 +10,8 @@ import numpy as np
 
 from qmc_dolfinx.cli.json_output import print_json
 from qmc_dolfinx.cli.study_file import Study
-from qmc_dolfinx.core.models.hierarchy import SMALLER
 from qmc_dolfinx.core.models.limits import refuse
+from qmc_dolfinx.core.models.with_mesh import SMALLER
 from qmc_dolfinx.core.mpi.memory import format_bytes, memory_per_rank, ranks_on_node
 from qmc_dolfinx.core.toml_text import as_toml
 from qmc_dolfinx.fem.model import FiniteElementModel

@@ -12,8 +12,8 @@ from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import SampleError
 from qmc_dolfinx.core.files import remarks_on_files
 from qmc_dolfinx.core.models.base import finite
-from qmc_dolfinx.core.models.hierarchy import SMALLER
 from qmc_dolfinx.core.models.layout import Output
+from qmc_dolfinx.core.models.with_mesh import SMALLER
 from qmc_dolfinx.core.mpi.dispatch import Supervisor, distribute
 from qmc_dolfinx.core.mpi.team import Team, world
 from qmc_dolfinx.results.tables import Table, as_text
@@ -25,10 +25,10 @@ def execute(arguments: Namespace) -> int:
         draw = team.on_root(lambda: read_samples(arguments.parameters, arguments.set or (), model))
         if arguments.output:
             team.on_root(lambda: check_solution_output(arguments.output, model, len(draw)))
-        team.on_all(lambda: model.check_memory(SMALLER))
+        team.on_all(lambda: model.mesh.check_memory(SMALLER))
         model.prepare(team.on_root)
         team.on_all(model.build)
-        remarks = team.on_root(lambda: remarks_on_files() + model.mesh_warnings() + model.remarks())
+        remarks = team.on_root(lambda: remarks_on_files() + model.mesh.warnings() + model.remarks())
         solved: dict[int, Floats] = {}
 
         def compute(row: int) -> Floats:

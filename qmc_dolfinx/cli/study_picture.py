@@ -3,7 +3,7 @@
 A 3D study is cut by the plane halfway up, and its points are seen from above.
 """
 
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,6 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.core.models.with_mesh import with_mesh
 from qmc_dolfinx.problem.functionals import boundary_of, point_of, region_of
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.results.drawing import literal
@@ -85,7 +86,7 @@ def _draw_layout(axes: Axes, model: "FiniteElementModel") -> None:
     _name_boundaries(axes, on_mesh)
     located = {f.name: point_of(f, domain, problem.epsilon) for f in on_mesh.functionals if f.point}
     observed = model.observed()
-    measured = cast("FiniteElementModel", observed.model if observed else model).observed_points()
+    measured = with_mesh(observed.model if observed else model).mesh.observed_points()
     marks = {
         ("sources", "*", "#c0392b"): on_mesh.points(s for s in on_mesh.spots if not s.has_water),
         ("wells", "v", "#1f6feb"): on_mesh.wells,

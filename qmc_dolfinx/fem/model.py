@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 from mpi4py import MPI
 
@@ -19,52 +19,46 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy import sparse
 
-from qmc_dolfinx.core.arrays import Floats, Integers, fingerprint
-from qmc_dolfinx.core.errors import InputError, RunError, SampleError
+from qmc_dolfinx.core.arrays import Floats, fingerprint
+from qmc_dolfinx.core.errors import InputError, RunError
 from qmc_dolfinx.core.lattice.points import RULES
 from qmc_dolfinx.core.lattice.weights import PaperTheory, Weights, product_weights
 from qmc_dolfinx.core.models.base import Share
 from qmc_dolfinx.core.models.effects import measured_effects
-from qmc_dolfinx.core.models.hierarchy import (
+from qmc_dolfinx.core.models.layout import Input
+from qmc_dolfinx.core.models.limits import Limit
+from qmc_dolfinx.core.models.observed import OF_OBSERVATIONS, Measurements, Observed
+from qmc_dolfinx.core.models.with_mesh import (
     SMALLER,
     AdaptedHierarchy,
     Hierarchy,
     MeshModel,
+    Variation,
     WorkSharing,
 )
-from qmc_dolfinx.core.models.layout import Input, Output
-from qmc_dolfinx.core.models.limits import Limit
-from qmc_dolfinx.core.models.observed import OF_OBSERVATIONS, Measurements, Observed
 from qmc_dolfinx.core.mpi.groups import Group
 from qmc_dolfinx.core.records.events import Event, Ladder
 from qmc_dolfinx.core.records.questions import Questions
 from qmc_dolfinx.core.values import is_named, number
-from qmc_dolfinx.fem.adaptivity.warnings import mesh_warnings
-from qmc_dolfinx.fem.balance import mass_balance
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation, Scheme
 from qmc_dolfinx.fem.discretisation.shared import SharedDiscretisation
 from qmc_dolfinx.fem.discretisation.sizing import Size, size_for
-from qmc_dolfinx.fem.limits import size_range, value_range
+from qmc_dolfinx.fem.facts import MeshOfModel, SeriesOfModel
 from qmc_dolfinx.fem.observed import ObservedOnMesh
 from qmc_dolfinx.fem.realization import Realization, realization_of
 from qmc_dolfinx.fem.remarks import remarks_of
 from qmc_dolfinx.fem.transient.discretisation import TransientDiscretisation
-from qmc_dolfinx.physics.stages import Solve, Stage, advection
-from qmc_dolfinx.problem.functionals import EXTREMES, point_of
+from qmc_dolfinx.physics.stages import Solve, Stage
+from qmc_dolfinx.problem.functionals import EXTREMES
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.statement import Problem, has_code
-from qmc_dolfinx.space.expressions.formula import is_uniform
 from qmc_dolfinx.space.solvers.options import checked_options, has_factors
 
 # Without `field_exceed`, so many of the functionals' thresholds get a map of exceedance.
 _MOST_MAPS = 3
 # The tails of so many parameters are probed one by one. The samples point to those of the others.
 _MOST_PROBED = 8
-
-# The share of resolved modes' variance that may lie within cells: about six cells to a wavelength.
-# A flow averages what lies within a cell, which can cancel the effect of the rest.
-_WITHIN_CELLS = 0.2
 
 
 class FiniteElementModel(MeshModel):
@@ -171,19 +165,6 @@ class FiniteElementModel(MeshModel):
     def observed(self) -> Observed | None:
         return self._observed
 
-    def field_at(self, y: Floats) -> Floats | None:
-        if not self.terms or self.on_mesh.field.components > 1:
-            return None
-        discrete = self.discretisation
-        nodal = discrete.flow_readout.at_nodes("field", self.on_mesh.inputs.draw(y), None)
-        return np.asarray((discrete.at_vertices @ nodal).T)
-
-    def observed_points(self) -> Floats:
-        on_mesh = self.on_mesh
-        measured = [each for each in on_mesh.measured if each.point]
-        points = [point_of(f, on_mesh.domain, on_mesh.problem.epsilon) for f in measured]
-        return np.reshape(points, (-1, on_mesh.domain.dimension))
-
     def solve(self, y: ArrayLike | None = None, **parameters: float) -> Realization:
         """Solve one sample, and return its fields. One rank alone may call this.
 
@@ -217,7 +198,7 @@ class FiniteElementModel(MeshModel):
     def dimension(self) -> int:  # type: ignore[override]
         return self.on_mesh.inputs.dimension(self.terms)
 
-    def variant(self, *, terms: int = 0, **extent: Any) -> Self:
+    def variant(self, *, terms: int = 0, **extent: Unpack[Variation]) -> Self:
         other = copy(self)
         other.terms = terms or self.terms
         other.extent = replace(self.extent, **extent)
@@ -233,15 +214,15 @@ class FiniteElementModel(MeshModel):
     def map_size(self) -> int:  # type: ignore[override]
         if not self.with_field:
             return 0
-        return len(self.on_mesh.picture.vertices) * max(len(self.field_times), 1)
+        return len(self.on_mesh.picture.vertices) * max(len(self.extent.field_times), 1)
 
     @property
-    def field_times(self) -> tuple[float, ...]:  # type: ignore[override]
-        return self.extent.field_times
+    def mesh(self) -> MeshOfModel:
+        return MeshOfModel(self.discretisation, self.terms, self.extent)
 
     @property
-    def time_tolerance(self) -> float | None:  # type: ignore[override]
-        return self.extent.time_tolerance if self.field_times else None
+    def series(self) -> SeriesOfModel:
+        return SeriesOfModel(self.discretisation, self.terms, self.extent)
 
     def shared_by(self, group: Group) -> Self:
         return self._on(SharedDiscretisation(self.discretisation, group))
@@ -275,43 +256,18 @@ class FiniteElementModel(MeshModel):
         on_mesh = self.on_mesh.on_finer_grid()
         return self._of(on_mesh) if on_mesh else None
 
-    def grid_error(self) -> Floats:
-        expansion = self.on_mesh.field.expansion()
-        functionals = self.on_mesh.functionals
-        is_of_field = np.array([each.of == "field" for each in functionals])
-        errors = np.zeros(len(self.names))
-        # Only a conductivity is averaged over the cells, which is what the grid may misjudge.
-        is_averaged = self.on_mesh.flow.solve is Solve.DARCY
-        if is_averaged and (misjudging := expansion.misjudging()) is not None:
-            median = self.on_mesh.inputs.draw(np.zeros((2, self.dimension)))
-            factors = np.outer([0, 1], misjudging[: self.terms])
-            values = self.values_of(replace(median, factors=factors))[
-                :, self.outputs[Output.FUNCTIONALS]
-            ]
-            errors = np.abs(values[1] - values[0]) * ~is_of_field
-        if self.on_mesh.measured:
-            is_at_point = [each.point is not None for each in functionals]
-            errors[is_of_field & is_at_point] = expansion.kriging_error
-        return errors
-
     def _on(self, discretisation: Discretisation) -> Self:
         """Return this model on another mesh or with another degree."""
         other = copy(self)
         other.discretisation = discretisation
         return other
 
-    def picture(self) -> tuple[Floats, Integers]:
-        return self.on_mesh.picture.vertices.copy(), self.on_mesh.picture.cells.copy()
-
-    def check_memory(self, remedy: str, *, factor: float = 1.0, extra: float = 0.0) -> None:
-        self.size.check(remedy, factor=factor, extra=extra)
-
     @property
     def key(self) -> str:  # type: ignore[override]
         parts = [f"mesh {self.discretisation.scheme.name}", f"{self.terms} terms"]
         parts += self.discretisation.accuracy(self.extent)
-        if self.with_field and self.field_times:
-            parts.append(f"maps at {fingerprint(self.field_times)}")
+        if self.with_field and self.extent.field_times:
+            parts.append(f"maps at {fingerprint(self.extent.field_times)}")
         if self.extent.peaks_early and any(f.time == "peak_time" for f in self.on_mesh.functionals):
             parts.append("early peaks")
         if self.extent.as_peaks:
@@ -323,48 +279,6 @@ class FiniteElementModel(MeshModel):
     @property
     def label(self) -> str:  # type: ignore[override]
         return self.discretisation.scheme.label
-
-    @property
-    def order(self) -> int:  # type: ignore[override]
-        return self.discretisation.scheme.degree + 1
-
-    @property
-    def unknowns(self) -> float:  # type: ignore[override]
-        return self.size.unknowns
-
-    @property
-    def available_terms(self) -> int:  # type: ignore[override]
-        return self.on_mesh.field.available
-
-    @property
-    def terms_to_compare(self) -> int:  # type: ignore[override]
-        # A user's list of modes has an end. A series has none, and is compared with four times the
-        # terms, which doubles the largest wave number in 2D.
-        is_listed = self.on_mesh.field.expansion().mean_square_beyond(0) is None
-        return self.available_terms if is_listed else min(4 * self.terms, self.available_terms)
-
-    def variance_beyond(self, terms: int) -> float:
-        field = self.on_mesh.field
-        return field.expansion().mean_square_beyond(terms // field.components) or 0.0
-
-    def variance_missed(self, first: int) -> float:
-        if not (left := self.variance_beyond(first)):
-            return 0.0
-        field = self.on_mesh.field
-        lagrange = self.discretisation.lagrange
-        modes = field.modes(lagrange, field.modes_for(self.terms))[first // field.components :]
-        seen = sum(map(lagrange.mean_square, modes))
-        return max(left - seen, 0.0) / max(seen, 1e-9 * left)
-
-    def resolves_terms(self, first: int) -> bool:
-        field = self.on_mesh.field
-        lagrange = self.discretisation.lagrange
-        modes = field.modes(lagrange, field.modes_for(self.terms))[first // field.components :]
-        dofs = lagrange.space.dofmap.list
-        volumes = lagrange.domain.volumes
-        within_cells = sum(mode[dofs].var(axis=1) @ volumes for mode in modes)
-        whole = sum((mode[dofs] ** 2).mean(axis=1) @ volumes for mode in modes)
-        return bool(within_cells <= _WITHIN_CELLS * whole)
 
     def events(self) -> list[Event]:
         return [event.in_dimension(self.dimension) for event in self.on_mesh.events]
@@ -403,18 +317,7 @@ class FiniteElementModel(MeshModel):
 
     def values_of(self, draw: Draw) -> Floats:
         """Return the values (samples, q) for inputs that are already in their own units."""
-        discrete = self.discretisation
-        if discrete.scheme.for_sample:
-            return np.vstack([self._on_own_mesh(draw, row) for row in range(len(draw))])
-        return discrete.values(draw, self.extent)
-
-    def _on_own_mesh(self, draw: Draw, row: int) -> Floats:
-        """Return one sample's values, from a mesh that is cut along that sample's own jumps."""
-        own = self._on(self.discretisation.for_sample(draw.row(row)))
-        try:
-            return own.values_of(draw[row : row + 1])
-        except SampleError as error:
-            raise SampleError(error.cause, row) from None
+        return self.discretisation.values(draw, self.extent)
 
     def prepare(self, share: Share) -> None:
         self._follow_changes()
@@ -439,32 +342,8 @@ class FiniteElementModel(MeshModel):
     def revisions(self) -> list[str]:
         return self.discretisation.revisions
 
-    def is_deterministic(self) -> bool:
-        discrete = self.discretisation
-        return discrete.is_deterministic(self.terms) or not discrete.affine(self.terms).size
-
     def limits(self) -> list[Limit]:
         return [*self.discretisation.limits, *(OF_OBSERVATIONS if self._observed else ())]
-
-    def mass_balance(self) -> dict[str, float]:
-        stage = self.on_mesh.transport
-        if stage.porosity is None and not (stage.storage or stage.spots):
-            return {}
-        median = self.on_mesh.inputs.draw(np.zeros((1, self.dimension)))
-        return mass_balance(self.discretisation.for_sample(median.row(0)), median)
-
-    def conserves_mass(self) -> bool:
-        # A given velocity may have sources of water, which the equation knows nothing of.
-        return all(map(is_uniform, self.on_mesh.transport.components_of(advection)))
-
-    def value_range(self) -> Floats:
-        return value_range(self.on_mesh)
-
-    def size_range(self) -> Floats:
-        return size_range(self.discretisation, self.terms)
-
-    def mesh_warnings(self) -> list[str]:
-        return mesh_warnings(self.discretisation, self.terms)
 
     def remarks(self) -> list[str]:
         return remarks_of(self.discretisation, self.terms)

@@ -22,8 +22,8 @@ from threadpoolctl import threadpool_limits
 from qmc_dolfinx.core.errors import InputError, RunError, suggestion
 from qmc_dolfinx.core.lattice.points import streams_fingerprint
 from qmc_dolfinx.core.models.base import Model
-from qmc_dolfinx.core.models.hierarchy import SMALLER, MeshModel, with_mesh
 from qmc_dolfinx.core.models.limits import refuse
+from qmc_dolfinx.core.models.with_mesh import SMALLER, MeshModel, with_mesh
 from qmc_dolfinx.core.mpi.dispatch import Supervisor
 from qmc_dolfinx.core.mpi.groups import Group
 from qmc_dolfinx.core.mpi.signals import StopRequest, deferred_signals
@@ -167,7 +167,7 @@ class Job(Supervisor):
             if group:
                 self._model = team.on_all(lambda: with_mesh(self._model).shared_by(group))
             if isinstance(model := self._model, MeshModel):
-                team.on_all(lambda: model.check_memory(SMALLER))
+                team.on_all(lambda: model.mesh.check_memory(SMALLER))
             model.prepare(team.on_root)
             lead = partial(self._lead, estimator)
             return group.run(lead) if group else lead(team)

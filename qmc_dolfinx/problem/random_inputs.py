@@ -85,6 +85,10 @@ class RandomInputs:
         times = self._clock.end * np.maximum(np.linspace(0, 1, TYPICAL), 1e-6)
         return Draw(draw.values | self._clock.at(times), draw.factors)
 
+    def median(self, terms: int) -> Draw:
+        """Return the one sample whose inputs are all at their medians."""
+        return self.draw(np.zeros((1, self.dimension(terms))))
+
     def central(self) -> Draw:
         """Return one sample with no random field, and with the parameters near their medians."""
         return Draw(self.typical(0)[:1].values, np.zeros((1, 0)))

@@ -17,7 +17,7 @@ from qmc_dolfinx.core.arrays import Floats, in_pairs
 from qmc_dolfinx.core.errors import RunError, SampleError
 from qmc_dolfinx.core.lattice.points import Stream
 from qmc_dolfinx.core.models.base import Model
-from qmc_dolfinx.core.models.hierarchy import MeshModel
+from qmc_dolfinx.core.models.with_mesh import MeshModel
 from qmc_dolfinx.core.mpi.memory import ranks_on_node
 from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.fem.reduced import tuning

@@ -126,9 +126,9 @@ def test_samples_create_no_petsc_or_dolfinx_objects(monkeypatch):
 
 def test_galerkin_is_warned_of_above_a_peclet_number_of_one():
     settings = {"velocity": [1, 0], "field": Field(modes=["0"]), "epsilon": 0.01}
-    assert "Péclet number reaches 6.25" in small_model(**settings).mesh_warnings()[0]
-    assert not small_model(**settings, stabilization="supg").mesh_warnings()
-    assert not small_model(**settings, cells=51).mesh_warnings()
+    assert "Péclet number reaches 6.25" in small_model(**settings).mesh.warnings()[0]
+    assert not small_model(**settings, stabilization="supg").mesh.warnings()
+    assert not small_model(**settings, cells=51).mesh.warnings()
 
 
 @pytest.mark.parametrize("degree", [1, 2])

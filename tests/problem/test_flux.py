@@ -47,7 +47,7 @@ def test_an_outflows_flux_is_right_without_resolving_its_layer(epsilon):
     )
     exact = series(epsilon, waves=np.pi, inflow=1, along="flux", across=1, speeds=np.ones(8))
     np.testing.assert_allclose(model([0]), exact * np.array([2 / np.pi, 1 / 2]), rtol=2e-3)
-    assert not model.mesh_warnings()
+    assert not model.mesh.warnings()
 
 
 def test_a_flux_converges_twice_as_fast_as_a_gradient():

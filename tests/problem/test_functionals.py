@@ -83,6 +83,6 @@ def test_an_ill_posed_problem_is_refused(problem, message):
 def test_a_rank_that_looked_for_warnings_rounds_as_the_others_do():
     keys = {"velocity": [1, 0], "functionals": [Functional("g", point=[0.33, 0.41])]}
     first, other = small_model(**keys), small_model(**keys)
-    first.mesh_warnings()
+    first.mesh.warnings()
     y = np.random.default_rng(0).random((30, 10)) - 0.5
     assert (first(y) == other(y)).all()

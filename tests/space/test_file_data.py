@@ -148,7 +148,7 @@ def test_a_source_far_finer_than_the_mesh_is_found(tmp_path):
     model = FiniteElementModel(
         Problem(cells=4, field=NONE, source={"file": tmp_path / "f.vtu"}, functionals=functionals)
     )
-    assert "too coarse to see the source" in model.mesh_warnings()[0]
+    assert "too coarse to see the source" in model.mesh.warnings()[0]
     result = estimate(model, total_tol=0.05)
     assert result.converged and abs(result.mean[0] - 1) < 0.05
 

@@ -42,6 +42,8 @@ class Model(ABC):
     names: tuple[str, ...]
     # Tells this model's stored work from that of other models in the same study.
     key: str
+    # Names it for the user among its levels, and seeds the random shifts of that level.
+    label = "model"
     # Nominal seconds of one sample. They are counted, never timed, so that runs repeat exactly.
     cost: float
     # Full finite element solves in one sample, which count towards `max_solves`.
@@ -153,6 +155,77 @@ class Model(ABC):
     def weights(self, rule: str) -> Weights:
         """Return the weights with which to build this rule's generating vector."""
         return product_weights(self.importance(), RULES[rule].smoothness)
+
+
+class Wrapper(Model):
+    """A model that is made from another, and is like it in all that it does not override.
+
+    A subclass that changes the inputs must override what describes them, from `input_blocks` on.
+    """
+
+    def __init__(self, inner: Model) -> None:
+        self.inner = inner
+        self.dimension = inner.dimension
+        self.names = inner.names
+        self.key = inner.key
+        self.label = inner.label
+        self.cost = inner.cost
+        self.solves = inner.solves
+        self.questions = inner.questions
+        self.curves = inner.curves
+        self.map_size = inner.map_size
+        self.parameters = inner.parameters
+        self.field_levels = inner.field_levels
+        self.is_random = inner.is_random
+        self.is_opaque = inner.is_opaque
+        self.is_weighted = inner.is_weighted
+        self.effective_share = inner.effective_share
+
+    @property
+    def outputs(self) -> Outputs:
+        return self.inner.outputs
+
+    def evaluate(self, y: Floats) -> Floats:
+        return self.inner.evaluate(y)
+
+    def prepare(self, share: Share) -> None:
+        self.inner.prepare(share)
+
+    def build(self) -> None:
+        self.inner.build()
+
+    def describe(self) -> dict[str, Any]:
+        return self.inner.describe()
+
+    def identity(self) -> tuple[dict[str, Any], Floats]:
+        return self.inner.identity()
+
+    def limits(self) -> list[Limit]:
+        return self.inner.limits()
+
+    def revisions(self) -> list[str]:
+        return self.inner.revisions()
+
+    def remarks(self) -> list[str]:
+        return self.inner.remarks()
+
+    def input_blocks(self) -> list[Input]:
+        return self.inner.input_blocks()
+
+    def events(self) -> list[Event]:
+        return self.inner.events()
+
+    def ladders(self) -> list[Ladder] | None:
+        return self.inner.ladders()
+
+    def inputs(self, y: Floats) -> Floats:
+        return self.inner.inputs(y)
+
+    def importance(self) -> Floats:
+        return self.inner.importance()
+
+    def weights(self, rule: str) -> Weights:
+        return self.inner.weights(rule)
 
 
 def finite(values: Floats) -> Floats:

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from qmc_dolfinx.core.arrays import Floats, fingerprint
 from qmc_dolfinx.core.errors import RunError, SampleError
-from qmc_dolfinx.core.models.hierarchy import (
+from qmc_dolfinx.core.models.with_mesh import (
     AdaptedHierarchy,
     MeshModel,
     Record,

@@ -277,11 +277,20 @@ class Discretisation:
 
     def values(self, draw: Draw, extent: Extent) -> Floats:
         """Return the values (samples, q): the functionals, and u at the vertices if wanted."""
+        if self.scheme.for_sample:
+            return np.vstack([self._on_own_mesh(draw, row, extent) for row in range(len(draw))])
         if not self.is_deterministic(draw.factors.shape[1]):
             return self._values(draw, extent)
         if extent not in self._deterministic_values:
             self._deterministic_values[extent] = self._values(draw[:1], extent)
         return self._deterministic_values[extent].repeat(len(draw), axis=0)
+
+    def _on_own_mesh(self, draw: Draw, row: int, extent: Extent) -> Floats:
+        """Return one sample's values, from a mesh that is cut along that sample's own jumps."""
+        try:
+            return self.for_sample(draw.row(row)).values(draw[row : row + 1], extent)
+        except SampleError as error:
+            raise SampleError(error.cause, row) from None
 
     @cached_property
     def _deterministic_values(self) -> dict[Extent, Floats]:

@@ -14,9 +14,7 @@ from typing import Any
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats, Integers, fingerprint
-from qmc_dolfinx.core.lattice.weights import Weights
-from qmc_dolfinx.core.models.base import Model
-from qmc_dolfinx.core.records.events import Event
+from qmc_dolfinx.core.models.base import Wrapper
 from qmc_dolfinx.fem.assembly.affine_coefficients import AffineCoefficients
 from qmc_dolfinx.fem.model import FiniteElementModel
 from qmc_dolfinx.fem.reduced import tuning
@@ -122,17 +120,14 @@ def affine_for(
     return whole.restricted(reduction.affine)
 
 
-class ReducedModel(Model):
+class ReducedModel(Wrapper):
     """The cheap approximation of a finite element model that a reduction gives."""
 
-    solves = 0
-
     def __init__(self, full: FiniteElementModel, reduction: Reduction) -> None:
+        super().__init__(full)
         self._full = full
+        self.solves = 0
         self.reduction = reduction
-        self.dimension = full.dimension
-        self.names = full.names
-        self.map_size = full.map_size
         self.vectors = len(reduction.operators)
         affine = len(reduction.affine)
         self.key = f"reduced {fingerprint(reduction.operators, reduction.outputs)}"
@@ -157,21 +152,12 @@ class ReducedModel(Model):
     def build(self) -> None:
         _ = self._affine, self._full.discretisation.readout, solve_small(np.ones((1, 2, LANES)))
 
-    def events(self) -> list[Event]:
-        return self._full.events()
-
     def rougher(self) -> "ReducedModel | None":
         vectors, affine = (
             ceil(tuning.ROUGHER * n) for n in (self.vectors, len(self.reduction.affine))
         )
         rougher = ReducedModel(self._full, self.reduction.truncated(vectors, affine))
         return rougher if rougher.cost < tuning.ROUGHER * self.cost else None
-
-    def inputs(self, y: Floats) -> Floats:
-        return self._full.inputs(y)
-
-    def weights(self, rule: str) -> Weights:
-        return self._full.weights(rule)
 
     @cached_property
     def _affine(self) -> tuple[AffineCoefficients, Integers]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmc_dolfinx.core.models.hierarchy import MeshModel
+from qmc_dolfinx.core.models.with_mesh import MeshModel
 from qmc_dolfinx.results.risk import Arrival
 from qmc_dolfinx.uq.estimators import tuning
 from qmc_dolfinx.uq.estimators.carry import Carry, few_samples

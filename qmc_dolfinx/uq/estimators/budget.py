@@ -11,7 +11,7 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats, fingerprint
 from qmc_dolfinx.core.errors import InputError
-from qmc_dolfinx.core.models.hierarchy import AdaptedHierarchy, MeshModel, Residual
+from qmc_dolfinx.core.models.with_mesh import AdaptedHierarchy, MeshModel, Residual
 from qmc_dolfinx.results.estimates import NOT_RESOLVED, Estimate
 from qmc_dolfinx.uq.estimators import tuning
 from qmc_dolfinx.uq.estimators.carry import Carry
@@ -62,7 +62,7 @@ def refinements(model: MeshModel) -> list[MeshModel]:
     """
     meshes = list(map(model.variant(with_field=False).refined().level, range(3)))
     meshes = meshes if meshes[-1].cost <= tuning.DEAR_SOLVE else meshes[:-1]
-    meshes[-1].check_memory(
+    meshes[-1].mesh.check_memory(
         "the error budget refines the mesh, so start from a coarser one", factor=ALL_LEVELS
     )
     return meshes
@@ -82,7 +82,7 @@ class ErrorBudget:
         self._meshes = sampler.team.on_all(lambda: refinements(model))
         differences = [_difference(sampler, self._meshes, k) for k in range(1, len(self._meshes))]
         self._omitted = truncation_of(sampler, model)
-        claim = np.abs(np.sum(differences, axis=0)) + remaining_bias(differences, model.order)
+        claim = np.abs(np.sum(differences, axis=0)) + remaining_bias(differences, model.mesh.order)
         of_mesh, self.better = _confirmed(sampler, self._meshes, claim, differences)
         self._sampler = sampler
         self._summand = summands[0]
@@ -92,13 +92,13 @@ class ErrorBudget:
             "truncation": self._omitted.of_means,
         }
         self._in_time = time_error(sampler, model)
-        if model.time_tolerance:
+        if model.mesh.time_tolerance:
             self.errors["time"] = self._in_time
 
     def error_near(self, near: NearThreshold, question: Question) -> float:
         """Return the bias of the question's functional in the samples near its threshold."""
         steps = np.diff(near.pilot(question, self._meshes)[1][1:], axis=0)
-        local = np.abs(steps.sum(axis=0)) + remaining_bias(list(steps), self._meshes[0].order)
+        local = np.abs(steps.sum(axis=0)) + remaining_bias(list(steps), self._meshes[0].mesh.order)
         i = question.index
         of_mesh = np.maximum(np.sqrt(np.mean(local**2)), self.errors["mesh"][i])
         if self.better and np.isfinite(of_mesh):

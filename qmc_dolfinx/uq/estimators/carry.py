@@ -13,7 +13,7 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats, Integers, fingerprint
 from qmc_dolfinx.core.errors import RunError, SampleError
-from qmc_dolfinx.core.models.hierarchy import MeshModel, Record
+from qmc_dolfinx.core.models.with_mesh import MeshModel, Record
 from qmc_dolfinx.uq.estimators import tuning
 from qmc_dolfinx.uq.sampling.sampler import Sampler
 from qmc_dolfinx.uq.sampling.samples import kept_samples, kept_weights, weighted_quantiles

@@ -14,8 +14,8 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.models.base import Model
-from qmc_dolfinx.core.models.hierarchy import MeshModel, with_mesh
 from qmc_dolfinx.core.models.limits import Method, downgrade
+from qmc_dolfinx.core.models.with_mesh import MeshModel, with_mesh
 from qmc_dolfinx.fem.reduced import tuning as reduced_tuning
 from qmc_dolfinx.uq.estimators import tuning
 from qmc_dolfinx.uq.estimators.tolerances import total_for_chance
@@ -175,7 +175,7 @@ class Engines:
     def _why_not_to_train(self, full: MeshModel, most_solves: float) -> str | None:
         """Return a reason, in words for the user, if training cannot pay. Otherwise return None."""
 
-        if self._sampler.team.on_root(full.is_deterministic):
+        if self._sampler.team.on_root(full.mesh.is_deterministic):
             return "no sample changes the solution"
         fewest = (
             reduced_tuning.FEWEST_SOLVES

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
-from qmc_dolfinx.core.models.hierarchy import Residual
+from qmc_dolfinx.core.models.with_mesh import Residual
 from qmc_dolfinx.results.estimates import NOT_RESOLVED, SummandEstimate
 from qmc_dolfinx.uq.estimators import tuning
 

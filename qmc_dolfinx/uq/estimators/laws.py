@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
-from qmc_dolfinx.core.models.hierarchy import MeshModel
+from qmc_dolfinx.core.models.layout import Output
+from qmc_dolfinx.core.models.with_mesh import MeshModel
 from qmc_dolfinx.core.revisions import LARGEST_DISCREPANCY
 from qmc_dolfinx.uq.estimators import tuning
 from qmc_dolfinx.uq.sampling.sampler import Sampler
@@ -25,13 +26,14 @@ class Breach(NamedTuple):
 
 def size_range(sampler: Sampler, model: MeshModel) -> Floats:
     plain = model.variant(with_field=False)
-    found = sampler.stored(f"warnings | sizes | {plain.key}", lambda: {"sizes": plain.size_range()})
-    return np.asarray(found["sizes"])
+    key = f"warnings | sizes | {plain.key}"
+    found = sampler.stored(key, lambda: {"sizes": plain.mesh.size_range()})
+    return np.asarray(found["sizes"][:, model.outputs[Output.FUNCTIONALS]])
 
 
 def mass_balance(sampler: Sampler, model: MeshModel) -> dict[str, float]:
     key = f"warnings | mass balance | {model.key}"
-    found = sampler.stored(key, lambda: {"json": json.dumps(model.mass_balance())})
+    found = sampler.stored(key, lambda: {"json": json.dumps(model.mesh.mass_balance())})
     return dict(json.loads(found["json"]))
 
 
@@ -42,10 +44,10 @@ def breaches(sampler: Sampler, model: MeshModel, means: Floats, errors: Floats) 
     """
     found = []
     discrepancy = abs(mass_balance(sampler, model).get("discrepancy", 0.0))
-    if discrepancy > LARGEST_DISCREPANCY and model.conserves_mass():
+    if discrepancy > LARGEST_DISCREPANCY and model.mesh.conserves_mass():
         text = f"the mass balance is off by {discrepancy:.0%}, so the solution cannot be trusted"
         found.append(Breach(text, np.ones(len(means), dtype=bool)))
-    low, high = sampler.team.on_root(model.value_range)
+    low, high = sampler.team.on_root(model.mesh.value_range)[:, model.outputs[Output.FUNCTIONALS]]
     excess = np.maximum(low - means, means - high) - errors - tuning.OUT_OF_RANGE * np.abs(means)
     if (excess > 0).any() and (is_outside := excess > size_range(sampler, model)[0]).any():
         i = int(is_outside.argmax())

@@ -13,7 +13,7 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats, fingerprint
 from qmc_dolfinx.core.errors import InputError, RunError
-from qmc_dolfinx.core.models.hierarchy import AdaptedHierarchy, MeshModel
+from qmc_dolfinx.core.models.with_mesh import AdaptedHierarchy, MeshModel
 from qmc_dolfinx.results.risk import Arrival, Probability, Risk
 from qmc_dolfinx.uq.estimators import tuning
 from qmc_dolfinx.uq.estimators.arrivals import changes_of
@@ -94,7 +94,7 @@ def _unchecked(sampler: Sampler, own: MeshModel, answers: Answers, why: str) -> 
         [np.nan] * len(risk.quantiles),
         [np.nan] * len(answers.arrivals),
         [np.nan] * answers.parameters.shape[1],
-        warnings + sampler.team.on_root(own.mesh_warnings),
+        warnings + sampler.team.on_root(own.mesh.warnings),
     )
 
 
@@ -138,7 +138,7 @@ class _Check:
     def _has_error_in_time(self) -> bool:
         """Say whether the integration in time matters, as it does to a flat peak or a late tail."""
         own = self._own
-        if own.time_tolerance is None:
+        if own.mesh.time_tolerance is None:
             return False
         carried = self._carry.to(more_exact(own), 2, beside_marks=False)
         self._left -= 2 * (1 + tuning.DEARER) * own.cost

@@ -17,7 +17,7 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import InputError
-from qmc_dolfinx.core.models.hierarchy import AdaptedHierarchy, MeshModel, Residual
+from qmc_dolfinx.core.models.with_mesh import AdaptedHierarchy, MeshModel, Residual
 from qmc_dolfinx.core.records.mesh_record import Mesh
 from qmc_dolfinx.results.estimates import Estimate, SummandEstimate
 from qmc_dolfinx.uq.estimators import budget, tuning
@@ -78,7 +78,7 @@ class Multilevel:
         self._first_tolerance = tolerance = self._tolerance
         hierarchy, cheaper = _adapted(sampler, model)
         self._time_error = None
-        if model.time_tolerance:
+        if model.mesh.time_tolerance:
             aim = tuning.TIME_SHARE * tolerance
             chosen, self._time_error = choose_time_tolerance(sampler, hierarchy.level(0), aim)
             model = model.variant(time_tolerance=chosen)

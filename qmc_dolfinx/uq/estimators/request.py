@@ -7,9 +7,9 @@ import numpy as np
 
 from qmc_dolfinx.core.files import remarks_on_files
 from qmc_dolfinx.core.models.base import Model
-from qmc_dolfinx.core.models.hierarchy import MeshModel, with_mesh
 from qmc_dolfinx.core.models.layout import Output
 from qmc_dolfinx.core.models.observed import Observable, Observed
+from qmc_dolfinx.core.models.with_mesh import MeshModel, with_mesh
 from qmc_dolfinx.core.mpi.dispatch import Supervisor
 from qmc_dolfinx.core.mpi.team import Team
 from qmc_dolfinx.results.estimates import BreakthroughCurve, Fields
@@ -46,7 +46,7 @@ def remarks_on(model: Model, ledger: Ledger, *, with_signs: bool) -> list[str]:
         return remarks_on_files() + model.remarks()
     key = f"warnings | {model.key}"
     if key not in ledger.products:  # they are stored, since finding them may take a solve
-        ledger.products[key] = {"json": json.dumps(model.mesh_warnings())}
+        ledger.products[key] = {"json": json.dumps(model.mesh.warnings())}
     return [*remarks_on_files(), *json.loads(ledger.products[key]["json"]), *model.remarks()]
 
 
@@ -74,7 +74,7 @@ class Request:
         self._conditioning: Conditioning | None = None
         if sampling.fields:
             full = with_mesh(model)
-            times = tuple(sampling.field_times) or full.field_times
+            times = tuple(sampling.field_times) or full.mesh.field_times
             self.model = full.variant(with_field=True, field_times=times)
             if observed:
                 variant = with_mesh(observed.model).variant
@@ -210,8 +210,8 @@ class Request:
         full = with_mesh(self.model)
         is_sequence = sampling.is_adaptive or sampling.engine != "direct"
         sums = sampling.shifts * sampling.repeats * (_MOST_SEGMENTS if is_sequence else 1)
-        needed = _BYTES_OF_A_VERTEX * full.unknowns * sums * max(len(full.field_times), 1)
-        full.check_memory("use fewer shifts, or no fields", extra=needed)
+        needed = _BYTES_OF_A_VERTEX * full.mesh.unknowns * sums * max(len(full.mesh.field_times), 1)
+        full.mesh.check_memory("use fewer shifts, or no fields", extra=needed)
 
     def _fields(self, summands: Sequence[Summand]) -> list[Fields]:
         """Return the maps of the mean, the deviation and the exceedance, one set for each time.
@@ -231,8 +231,8 @@ class Request:
         levels = np.array([*maps], dtype=float)
         exceedance = np.array([*maps.values()]).reshape(len(maps), len(mean))
         full = with_mesh(self.model)
-        vertices, cells = full.picture()
-        times: Sequence[float | None] = full.field_times or [None]
+        vertices, cells = full.mesh.picture()
+        times: Sequence[float | None] = full.mesh.field_times or [None]
         places = np.arange(len(mean)).reshape(len(times), -1)
         return [
             Fields(vertices, cells, mean[own], deviation[own], levels, exceedance[:, own], time)

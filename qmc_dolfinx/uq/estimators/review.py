@@ -11,8 +11,8 @@ from typing import cast
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
-from qmc_dolfinx.core.models.hierarchy import MeshModel
 from qmc_dolfinx.core.models.limits import Method
+from qmc_dolfinx.core.models.with_mesh import MeshModel
 from qmc_dolfinx.results.estimates import Estimate, bias_of
 from qmc_dolfinx.results.posterior import UpdatedParameter
 from qmc_dolfinx.results.result import Result

@@ -16,8 +16,8 @@ from scipy.special import stdtrit
 from qmc_dolfinx.core.arrays import Floats, Integers, fingerprint
 from qmc_dolfinx.core.lattice.points import RULES
 from qmc_dolfinx.core.lattice.weights import Weights
-from qmc_dolfinx.core.models.base import Model
-from qmc_dolfinx.core.models.layout import Output, coordinates_of
+from qmc_dolfinx.core.models.base import Model, Wrapper
+from qmc_dolfinx.core.models.layout import Input, Output, Outputs, coordinates_of
 from qmc_dolfinx.core.records.events import Event
 from qmc_dolfinx.results.estimates import Estimate
 from qmc_dolfinx.results.risk import Sensitivity
@@ -32,7 +32,7 @@ from qmc_dolfinx.uq.sampling.unseen import unseen_in_tail
 _ROUNDING = 1e-9
 
 
-class PickFreeze(Model):
+class PickFreeze(Wrapper):
     """A model whose means are the variances that Sobol' indices are made of.
 
     Its y holds two samples A and B, with their coordinates in turn. Let f be a functional less its
@@ -45,7 +45,7 @@ class PickFreeze(Model):
     """
 
     def __init__(self, model: Model, groups: Sequence[Integers], centre: Floats) -> None:
-        self._model = model
+        super().__init__(model)
         self._groups = groups
         self._centre = centre
         self.dimension = 2 * model.dimension
@@ -60,18 +60,25 @@ class PickFreeze(Model):
         points[1] = y[:, 1::2]
         for mixed, group in zip(points[2:], self._groups, strict=True):
             mixed[:, group] = points[1][:, group]
-        columns = self._model.outputs[Output.FUNCTIONALS]
-        a, b, *others = (self._model.evaluate(own)[:, columns] - self._centre for own in points)
+        columns = self.inner.outputs[Output.FUNCTIONALS]
+        a, b, *others = (self.inner.evaluate(own)[:, columns] - self._centre for own in points)
         changes = np.array(others) - a
         return np.hstack([(a + b) / 2, (a * a + b * b) / 2, *(b * changes), *(changes**2 / 2)])
 
-    def build(self) -> None:
-        self._model.build()
+    @property
+    def outputs(self) -> Outputs:
+        return Outputs({Output.FUNCTIONALS: len(self.names)})
+
+    def input_blocks(self) -> list[Input]:
+        return [Input("two samples in turn", self.dimension)]
+
+    def ladders(self) -> None:
+        """The mean's own samples are probed, and the indices allow for what those show."""
 
     def events(self) -> list[Event]:
         """Return each event of the model twice: as it occurs in A, and as it occurs in B."""
         events = []
-        for event, first in product(self._model.events(), (0, 1)):
+        for event, first in product(self.inner.events(), (0, 1)):
             other = np.random.default_rng(1).random(event.points.shape[1:]) - 0.5
             points = np.tile(other.repeat(2, axis=1), (3, 1, 1))
             points[..., first::2] = event.points
@@ -79,7 +86,7 @@ class PickFreeze(Model):
         return events
 
     def weights(self, rule: str) -> Weights:
-        own = self._model.weights("tent")
+        own = self.inner.weights("tent")
         return Weights(
             own.log_product.repeat(2), smoothness=min(own.smoothness, RULES[rule].smoothness)
         )

@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
-from qmc_dolfinx.core.models.hierarchy import MeshModel
+from qmc_dolfinx.core.models.with_mesh import MeshModel
 from qmc_dolfinx.uq.estimators import tuning
 from qmc_dolfinx.uq.sampling.sampler import Sampler
 from qmc_dolfinx.uq.sampling.samples import kept_samples
@@ -18,15 +18,15 @@ from qmc_dolfinx.uq.sampling.summands import Summand
 
 def more_exact(model: MeshModel) -> MeshModel:
     """Return the model without maps, and with an error in time far below its own."""
-    if model.time_tolerance is None:
+    if model.mesh.time_tolerance is None:
         return model.variant(with_field=False)
-    tighter = model.time_tolerance / tuning.TIME_TIGHTENING
+    tighter = model.mesh.time_tolerance / tuning.TIME_TIGHTENING
     return model.variant(with_field=False, time_tolerance=tighter, peaks_early=True)
 
 
 def time_error(sampler: Sampler, model: MeshModel) -> Floats:
     """Return the RMS error in time of each functional, or zeros if the model is steady."""
-    if model.time_tolerance is None:
+    if model.mesh.time_tolerance is None:
         return np.zeros(len(model.names))
     own = model.variant(with_field=False)
     better = more_exact(model)
@@ -43,7 +43,7 @@ def choose_time_tolerance(sampler: Sampler, model: MeshModel, aim: Floats) -> tu
     One measurement may be low by luck, and finer meshes have errors of their own. So an error is
     never taken to fall faster than the tolerance does.
     """
-    tolerance = cast(float, model.time_tolerance)
+    tolerance = cast(float, model.mesh.time_tolerance)
     looser = time_error(sampler, model.variant(time_tolerance=tolerance * tuning.TIME_TIGHTENING))
     while True:
         measured = time_error(sampler, model.variant(time_tolerance=tolerance))

@@ -14,10 +14,10 @@ from itertools import chain, count
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
-from qmc_dolfinx.core.lattice.weights import Weights
-from qmc_dolfinx.core.models.base import Model
-from qmc_dolfinx.core.models.hierarchy import AdaptedHierarchy, MeshModel, Record
-from qmc_dolfinx.core.models.layout import Output, Outputs
+from qmc_dolfinx.core.models.base import Model, Wrapper
+from qmc_dolfinx.core.models.layout import Output
+from qmc_dolfinx.core.models.with_mesh import AdaptedHierarchy, MeshModel, Record
+from qmc_dolfinx.core.records.events import Event
 from qmc_dolfinx.uq.estimators import tuning
 from qmc_dolfinx.uq.sampling.sampler import Sampler
 from qmc_dolfinx.uq.sampling.samples import kept_samples
@@ -36,33 +36,24 @@ class Truncation:
     seconds: float = 0.0
 
 
-class MirroredTail(Model):
+class MirroredTail(Wrapper):
     """(G(y, t) + G(y, −t))/2, where t are the parameters after the first `head`.
 
     It has G's expectation. But its difference from G(y, 0) lacks the terms odd in t, which
     average to zero and would drown the truncation error in noise.
     """
 
-    solves = 2
-
     def __init__(self, model: Model, head: int) -> None:
-        self._model = model
+        super().__init__(model)
         self._head = head
-        self.dimension = model.dimension
-        self.names = model.names
-        self.is_weighted = model.is_weighted
-        self.effective_share = model.effective_share
+        self.solves = 2
         self.cost = 2 * model.cost
         self.key = f"{model.key}, mirrored after {head}"
-
-    @property
-    def outputs(self) -> Outputs:
-        return self._model.outputs
 
     def evaluate(self, y: Floats) -> Floats:
         mirrored = y.copy()
         mirrored[:, self._head :] *= -1
-        first, second = self._model.evaluate(y), self._model.evaluate(mirrored)
+        first, second = self.inner.evaluate(y), self.inner.evaluate(mirrored)
         mean = (first + second) / 2
         if self.is_weighted:
             column = self.outputs[Output.WEIGHT]
@@ -71,18 +62,17 @@ class MirroredTail(Model):
             mean[:, column] = weight
         return mean
 
-    def build(self) -> None:
-        self._model.build()
-
-    def weights(self, rule: str) -> Weights:
-        return self._model.weights(rule)
+    def events(self) -> list[Event]:
+        """Both sides of the difference jump alike at the parameters' events, so none counts."""
+        return []
 
 
 def grid_error(sampler: Sampler, model: MeshModel) -> Floats:
     """Return what a whole field's grid may do to each functional. This is collective."""
     plain = model.variant(with_field=False)
-    found = sampler.stored(f"warnings | grid | {plain.key}", lambda: {"error": plain.grid_error()})
-    return np.asarray(found["error"])
+    key = f"warnings | grid | {plain.key}"
+    found = sampler.stored(key, lambda: {"error": plain.series.grid_error()})
+    return np.asarray(found["error"][model.outputs[Output.FUNCTIONALS]])
 
 
 def on_fine_grid(sampler: Sampler, model: MeshModel, count: int) -> MeshModel:
@@ -117,12 +107,12 @@ def truncation_of(
     in a sequence save building the sequence's long vector.
     """
     zeros = np.zeros(len(model.names))
-    if model.terms_to_compare <= model.terms:
+    if model.series.terms_to_compare <= model.terms:
         return Truncation(model.terms, grid_error(sampler, model), zeros, zeros + 1)
     head = model.variant(with_field=False)
-    longer = head.variant(terms=model.terms_to_compare)
-    sampler.team.on_all(lambda: longer.check_memory("use fewer terms or a coarser mesh"))
-    untried = sampler.team.on_root(lambda: longer.variance_missed(model.terms))
+    longer = head.variant(terms=model.series.terms_to_compare)
+    sampler.team.on_all(lambda: longer.mesh.check_memory("use fewer terms or a coarser mesh"))
+    untried = sampler.team.on_root(lambda: longer.series.variance_missed(model.terms))
     gain = 1 + tuning.UNTRIED_SAFETY * untried
     tail = MirroredTail(longer, model.dimension)
     summand = Summand(
@@ -158,14 +148,14 @@ def _share_to_carry_on(longer: MeshModel, terms: int) -> float:
 
     Return 0 if the terms of the longer model can be trusted to show their own effect.
     """
-    left = longer.variance_beyond(terms)
+    left = longer.series.variance_beyond(terms)
     if (
         terms < 4
-        or left <= tuning.MUCH_VARIANCE * longer.variance_beyond(0)
-        or longer.resolves_terms(terms)
+        or left <= tuning.MUCH_VARIANCE * longer.series.variance_beyond(0)
+        or longer.series.resolves_terms(terms)
     ):
         return 0.0
-    return left / longer.variance_beyond(terms // 4)
+    return left / longer.series.variance_beyond(terms // 4)
 
 
 def choose_terms(
@@ -182,21 +172,25 @@ def choose_terms(
     """
     coarsest = hierarchy.level(0)
     asked = [index for index, _ in sampler.wanted.questions.exceed]
-    most = min(tuning.MOST_TERMS, coarsest.available_terms)
-    if coarsest.variance_beyond(coarsest.available_terms):  # some must be left to compare with
-        most = min(most, coarsest.available_terms // 2)
-    terms = max(min(tuning.FIRST_TERMS, most), min(coarsest.least_terms, coarsest.available_terms))
+    most = min(tuning.MOST_TERMS, coarsest.series.available_terms)
+    if coarsest.series.variance_beyond(
+        coarsest.series.available_terms
+    ):  # some must be left to compare with
+        most = min(most, coarsest.series.available_terms // 2)
+    terms = max(
+        min(tuning.FIRST_TERMS, most), min(coarsest.least_terms, coarsest.series.available_terms)
+    )
     while True:
         meshes = chain(cheaper, map(hierarchy.level, count()))
         model = coarsest.variant(terms=terms)
-        if model.terms_to_compare > terms and not model.is_weighted:
-            mesh = next(m for m in meshes if m.unknowns >= tuning.UNKNOWNS_PER_TERM * terms)
+        if model.series.terms_to_compare > terms and not model.is_weighted:
+            mesh = next(m for m in meshes if m.mesh.unknowns >= tuning.UNKNOWNS_PER_TERM * terms)
             model = mesh.variant(terms=terms)
         found = truncation_of(sampler, model, aim, embedded=False)
         sampler.count(found.solves, found.seconds)
         of_probabilities = 0.5 * (found.of_means + found.of_quantiles) / found.deviations
         worst = np.append(found.of_means / aim, of_probabilities[asked] / aim_of_chances).max()
-        left = model.variance_beyond(most) / (model.variance_beyond(terms) + 1e-300)
+        left = model.series.variance_beyond(most) / (model.series.variance_beyond(terms) + 1e-300)
         if worst <= 1 or terms >= most or worst * left > tuning.HOPELESS:
             return found
         terms = min((4 if worst > 8 else 2) * terms, most)

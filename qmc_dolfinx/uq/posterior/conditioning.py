@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
-from qmc_dolfinx.core.models.hierarchy import MeshModel, Record
 from qmc_dolfinx.core.models.layout import Output
 from qmc_dolfinx.core.models.limits import Method
 from qmc_dolfinx.core.models.observed import Observed, inputs_of
+from qmc_dolfinx.core.models.with_mesh import MeshModel, Record
 from qmc_dolfinx.results.posterior import FieldSpread, Posterior, Prediction, UpdatedParameter
 from qmc_dolfinx.uq.posterior import tuning
 from qmc_dolfinx.uq.posterior.misfit import REMEDY, unexplained
@@ -153,13 +153,13 @@ class Conditioning:
         pilot = self._found.pilot
         if not isinstance(model, MeshModel):
             return {"none": True}
-        samples = model.field_at(inputs_of(pilot.z))
+        samples = model.mesh.field_at(inputs_of(pilot.z))
         if samples is None:
             return {"none": True}
         mean = pilot.weights @ samples
-        vertices, cells = model.picture()
+        vertices, cells = model.mesh.picture()
         std = np.sqrt(pilot.weights @ (samples - mean) ** 2)
-        points = model.observed_points()
+        points = model.mesh.observed_points()
         return {"vertices": vertices, "cells": cells, "mean": mean, "std": std, "points": points}
 
     def _key(self, name: str) -> str:

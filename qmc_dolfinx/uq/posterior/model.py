@@ -7,23 +7,26 @@ sample's weight.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Self, Unpack, cast
 
 import numpy as np
 
-from qmc_dolfinx.core.arrays import Floats, Integers
+from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.lattice.weights import Weights, product_weights
-from qmc_dolfinx.core.models.base import Model
-from qmc_dolfinx.core.models.hierarchy import (
-    AdaptedHierarchy,
-    Hierarchy,
-    MeshModel,
-    Residual,
-    WorkSharing,
-)
-from qmc_dolfinx.core.models.layout import CurveLayout, Output, Outputs, joined
+from qmc_dolfinx.core.models.base import Model, Wrapper
+from qmc_dolfinx.core.models.layout import CurveLayout, Input, Output, Outputs, joined
 from qmc_dolfinx.core.models.limits import Limit
 from qmc_dolfinx.core.models.observed import OF_OBSERVATIONS, Observed, inputs_of, scores_of
+from qmc_dolfinx.core.models.with_mesh import (
+    AdaptedHierarchy,
+    FieldSeries,
+    Hierarchy,
+    MeshFacts,
+    MeshModel,
+    Residual,
+    Variation,
+    WorkSharing,
+)
 from qmc_dolfinx.core.records.events import Event, Ladder
 from qmc_dolfinx.core.records.mesh_record import Mesh
 from qmc_dolfinx.uq.posterior.fitting import matched
@@ -36,13 +39,12 @@ _HEAVIEST = 300.0
 _FAIR = 0.02
 
 
-class PosteriorModel(Model):
+class PosteriorModel(Wrapper):
     """The weighted samples of an observed model, by the proposal that a search has found."""
 
-    is_weighted = True
-
     def __init__(self, observed: Observed, found: Found, proposal: Proposal) -> None:
-        model = observed.model
+        super().__init__(model := observed.model)
+        self.is_weighted = True
         self._observed = observed
         self.found = found
         self.proposal = proposal
@@ -58,13 +60,7 @@ class PosteriorModel(Model):
         effort = proposal.effort(observed)
         self.cost = model.cost + effort * observed.cost
         self.solves = model.solves + effort * observed.solves
-        self.is_random = model.is_random
-        self.is_opaque = model.is_opaque
-        self.questions = model.questions
-        self.parameters = model.parameters
-        self.field_levels = model.field_levels
         self.effective_share = found.pilot.share
-        self.map_size = model.map_size
         layout = model.curves
         self.curves = CurveLayout(
             layout.times,
@@ -74,11 +70,13 @@ class PosteriorModel(Model):
 
     @property
     def outputs(self) -> Outputs:
-        more = {
+        own = {
+            Output.FUNCTIONALS: len(self.names),
             Output.PARAMETERS: len(self.parameters),
             Output.PREDICTIONS: len(self._observed.columns),
+            Output.WEIGHT: 1,
         }
-        return Outputs({**super().outputs.sizes, **more})
+        return Outputs({**self.inner.outputs.sizes, **self.curves.sizes, **own})
 
     def evaluate(self, y: Floats) -> Floats:
         observed = self._observed
@@ -101,16 +99,16 @@ class PosteriorModel(Model):
     def mapped(self, y: Floats) -> tuple[Floats, Floats]:
         """Return the observed model's inputs, and the log weights without the likelihood."""
         z, log_weights, *_ = self.proposal.sample(self._for_map, scores_of(y))
-        return inputs_of(z[:, : self._observed.model.dimension]), log_weights
+        return inputs_of(z[:, : self.inner.dimension]), log_weights
 
     def limits(self) -> list[Limit]:
-        return [*self._observed.model.limits(), *OF_OBSERVATIONS]
+        return [*self.inner.limits(), *OF_OBSERVATIONS]
 
-    def build(self) -> None:
-        self._observed.build()
+    def input_blocks(self) -> list[Input]:
+        return [Input("scores", self.dimension)]
 
     def inputs(self, y: Floats) -> Floats:
-        return self._observed.model.inputs(self.mapped(y)[0])
+        return self.inner.inputs(self.mapped(y)[0])
 
     def events(self) -> list[Event]:
         """Return the prior's events, with their points padded to this model's inputs.
@@ -118,12 +116,12 @@ class PosteriorModel(Model):
         The map leaves an input alone if no measurement informs it, so an event of such inputs is
         found as in the prior. For other events the points are only a guess at where u jumps.
         """
-        own = ((0, 0), (0, 0), (OWN_SCORES, self._scores - self._observed.model.dimension))
-        return [replace(e, points=np.pad(e.points, own)) for e in self._observed.model.events()]
+        own = ((0, 0), (0, 0), (OWN_SCORES, self._scores - self.inner.dimension))
+        return [replace(e, points=np.pad(e.points, own)) for e in self.inner.events()]
 
     def ladders(self) -> list[Ladder] | None:
         """Return the prior's ladders, which serve as its events do."""
-        model = self._observed.model
+        model = self.inner
         if (ladders := model.ladders()) is None:
             return None
         return [each.padded(OWN_SCORES, self._scores - model.dimension) for each in ladders]
@@ -134,7 +132,7 @@ class PosteriorModel(Model):
         Of the proposal's own two inputs, the first picks the component, and so matters as much as
         any. The second scales Student's tails, and matters less.
         """
-        of_model = self._observed.model.weights("tent").log_product
+        of_model = self.inner.weights("tent").log_product
         importance = np.exp((of_model - of_model.max()) / 2)
         importance = np.pad(importance, (0, self._scores - len(importance)), mode="edge")
         components = self.proposal.components
@@ -143,15 +141,18 @@ class PosteriorModel(Model):
         return product_weights(np.append(own, importance), smoothness=1)
 
 
-class _Ignoring(Model):
+class _Ignoring(Wrapper):
     """A model that takes more inputs than it uses."""
 
     def __init__(self, model: Model, dimension: int) -> None:
-        self._model = model
+        super().__init__(model)
         self.dimension = dimension
 
     def evaluate(self, y: Floats) -> Floats:
-        return self._model.evaluate(y[:, : self._model.dimension])
+        return self.inner.evaluate(y[:, : self.inner.dimension])
+
+    def input_blocks(self) -> list[Input]:
+        return [*super().input_blocks(), Input("ignored", self.dimension - self.inner.dimension)]
 
 
 class PosteriorOnMesh(PosteriorModel, MeshModel):
@@ -164,17 +165,18 @@ class PosteriorOnMesh(PosteriorModel, MeshModel):
         super().__init__(observed, found, proposal)
         self._gains = gains
         self._model = model = cast(MeshModel, observed.model)
-        self.label = model.label
-        self.unknowns = model.unknowns
-        self.order = model.order
         self.terms = model.terms
-        self.available_terms = model.available_terms
-        self.terms_to_compare = model.terms_to_compare
-        self.time_tolerance = model.time_tolerance
-        self.field_times = model.field_times
         self.least_terms = len(proposal.components[0].centre) - len(model.parameters)
 
-    def variant(self, *, terms: int = 0, **extent: Any) -> Self:
+    @property
+    def mesh(self) -> MeshFacts:
+        return self._model.mesh
+
+    @property
+    def series(self) -> FieldSeries:
+        return self._model.series
+
+    def variant(self, *, terms: int = 0, **extent: Unpack[Variation]) -> Self:
         return self._with(self._model.variant(terms=terms, **extent))
 
     def _with(self, model: MeshModel) -> Self:
@@ -220,7 +222,9 @@ class PosteriorOnMesh(PosteriorModel, MeshModel):
         directions[: len(main.directions)] = main.directions[: len(z)]
         predicted = own[observed.columns]
         moved = inputs_of(matched(other, z, predicted, directions, main.slopes, main.scales))
-        values = np.array([each[: len(self.names)] for each in (own, other.model(moved))])
+        values = np.array(
+            [each[self.outputs[Output.FUNCTIONALS]] for each in (own, other.model(moved))]
+        )
         count = len(self.parameters)
         parameters = [observed.model.inputs(inputs)[0], other.model.inputs(moved[None])[0]]
         return np.hstack([values, [each[:count] for each in parameters]])
@@ -228,43 +232,8 @@ class PosteriorOnMesh(PosteriorModel, MeshModel):
     def functionals_at(self, y: Floats) -> Floats:
         """Here y is a `Residual`'s, which holds the observed model's inputs, already mapped."""
         values = self._model.functionals_at(y)
-        return values[:, : len(self.names)] + values[:, len(self.names) :] @ self._gains.T
-
-    def variance_beyond(self, terms: int) -> float:
-        return self._model.variance_beyond(terms)
-
-    def variance_missed(self, first: int) -> float:
-        return self._model.variance_missed(first)
-
-    def resolves_terms(self, first: int) -> bool:
-        return self._model.resolves_terms(first)
-
-    def mass_balance(self) -> dict[str, float]:
-        return self._model.mass_balance()
-
-    def conserves_mass(self) -> bool:
-        return self._model.conserves_mass()
-
-    def value_range(self) -> Floats:
-        return self._model.value_range()[:, : len(self.names)]
-
-    def size_range(self) -> Floats:
-        return self._model.size_range()[:, : len(self.names)]
-
-    def grid_error(self) -> Floats:
-        return self._model.grid_error()[: len(self.names)]
-
-    def picture(self) -> tuple[Floats, Integers]:
-        return self._model.picture()
-
-    def check_memory(self, remedy: str, *, factor: float = 1.0, extra: float = 0.0) -> None:
-        self._model.check_memory(remedy, factor=factor, extra=extra)
-
-    def is_deterministic(self) -> bool:
-        return self._model.is_deterministic()
-
-    def mesh_warnings(self) -> list[str]:
-        return self._model.mesh_warnings()
+        predicted = values[:, self._observed.columns]
+        return values[:, self.outputs[Output.FUNCTIONALS]] + predicted @ self._gains.T
 
 
 class _Levels(Hierarchy):

@@ -25,8 +25,8 @@ from scipy.special import logsumexp, ndtri, softmax
 from qmc_dolfinx.core.arrays import Floats, fingerprint
 from qmc_dolfinx.core.errors import RunError, SampleError
 from qmc_dolfinx.core.lattice.points import Stream
-from qmc_dolfinx.core.models.hierarchy import Record
 from qmc_dolfinx.core.models.observed import Observed
+from qmc_dolfinx.core.models.with_mesh import Record
 from qmc_dolfinx.uq.posterior import tuning
 from qmc_dolfinx.uq.posterior.component import Component, FitRule
 from qmc_dolfinx.uq.posterior.fitting import fit, linearised_at, residuals_at

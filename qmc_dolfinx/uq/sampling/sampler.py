@@ -17,9 +17,9 @@ import numpy as np
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.core.lattice.points import PointSet
 from qmc_dolfinx.core.models.base import Model
-from qmc_dolfinx.core.models.hierarchy import Record, Work
 from qmc_dolfinx.core.models.layout import Output
 from qmc_dolfinx.core.models.limits import Limit, Method, downgrade
+from qmc_dolfinx.core.models.with_mesh import Record, Work
 from qmc_dolfinx.core.mpi.dispatch import Supervisor, distribute
 from qmc_dolfinx.core.mpi.team import Team
 from qmc_dolfinx.core.records.events import POINTS, Ladder

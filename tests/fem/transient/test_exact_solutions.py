@@ -291,7 +291,7 @@ def test_a_strip_of_salty_recharge_that_the_mesh_half_misses_is_reported():
         strip = f"1 + 99*(abs(x - 0.72) < {half_width})"
         darcy = Darcy(boundaries=heads, recharge=0.1, recharge_value=strip)
         problem = qmc.Problem(cells=10, epsilon=1, field=Field(kind="none"), darcy=darcy)
-        return " ".join(qmc.FiniteElementModel(problem).mesh_warnings())
+        return " ".join(qmc.FiniteElementModel(problem).mesh.warnings())
 
     assert "too coarse to see the recharge's value" in warnings(0.015)
     assert "too coarse" not in warnings(0.5)

@@ -57,8 +57,8 @@ def test_the_covariance_is_that_of_the_formula_between_any_points(kind, keys, di
 def test_the_variogram_and_the_variance_of_a_rough_field_on_a_mesh():
     field = Field(kind="exponential", correlation_length=0.1, terms="all")
     model = qmc.FiniteElementModel(qmc.Problem(cells=64, field=field))
-    samples = model.field_at(np.random.default_rng(0).random((200, model.dimension)) - 0.5)
-    x, y = model.picture()[0].T
+    samples = model.mesh.field_at(np.random.default_rng(0).random((200, model.dimension)) - 0.5)
+    x, y = model.mesh.picture()[0].T
     on_grid = samples[:, np.lexsort((y, x))].reshape(-1, 65, 65)
     assert (on_grid**2).mean() == pytest.approx(1, abs=0.03)
     for lag in (1, 4, 16):

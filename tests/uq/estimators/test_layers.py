@@ -149,7 +149,7 @@ def test_a_probe_in_a_front_is_warned_of():
         settings = {"cells": 16, "epsilon": 1e-6, "source": 0, "stabilization": "supg"}
         probe = [Functional("probe", point=[0.3, height])]
         problem = Problem(field=STREAM, boundaries=boundaries, functionals=probe, **settings)
-        return FiniteElementModel(problem).mesh_warnings()
+        return FiniteElementModel(problem).mesh.warnings()
 
     assert "'probe' lies in a layer" in warnings(0.37)[0]
     assert not warnings(0.8)

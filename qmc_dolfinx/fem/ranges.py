@@ -34,8 +34,7 @@ def value_range(on_mesh: ProblemOnMesh) -> Floats:
 
 def size_range(discrete: Discretisation, terms: int) -> Floats:
     """Return the least and the most size (2, functionals), by the median sample."""
-    inputs = discrete.on_mesh.inputs
-    median = inputs.draw(np.zeros((1, inputs.dimension(terms))))
+    median = discrete.on_mesh.inputs.median(terms)
     discrete = discrete.for_sample(median.row(0))
     functionals = discrete.on_mesh.functionals
     faint = _FAINT * _largest(discrete, median)

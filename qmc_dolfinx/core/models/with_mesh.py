@@ -1,8 +1,8 @@
 """The interfaces through which estimators use meshes.
 
-A `MeshModel` is a model with a discretisation error. A `Hierarchy` gives the same model on ever
-finer meshes, called levels. Estimators ask for levels and their residuals, and know nothing of how
-those are made. fem/model.py and adaptivity/hierarchy.py implement the interfaces.
+A `MeshModel` approximates an exact model, by its `mesh` and by truncating the field's `series`. Its
+adapted levels have residuals, which show their error. Estimators ask for those, and know nothing of
+how they are made. fem/model.py and fem/adaptivity/hierarchy.py implement the interfaces.
 
 A collective method must be called on all ranks together.
 """
@@ -10,7 +10,7 @@ A collective method must be called on all ranks together.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol, Self, cast
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypedDict, Unpack, cast
 
 import numpy as np
 
@@ -29,27 +29,18 @@ _LEFT_IN_BETTER = 1 / 3
 type Record = dict[str, Any]  # arrays and scalars, as a checkpoint holds them
 
 
-class MeshModel(Model):
-    """A model that approximates an exact one, by its mesh and by truncating the field's series."""
+class FieldSeries(ABC):
+    """What is known of the random field's series, of which a model keeps the first terms."""
 
-    # Names the mesh for the user, and seeds the random shifts of its level.
-    label: str
-    # Roughly the size of the linear system.
-    unknowns: float
-    # At best, the functionals' error falls as the mesh size to this power.
-    order: int
-    # The terms of the field's series that are kept. They take the last inputs.
-    terms: int
-    # The most terms that the field can give.
-    available_terms: int
-    # The relative accuracy of the integration in time, or None if the problem is steady.
-    time_tolerance: float | None
-    # The times of the maps of u in a transient problem.
-    field_times: tuple[float, ...]
-    # The terms of the longer series that is solved to measure the truncation error.
-    terms_to_compare: int
-    # The fewest terms that a run which chooses them may start from.
-    least_terms = 0
+    @property
+    @abstractmethod
+    def available_terms(self) -> int:
+        """The most terms that the field can give."""
+
+    @property
+    @abstractmethod
+    def terms_to_compare(self) -> int:
+        """The terms of the longer series that is solved to measure the truncation error."""
 
     @abstractmethod
     def variance_beyond(self, terms: int) -> float:
@@ -72,14 +63,25 @@ class MeshModel(Model):
         """Say whether the mesh follows the modes that this model has beyond the `first` terms."""
 
     @abstractmethod
-    def variant(self, *, terms: int = 0, **extent: Any) -> Self:
-        """Return this model with another number of terms, or with other wishes for each sample.
+    def grid_error(self) -> Floats:
+        """Return how far a whole field's roughness below its grid may move each functional."""
 
-        `with_field` adds u at the vertices to the values, at each of the `field_times` if the
-        problem is transient. `time_tolerance` replaces the model's own. With `peaks_early`, a curve
-        that levels off peaks as early as that tolerance allows. The arrivals whose numbers are in
-        `as_peaks` give their curve's peak instead of a time.
-        """
+
+class MeshFacts(ABC):
+    """What is known of a model's discretisation, and what one solve on it shows.
+
+    Arrays have an entry for each functional that is solved for. A posterior has more of those than
+    it has names, since its predictions follow.
+    """
+
+    # Roughly the size of the linear system
+    unknowns: float
+    # At best, the functionals' error falls as the mesh size to this power.
+    order: int
+    # The relative accuracy of the integration in time, or None if the problem is steady
+    time_tolerance: float | None
+    # The times of the maps of u in a transient problem
+    field_times: tuple[float, ...]
 
     @abstractmethod
     def mass_balance(self) -> dict[str, float]:
@@ -102,14 +104,6 @@ class MeshModel(Model):
         """
 
     @abstractmethod
-    def grid_error(self) -> Floats:
-        """Return how far a whole field's roughness below its grid may move each functional."""
-
-    def shared_by(self, group: "Group") -> Self:
-        """Return this model for the leader of a group of ranks that share each solve."""
-        raise TypeError("this model lacks the limit that rules out shared solves")
-
-    @abstractmethod
     def picture(self) -> tuple[Floats, Integers]:
         """Return the vertices and the cells of the mesh on which maps of u are given."""
 
@@ -122,8 +116,51 @@ class MeshModel(Model):
         """Say whether all samples have the same solution."""
 
     @abstractmethod
-    def mesh_warnings(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Return the signs that this mesh is too coarse, for when no finer one is solved on."""
+
+    @abstractmethod
+    def field_at(self, y: Floats) -> Floats | None:
+        """Return the field a at the vertices of the `picture`, (n, vertices), if it is random."""
+
+    @abstractmethod
+    def observed_points(self) -> Floats:
+        """Return the points at which something was measured, (n, d)."""
+
+
+class Variation(TypedDict, total=False):
+    """What a variant of a model may want of each sample."""
+
+    with_field: bool  # u at the vertices, after the functionals
+    field_times: tuple[float, ...]  # the times at which, if the problem is transient
+    time_tolerance: float
+    peaks_early: bool  # that a curve which levels off peaks as early as that tolerance allows
+    as_peaks: tuple[int, ...]  # the numbers of the arrivals that give their curve's peak instead
+
+
+class MeshModel(Model):
+    """A model that approximates an exact one, by its mesh and by truncating the field's series."""
+
+    # The terms of the field's series that are kept. They take the last inputs.
+    terms: int
+    # The fewest terms that a run which chooses them may start from
+    least_terms = 0
+
+    @property
+    @abstractmethod
+    def mesh(self) -> MeshFacts: ...
+
+    @property
+    @abstractmethod
+    def series(self) -> FieldSeries: ...
+
+    @abstractmethod
+    def variant(self, *, terms: int = 0, **extent: Unpack[Variation]) -> Self:
+        """Return this model with another number of terms, or with other wishes for each sample."""
+
+    def shared_by(self, group: "Group") -> Self:
+        """Return this model for the leader of a group of ranks that share each solve."""
+        raise TypeError("this model lacks the limit that rules out shared solves")
 
     @abstractmethod
     def refined(self) -> "Hierarchy":
@@ -158,14 +195,6 @@ class MeshModel(Model):
         The result is (2, functionals). A posterior's is followed by the parameters, which move too.
         """
         return np.array([model.functionals(y[: model.dimension]) for model in (self, better)])
-
-    def field_at(self, y: Floats) -> Floats | None:
-        """Return the field a at the vertices of the `picture`, (n, vertices), if it is random."""
-        return None
-
-    def observed_points(self) -> Floats:
-        """Return the points at which something was measured, (n, d)."""
-        return self.picture()[0][:0]
 
 
 class Hierarchy(ABC):
