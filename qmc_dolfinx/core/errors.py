@@ -61,3 +61,8 @@ def as_reportable(error: BaseException, place: str = "") -> InputError | RunErro
 
 def exit_status(error: BaseException | None) -> int:
     return 2 if isinstance(error, InputError) else 1
+
+
+def is_warning(remark: str) -> bool:
+    """Say whether a remark is a warning. Result files and JSON hold that as this one prefix."""
+    return remark.startswith("Warning: ")

@@ -26,12 +26,12 @@ from qmc_dolfinx.core.lattice.weights import PaperTheory, Weights, product_weigh
 from qmc_dolfinx.core.models.base import Share
 from qmc_dolfinx.core.models.effects import measured_effects
 from qmc_dolfinx.core.models.layout import Input
+from qmc_dolfinx.core.models.levels import Hierarchy
 from qmc_dolfinx.core.models.limits import Limit
 from qmc_dolfinx.core.models.observed import OF_OBSERVATIONS, Measurements, Observed
 from qmc_dolfinx.core.models.with_mesh import (
     SMALLER,
     AdaptedHierarchy,
-    Hierarchy,
     MeshModel,
     Variation,
     WorkSharing,
@@ -227,7 +227,7 @@ class FiniteElementModel(MeshModel):
     def shared_by(self, group: Group) -> Self:
         return self._on(SharedDiscretisation(self.discretisation, group))
 
-    def refined(self) -> Hierarchy:
+    def refined(self) -> Hierarchy[MeshModel]:
         return _UniformHierarchy(self._refined, self._on)
 
     def adapted(
@@ -274,7 +274,9 @@ class FiniteElementModel(MeshModel):
             parts.append(f"peaks for {self.extent.as_peaks}")
         if self.on_mesh.field.fineness > 1:
             parts.append(f"grid {self.on_mesh.field.fineness} times finer")
-        return ", ".join(parts + ["field"] * self.with_field + self.revisions())
+        if self.with_field:
+            parts.append("field")
+        return ", ".join(parts + self.revisions())
 
     @property
     def label(self) -> str:  # type: ignore[override]
@@ -392,7 +394,7 @@ class FiniteElementModel(MeshModel):
         return np.concatenate([scale * effects[:count], heights])
 
 
-class _UniformHierarchy(Hierarchy):
+class _UniformHierarchy(Hierarchy[MeshModel]):
     """The user's mesh, and its refinements in which every edge is halved."""
 
     def __init__(

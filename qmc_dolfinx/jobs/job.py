@@ -19,7 +19,7 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
-from qmc_dolfinx.core.errors import InputError, RunError, suggestion
+from qmc_dolfinx.core.errors import InputError, RunError, is_warning, suggestion
 from qmc_dolfinx.core.lattice.points import streams_fingerprint
 from qmc_dolfinx.core.models.base import Model
 from qmc_dolfinx.core.models.limits import refuse
@@ -258,7 +258,7 @@ class Job(Supervisor):
         self._write(f"this is a checkpoint of a job that is running or was killed. {_RESUME}")
 
     def say(self, remark: str) -> None:
-        _log.log(logging.WARNING if remark.startswith("Warning") else logging.INFO, remark)
+        _log.log(logging.WARNING if is_warning(remark) else logging.INFO, remark)
 
     def _save_at_signal(self) -> None:
         """Save at once, since some launchers kill before the block under way has ended."""

@@ -186,7 +186,7 @@ def _check_fraction(linear: LagrangeSpace, given: Given, points: Floats) -> None
 def _extremes(parameter: Parameter) -> list[float]:
     """Return the values of a parameter at which a coefficient is most likely to be least."""
     values = [*parameter.at([-0.5, *LIKELY, 0.5]), *parameter.reached()]
-    return values + [0.0] * bool(min(values) < 0 < max(values))
+    return [*values, 0.0] if min(values) < 0 < max(values) else values
 
 
 def _tails(parameter: Parameter) -> list[float]:

@@ -208,11 +208,11 @@ class Problem:
             raise InputError(f"more than {MAX_ITEMS:,} observations and functionals: thin them out")
         clock = clock_of(self)
         for observation in self.observations:
+            functional = functional_of(observation)
             try:
-                self._check_functional(functional_of(observation), clock)
+                self._check_functional(functional, clock)
             except InputError as error:
-                origin = "" if origin_of(observation) in str(error) else origin_of(observation)
-                raise InputError(f"{origin}{error}", error.key) from None
+                raise InputError(f"{origin_of(observation)}{error}", error.key) from None
         with_predictions(self, self.functionals)
 
     def _check_functional(self, functional: Functional, clock: Clock) -> None:

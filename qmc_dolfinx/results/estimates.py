@@ -19,7 +19,6 @@ from qmc_dolfinx.results.posterior import Posterior
 from qmc_dolfinx.results.risk import Arrival, Distribution, Probability, Quantile, Sensitivity
 
 OUTDATED = " (outdated method)"  # ends the labels of an estimate that an earlier release made
-NOT_RESOLVED = "Warning: not resolved: "  # starts a remark on a mesh error that is not known
 # With a standard error of this share of the variance, a deviation may well be off by a quarter.
 _NOISY = 0.25
 
@@ -174,7 +173,7 @@ def bias_of(budget: Mapping[str, Floats]) -> Floats:
 
 def variance_of_mean(shift_means: Floats) -> Floats:
     """Return the variance of the mean over all shifts, from their means (repeats, shifts, q)."""
-    pooled = shift_means.reshape(-1, shift_means.shape[-1])
+    pooled = np.concatenate(shift_means)
     return pooled.var(axis=0, ddof=1) / len(pooled)
 
 

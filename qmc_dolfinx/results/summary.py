@@ -8,7 +8,6 @@ import numpy as np
 
 from qmc_dolfinx.results.answer import answer_sections
 from qmc_dolfinx.results.estimates import (
-    NOT_RESOLVED,
     OUTDATED,
     Estimate,
     Outcome,
@@ -155,7 +154,7 @@ def _budget(result: Outcome) -> list[Section]:
     if result.converged and is_total(result.request):
         return [table, f"The estimated total error is within {_tolerance(result.request)}."]
     kinds = [sources[e.argmax()] if np.isfinite(e).all() else "" for e in errors.T]
-    verdicts = [remark for remark in result.remarks if remark.startswith(NOT_RESOLVED)]
+    verdicts: list[Section] = []
     for kind in filter(None, dict.fromkeys(kinds)):
         names = [name for name, own in zip(result.functionals, kinds, strict=True) if own == kind]
         remedy = "" if is_total(result.request) else f": {_REMEDIES[kind]}"

@@ -20,6 +20,7 @@ PAIRS = [
 ]
 HEADS = [qmc.DarcyBoundary("left", head=1), qmc.DarcyBoundary("right", head=0)]
 MEASURED = [qmc.Observation(point=[0.5, 0.5], value=0.5, std=5)]
+MOVING = "a jump that parameters move"
 FEATURES = {
     "[time]": {"time": qmc.Time(0.1)},
     "observations": {"observations": MEASURED},
@@ -33,7 +34,7 @@ FEATURES = {
         "functionals": [qmc.Functional("a", of="field", point=[0.3, 0.3])]
     },
     "a measured max or min": {"observations": [qmc.Observation(kind="max", value=0.5, std=5)]},
-    "a jump that parameters move": {
+    MOVING: {
         "diffusivity": "1 + (x > edge)",
         "parameters": [qmc.Parameter("edge", "uniform", lower=0.3, upper=0.7)],
     },
@@ -81,7 +82,11 @@ def _model(method, feature):
 # a head inside the mesh, in uq/estimators/test_false_claims.py.
 @pytest.mark.parametrize(
     ("method", "feature", "then"),
-    [pair for pair in PAIRS if pair[0] in ASKING and pair[1] in (*FEATURES, "a function")],
+    [
+        pytest.param(*pair, marks=[pytest.mark.slow] if pair[1] == MOVING else [])
+        for pair in PAIRS
+        if pair[0] in ASKING and pair[1] in (*FEATURES, "a function")
+    ],
 )
 def test_a_run_does_what_the_manual_says(method, feature, then):
     model = _model(method, feature)
@@ -91,11 +96,10 @@ def test_a_run_does_what_the_manual_says(method, feature, then):
         with pytest.raises(qmc.InputError, match=re.escape(said)):
             qmc.estimate(model, **options)
         return
-    is_adapted = feature == "a jump that parameters move"
-    effort = {"total_rtol": 0.5, "time_limit": 3} if is_adapted else {"points": 16, "shifts": 8}
+    effort = {"total_rtol": 0.5, "shifts": 2} if feature == MOVING else {"points": 16, "shifts": 8}
     result = qmc.estimate(model, **options, **effort)
     assert any(said in remark.lower() and then in remark for remark in result.remarks)
-    assert is_adapted or np.isfinite(result.mean).all()
+    assert np.isfinite(result.mean).all()
 
 
 def test_auto_never_refuses_and_says_why_it_is_direct():

@@ -16,6 +16,7 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.core.models.base import Model
+from qmc_dolfinx.core.models.levels import Hierarchy, LevelledModel
 from qmc_dolfinx.core.records.mesh_record import Mesh
 
 if TYPE_CHECKING:
@@ -138,8 +139,11 @@ class Variation(TypedDict, total=False):
     as_peaks: tuple[int, ...]  # the numbers of the arrivals that give their curve's peak instead
 
 
-class MeshModel(Model):
-    """A model that approximates an exact one, by its mesh and by truncating the field's series."""
+class MeshModel(LevelledModel):
+    """A model that approximates an exact one, by its mesh and by truncating the field's series.
+
+    Its `refined` levels start at its own mesh, and halve every edge.
+    """
 
     # The terms of the field's series that are kept. They take the last inputs.
     terms: int
@@ -163,8 +167,7 @@ class MeshModel(Model):
         raise TypeError("this model lacks the limit that rules out shared solves")
 
     @abstractmethod
-    def refined(self) -> "Hierarchy":
-        """Return the hierarchy that starts at this mesh and halves every edge at each level."""
+    def refined(self) -> Hierarchy["MeshModel"]: ...
 
     @abstractmethod
     def adapted(
@@ -197,14 +200,6 @@ class MeshModel(Model):
         return np.array([model.functionals(y[: model.dimension]) for model in (self, better)])
 
 
-class Hierarchy(ABC):
-    """One model on a sequence of ever finer meshes."""
-
-    @abstractmethod
-    def level(self, index: int) -> MeshModel:
-        """Return the model on one mesh, which is made at first use. This is collective."""
-
-
 @dataclass(frozen=True)
 class Residual:
     """The mesh error of one level, as the adjoint-weighted residual of a few samples shows it.
@@ -231,7 +226,7 @@ class Residual:
         return _LEFT_IN_BETTER * (self.error - self.unresolved) + self.unresolved
 
 
-class AdaptedHierarchy(Hierarchy):
+class AdaptedHierarchy(Hierarchy["MeshModel"]):
     """A hierarchy in which every level resolves the coefficients and the boundary layers."""
 
     # The degree and the stabilization that were chosen, in words for the user.

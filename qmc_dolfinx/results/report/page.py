@@ -5,6 +5,7 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
+from qmc_dolfinx.core.errors import is_warning
 from qmc_dolfinx.core.files import check_writable, write_atomically
 from qmc_dolfinx.core.toml_text import as_toml
 from qmc_dolfinx.results import summary
@@ -60,6 +61,7 @@ def write_report(result: Result, title: str, page: Path, figure_format: str) -> 
     template = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
     html = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         title=title,
+        warnings=list(filter(is_warning, result.remarks)),
         result=result,
         answer=as_html(summary.unfinished(result) + answer_sections(result)),
         answer_figures=[*answers, *maps[1:], *maps[:1]],

@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from functools import reduce
+from itertools import accumulate
 from typing import Any, Protocol, TypeGuard, cast
 
 import numpy as np
@@ -225,8 +226,9 @@ class Formula:
                 return ast.parse(text, mode="eval").body
         except (RecursionError, MemoryError):
             raise self._too_deep() from None
-        except (SyntaxError, ValueError) as error:
-            if "too many nested" in str(error):
+        except (SyntaxError, ValueError):
+            # Python's parser takes no more open brackets than our own limit.
+            if max(accumulate((c in "([") - (c in ")]") for c in text), default=0) >= MAX_DEPTH:
                 raise self._too_deep() from None
             raise self._error(
                 "not a mathematical expression; check the brackets, write products with *, "

@@ -12,10 +12,10 @@ import numpy as np
 from qmc_dolfinx.core.arrays import Floats, fingerprint
 from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.core.models.with_mesh import AdaptedHierarchy, MeshModel, Residual
-from qmc_dolfinx.results.estimates import NOT_RESOLVED, Estimate
+from qmc_dolfinx.results.estimates import Estimate
 from qmc_dolfinx.uq.estimators import tuning
 from qmc_dolfinx.uq.estimators.carry import Carry
-from qmc_dolfinx.uq.estimators.evidence import decays, not_resolved
+from qmc_dolfinx.uq.estimators.evidence import NOT_RESOLVED, decays, not_resolved
 from qmc_dolfinx.uq.estimators.near_threshold import NearThreshold, Question
 from qmc_dolfinx.uq.estimators.time_error import time_error
 from qmc_dolfinx.uq.estimators.truncation import truncation_of
@@ -163,7 +163,7 @@ def _confirmed(
         if is_settled.all():
             break
     if not residuals:
-        sampler.remark(f"{NOT_RESOLVED}the check of the mesh error does not fit in memory.")
+        sampler.caution(f"{NOT_RESOLVED}the check of the mesh error does not fit in memory.")
         return np.full_like(claim, np.nan), None
     # Where even refinement shows too little, only the adapted meshes' few samples tell the error.
     error = np.where(gap > claim, tuning.BUDGET_MARGIN * gap + residuals[-1].error_of_better, error)
@@ -172,7 +172,7 @@ def _confirmed(
     )
     if np.isnan(error).any():
         why = "Refining this mesh evenly does not show the error there: use --total-tol."
-        sampler.remark(not_resolved(own.names, error, residuals[0], why))
+        sampler.caution(not_resolved(own.names, error, residuals[0], why))
     return error, hierarchy.better(len(residuals) - 1)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats, Integers, fingerprint
 from qmc_dolfinx.core.errors import RunError, SampleError
+from qmc_dolfinx.core.models.base import Model
 from qmc_dolfinx.core.models.with_mesh import MeshModel, Record
 from qmc_dolfinx.uq.estimators import tuning
 from qmc_dolfinx.uq.sampling.sampler import Sampler
@@ -149,7 +150,7 @@ class Carry:
         return np.vstack(y)
 
 
-def few_samples(sampler: Sampler, model: MeshModel, points: int = tuning.FEW_POINTS) -> Summand:
+def few_samples(sampler: Sampler, model: Model, points: int = tuning.FEW_POINTS) -> Summand:
     """Return a small summand of the model, once it has been sampled."""
     summand = Summand("a few", model, None, points, tuning.FEW_SHIFTS, auxiliary=True)
     sampler.measure([summand])

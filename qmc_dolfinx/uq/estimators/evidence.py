@@ -11,8 +11,10 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.models.with_mesh import Residual
-from qmc_dolfinx.results.estimates import NOT_RESOLVED, SummandEstimate
+from qmc_dolfinx.results.estimates import SummandEstimate
 from qmc_dolfinx.uq.estimators import tuning
+
+NOT_RESOLVED = "Warning: not resolved: "  # starts a caution on a mesh error that is not known
 
 
 def decays(last: Residual, residual: Residual, scale: Floats | float) -> np.ndarray:
@@ -52,6 +54,23 @@ def mesh_error(
     still_to_come = difference * ratio / (1 - ratio)
     error = np.max([residual.error, last.error / tuning.MOST_GAIN, still_to_come], axis=0)
     return np.where(is_evident, error, np.nan)
+
+
+def steady_fall(steps: Sequence[SummandEstimate], tolerance: Floats) -> tuple[Floats, Floats]:
+    """Return the finest level's error by the differences alone, and the ratio by which they fall.
+
+    With no second witness, each of the last two must be clearly below the one before, or be
+    negligible. Otherwise the error is NaN.
+    """
+    if len(steps) < 3:
+        return np.full(len(tolerance), np.nan), np.full(len(tolerance), tuning.DECAY)
+    sizes = np.array([np.abs(s.mean) + 2 * np.sqrt(s.variance_of_mean) for s in steps[-3:]])
+    ratios = sizes[1:] / (sizes[:-1] + 1e-300)
+    falls = (ratios <= tuning.DECAY) | (sizes[1:] <= tuning.NEGLIGIBLE_ERROR * tolerance)
+    ratio = ratios.max(axis=0).clip(1 / tuning.MOST_GAIN, tuning.DECAY)
+    # The last difference may be small by chance, so the one before it is carried forward too.
+    last = np.maximum(sizes[2], ratio * sizes[1])
+    return np.where(falls.all(axis=0), last * ratio / (1 - ratio), np.nan), ratio
 
 
 def not_resolved(names: Sequence[str], errors: Floats, residual: Residual, why: str) -> str:

@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from qmc_dolfinx.core.files import remarks_on_files
 from qmc_dolfinx.core.models.base import Model
 from qmc_dolfinx.core.models.layout import Output
+from qmc_dolfinx.core.models.levels import LevelledModel
 from qmc_dolfinx.core.models.observed import Observable, Observed
 from qmc_dolfinx.core.models.with_mesh import MeshModel, with_mesh
 from qmc_dolfinx.core.mpi.dispatch import Supervisor
@@ -96,12 +98,12 @@ class Request:
             self.sampler.team.on_all(self._check_memory_for_fields)
         if not self.model.is_random:
             self.sampler.remark("Nothing in this study is random, so each mesh is solved once.")
-        if sampling.is_total:
+        if sampling.is_total and isinstance(self.model, MeshModel):
             self._refine_grid()
         if self._observed:
             self._condition(self._observed)
         if sampling.is_total:
-            model = with_mesh(self.model)
+            model = cast(LevelledModel, self.model)  # or else its limits have refused the tolerance
             self._multilevel = Multilevel(self.sampler, self._engines, self._risk, model)
             summands = self._multilevel.run()
         else:
@@ -147,7 +149,7 @@ class Request:
             curves=curves,
             posterior=posterior,
             arrivals=arrivals,
-            mesh=multilevel.finest_mesh() if multilevel else None,
+            mesh=multilevel.levels.finest_mesh() if multilevel else None,
             remarks=list(sampler.remarks),
             cautions=list(sampler.cautions),
             request=self._sampling.request(),

@@ -20,6 +20,7 @@ from qmc_dolfinx.results.risk import Arrival, Probability, Quantile
 from qmc_dolfinx.uq.estimators import laws, tuning
 from qmc_dolfinx.uq.estimators.arrivals import Change, chances_of, changes_of
 from qmc_dolfinx.uq.estimators.budget import ErrorBudget
+from qmc_dolfinx.uq.estimators.levels import AdaptedLevels
 from qmc_dolfinx.uq.estimators.mesh_check import REMEDY, Answers, Findings, checked
 from qmc_dolfinx.uq.estimators.multilevel import Multilevel
 from qmc_dolfinx.uq.estimators.risk import RiskEstimator
@@ -99,8 +100,8 @@ class Review:
                 )
         if first.curves.arrivals:
             # The chances were counted on the cheapest level, so they move to the best one's.
-            changes = changes_of(self._sampler, cast(MeshModel, first), multilevel.better())
-            self._of_arrivals = changes
+            better = cast(AdaptedLevels, multilevel.levels).better()
+            self._of_arrivals = changes_of(self._sampler, cast(MeshModel, first), better)
 
     def _make_budget(self, model: MeshModel, summands: list[Summand]) -> None:
         budget = ErrorBudget(self._sampler, model, summands)

@@ -15,12 +15,12 @@ from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.lattice.weights import Weights, product_weights
 from qmc_dolfinx.core.models.base import Model, Wrapper
 from qmc_dolfinx.core.models.layout import CurveLayout, Input, Output, Outputs, joined
+from qmc_dolfinx.core.models.levels import Hierarchy
 from qmc_dolfinx.core.models.limits import Limit
 from qmc_dolfinx.core.models.observed import OF_OBSERVATIONS, Observed, inputs_of, scores_of
 from qmc_dolfinx.core.models.with_mesh import (
     AdaptedHierarchy,
     FieldSeries,
-    Hierarchy,
     MeshFacts,
     MeshModel,
     Residual,
@@ -182,7 +182,7 @@ class PosteriorOnMesh(PosteriorModel, MeshModel):
     def _with(self, model: MeshModel) -> Self:
         return type(self)(self._observed.on(model), self.found, self.proposal, self._gains)
 
-    def refined(self) -> Hierarchy:
+    def refined(self) -> Hierarchy[MeshModel]:
         return _Levels(self._model.refined(), self._with)
 
     def adapted(
@@ -236,10 +236,12 @@ class PosteriorOnMesh(PosteriorModel, MeshModel):
         return values[:, self.outputs[Output.FUNCTIONALS]] + predicted @ self._gains.T
 
 
-class _Levels(Hierarchy):
+class _Levels(Hierarchy[MeshModel]):
     """The posterior on each level of the observed model's hierarchy."""
 
-    def __init__(self, levels: Hierarchy, posterior_of: Callable[[MeshModel], MeshModel]) -> None:
+    def __init__(
+        self, levels: Hierarchy[MeshModel], posterior_of: Callable[[MeshModel], MeshModel]
+    ) -> None:
         self._levels = levels
         self._posterior_of = posterior_of
 
