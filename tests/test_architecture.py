@@ -13,6 +13,7 @@ from qmc_dolfinx.core.models.base import Model, Wrapper
 PACKAGE = ROOT / "qmc_dolfinx"
 # The table in the manual is the order of the layers.
 LAYERS = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
+TRANSPORT = {"fem", "problem", "physics", "space", "mesh"}
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
     for path in PACKAGE.glob("*/**/*.py")
@@ -45,7 +46,10 @@ def test_imports_point_down_and_load_mpi_before_dolfinx(layer):
         assert layers <= set(LAYERS[LAYERS.index(layer) :]), path
         stack = [name[0] for name in names if name[0] in ("mpi4py", "dolfinx", "petsc4py")]
         assert stack[:1] in ([], ["mpi4py"]), path
-        assert not stack or layer not in ("results", "uq") or path.name == "training.py", path
+        assert not stack or layer not in ("results", "uq"), path
+        if layer in ("jobs", "uq", "results") and path.name != "training.py":  # the one bridge
+            assert layers.isdisjoint(TRANSPORT), path
+        assert layer not in TRANSPORT or layers.isdisjoint({"jobs", "uq", "results"}), path
 
 
 def test_no_imports_form_a_circle():
@@ -75,3 +79,58 @@ def test_a_wrapper_forwards_all_that_describes_a_model():
     wrapper = Wrapper(qmc_dolfinx.FunctionModel(lambda y: y, 1, names="y"))
     forwarded = {*vars(Wrapper), *vars(wrapper)}
     assert {name for name in members - forwarded if name[0] != "_"} == derived
+
+
+def files_with(pattern, owners):
+    """The files outside the `owners` in whose code, apart from imports, a pattern occurs."""
+    found = set()
+    for path in MODULES.values():
+        name = path.relative_to(PACKAGE).as_posix()
+        code = re.sub(r"^(from|import) .*", "", path.read_text(), flags=re.MULTILINE)
+        if not name.startswith(owners) and re.search(pattern, code):
+            found.add(name)
+    return found
+
+
+STATEMENT = ("physics/", "problem/statement.py", "problem/translation.py", "problem/surprises.py")
+
+
+@pytest.mark.parametrize(
+    ("pattern", "owners", "others"),
+    [
+        (
+            r"problem\.time\b|is_transient|Solve\.IN_TIME|isinstance\(\w+, Transient"
+            r"|clock is|if [\w.]*clock\b(?!\.| :=)|time_tolerance\)? is|times\.size|\.times is",
+            ("fem/transient/", "uq/estimators/time_error.py"),
+            {
+                "fem/model.py",
+                "fem/discretisation/sizing.py",
+                "fem/adaptivity/hierarchy.py",
+                "fem/realization.py",
+                "cli/solution_files.py",
+            },
+        ),
+        (
+            r"problem\.darcy\b|has_darcy|Solve\.DARCY|isinstance\(\w+, Darcy",
+            ("fem/flows/darcy", "fem/flows/kinds.py"),
+            {"fem/discretisation/sizing.py"},
+        ),
+        (
+            r"\.is_whole\b|WholeField|has_fft",
+            ("problem/fields/",),
+            {"fem/discretisation/sizing.py"},
+        ),
+    ],
+    ids=["transient", "Darcy's", "of a whole field"],
+)
+def test_few_files_ask_what_kind_a_problem_is(pattern, owners, others):
+    assert files_with(pattern, STATEMENT + owners) == others
+
+
+def test_only_the_statement_and_the_physics_read_a_coefficient_by_its_key():
+    keys = "source|velocity|reaction|diffusivity|dispersivity|retardation|sources|boundaries"
+    assert not files_with(rf"problem\.({keys})\b", (*STATEMENT, "problem/identity.py"))
+
+
+def test_coefficients_are_evaluated_in_one_way():
+    assert not files_with(r"(lagrange|linear)\.(at_points|at_cells|integrand_at)", ("space/",))

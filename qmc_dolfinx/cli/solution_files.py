@@ -16,7 +16,7 @@ from qmc_dolfinx.core.files import check_writable, remark_on_file, written_besid
 from qmc_dolfinx.core.tables.matrix import read_matrix
 from qmc_dolfinx.core.values import number
 from qmc_dolfinx.fem.model import FiniteElementModel
-from qmc_dolfinx.fem.realization import realization_of
+from qmc_dolfinx.fem.realization import frames_of, realization_of
 from qmc_dolfinx.jobs.result_file import FORMAT
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.problem.statement import files_of
@@ -131,10 +131,7 @@ def _write(path: Path, model: FiniteElementModel, draw: Draw) -> None:
                 sample.phi[picture.cells]
             )
             velocity.x.array.reshape(sample.b.shape)[cellwise.dofmap.list[:, 0]] = sample.b
-            frames = [(float(row), sample.u)]
-            if sample.times is not None and sample.history is not None:
-                frames = list(zip(sample.times.tolist(), sample.history, strict=True))
-            for time, u in frames:
+            for time, u in frames_of(sample):
                 solution.x.array[nodal.dofmap.list] = u[picture.cells]
                 for function in (solution, stream, velocity):
-                    file.write_function(function, time)
+                    file.write_function(function, float(row) if time is None else time)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.core.models.with_mesh import with_mesh
+from qmc_dolfinx.fem.realization import Realization, frames_of
 from qmc_dolfinx.problem.functionals import boundary_of, point_of, region_of
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.results.drawing import literal
@@ -21,14 +22,13 @@ from qmc_dolfinx.space.coefficients.selection import select_facets, select_regio
 
 if TYPE_CHECKING:
     from qmc_dolfinx.fem.model import FiniteElementModel
-    from qmc_dolfinx.fem.realization import Realization
 
 _ARROWS = 18  # along the longer side
 _MOST_LABELS = 12  # of points; more would cover the picture
 _MOST_LINES = 20_000  # cells, beyond which the mesh would be drawn as a solid block
 
 
-def study_picture(model: "FiniteElementModel", sample: "Realization") -> Figure:
+def study_picture(model: "FiniteElementModel", sample: Realization) -> Figure:
     """Return four panels: the conditions on u and the points, the field, the flow, and u."""
     on_mesh = model.on_mesh
     width, depth = np.ptp(sample.vertices[:, :2], axis=0)
@@ -40,10 +40,9 @@ def study_picture(model: "FiniteElementModel", sample: "Realization") -> Figure:
     domain = on_mesh.picture
     counts = domain.to_vertices(np.ones(len(domain.cells)))
     b = np.column_stack([domain.to_vertices(part) / counts for part in sample.b.T])
-    u, when = sample.u, ""
-    if sample.history is not None and sample.times is not None:
-        middle = len(sample.times) // 2
-        u, when = sample.history[middle], f" at t = {sample.times[middle]:g}"
+    frames = frames_of(sample)
+    time, u = frames[len(frames) // 2]
+    when = "" if time is None else f" at t = {time:g}"
     # Of a vector potential, the first component is drawn.
     log_phi = np.log(sample.phi.reshape(len(u), -1)[:, 0])
     values = np.column_stack([log_phi, np.linalg.norm(b, axis=1), u, b[:, :2]])

@@ -32,12 +32,10 @@ class MeshOfModel(MeshFacts):
         self.unknowns = self._size.unknowns
         self.order = discrete.scheme.degree + 1
         self.field_times = extent.field_times
-        self.time_tolerance = extent.time_tolerance if discrete.accuracy(extent) else None
+        self.time_tolerance = discrete.time_tolerance(extent)
 
     def mass_balance(self) -> dict[str, float]:
-        stage = self._discrete.stage
-        # The paper's problem has no water, storage or point source, and its users want no balance.
-        if stage.porosity is None and not (stage.storage or stage.spots):
+        if not self._discrete.stage.has_balance:
             return {}
         median = self._on_mesh.inputs.median(self._terms)
         return mass_balance(self._discrete.for_sample(median.row(0)), median)
@@ -119,9 +117,8 @@ class SeriesOfModel(FieldSeries):
         functionals = on_mesh.functionals
         is_of_field = np.array([each.of == "field" for each in functionals])
         errors = np.zeros(len(functionals))
-        # Only a flow that averages the field over its cells sees what the grid may misjudge.
         misjudging = expansion.misjudging()
-        if misjudging is not None and self.discrete.flow.has_cell_velocity:
+        if misjudging is not None and self.discrete.flow.averages_field:
             median = on_mesh.inputs.median(self.terms)
             raised = replace(median, factors=misjudging[None, : self.terms])
             (own,), (other,) = (self.discrete.values(d, self.extent) for d in (median, raised))

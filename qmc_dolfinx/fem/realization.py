@@ -65,3 +65,10 @@ def realization_of(discrete: Discretisation, draw: Draw) -> Realization:
         dict(zip(on_mesh.inputs.names, values.values(), strict=True)),
         *((times, history) if len(times) else ()),
     )
+
+
+def frames_of(sample: Realization) -> list[tuple[float | None, Floats]]:
+    """Return u at each time, after that time. A steady sample has one frame, without a time."""
+    if sample.times is None or sample.history is None:
+        return [(None, sample.u)]
+    return list(zip(sample.times.tolist(), sample.history, strict=True))

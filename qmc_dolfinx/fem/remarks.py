@@ -61,18 +61,9 @@ def _inflow_without_a_value(discrete: Discretisation, terms: int) -> Iterator[st
         entering = np.maximum(-flows.leaving.mean(axis=0), 0.0)
         if (areas @ entering > _ENTERING * (areas @ flows.speeds.mean(axis=0))).any():
             place = rough_point(domain.midpoints(facets)[entering.max(axis=1).argmax()])
-            if discrete.flow.has_cell_velocity:  # then it is an aquifer's
-                yield (
-                    f"Warning: the flow enters near {place}, where the boundary has a flux and no "
-                    "value, so that water brings the local u and is never clean. That may happen "
-                    "in some samples only. Give the inflow a value, such as 0."
-                )
-                continue
             yield (
                 f"Warning: the flow enters near {place}, where the boundary has a flux and no "
-                "value, so the problem may be ill-posed. That may happen in some samples only. "
-                "Give the inflow a value, or if eddies cross a wall there, list it under the "
-                "field's walls."
+                f"value, so {discrete.flow.on_free_inflow}."
             )
 
 

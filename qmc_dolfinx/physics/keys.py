@@ -92,6 +92,7 @@ class Key:
     sign: Sign = Sign.ANY
     # From its parts' values, the quantity that must have that sign
     least: Callable[[Sequence[Floats]], Floats] = _least_part
+    least_is: str = "value"  # what that quantity is, in words for the user
     # Whether it may be 0 on a boundary with a flux, as an eddy viscosity is on a wall
     may_vanish_at_walls: bool = False
     is_fraction: bool = False

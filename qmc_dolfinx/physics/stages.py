@@ -278,6 +278,11 @@ class Stage:
         return not all(isinstance(law, Stated) for law in laws)
 
     @property
+    def has_balance(self) -> bool:
+        """Whether runs report its mass balance. Those of the paper's kind of problem do not."""
+        return self.porosity is not None or bool(self.storage or self.spots)
+
+    @property
     def spots(self) -> list[Spot]:
         densities = [term.coefficient for term in self.terms_with(Density)]
         return list(dict.fromkeys(spot for each in densities for spot, _ in each.at_spots))

@@ -168,7 +168,7 @@ def _check_sign(
         remedy = (
             f'Name the array under [[data]], as in name = "a", and write {key} = "max(a, 1e-9)"'
         )
-    found = "is" if len(given.parts) == 1 else "its least value is"
+    found = "is" if len(given.parts) == 1 else f"its least {key.least_is} is"
     raise InputError(
         f"{key} must {key.sign.value}, but {found} {least:.3g} at {rough_point(point)}"
         f"{with_values(values)}. {remedy}",

@@ -384,6 +384,10 @@ class Discretisation:
         """Return so many times from the start to the end, or none if there is no time."""
         return np.zeros(0)
 
+    def time_tolerance(self, extent: Extent) -> float | None:
+        """Return the accuracy to which it integrates in time, if it does."""
+        return None
+
     def accuracy(self, extent: Extent) -> list[str]:
         """Return what the keys of stored work must say of the accuracy that an extent asks for."""
         return []

@@ -68,6 +68,12 @@ class Flow(ABC):
     """A problem's flow on one mesh. `terms` is always the number of the field's modes in use."""
 
     made_from = "stream function"  # what exp(a) is to it, in words for the user
+    # What follows if it enters where u has no value, and the remedy
+    on_free_inflow = (
+        "the problem may be ill-posed. That may happen in some samples only. Give the inflow a "
+        "value, or if eddies cross a wall there, list it under the field's walls"
+    )
+    averages_field = False  # whether it averages the field over cells, and so feels its roughness
     potentials = 0  # components of a potential φ, if the matrix is linear in its nodal values
     has_cell_velocity = False  # whether it takes the velocity at points of the cells instead
     needs_snapshots = False  # whether a reduced model is trained on solved unknowns

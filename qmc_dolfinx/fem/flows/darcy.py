@@ -75,6 +75,11 @@ class DarcyFlow(Flow):
     """The flow through the random conductivity exp(a), which is taken at points of the cells."""
 
     made_from = "conductivity"
+    on_free_inflow = (
+        "that water brings the local u and is never clean. That may happen in some samples only. "
+        "Give the inflow a value, such as 0"
+    )
+    averages_field = True
     has_cell_velocity = True
     needs_snapshots = True
 

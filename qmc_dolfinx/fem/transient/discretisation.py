@@ -89,6 +89,9 @@ class TransientDiscretisation(Discretisation):
     def instants(self, count: int) -> Floats:
         return self.clock.end * np.linspace(0, 1, count)
 
+    def time_tolerance(self, extent: Extent) -> float:
+        return extent.time_tolerance
+
     def accuracy(self, extent: Extent) -> list[str]:
         return [f"time to {extent.time_tolerance:g}"]
 

@@ -17,7 +17,7 @@ from qmc_dolfinx.uq.estimators import tuning
 from qmc_dolfinx.uq.estimators.carry import Carry
 from qmc_dolfinx.uq.estimators.evidence import NOT_RESOLVED, decays, not_resolved
 from qmc_dolfinx.uq.estimators.near_threshold import NearThreshold, Question
-from qmc_dolfinx.uq.estimators.time_error import time_error
+from qmc_dolfinx.uq.estimators.time_error import errors_in_time
 from qmc_dolfinx.uq.estimators.truncation import truncation_of
 from qmc_dolfinx.uq.sampling.sampler import Sampler
 from qmc_dolfinx.uq.sampling.summands import Summand
@@ -91,9 +91,8 @@ class ErrorBudget:
             "mesh": of_mesh,
             "truncation": self._omitted.of_means,
         }
-        self._in_time = time_error(sampler, model)
-        if model.mesh.time_tolerance:
-            self.errors["time"] = self._in_time
+        self._in_time = errors_in_time(sampler, model)
+        self.errors |= self._in_time
 
     def error_near(self, near: NearThreshold, question: Question) -> float:
         """Return the bias of the question's functional in the samples near its threshold."""
@@ -103,9 +102,8 @@ class ErrorBudget:
         of_mesh = np.maximum(np.sqrt(np.mean(local**2)), self.errors["mesh"][i])
         if self.better and np.isfinite(of_mesh):
             of_mesh = max(of_mesh, self._change_near(self.better, near, question))
-        return float(
-            of_mesh + self._in_time[i] + self._omitted.of_means[i] + self._omitted.of_quantiles[i]
-        )
+        in_time = sum(errors[i] for errors in self._in_time.values())
+        return float(of_mesh + in_time + self._omitted.of_means[i] + self._omitted.of_quantiles[i])
 
     def _change_near(self, better: MeshModel, near: NearThreshold, question: Question) -> float:
         """Return the error of the samples that adapted meshes would put at the threshold.

@@ -20,7 +20,7 @@ from qmc_dolfinx.results.estimates import SummandEstimate
 from qmc_dolfinx.uq.estimators import tuning
 from qmc_dolfinx.uq.estimators.evidence import mesh_error, not_resolved, steady_fall
 from qmc_dolfinx.uq.estimators.laws import size_range
-from qmc_dolfinx.uq.estimators.time_error import choose_time_tolerance
+from qmc_dolfinx.uq.estimators.time_error import accurate_in_time
 from qmc_dolfinx.uq.estimators.tolerances import total_for_chance
 from qmc_dolfinx.uq.estimators.truncation import choose_terms
 from qmc_dolfinx.uq.sampling.sampler import Sampler, Stopped
@@ -115,11 +115,9 @@ class AdaptedLevels(Levels):
         sampler = self._sampler
         model = self._model
         hierarchy, cheaper = self._adapted(model)
-        in_time = {}
-        if model.mesh.time_tolerance:
-            aim = tuning.TIME_SHARE * tolerance
-            chosen, in_time["time"] = choose_time_tolerance(sampler, hierarchy.level(0), aim)
-            model = model.variant(time_tolerance=chosen)
+        aim = tuning.TIME_SHARE * tolerance
+        model, in_time = accurate_in_time(sampler, model, hierarchy.level(0), aim)
+        if model is not self._model:
             hierarchy, cheaper = self._adapted(model)
         share = tuning.TRUNCATION_SHARE
         of_chances = share * total_for_chance(sampler.sampling, 0.5)

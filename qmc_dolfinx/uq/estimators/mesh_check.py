@@ -138,9 +138,9 @@ class _Check:
     def _has_error_in_time(self) -> bool:
         """Say whether the integration in time matters, as it does to a flat peak or a late tail."""
         own = self._own
-        if own.mesh.time_tolerance is None:
+        if (exact := more_exact(own)).key == own.key:  # then there is nothing to tighten
             return False
-        carried = self._carry.to(more_exact(own), 2, beside_marks=False)
+        carried = self._carry.to(exact, 2, beside_marks=False)
         self._left -= 2 * (1 + tuning.DEARER) * own.cost
         changes = carried.before.weights @ np.abs(carried.after.values - carried.before.values)
         return bool((changes > tuning.SETTLED * tuning.ALARM * self._sizes(carried)).any())

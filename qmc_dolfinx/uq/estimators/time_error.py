@@ -4,8 +4,6 @@ A few samples are solved again with a far tighter tolerance in time. The error o
 of an arrival can be any multiple of the curve's, so nothing but measuring tells it.
 """
 
-from typing import cast
-
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
@@ -24,10 +22,33 @@ def more_exact(model: MeshModel) -> MeshModel:
     return model.variant(with_field=False, time_tolerance=tighter, peaks_early=True)
 
 
-def time_error(sampler: Sampler, model: MeshModel) -> Floats:
-    """Return the RMS error in time of each functional, or zeros if the model is steady."""
-    if model.mesh.time_tolerance is None:
-        return np.zeros(len(model.names))
+def errors_in_time(sampler: Sampler, model: MeshModel) -> dict[str, Floats]:
+    """Return the entry of an error budget for the integration in time, if the model has one."""
+    return {} if model.mesh.time_tolerance is None else {"time": _error(sampler, model)}
+
+
+def accurate_in_time(
+    sampler: Sampler, model: MeshModel, coarse: MeshModel, aim: Floats
+) -> tuple[MeshModel, dict[str, Floats]]:
+    """Return the model with a tolerance in time that meets the aim if any does, and its errors.
+
+    Those are measured on a `coarse` mesh. One measurement may be low by luck, and finer meshes have
+    errors of their own. So an error is never taken to fall faster than the tolerance does.
+    """
+    if (tolerance := model.mesh.time_tolerance) is None:
+        return model, {}
+    looser = _error(sampler, coarse.variant(time_tolerance=tolerance * tuning.TIME_TIGHTENING))
+    while True:
+        measured = _error(sampler, coarse.variant(time_tolerance=tolerance))
+        errors = np.maximum(measured, looser / tuning.TIME_TIGHTENING)
+        if (errors <= aim).all() or tolerance <= tuning.TIGHTEST_TIME:
+            return model.variant(time_tolerance=tolerance), {"time": errors}
+        looser = measured
+        tolerance /= tuning.TIME_TIGHTENING
+
+
+def _error(sampler: Sampler, model: MeshModel) -> Floats:
+    """Return the RMS error in time of each functional."""
     own = model.variant(with_field=False)
     better = more_exact(model)
     summand = Summand("time", better, own, 2, tuning.FIRST_SHIFTS, embedded=False, auxiliary=True)
@@ -35,20 +56,3 @@ def time_error(sampler: Sampler, model: MeshModel) -> Floats:
     sampler.count(found.solves, found.seconds)
     values = sampler.team.on_root(lambda: kept_samples(sampler.ledger, summand)[0])
     return np.sqrt(np.mean((values[:, 0] - values[:, 1]) ** 2, axis=(0, 1)))
-
-
-def choose_time_tolerance(sampler: Sampler, model: MeshModel, aim: Floats) -> tuple[float, Floats]:
-    """Return a tolerance in time whose errors are below the aim if any is, and those errors.
-
-    One measurement may be low by luck, and finer meshes have errors of their own. So an error is
-    never taken to fall faster than the tolerance does.
-    """
-    tolerance = cast(float, model.mesh.time_tolerance)
-    looser = time_error(sampler, model.variant(time_tolerance=tolerance * tuning.TIME_TIGHTENING))
-    while True:
-        measured = time_error(sampler, model.variant(time_tolerance=tolerance))
-        errors = np.maximum(measured, looser / tuning.TIME_TIGHTENING)
-        if (errors <= aim).all() or tolerance <= tuning.TIGHTEST_TIME:
-            return tolerance, errors
-        looser = measured
-        tolerance /= tuning.TIME_TIGHTENING
