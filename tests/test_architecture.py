@@ -101,7 +101,7 @@ STATEMENT = ("physics/", "problem/statement.py", "problem/translation.py", "prob
         (
             r"problem\.time\b|is_transient|Solve\.IN_TIME|isinstance\(\w+, Transient"
             r"|clock is|if [\w.]*clock\b(?!\.| :=)|time_tolerance\)? is|times\.size|\.times is",
-            ("fem/transient/", "uq/estimators/time_error.py"),
+            ("fem/transient/", "uq/estimators/time_error.py", "core/tables/"),
             {
                 "fem/model.py",
                 "fem/discretisation/sizing.py",

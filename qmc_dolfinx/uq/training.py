@@ -67,6 +67,16 @@ def training_cost(model: MeshModel, solves: int = tuning.FEWEST_SOLVES) -> float
     )
 
 
+def expected_cost(model: MeshModel, *, is_hard: bool) -> float:
+    """Return the nominal seconds of the shortest training, or of the longest if it `is_hard`."""
+    return training_cost(model, tuning.MOST_SOLVES if is_hard else tuning.FEWEST_SOLVES)
+
+
+def fewest_solves(repeats: int) -> int:
+    """Return the full solves that the shortest training and its corrections take."""
+    return tuning.FEWEST_SOLVES + tuning.FEWEST_CORRECTIONS * repeats
+
+
 def convergence_power(model: MeshModel) -> float:
     """Return about the p for which a lattice needs samples in proportion to error^−p."""
     own = _full(model)

@@ -16,7 +16,6 @@ from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.models.base import Model
 from qmc_dolfinx.core.models.limits import Method, downgrade
 from qmc_dolfinx.core.models.with_mesh import MeshModel, with_mesh
-from qmc_dolfinx.fem.reduced import tuning as reduced_tuning
 from qmc_dolfinx.uq.estimators import tuning
 from qmc_dolfinx.uq.estimators.tolerances import total_for_chance
 from qmc_dolfinx.uq.sampling.options import TARGETS
@@ -130,8 +129,7 @@ class Engines:
             return None
         # What was hard to reduce on one level will take the longest training on the next.
         is_hard = max(self._misses.values(), default=0.0) > tuning.HARD_MISS
-        solves = reduced_tuning.MOST_SOLVES if is_hard else reduced_tuning.FEWEST_SOLVES
-        training_cost = training.training_cost(model, solves)
+        training_cost = training.expected_cost(model, is_hard=is_hard)
         if sampling.engine == "direct":
             is_long = cost > max(tuning.HINT_SECONDS, tuning.HINT_TRAININGS * training_cost)
             if is_long and not self._misses:
@@ -174,13 +172,11 @@ class Engines:
 
     def _why_not_to_train(self, full: MeshModel, most_solves: float) -> str | None:
         """Return a reason, in words for the user, if training cannot pay. Otherwise return None."""
+        from qmc_dolfinx.uq import training
 
         if self._sampler.team.on_root(full.mesh.is_deterministic):
             return "no sample changes the solution"
-        fewest = (
-            reduced_tuning.FEWEST_SOLVES
-            + reduced_tuning.FEWEST_CORRECTIONS * self._sampling.repeats
-        )
+        fewest = training.fewest_solves(self._sampling.repeats)
         if most_solves - self._sampler.other_solves < 2 * fewest and not self._sampling.basis:
             return (
                 f"training and correction would save little of the {most_solves:g} solves asked for"
