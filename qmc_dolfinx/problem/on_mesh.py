@@ -20,19 +20,25 @@ from qmc_dolfinx.core.records.observations import (
     origin_of,
     remarks_of,
 )
-from qmc_dolfinx.core.revisions import Settings, revisions_of
+from qmc_dolfinx.core.revisions import DIFFUSIVITY_AT_CORNERS, Settings, revisions_of
 from qmc_dolfinx.mesh import domain
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.mesh.from_dolfinx import from_dolfinx
 from qmc_dolfinx.physics.keys import Key, coefficients_of
-from qmc_dolfinx.physics.stages import Spot, Stage
+from qmc_dolfinx.physics.stages import Spot, Stage, Stated, diffusion
 from qmc_dolfinx.problem.checks import (
     check_coefficients,
     check_files,
     check_heads,
 )
 from qmc_dolfinx.problem.fields.kinds import RandomField
-from qmc_dolfinx.problem.functionals import Functional, functional_of, point_of, region_of
+from qmc_dolfinx.problem.functionals import (
+    Functional,
+    facets_of,
+    functional_of,
+    point_of,
+    region_of,
+)
 from qmc_dolfinx.problem.identity import Identity
 from qmc_dolfinx.problem.pockets import meetings_of
 from qmc_dolfinx.problem.random_inputs import TYPICAL, RandomInputs
@@ -156,7 +162,28 @@ class ProblemOnMesh:
 
     def revisions(self, options: Mapping[str, Any], *, is_adapted: bool) -> list[str]:
         """Return the corrections since a release that the settings and PETSc's options call for."""
-        return revisions_of(self._settings | {"petsc": options}, is_adapted=is_adapted)
+        revisions = revisions_of(self._settings | {"petsc": options}, is_adapted=is_adapted)
+        return revisions + [DIFFUSIVITY_AT_CORNERS] * self._has_flux_at_corners
+
+    @cached_property
+    def _has_flux_at_corners(self) -> bool:
+        """Whether a diffusivity is given, and a flux's facets with a value meet other such."""
+        fluxes = [each for each in self.functionals if each.kind == "flux"]
+        stated = self.transport.terms_with(Stated, diffusion)
+        if not fluxes or all(term.coefficient.is_default for term in stated):
+            return False
+        mesh = self.domain
+        epsilon = self.problem.epsilon
+        conditions = self.transport.conditions_on(mesh, epsilon)
+        with_value = [facets for facets, each in conditions if each.value is not None]
+        fixed = np.concatenate([mesh.boundary[:0], *with_value])
+        for flux in fluxes:
+            is_own = np.isin(fixed, facets_of(flux, mesh, epsilon))
+            if np.isin(
+                mesh.facet_vertices(fixed[is_own]), mesh.facet_vertices(fixed[~is_own])
+            ).any():
+                return True
+        return False
 
     @cached_property
     def _settings(self) -> Settings:

@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from exact_problems import series
 from helpers import small_model, without_randomness
 
+import qmc_dolfinx as qmc
 from qmc_dolfinx import Boundary, Field, Functional
+from qmc_dolfinx.core.revisions import DIFFUSIVITY_AT_CORNERS
 
 
 def flux(boundary, **keys):
@@ -58,3 +62,22 @@ def test_a_flux_converges_twice_as_fast_as_a_gradient():
     }
     errors = [small_model(cells=n, **settings)([0])[0] - np.pi / 2 for n in (16, 32)]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.parametrize("diffusivity", [1e-6, 50, "2 + y"])
+def test_a_flux_at_corners_between_values_takes_the_given_diffusivity(diffusivity):
+    # With u = x on all sides, the outflow at the left is the mean diffusivity there.
+    problem = qmc.Problem(
+        cells=8,
+        source=0,
+        diffusivity=diffusivity,
+        field=Field(kind="none"),
+        boundaries=[Boundary("all", value="x")],
+        functionals=[Functional("out", kind="flux", boundary="left")],
+    )
+    model = qmc.FiniteElementModel(problem)
+    exact = 2.5 if diffusivity == "2 + y" else diffusivity
+    assert float(np.ravel(model([0.0]))[0]) == pytest.approx(exact, rel=1e-9)
+    assert DIFFUSIVITY_AT_CORNERS in model.revisions()
+    whole = replace(problem, functionals=[Functional("out", kind="flux")])
+    assert DIFFUSIVITY_AT_CORNERS not in qmc.FiniteElementModel(whole).revisions()

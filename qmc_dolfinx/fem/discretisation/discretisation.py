@@ -189,7 +189,7 @@ class Discretisation:
     def readout(self) -> Readout:
         on_mesh = self.on_mesh
         return Readout(
-            self.lagrange, self.conditions, on_mesh.functionals, self.stage.weight, on_mesh.wells
+            self.lagrange, self.conditions, on_mesh.functionals, self.stage, on_mesh.wells
         )
 
     @cached_property

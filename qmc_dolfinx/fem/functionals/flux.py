@@ -19,7 +19,7 @@ from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.fem.discretisation.conditions import BoundaryIntegral, Conditions
 from qmc_dolfinx.fem.functionals.rows import Rows, evaluation_matrix
-from qmc_dolfinx.physics.stages import uptake
+from qmc_dolfinx.physics.stages import Stage, Stated, diffusion, symmetric, uptake
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
 from qmc_dolfinx.space.coefficients.measures import boundary_measure, data_quadrature
 from qmc_dolfinx.space.coefficients.on_facets import OnFacets
@@ -35,19 +35,20 @@ def outflow(
     conditions: Conditions,
     facets: Integers,
     weight: Coefficient | None,
-    porosity: Coefficient | None,
+    stage: Stage,
 ) -> Iterator[tuple[Rows, list[Sampled]]]:
     """Yield rows that add up to the weighted outflow, each with the coefficients that multiply it.
 
-    If the equation is weighted by a `porosity`, so is its residual, which is divided by it again.
+    If the equation is weighted by a porosity, so is its residual, which is divided by it again.
     """
+    porosity = stage.weight
     if not np.isin(facets, conditions.facets).all():
         raise InputError(
             "a flux through facets inside the mesh has no direction, unless they have a value: "
             'give them one, or take an "integral" there',
             "boundary",
         )
-    on_u, on_residual = _through_values(lagrange, conditions, facets, weight)
+    on_u, on_residual = _through_values(lagrange, conditions, facets, weight, stage)
     given = 0.0
     v = ufl.TestFunction(lagrange.space)
     for integral in conditions.integrals():  # where the flux is given, or follows from a transfer
@@ -79,7 +80,11 @@ def outflow(
 
 
 def _through_values(
-    lagrange: LagrangeSpace, conditions: Conditions, facets: Integers, weight: Coefficient | None
+    lagrange: LagrangeSpace,
+    conditions: Conditions,
+    facets: Integers,
+    weight: Coefficient | None,
+    stage: Stage,
 ) -> tuple[Floats, Floats]:
     """Return the weights on u and on the residual, each (nodes,), for the facets with a value.
 
@@ -98,8 +103,8 @@ def _through_values(
     shares = np.zeros(len(selected))
     shares[nodes] = selected[nodes] / around[nodes]
     shared = np.where(shares < 1, weights, 0.0)
-    on_u = _gradient_flux(lagrange, own, shared)
-    on_u -= _gradient_flux(lagrange, conditions.fixed_facets, shared * shares)
+    on_u = _gradient_flux(lagrange, stage, own, shared)
+    on_u -= _gradient_flux(lagrange, stage, conditions.fixed_facets, shared * shares)
     return on_u, weights * shares
 
 
@@ -137,13 +142,23 @@ def _conductances(lagrange: LagrangeSpace, facets: Integers) -> Floats:
     return np.bincount(dofs.ravel(), ratios, len(lagrange.nodes))
 
 
-def _gradient_flux(lagrange: LagrangeSpace, facets: Integers, weights: Floats) -> Floats:
-    """Return the row of −∫ ε w ∇u·n over the facets, where w has the nodal `weights`."""
-    if not weights.any():
+def _gradient_flux(
+    lagrange: LagrangeSpace, stage: Stage, facets: Integers, weights: Floats
+) -> Floats:
+    """Return the row of −∫ w K∇u·n over the facets, where w has the nodal `weights`.
+
+    The row serves all samples, so K has only the parts that they share. The flux of the other parts
+    stays in the residual.
+    """
+    parts = [term.coefficient.components for term in stage.terms_with(Stated, diffusion)]
+    shared = [entries for entries in parts if not any(map(varies, entries))]
+    if not (weights.any() and shared):
         return np.zeros(len(weights))
     weight = dolfinx.fem.Function(lagrange.space)
     v = ufl.TestFunction(lagrange.space)
     weight.x.array[:] = weights
     measure = boundary_measure(lagrange.domain, [facets], lagrange.degree)(0)
     normal = ufl.FacetNormal(lagrange.domain.mesh)
-    return assemble(-lagrange.epsilon * weight * ufl.dot(ufl.grad(v), normal) * measure)
+    dimension = lagrange.domain.dimension
+    tensor = sum(symmetric(list(map(lagrange.to_ufl, each)), dimension) for each in shared)
+    return assemble(-weight * ufl.dot(tensor * ufl.grad(v), normal) * measure)

@@ -24,6 +24,7 @@ from qmc_dolfinx.fem.functionals.rows import (
     integral_row,
     well_row,
 )
+from qmc_dolfinx.physics.stages import Stage
 from qmc_dolfinx.problem.functionals import (
     EXTREMES,
     Functional,
@@ -119,18 +120,18 @@ def key_of_flow(index: int) -> str:
 
 
 class Readout:
-    """The functionals on one space. `porosity` is what the equation is weighted by, if anything."""
+    """The functionals of one stage's u on one space."""
 
     def __init__(
         self,
         lagrange: LagrangeSpace,
         conditions: Conditions,
         functionals: Sequence[Functional],
-        porosity: Coefficient | None,
+        stage: Stage,
         wells: Floats,
     ) -> None:
         self._functionals = [
-            _in_well(lagrange, f, wells) or _discretised(lagrange, conditions, f, porosity)
+            _in_well(lagrange, f, wells) or _discretised(lagrange, conditions, f, stage)
             for f in functionals
         ]
         # These act on the nodal values of the head or of the field, as the others do on u.
@@ -238,7 +239,7 @@ def _discretised(
     lagrange: LagrangeSpace,
     conditions: Conditions,
     functional: Functional,
-    porosity: Coefficient | None,
+    stage: Stage,
 ) -> DiscreteFunctional:
     if expression := expression_of(functional):
         return _Expression(lagrange, expression)
@@ -247,7 +248,7 @@ def _discretised(
     parts = [
         (rows, factors + own)
         for weight, factors in _weights(lagrange, functional)
-        for rows, own in _rows(lagrange, conditions, functional, weight, porosity)
+        for rows, own in _rows(lagrange, conditions, functional, weight, stage)
     ]
     for rows, _ in parts:
         if not np.isfinite(rows.on_u.data.sum() + rows.constant.sum()):
@@ -272,7 +273,7 @@ def _rows(
     conditions: Conditions,
     functional: Functional,
     weight: Coefficient | None,
-    porosity: Coefficient | None,
+    stage: Stage,
 ) -> Iterator[tuple[Rows, list[Sampled]]]:
     """Yield the rows of a linear functional with one shape of weight, and their random factors."""
     domain = lagrange.domain
@@ -281,7 +282,7 @@ def _rows(
         yield Rows.of(evaluation_matrix(lagrange, point_of(functional, domain, epsilon)[None])), []
     elif functional.kind == "flux":
         facets = facets_of(functional, domain, epsilon)
-        yield from outflow(lagrange, conditions, facets, weight, porosity)
+        yield from outflow(lagrange, conditions, facets, weight, stage)
     elif functional.kind is None:
         yield Rows.of(own_form(lagrange, functional)), []
     else:
