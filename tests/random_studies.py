@@ -84,6 +84,9 @@ def drawn(seed):
     s.engine = pick("direct", "direct", "auto")
     s.has_walls = chance(0.5) and s.flow == "stream"
     s.has_non_detect = chance(0.6 if s.is_observed else 0.1) and bool(s.uncertain) and not s.end
+    # New features are drawn last, so that each seed keeps its older ones.
+    s.skew = between(-0.5, 0.5) * chance(0.25)
+    s.vertical = between(0.1, 0.5) * (s.is_3d and s.dispersivity > 0)
     return s
 
 
@@ -162,10 +165,16 @@ class Stated:
     def _equation(self):
         s, how = self.s, self.how
         keys = {"diffusivity": s.diffusivity * how.length**2 / how.time}
+        if s.skew:
+            shape = [[1.5, s.skew, 0], [s.skew, 1, 0.2], [0, 0.2, 0.8]]
+            tensor = keys["diffusivity"] * np.array(shape)[np.ix_(self.axes, self.axes)]
+            keys["diffusivity"] = tensor.tolist()
         if s.degree:
             keys |= {"degree": s.degree, "stabilization": "supg"}
         if s.dispersivity:
             keys["dispersivity"] = [s.dispersivity * how.length, s.dispersivity * how.length / 5]
+        if s.vertical:
+            keys["dispersivity"].append(s.vertical * keys["dispersivity"][1])
         if s.reaction:
             keys["reaction"] = f"{s.reaction / how.time!r}" + " * decay" * ("decay" in s.uncertain)
         if s.retardation:

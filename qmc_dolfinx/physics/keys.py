@@ -10,7 +10,7 @@ A dataclass that holds others marks them with a `Table`. Everything else loops o
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import Enum
 from functools import cache, reduce
 from typing import Any
@@ -88,6 +88,8 @@ class Key:
     role: Role = Role.POINTWISE
     # How two of its values are compared, if adapted meshes must follow it as a part of the medium
     scale: Scale | None = None
+    # From a part's place and the number of parts, whether it is compared as `Scale.SIGNED` instead
+    is_signed_part: Callable[[int, int], bool] = lambda place, parts: False
     may_depend_on_time: bool = False
     sign: Sign = Sign.ANY
     # From its parts' values, the quantity that must have that sign
@@ -101,6 +103,10 @@ class Key:
 
     def __str__(self) -> str:
         return self.label or self.name
+
+    def of_part(self, place: int, parts: int) -> "Key":
+        """Return the key as it holds for one of so many parts."""
+        return replace(self, scale=Scale.SIGNED) if self.is_signed_part(place, parts) else self
 
 
 @dataclass(frozen=True)
@@ -170,7 +176,11 @@ def givens_of(settings: object) -> Iterator[Given]:
 
 def coefficients_of(settings: object) -> list[tuple[Key, Coefficient]]:
     """Return every given coefficient with its key. A list's parts come singly."""
-    return [(given.key, part) for given in givens_of(settings) for part in given.parts]
+    return [
+        (given.key.of_part(place, len(given.parts)), part)
+        for given in givens_of(settings)
+        for place, part in enumerate(given.parts)
+    ]
 
 
 def _flattened(value: object) -> Iterator[Coefficient]:

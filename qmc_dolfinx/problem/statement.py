@@ -100,10 +100,13 @@ class Problem:
         Left out it is "none", but `total_tol` chooses.
     velocity : list of coefficients, optional
         A given flow, which is added to the random one.
-    reaction, diffusivity : coefficient, optional
-        By default they are 0 and `epsilon`.
-    dispersivity : pair of coefficients, optional
-        α_L and α_T, which add α_T |b| I + (α_L − α_T) b⊗b/|b| to the diffusivity.
+    reaction : coefficient, optional
+        By default it is 0.
+    diffusivity : coefficient or rows of coefficients, optional
+        One value, or a symmetric tensor. By default it is `epsilon`.
+    dispersivity : list of coefficients, optional
+        α_L and α_T, which add α_T |b| I + (α_L − α_T) b⊗b/|b| to the diffusivity. In 3D, a third
+        takes the place of α_T in the vertical.
     retardation : coefficient, optional
         The factor R of ∂u/∂t, by default 1.
     time : Time, optional
@@ -147,7 +150,9 @@ class Problem:
     stabilization: str = DefaultText("none")
     velocity: Annotated[ComponentsLike | None, VELOCITY] = None
     reaction: Annotated[CoefficientLike | None, REACTION] = None
-    diffusivity: Annotated[CoefficientLike | None, DIFFUSIVITY] = None
+    diffusivity: Annotated[
+        CoefficientLike | Sequence[Sequence[CoefficientLike]] | None, DIFFUSIVITY
+    ] = None
     dispersivity: Annotated[Sequence[CoefficientLike] | None, DISPERSIVITY] = None
     field: Annotated[Field, Table("field", Field, is_repeated=False)] = default(
         default_factory=Field

@@ -164,6 +164,11 @@ def _without_effect(problem: Problem, transport: Stage, domain: Domain) -> Itera
         yield "the field's mean has no effect without [darcy]: add that, or give a velocity."
     if is_level and problem.dispersivity is not None and problem.velocity is None:
         yield "dispersivity has no effect, since nothing flows: give a velocity or [darcy]."
+    if len(problem.dispersivity or ()) > domain.dimension:
+        yield (
+            "the third dispersivity has no effect in 2D, where the second acts across the flow. "
+            "For a vertical section, give the vertical one as the second."
+        )
     if field.angle is not None and np.ptp(field.correlation_length or 1.0) == 0:
         yield "the field's angle has no effect: give a correlation_length for each axis."
     if problem.epsilon != Problem.epsilon and not _uses_epsilon(problem):
