@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from qmc_dolfinx.problem.statement import Problem
     from qmc_dolfinx.results.result import Result
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Boundary",

@@ -134,3 +134,10 @@ def test_only_the_statement_and_the_physics_read_a_coefficient_by_its_key():
 
 def test_coefficients_are_evaluated_in_one_way():
     assert not files_with(r"(lagrange|linear)\.(at_points|at_cells|integrand_at)", ("space/",))
+
+
+def test_every_file_that_the_architecture_or_a_docstring_names_exists():
+    files = ["/" + path.relative_to(ROOT).as_posix() for path in ROOT.glob("[qtsb]*/**/*.py")]
+    for path in [ROOT / "docs/architecture.md", *MODULES.values()]:
+        for name in re.findall(r"\b(?:[a-z_]+/)+[a-z_]+\.py\b", path.read_text()):
+            assert any(file.endswith(f"/{name}") for file in files), (path, name)

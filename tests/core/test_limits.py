@@ -78,8 +78,8 @@ def _model(method, feature):
     return qmc.FiniteElementModel(qmc.Problem(**keys | FEATURES[feature]))
 
 
-# Two ranks show the mesh check's pair, in mpi/test_shared_solves.py, and a mesh file the pair of
-# a head inside the mesh, in uq/estimators/test_false_claims.py.
+# Two ranks show the mesh check's pair, in test_shared_solves.py, and a mesh file the pair of
+# a head inside the mesh, in test_false_claims.py.
 @pytest.mark.parametrize(
     ("method", "feature", "then"),
     [

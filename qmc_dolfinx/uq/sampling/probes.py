@@ -1,7 +1,7 @@
 """Looks for a small part of the inputs that carries a mean, and that the samples have missed.
 
 Such a part shows in no statistic of the samples. So the model is also solved on ladders (see
-records/ladders.py): those that it names itself, and one beyond each functional's most extreme
+core/records/events.py): those that it names itself, and one beyond each functional's most extreme
 samples. A rung that lies far outside the samples' values hides its probability times its value.
 """
 

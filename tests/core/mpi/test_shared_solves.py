@@ -79,6 +79,7 @@ def test_shared_solves_agree_with_one_rank_and_keep_their_bits(tmp_path, size, g
     np.testing.assert_allclose(one.mean, alone.mean, rtol=1e-11)
     np.testing.assert_allclose(one.fields.mean, alone.fields.mean, atol=1e-11)
     assert one.probabilities == alone.probabilities
+    assert "The mesh check cannot be used with ranks_per_solve" in str(one.remarks)
     assert numbers_of(one) == numbers_of(two)
     assert np.array_equal(one.fields.mean, two.fields.mean)
 

@@ -13,6 +13,7 @@ from site_problems import CLOSED, NO_FIELD, column, uniform
 
 import qmc_dolfinx as qmc
 from qmc_dolfinx import Boundary, DarcyBoundary, Field, Functional, Parameter, Problem, Time
+from qmc_dolfinx.physics.darcy import OF_INNER_INFLOW
 
 slow = pytest.mark.slow
 
@@ -162,6 +163,7 @@ def test_a_river_inside_the_mesh_gives_clean_water_and_takes_the_local_value(
     result = run(problem)
     assert result.mean[0] == pytest.approx(downstream, rel=1e-4)
     assert abs(result.mass_balance["discrepancy"]) < 1e-9
+    assert OF_INNER_INFLOW in qmc.FiniteElementModel(problem).limits()
 
 
 def test_an_iterative_solver_is_as_accurate_in_time_as_a_direct_one():
