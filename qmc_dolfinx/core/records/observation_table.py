@@ -9,7 +9,7 @@ import numpy as np
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import InputError, quoted
 from qmc_dolfinx.core.tables import limits
-from qmc_dolfinx.core.tables.axes import AXES, plane_columns
+from qmc_dolfinx.core.tables.axes import AXES, KIND, plane_columns
 from qmc_dolfinx.core.tables.calendar import Calendar
 from qmc_dolfinx.core.tables.cells import is_number
 from qmc_dolfinx.core.tables.dates import TIME_HEADINGS, times_in
@@ -17,6 +17,7 @@ from qmc_dolfinx.core.tables.keys import TableKeys
 from qmc_dolfinx.core.tables.limits import measured_in
 from qmc_dolfinx.core.tables.numbers import numbers_in
 from qmc_dolfinx.core.tables.table import Table, count_named
+from qmc_dolfinx.core.tables.units import PERCENT, in_unit_of, unit_above
 
 ROLES = ("x", "y", "z", "time", "zone", "value", "std", "name", *limits.ROLES)
 _VALUE = r"values?|measured|measurement|observed|obs"
@@ -25,8 +26,6 @@ _OF = {"head": ("head", r"(hydraulic[ _])?heads?|water[ _]?level"), "field": ("f
 _OF_U = "u|concentration", r"conc\.?"
 _STD = r"std|sd|stdev|std.?dev|sigma|error|uncertainty|standard.deviation"
 _NAME = r"name|id|label|(well|station).?(id|name|no\.?)?"
-# Columns that must have one entry throughout, since all rows are taken to be of one kind
-_KIND = r"units?|analyte|parameter|constituent|species|substance|chemical([ _]name)?"
 
 
 class ObservationRows(NamedTuple):
@@ -70,6 +69,11 @@ def read_observations(
     if given["value"] is not None:
         values[np.isnan(values)] = given["value"]
     table.leave_out(np.isnan(values), "no value")
+    if of_std is not None:
+        numbers["std"] = in_unit_of(table, numbers["std"], of_std, of_value)
+        if unit_above(table, of_std) == PERCENT != unit_above(table, of_value):
+            table.note(f"{table.label(of_std)} is a share of each value")
+            numbers["std"] *= 0.01 * (1.0 if given["log"] else np.abs(values))
     rows = []
     for i in np.flatnonzero(~np.isnan(values)).tolist():
         own: dict[str, Any] = dict.fromkeys(("value", "above", "below"))
@@ -114,7 +118,7 @@ def _points(table: Table, given: Mapping[str, Any]) -> Floats | None:
 
 
 def _mixed_kinds(table: Table, is_used: np.ndarray) -> Iterator[str]:
-    for column in table.matching(_KIND):
+    for column in table.matching(KIND):
         cells = [cell.strip().lower() for cell in np.array(table.cells[column])[is_used].tolist()]
         if len(kinds := list(dict.fromkeys(filter(None, cells)))) > 1:
             yield (

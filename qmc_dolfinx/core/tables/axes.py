@@ -1,4 +1,4 @@
-"""The headings of coordinates, which tables of points and of observations share."""
+"""The headings of coordinates and of labels, which several kinds of table share."""
 
 from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.core.tables.table import Table
@@ -9,6 +9,14 @@ AXES = {
     "y": rf"y|y{_AFTER}|(utm|point)[ _]?y|northing|north|points[:_]1",
     "z": rf"z|z{_AFTER}|point[ _]?z|points[:_]2",
 }
+# A column that says where a row was measured, and one that only counts the rows
+STATION = (
+    r"(well|station|site|location|bore(hole)?|hole|piezometer|outfall|gauge|sensor)"
+    r"[ _]?(id|name|no\.?|code)?"
+)
+INDEX = r"|#|no\.?|nr\.?|id|index|row|unnamed: 0"
+# A column that says what was measured, or in which unit
+KIND = r"units?|analyte|parameter|constituent|species|substance|chemical([ _]name)?"
 DEGREES = r"lon|long|longitude|lng|lat|latitude"
 
 

@@ -12,7 +12,10 @@ MISSING = frozenset({"", "-", "--", "–", "—", "na", "n/a", "#n/a", "#nv", "n
 COMMENT = re.compile(r"#(?!N/[AV]\b|[A-Z/0]+[!?]|#+\s*[,;\t])")
 
 # Laboratories write U for undetected, and J or E for a value that is estimated.
-NOT_DETECTED = r"n\.?d\.?|b[dq]l|uj?|not detected|non.?detect|<\s*(?:m?dl|lo[dq]|rl|pql)"
+NOT_DETECTED = (
+    r"n\.?d\.?|b[dq]l|uj?|lt|less than|not detected|undetected|non.?detect(?:ed)?"
+    r"|(?:<|below)\s*(?:m?dl|lo[dq]|rl|pql|(?:detection|reporting|quanti\w+)(?: limit)?)"
+)
 QUALIFIED = re.compile(
     rf"(?:(?:nd\s*)?(?P<before>[<>]=?|[≤≥])\s*|(?P<word>nd)\s*\(\s*)?(?P<number>{_NUMBER})\s*\)?"
     r"\s*(?P<after>uj?|[je])?",

@@ -18,12 +18,14 @@ from qmc_dolfinx.core.tables.table import Table, count_named
 # The headings of a column of times, from the plainest on
 EXACTLY_TIME = r"t|time"
 ELAPSED = r"totim|time.+|elapsed.*|(second|minute|hour|day|week|month|year)s?"
-_DATED = r"date.*|.*[ _]?date(.?time)?|.*datum|fecha|data|sampled|.*_dt|yyyymmdd"
+_DATED = r"date.*|.*[ _]?date(.?time)?|.*datum|fecha|data|sampled|.*_dt|yyyymmdd|from|start"
 TIME_HEADINGS = f"{EXACTLY_TIME}|{ELAPSED}|{_DATED}"
 _ZONE = r"tz(_cd)?|.*time.?zone(.?code)?"
 _ORDERS = {"ymd": "year/month/day", "dmy": "day/month/year", "mdy": "month/day/year"}
 # A date without separators, as weather services write it, perhaps with its hour and minute
 _COMPACT = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)(?:([0-2]\d)([0-5]\d)?)?")
+_COMPACT_MONTH = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])")
+_COMPACT_CLOCK = re.compile(r"([01]\d|2[0-4])([0-5]\d)")
 _CALENDAR_YEAR = re.compile(r"(18|19|20|21)\d\d")
 
 
@@ -58,6 +60,9 @@ def times_in_column(table: Table, column: int) -> Times:
     """Return one column's times, with what the columns beside it add to them."""
     if _has_calendar_years(table, column):
         return _dates(table, column, _from_parts(table, column))
+    if _has_compact_months(table, column):
+        months = [_COMPACT_MONTH.sub(r"\1-\2", cell) for cell in table.cells[column]]
+        return _dates(table, column, months)
     if _has_dates(table, column):
         return _dates(table, column, table.cells[column])
     if table.names and re.fullmatch(r"date|datum|date.?time", table.names[column], re.IGNORECASE):
@@ -84,6 +89,17 @@ def _has_dates(table: Table, column: int) -> bool:
     return any(map(DATE.fullmatch, sample))
 
 
+def _has_compact_months(table: Table, column: int) -> bool:
+    is_headed = count_named(table.headings[column : column + 1], "month|date|yyyymm")
+    return bool(is_headed) and all(map(_COMPACT_MONTH.fullmatch, table.sample(column) or [""]))
+
+
+def _has_compact_clocks(table: Table, column: int) -> bool:
+    """Say whether a column holds times of day such as 0630. No plain number has a leading zero."""
+    sample = table.sample(column)
+    return all(map(_COMPACT_CLOCK.fullmatch, sample)) and any(cell[0] == "0" for cell in sample)
+
+
 def _has_calendar_years(table: Table, column: int) -> bool:
     """Say whether a column holds years such as 2019. Under "years" alone, those are durations."""
     name = table.names[column].lower() if table.names else ""
@@ -102,11 +118,15 @@ def _from_parts(table: Table, of_years: int) -> list[str]:
 
 
 def _zones(table: Table, column: int) -> Floats | float:
-    """Return the offsets that a column of zones gives, or the caption of the dates, or else NaN."""
+    """Return the offsets that a column gives, or the dates' caption, or a title, or else NaN."""
     if (of_zones := table.column("zone", _ZONE)) is None:
         names = "|".join(name for name in ZONES if name != "z")
         pattern = rf"\b(?:utc|gmt) ?[+-]\d[\d:]*|\b(?:{names})\b"
-        found = re.search(pattern, table.caption(column).replace("_", " "), re.IGNORECASE)
+        stated = re.findall(
+            r"(?:time.?zone|times? (?:are |is )?in)\b.*", table.preamble, re.IGNORECASE
+        )
+        texts = "\n".join([table.caption(column), *stated])
+        found = re.search(pattern, texts.replace("_", " "), re.IGNORECASE)
         return offset_of(found[0]) if found else np.nan
     cells = table.cells[of_zones]
     offsets = {cell: offset_of(cell) for cell in dict.fromkeys(cells)}
@@ -118,7 +138,8 @@ def _zones(table: Table, column: int) -> Floats | float:
 
 def _times_of_day(table: Table) -> list[int]:
     def is_clock(column: int) -> bool:
-        return any(re.fullmatch(CLOCK, cell, re.IGNORECASE) for cell in table.sample(column))
+        has_colons = any(re.fullmatch(CLOCK, cell, re.IGNORECASE) for cell in table.sample(column))
+        return has_colons or _has_compact_clocks(table, column)
 
     clocks = [i for i in table.matching(r".*(time|zeit|heure|hora|hour|_tm).*") if is_clock(i)]
     return clocks or table.matching("hour|hr|hh")
@@ -152,11 +173,13 @@ def _dates(table: Table, column: int, cells: list[str]) -> Times:
 
 
 def _seconds_of_day(table: Table, column: int) -> Floats:
-    if table.has_numbers(column):
+    if table.has_numbers(column) and not _has_compact_clocks(table, column):
         return 3600 * np.nan_to_num(numbers_in(table, column, may_be_missing=True, codes=None))
     seconds = np.zeros(len(table.lines))
     for row, cell in enumerate(map(str.strip, table.cells[column])):
-        found = re.fullmatch(CLOCK, cell, re.IGNORECASE)
+        found = re.fullmatch(
+            CLOCK, f"{cell[:2]}:{cell[2:]}" if cell.isdigit() else cell, re.IGNORECASE
+        )
         seconds[row] = clock_of(found)[0] if found else 0.0 if cell.lower() in MISSING else np.nan
         if np.isnan(seconds[row]):
             raise table.error(row, column, "is not a time of day; write it as 14:30")

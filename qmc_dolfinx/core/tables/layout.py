@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from qmc_dolfinx.core.tables.cells import COMMENT, is_datum, is_number
@@ -13,6 +13,7 @@ BLANKS = " "  # as a delimiter, it stands for any run of blanks and tabs
 DELIMITERS = (";", "|", ",", "\t", BLANKS)
 # A table is looked for in so many lines that are not comments.
 _MOST_TITLE_LINES = 200
+_MOST_ROWS_OF_UNITS = 2  # between a header and its data
 _UNIT = re.compile(r"\s*([\[(].*[\])]|\s/\s*\w+|[*:]+)$")
 
 
@@ -80,14 +81,26 @@ def _of_gslib(lines: list[str]) -> Layout | None:
 
 
 def _by_header(head: list[str], delimiters: Sequence[str], is_header: IsHeader) -> Layout | None:
+    candidates = _headers(head, delimiters, is_header)
+    first = next(candidates, None)
+    # Blanks split a title such as "Time zone: UTC" too, which may stand just above the header.
+    for later in candidates if first and first.delimiter == BLANKS else ():
+        is_near = first and 0 < later.start - first.start <= _MOST_ROWS_OF_UNITS
+        if is_near and later.delimiter != BLANKS:
+            return later
+        if not is_near:
+            break
+    return first
+
+
+def _headers(head: list[str], delimiters: Sequence[str], is_header: IsHeader) -> Iterator[Layout]:
     # NumPy writes its header as a comment, but a comment may also just speak of the columns.
     for marks in ("", "#% "):
         for index, line in sorted(enumerate(head), reverse=bool(marks)):
             for delimiter in delimiters if marks or not line.lstrip().startswith("#") else ():
                 cells = _headings(line.lstrip(marks), delimiter)
                 if is_header(cells) and _fits(head[index + 1 :], delimiter, cells):
-                    return Layout(delimiter, cells, index, index + 1)
-    return None
+                    yield Layout(delimiter, cells, index, index + 1)
 
 
 def _headings(line: str, delimiter: str) -> list[str]:
@@ -109,7 +122,9 @@ def _fits(lines: list[str], delimiter: str, header: list[str]) -> bool:
     # Loggers put units under their header, and under those how each column was averaged.
     between = rows[: of_data[0]]
     is_repeated = not names.isdisjoint(without_unit(c).lower() for row in between for c in row)
-    is_as_wide = len(between) == 2 and all(len(row) == len(header) for row in between)
+    is_as_wide = len(between) == _MOST_ROWS_OF_UNITS and all(
+        len(row) == len(header) for row in between
+    )
     is_close = not is_repeated and (len(between) < 2 or is_as_wide)
     return is_close and max(len(rows[i]) for i in of_data) >= min(len(names), 2)
 

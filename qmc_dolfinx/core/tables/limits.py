@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
-from qmc_dolfinx.core.tables.cells import MISSING, NOT_DETECTED, QUALIFIED
+from qmc_dolfinx.core.tables.cells import MISSING, NOT_DETECTED, QUALIFIED, is_number
 from qmc_dolfinx.core.tables.numbers import numbers_in
 from qmc_dolfinx.core.tables.table import Table
+from qmc_dolfinx.core.tables.units import in_unit_of
 
-_QUALIFIER = r"(.*[ _])?(flags?|qual(ifiers?)?|remarks?([ _]?(cd|code))?|rmk|q)"
+_QUALIFIER = r"(.*[ _])?(flags?|qual(ifiers?)?|remarks?([ _]?(cd|code))?|rmk|q|validation)"
 _LIMIT = r"(.*(detection|reporting|quanti\w+)[ _]?)?limit|m?dl|m?rl|lo[dq]|pql"
 # The headings of columns of yes and no, by their roles. ProUCL heads its own with D_ and a name.
 _SWITCHES = {
@@ -22,7 +23,11 @@ _SWITCHES = {
 }
 # The roles of the columns that say which values are limits, and what those limits are
 ROLES = "qualifier", *_SWITCHES, "limit"
+REJECTED = "the qualifier R, for rejected"  # why a row is left out
 _REJECTED = "r"  # the qualifier of a result that data validation has thrown out
+# Qualifiers that leave a value as it is: estimated, diluted, approved, provisional, and so on
+_HARMLESS = re.compile(r"[jebdhap=]+[+-]?|ok|good")
+_LONGEST_CODE = 4  # letters; a longer text is a comment
 _YES = {"y": True, "yes": True, "true": True, "1": True}
 _YES |= {"n": False, "no": False, "false": False, "0": False}
 # The manual names this code as missing in any table.
@@ -53,42 +58,73 @@ def measured_in(table: Table, column: int, default_limit: float | None) -> Measu
     if has_no_limit.any():
         limits = np.full(len(cells), np.nan)
         if (of_limits := table.column("limit", _LIMIT)) is not None:
-            limits = numbers_in(table, of_limits, may_be_missing=True)
+            given = numbers_in(table, of_limits, may_be_missing=True)
+            limits = in_unit_of(table, given, of_limits, column)
         if default_limit is not None:
             limits[np.isnan(limits)] = default_limit
         if (is_unknown := has_no_limit & np.isnan(limits)).any():
             raise table.error(
                 int(is_unknown.argmax()),
                 column,
-                "is a non-detect with no limit; write it as <0.5, add a column limit, or give "
-                "below = 0.5 beside the file",
+                "is a non-detect with no limit; write it as <0.5, or beside the file give "
+                'below = 0.5 or columns = { limit = "its heading" }',
             )
         values[has_no_limit] = limits[has_no_limit]
-    for marks in _columns_of_marks(table):
-        is_rejected = np.array([cell.strip().lower() == _REJECTED for cell in table.cells[marks]])
-        if (is_rejected := is_rejected & ~np.isnan(values)).any():
-            table.take(marks, "qualifier")
-            table.leave_out(is_rejected, "the qualifier R, for rejected")
-            values[is_rejected] = np.nan
+    is_rejected = rejected_in(table, takes_limits=True) & ~np.isnan(values)
+    table.leave_out(is_rejected, REJECTED)
+    values[is_rejected] = np.nan
     sides[np.isnan(values)] = 0
     if count := int(np.count_nonzero(sides)):
         table.note(f"{count} of them only give{'s' * (count == 1)} a limit")
     return Measured(values, sides)
 
 
+def rejected_in(table: Table, *, takes_limits: bool = False) -> np.ndarray:
+    """Return which rows a qualifier rejects, and note those whose meaning is passed over."""
+    is_rejected = np.zeros(len(table.lines), dtype=bool)
+    if table.keys.columns.get("qualifier") == "":
+        return is_rejected
+    table.column("qualifier")
+    for column in sorted({*table.matching(_QUALIFIER), *table.taken_as("qualifier")}):
+        marks = np.char.lower(np.char.strip(table.cells[column]))
+        if (is_own := marks == _REJECTED).any():
+            table.take(column, "qualifier")
+            is_rejected |= is_own
+        codes = [mark for mark in np.unique(marks).tolist() if len(mark) <= _LONGEST_CODE]
+        unknown = [
+            repr(code.upper())
+            for code in codes
+            if not (code in (*MISSING, *_YES, _REJECTED) or is_number(code))
+            and not (_HARMLESS.fullmatch(code) or (takes_limits and _side_of(code)))
+        ]
+        if unknown:
+            listed = ", ".join(unknown[:5])
+            table.note(
+                f"values with {listed} under {table.label(column)} count as they stand",
+                is_doubt=True,
+            )
+    return is_rejected
+
+
 def _side_of(mark: str | None) -> int:
     mark = (mark or "").strip()
     if mark[:1] in ("<", "≤") or re.fullmatch(NOT_DETECTED, mark, re.IGNORECASE):
         return -1
-    return int(mark[:1] in (">", "≥"))
+    return int(mark[:1] in (">", "≥") or mark.lower() == "gt")
+
+
+def _is_plain_mark(cell: str) -> bool:
+    """Say whether a cell marks a limit under any heading. A short word like ND may be a name."""
+    mark = cell.strip()
+    is_word = len(mark) > 2 and re.fullmatch(NOT_DETECTED, mark, re.IGNORECASE)
+    return mark in ("<", ">", "<=", "≤") or bool(is_word)
 
 
 def _columns_of_marks(table: Table) -> list[int]:
     """Return the columns that may hold qualifiers, such as < or U."""
     if "qualifier" in table.keys.columns:
         return [column for column in [table.column("qualifier")] if column is not None]
-    signs = {"<", ">", "<=", "≤"}
-    has_signs = [i for i in table.free() if signs & set(map(str.strip, table.cells[i]))]
+    has_signs = [i for i in table.free() if any(map(_is_plain_mark, set(table.cells[i])))]
     return sorted({*table.matching(_QUALIFIER), *has_signs, *table.taken_as("qualifier")})
 
 

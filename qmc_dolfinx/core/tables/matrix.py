@@ -11,6 +11,7 @@ import numpy as np
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import InputError, quoted
 from qmc_dolfinx.core.files import check_readable
+from qmc_dolfinx.core.tables.axes import AXES, INDEX
 from qmc_dolfinx.core.tables.cells import is_number
 from qmc_dolfinx.core.tables.keys import TableKeys
 from qmc_dolfinx.core.tables.numbers import numbers_in
@@ -18,6 +19,7 @@ from qmc_dolfinx.core.tables.table import MAX_BYTES, Table
 
 # A heading such as y3, y_3 or y[3], perhaps with a unit
 _Y = re.compile(r"y[_ \[(]?(\d{1,9})[\])]?\s*([\[(].*[\])]|\W*)", re.IGNORECASE)
+_COUNTERS = f"{INDEX}|(node|vertex|point|sample)[ _]?(id|no\\.?)?"
 _UNIT = re.compile(r"\s*([\[(/].*|[*:]+)$")
 
 
@@ -28,10 +30,13 @@ class Matrix(NamedTuple):
     remarks: list[str]
 
 
-def read_matrix(path: Path, what: str, names: Sequence[str] = ()) -> Matrix:
+def read_matrix(
+    path: Path, what: str, names: Sequence[str] = (), *, is_by_node: bool = False
+) -> Matrix:
     """Return the finite numbers of a .npy file or a table.
 
-    Under a header with some of the `names`, or with y1, y2, …, only those columns are taken.
+    Under a header with some of the `names`, or with y1, y2, …, only those columns are taken. If it
+    `is_by_node`, its rows stand for a mesh's nodes in their order.
     """
     if path.suffix.lower() == ".npy":
         values = _read_npy(path, what)
@@ -48,9 +53,12 @@ def read_matrix(path: Path, what: str, names: Sequence[str] = ()) -> Matrix:
         roles = [*named, *((f"y{j}", i) for j, i in numbered)]
     else:
         _check_titles(table)
-        roles = [("", i) for i in _in_named_order(table)]
-    columns = [numbers_in(table, table.take(i, role)) for role, i in roles]
-    return Matrix(np.column_stack(columns), table.lines, list(dict(named)), [table.remark()])
+        columns = [i for i in range(table.width) if not _counts_rows(table, i)]
+        if is_by_node:
+            _check_no_places(table, columns)
+        roles = [("", i) for i in _in_named_order(table, columns)]
+    taken = [numbers_in(table, table.take(i, role)) for role, i in roles]
+    return Matrix(np.column_stack(taken), table.lines, list(dict(named)), [table.remark()])
 
 
 def _wanted(
@@ -76,7 +84,8 @@ def _check_headings(
     taken = {i for _, i in (*named, *numbered)}
     for i in set(range(table.width)) - taken if named else ():
         name = _UNIT.sub("", table.headings[i]).casefold()
-        if close := get_close_matches(name, missing, n=1, cutoff=0.75):
+        contained = [word for word in re.split(r"[\s_]+", name) if word in missing]
+        if close := contained or get_close_matches(name, missing, n=1, cutoff=0.75):
             raise InputError(
                 f"{table.path}: unknown column {table.label(i)}; did you mean {close[0]!r}?"
             )
@@ -93,12 +102,35 @@ def _check_titles(table: Table) -> None:
             )
 
 
-def _in_named_order(table: Table) -> list[int]:
+def _counts_rows(table: Table, column: int) -> bool:
+    """Say whether a column is headed as a counter, and counts the rows from 0 or from 1."""
+    if not table.names or table.width == 1 or column not in table.matching(_COUNTERS):
+        return False
+    cells = [cell.strip() for cell in table.cells[column]]
+    return any(cells == [str(i + start) for i in range(len(cells))] for start in (0, 1))
+
+
+def _check_no_places(table: Table, columns: list[int]) -> None:
+    """Refuse columns that say where each row belongs, since only the rows' order does."""
+    axes = [i for pattern in AXES.values() for i in table.matching(pattern)]
+    counters = [
+        i for i in table.matching(_COUNTERS) if i in columns and table.names[i : i + 1] > [""]
+    ]
+    if places := counters or (axes if 1 < len(axes) < len(columns) else []):
+        raise InputError(
+            f"{table.path} has the column {table.label(places[0])}, but its rows are taken in the "
+            "order of the mesh's nodes. Sort them so and remove that, or store the modes in a .vtu "
+            "file with their mesh"
+        )
+
+
+def _in_named_order(table: Table, columns: list[int]) -> list[int]:
     """Return the columns, with those headed psi1, psi10, psi2, … in the order of those numbers."""
-    parts = [m for name in table.names if (m := re.fullmatch(r"(\D+)(\d{1,9})\W*", name.lower()))]
-    if len({part[1] for part in parts}) == 1 and len(parts) == table.width:
-        return sorted(range(table.width), key=lambda i: int(parts[i][2]))
-    return list(range(table.width))
+    names = {i: table.names[i].lower() for i in columns if table.names}
+    parts = {i: m for i, name in names.items() if (m := re.fullmatch(r"(\D+)(\d{1,9})\W*", name))}
+    if len({part[1] for part in parts.values()}) == 1 and len(parts) == len(columns):
+        return sorted(columns, key=lambda i: int(parts[i][2]))
+    return columns
 
 
 def _read_npy(path: Path, what: str) -> Floats:

@@ -150,13 +150,13 @@ def _marks_in(cells: str) -> set[str]:
     return marks
 
 
-def _check_for_codes(table: Table, column: int, values: Floats) -> None:
-    """Refuse a value that is a usual code for a missing one, and is far from all the others."""
+def suspect_codes(values: Floats) -> np.ndarray:
+    """Return which values are usual codes for a missing one, and are far from all the others."""
     with np.errstate(over="ignore"):
         is_code = np.isin(values.astype(np.float32), _CODES.astype(np.float32))
     is_code |= np.abs(values) >= _HUGE
     if not is_code.any():
-        return
+        return is_code
     others = values[~is_code & ~np.isnan(values)]
     is_suspect = is_code & (values < 0)
     if len(others):
@@ -164,7 +164,11 @@ def _check_for_codes(table: Table, column: int, values: Floats) -> None:
         reach = _FAR * max(high - low, abs(low), abs(high))
         is_suspect = is_code & ((values < low - reach) | (values > high + reach))
         is_suspect |= is_code & (values < 0) & (low >= 0)
-    if is_suspect.any():
+    return np.asarray(is_suspect)
+
+
+def _check_for_codes(table: Table, column: int, values: Floats) -> None:
+    if (is_suspect := suspect_codes(values)).any():
         row = int(is_suspect.argmax())
         raise table.error(
             row,

@@ -11,9 +11,13 @@ from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.core.tables.cells import DATE, is_datum
 from qmc_dolfinx.core.tables.layout import BLANKS, Layout, is_comment, split, without_comment
 
-COMMENTED = "a # at the start"
+_COMMENTED = "a # at the start"
+_NAMED_AS_SUMMARY = "the name of a summary"
+# Rows that are left out for these reasons may be data, so the user is warned.
+MAYBE_DATA = frozenset({_COMMENTED, _NAMED_AS_SUMMARY})
 _UNITS = "units"
-_FOOTER = re.compile(r"\s*(totals?|sum|mean|average|min|max|median):?\s*", re.IGNORECASE)
+_TOTAL = re.compile(r"\s*(totals?|sum):?\s*", re.IGNORECASE)
+_SUMMARY = re.compile(r"\s*(mean|average|min|max|median):?\s*", re.IGNORECASE)
 _STARTS_OF_NUMBERS = frozenset("0123456789")
 
 
@@ -35,7 +39,14 @@ def rows_of(path: Path, lines: list[str], layout: Layout, *, may_be_short: bool)
         # Nearly all rows are whole and start with a number, and a million must be read quickly.
         is_plain = len(row) == width > 0 and row[0][:1] in _STARTS_OF_NUMBERS and bool(numbers)
         if is_commented or not is_plain:
-            if why := _why_no_data(row, layout, is_first=not numbers, is_commented=is_commented):
+            is_among_names = not (cells and is_datum(cells[0]))
+            if why := _why_no_data(
+                row,
+                layout,
+                is_first=not numbers,
+                is_commented=is_commented,
+                is_among_names=is_among_names,
+            ):
                 left_out[why].append(number)
                 if why == _UNITS and not units:
                     units = row
@@ -50,7 +61,15 @@ def rows_of(path: Path, lines: list[str], layout: Layout, *, may_be_short: bool)
         cells += row
         numbers.append(number)
     left_out.pop("nothing", None)
+    if count := _summaries_at_end(cells[:: width or 1]):
+        left_out[_NAMED_AS_SUMMARY] = numbers[-count:]
+        del numbers[-count:], cells[-count * width :]
     return Rows([cells[i::width] for i in range(width)], numbers, dict(left_out), units)
+
+
+def _summaries_at_end(names: list[str]) -> int:
+    """Return how many last rows are named as summaries of the others, if there are others."""
+    return next((i for i, name in enumerate(reversed(names)) if not _SUMMARY.fullmatch(name)), 0)
 
 
 def _records(path: Path, lines: list[str], layout: Layout) -> Iterator[tuple[int, list[str], bool]]:
@@ -90,7 +109,9 @@ def _quoted_record(
     return without_comment(cells) if "#" in line.rpartition('"')[2] else cells
 
 
-def _why_no_data(row: list[str], layout: Layout, *, is_first: bool, is_commented: bool) -> str:
+def _why_no_data(
+    row: list[str], layout: Layout, *, is_first: bool, is_commented: bool, is_among_names: bool
+) -> str:
     """Return what a row holds instead of data, or nothing if it is a row of data."""
     filled = [cell for cell in row if cell.strip()]
     has_data = any(map(is_datum, filled))
@@ -98,10 +119,12 @@ def _why_no_data(row: list[str], layout: Layout, *, is_first: bool, is_commented
         is_whole = (
             len(row) == len(layout.headings) if layout.headings else all(map(is_datum, filled))
         )
-        return COMMENTED if has_data and is_whole else "nothing"
+        return _COMMENTED if has_data and is_whole else "nothing"
     if not filled or (not has_data and is_comment(row[0])):
         return "nothing"
-    if _FOOTER.fullmatch(row[0]):
+    # Among rows with names, a whole row named Mean may be a scenario. `rows_of` decides that.
+    is_named = len(filled) >= len(layout.headings) > 0 and is_among_names
+    if _TOTAL.fullmatch(row[0]) or (_SUMMARY.fullmatch(row[0]) and not is_named):
         return "totals"
     if has_data:
         return ""

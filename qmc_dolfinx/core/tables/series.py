@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
 
@@ -9,16 +10,18 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats, fingerprint
 from qmc_dolfinx.core.errors import InputError
+from qmc_dolfinx.core.tables.axes import INDEX, KIND, STATION
 from qmc_dolfinx.core.tables.calendar import SECONDS_IN, Calendar, Times
 from qmc_dolfinx.core.tables.dates import TIME_HEADINGS, times_in, times_in_column
 from qmc_dolfinx.core.tables.keys import TableKeys
 from qmc_dolfinx.core.tables.layout import without_unit
+from qmc_dolfinx.core.tables.limits import REJECTED, rejected_in
 from qmc_dolfinx.core.tables.numbers import numbers_in
 from qmc_dolfinx.core.tables.table import Table, count_named
 
-ROLES = ("time", "zone", "value")
+ROLES = ("time", "zone", "value", "name", "qualifier")
 _END = r"(end|stop|until|to)([ _]?(date|time|day))?|(date|time)[ _]?(end|to)"
-_INDEX = r"|#|no\.?|nr\.?|id|index|row|step"
+_INDEX = f"{INDEX}|step"
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +75,7 @@ def read_time_table(
             )
     of_values = _value_column(table, column)
     values = numbers_in(table, of_values, may_be_missing=True)
+    _check_one_series(table, times)
     rows = _usable_rows(table, times, values, of_values)
     order = np.repeat(rows, 2) if is_stepwise else rows
     of_times, of_rows = (order[1:], order[:-1]) if is_stepwise else (order, order)
@@ -103,6 +107,26 @@ def _pauses(table: Table, starts: Times, rows: np.ndarray) -> Iterator[str]:
             )
 
 
+def _check_one_series(table: Table, times: Times) -> None:
+    """Refuse the rows of several stations or substances, which would be spliced into one series."""
+    columns = table.matching(f"{STATION}|{KIND}")
+    # A jump repeats one time. If every time is repeated, a column of words tells series apart.
+    if np.unique(times.values, return_counts=True)[1].min() > 1:
+        columns += [i for i in table.free() if not table.has_numbers(i)]
+    if "name" in table.keys.columns:
+        columns = [column for column in [table.column("name")] if column is not None]
+    for column in columns:
+        cells = [cell.strip().casefold() for cell in table.cells[column]]
+        first = next(filter(None, cells), "")
+        for row in (row for row, cell in enumerate(cells) if cell not in ("", first)):
+            raise table.error(
+                row,
+                column,
+                "differs from the rows above, so the table has several series. Keep the rows of "
+                'one; or if they are one series, add columns = { name = "" }',
+            )
+
+
 def _value_column(table: Table, wanted: str | None) -> int:
     if (named := table.column("value")) is not None:
         return named
@@ -120,7 +144,8 @@ def _value_column(table: Table, wanted: str | None) -> int:
         found = next(filter(None, matches), [])
     if len(found) == 1:
         return table.take(found[0], "value")
-    example = (table.names[others[-1]] if table.names else "") or others[-1] + 1
+    names = [(table.names[i] if table.names else "") or str(i + 1) for i in others]
+    example = get_close_matches(wanted, names, 1, cutoff=0)[0] if wanted else names[-1]
     raise InputError(
         f"{table.path} has the values {', '.join(labels[:20])}: name one, as in "
         f'{{ series = "{table.path.name}", column = "{example}" }}'
@@ -128,17 +153,19 @@ def _value_column(table: Table, wanted: str | None) -> int:
 
 
 def _usable_rows(table: Table, times: Times, values: Floats, of_values: int) -> np.ndarray:
-    """Return the rows in the order of time, without those that the user has declared missing."""
-    is_missing = np.isnan(values)
+    """Return the rows in the order of time, without rejected ones and those declared missing."""
+    is_rejected = rejected_in(table)
+    table.leave_out(is_rejected, REJECTED)
+    is_missing = np.isnan(values) & ~is_rejected
     if is_missing.any() and not table.keys.missing:
         raise InputError(
             f"{table.path}, line {table.lines[is_missing.argmax()]}: the value is missing; give "
             'one, or leave such rows out with missing = [""]'
         )
-    if is_missing.all():
+    if (is_missing | is_rejected).all():
         raise InputError(f"{table.path} has no value in the column {table.label(of_values)}")
     table.leave_out(is_missing, "no value")
-    rows = np.flatnonzero(~is_missing)
+    rows = np.flatnonzero(~is_missing & ~is_rejected)
     moments = (times.values - (np.nan_to_num(times.offsets) if times.are_dates else 0.0))[rows]
 
     def line_of(is_at_fault: np.ndarray, ahead: int = 0) -> str:

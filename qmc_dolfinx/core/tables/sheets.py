@@ -5,19 +5,20 @@ import io
 import re
 import warnings
 from datetime import date, time
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from qmc_dolfinx.core.errors import InputError, quoted
-from qmc_dolfinx.core.tables.cells import is_datum
+from qmc_dolfinx.core.tables.cells import NOT_DETECTED, is_datum
 
 SUFFIXES = (".xlsx", ".xlsm")
 OTHER_SUFFIXES = (".xls", ".ods", ".xlsb", ".numbers")
 DELIMITER = "\t"
 
 
-def lines_of_sheet(path: Path, sheet: str | None) -> list[str]:
-    """Return a line for each row, with its cells separated by `DELIMITER`."""
+def lines_of_sheet(path: Path, sheet: str | None) -> tuple[list[str], set[int]]:
+    """Return a line for each row, with `DELIMITER` between its cells, and the hidden ones."""
     try:
         import openpyxl
     except ImportError:
@@ -29,7 +30,9 @@ def lines_of_sheet(path: Path, sheet: str | None) -> list[str]:
     try:
         with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(stream, data_only=True)
-            rows = _as_shown(_chosen(path, book.worksheets, sheet))
+            chosen = _chosen(path, book.worksheets, sheet)
+            rows = _as_shown(chosen)
+            hidden = {number for number, row in chosen.row_dimensions.items() if row.hidden}
     except InputError:
         raise
     except Exception as error:  # a damaged archive can raise nearly anything
@@ -39,7 +42,7 @@ def lines_of_sheet(path: Path, sheet: str | None) -> list[str]:
     width = max(map(len, rows), default=0)
     writer = csv.writer(text, delimiter=DELIMITER, lineterminator="\n")
     writer.writerows([*row, *[""] * (width - len(row))] for row in rows)
-    return text.getvalue().split("\n")
+    return text.getvalue().split("\n"), hidden
 
 
 def _chosen(path: Path, sheets: list[Any], name: str | None) -> Any:
@@ -74,7 +77,16 @@ def _text_of(cell: Any) -> str:
     if isinstance(value, date | time):
         return value.isoformat()
     # Laboratories keep a non-detect as a number, and let its format show the sign.
-    if isinstance(value, int | float) and (sign := re.match(r'[\\"]?([<>])', cell.number_format)):
-        return f"{sign[1]}{value}"
+    if isinstance(value, int | float) and (sign := _sign_in(cell.number_format)):
+        return f"{sign}{value}"
     # A cell's line breaks become blanks, so that a line's number is that of its row.
     return "" if value is None else " ".join(str(value).split())
+
+
+@cache
+def _sign_in(number_format: str) -> str:
+    """Return < or > if a format writes that, or a word for a non-detect, beside its number."""
+    words = re.sub(r'\[.*?\]|General|[0#?.,"\\()]', "", number_format.partition(";")[0]).strip()
+    if words[:1] in ("<", ">"):
+        return words[0]
+    return "<" if re.fullmatch(NOT_DETECTED, words, re.IGNORECASE) else ""

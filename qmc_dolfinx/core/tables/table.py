@@ -17,7 +17,7 @@ from qmc_dolfinx.core.tables import sheets
 from qmc_dolfinx.core.tables.cells import MISSING, is_number
 from qmc_dolfinx.core.tables.keys import TableKeys
 from qmc_dolfinx.core.tables.layout import DELIMITERS, IsHeader, is_comment, layout_of, without_unit
-from qmc_dolfinx.core.tables.rows import COMMENTED, rows_of
+from qmc_dolfinx.core.tables.rows import MAYBE_DATA, rows_of
 
 MAX_BYTES = 1 << 30
 _SAMPLE = 100  # cells of a column that tell what it holds
@@ -28,7 +28,8 @@ class Table:
     """The table under the first line that `is_header` accepts, or else the first in the file.
 
     `what` names the file in errors. `names` are the `headings` without their units, and both are
-    empty if there is no header. `titles` are the lines of words above the table.
+    empty if there is no header. `titles` are the lines of words above the table, and the `preamble`
+    is all the text there, with the comments.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class Table:
     ) -> None:
         self.path = path
         self.keys = keys
-        lines, delimiters = _lines_of(path, what, keys)
+        lines, delimiters, hidden = _lines_of(path, what, keys)
         wanted = [_plain(each) for each in keys.columns.values() if each and isinstance(each, str)]
 
         def accepts(headings: Sequence[str]) -> bool:
@@ -64,10 +65,14 @@ class Table:
         self.titles = {
             n: line for n, line in above if line.strip(' \t,;|"') and not is_comment(line)
         }
+        self.preamble = "\n".join(lines[: layout.titles])
         self.cells, self.lines, self._no_data, self._units = rows
         self._roles: dict[int, str] = {}
         self._left_out: dict[str, list[int]] = {}
         self._notes: list[str] = []
+        self._has_doubt = False
+        if unseen := sorted(hidden.intersection(self.lines)):
+            self.note(f"rows that the sheet hides count too: {_some(unseen)}", is_doubt=True)
         self._named = {role: self._named_column(each) for role, each in keys.columns.items()}
 
     @property
@@ -135,12 +140,16 @@ class Table:
         first, second = map(self.label, columns[:2])
         return InputError(
             f"{self.path} has both {first} and {second} for {role}: "
-            f"say which it is, as in {self._example(role, columns[0])}"
+            f"say which it is, by {self._example(role, columns[0])} or "
+            f"{self._example(role, columns[1])}"
         )
 
     def lacking(self, role: str, remedy: str = "") -> InputError:
         """Return the error for a needed column that no heading names."""
-        example = self._example(role, next((i for i in self.free() if self.has_numbers(i)), 0))
+        # To suggest one of the columns would be a guess.
+        example = f"columns = {{ {role} = " + (
+            '"its heading" }' if self.headings else "its number }"
+        )
         return InputError(
             f"{self.path} has no column for {role}; it has {self._listing()}. Head a column "
             f"{role}, or name it beside the file, as in {example}{remedy}"
@@ -157,9 +166,11 @@ class Table:
         if len(lines := np.setdiff1d(np.array(self.lines)[is_left_out], before)):
             self._left_out[why] = lines.tolist()
 
-    def note(self, text: str) -> None:
-        """Add a phrase on how the cells were read to the remark."""
-        self._notes += [text] * (text not in self._notes)
+    def note(self, text: str, *, is_doubt: bool = False) -> None:
+        """Add a phrase on how the cells were read to the remark. A doubt makes that a warning."""
+        if text not in self._notes:
+            self._notes.append(text)
+        self._has_doubt |= is_doubt
 
     def remark(self) -> str:
         """Return the one line on what was taken. It is a warning if rows of data were left out."""
@@ -167,7 +178,7 @@ class Table:
         which = "" if self.headings else "column "
         taken = [f"{which}{self.label(i)} as {role}" for i, role in sorted(self._roles.items())]
         if not any(self._roles.values()):  # a matrix, whose columns are all alike
-            taken = [f"{self.width} column{'s' * (self.width > 1)}"]
+            taken = [f"{len(self._roles)} column{'s' * (len(self._roles) > 1)}"]
         parts = [f"Took {count:,} row{'s' * (count != 1)} of {self.path}, with {_some(taken)}"]
         others = [i for i in range(self.width) if i not in self._roles]
         unused = [self.label(i) for i in others if self.names[i : i + 1] != [""] or self.sample(i)]
@@ -176,7 +187,7 @@ class Table:
             omitted.append(f"line{'s' * (len(lines) > 1)} {_some(lines)} with {why}")
         parts += [*self._notes, *[f"left out {', and '.join(omitted)}"] * bool(omitted)]
         text = "; ".join(parts) + "."
-        is_loss = self._left_out or COMMENTED in self._no_data
+        is_loss = self._left_out or self._has_doubt or self._no_data.keys() & MAYBE_DATA
         return f"Warning: t{text[1:]}" if is_loss else text
 
     def _named_column(self, heading: str | int) -> int | None:
@@ -215,17 +226,18 @@ def count_named(headings: Sequence[str], pattern: str) -> int:
     return sum(bool(re.fullmatch(pattern, without_unit(each), re.IGNORECASE)) for each in headings)
 
 
-def _lines_of(path: Path, what: str, keys: TableKeys) -> tuple[list[str], Sequence[str]]:
-    """Return the file's lines, and the delimiters that they may have."""
+def _lines_of(path: Path, what: str, keys: TableKeys) -> tuple[list[str], Sequence[str], set[int]]:
+    """Return the file's lines, the delimiters that they may have, and those that a sheet hides."""
     suffix = path.suffix.lower()
     if suffix in sheets.OTHER_SUFFIXES:
         raise InputError(f"{path} is a spreadsheet that is not read: save it as .xlsx or CSV")
     if suffix in sheets.SUFFIXES:
         check_readable(path, what, MAX_BYTES)
-        return sheets.lines_of_sheet(path, keys.sheet), [sheets.DELIMITER]
+        lines, hidden = sheets.lines_of_sheet(path, keys.sheet)
+        return lines, [sheets.DELIMITER], hidden
     if keys.sheet is not None:
         raise InputError(f"{path} is no .xlsx file, so it has no sheets: remove the key sheet")
-    return read_text(path, what, MAX_BYTES).replace("−", "-").split("\n"), DELIMITERS
+    return read_text(path, what, MAX_BYTES).replace("−", "-").split("\n"), DELIMITERS, set()
 
 
 def _plain(heading: str) -> str:

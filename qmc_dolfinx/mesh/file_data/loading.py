@@ -1,7 +1,7 @@
 """Finds a named array in a file of any kind, and returns it as a mesh of some dimension sees it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +11,11 @@ from qmc_dolfinx.core.errors import InputError, quoted
 from qmc_dolfinx.core.files import check_readable
 from qmc_dolfinx.core.tables.keys import TableKeys
 from qmc_dolfinx.core.tables.layout import without_unit
+from qmc_dolfinx.core.tables.numbers import suspect_codes
 from qmc_dolfinx.core.tables.sheets import OTHER_SUFFIXES, SUFFIXES
 from qmc_dolfinx.mesh.checks import check_numbers, plane_axes, plane_remark
 from qmc_dolfinx.mesh.elements import Elements
-from qmc_dolfinx.mesh.file_data.array import TOO_THICK, FileArray, in_plane
+from qmc_dolfinx.mesh.file_data.array import TOO_THICK, FileArray, in_plane, is_missing
 from qmc_dolfinx.mesh.file_data.gis import read_esri, read_geotiff
 from qmc_dolfinx.mesh.file_data.on_cells import OnCells
 from qmc_dolfinx.mesh.file_data.on_raster import OnRaster
@@ -82,7 +83,9 @@ def _in_steps(path: Path, steps: list[Step], name: str | None, dimension: int) -
         names = _names_in(content)
         if (found := _chosen(name, names)) is not None:
             if isinstance(content, Raster):
-                return OnRaster(path, content, found, dimension)
+                array = OnRaster(path, content, found, dimension)
+                array.remarks += _undeclared_codes(path, content, found)
+                return array
             return _on_elements(path, content, found, dimension)
         if isinstance(content, Elements) and (found := _chosen(name, [*content.unread_arrays])):
             raise InputError(
@@ -92,6 +95,18 @@ def _in_steps(path: Path, steps: list[Step], name: str | None, dimension: int) -
         if name is None and names:
             break
     raise _unknown_array(path, name, known)
+
+
+def _undeclared_codes(path: Path, raster: Raster, name: str) -> Iterator[str]:
+    """Warn of a code such as −999 that a raster does not declare as its no-data value."""
+    values = (raster.cell_data | raster.point_data)[name].reshape(-1, 1)
+    present = values[~is_missing(values), 0].astype(float)
+    if (is_suspect := suspect_codes(present)).any():
+        yield (
+            f"Warning: {path} has the value {present[is_suspect][0]:.10g}, which looks like a code "
+            "for a missing one but is taken as it stands. If it is a code, declare it as the "
+            "raster's no-data value."
+        )
 
 
 def _names_in(content: Elements | Raster) -> list[str]:

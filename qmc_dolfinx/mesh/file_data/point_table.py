@@ -9,13 +9,17 @@ import numpy as np
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import InputError
-from qmc_dolfinx.core.tables.axes import AXES, DEGREES, plane_columns
+from qmc_dolfinx.core.tables.axes import AXES, DEGREES, INDEX, STATION, plane_columns
+from qmc_dolfinx.core.tables.cells import NUMBER
 from qmc_dolfinx.core.tables.keys import TableKeys
+from qmc_dolfinx.core.tables.limits import REJECTED, rejected_in
 from qmc_dolfinx.core.tables.numbers import numbers_in
 from qmc_dolfinx.core.tables.table import Table, count_named
 
 # Columns that number the points, and so are no values unless they are asked for
-_LABELS = r"|#|no\.?|nr\.?|name|index|row|f?id|objectid|(well|station|point|sample)[ _]?(id|no\.?)?"
+_LABELS = rf"{INDEX}|{STATION}|name|fid|objectid|(point|sample)[ _]?(id|no\.?)?"
+# A number with its unit in one cell
+_WITH_UNIT = re.compile(rf"({NUMBER.pattern}) +[^\d\s]\S*", re.IGNORECASE)
 _COMPONENT = re.compile(r"(.+)[:_ ]([012xyz])", re.IGNORECASE)
 # The codes that the manual names as missing in any file of data
 _CODES = (-9999.0, -1e30, 1e30)
@@ -47,7 +51,7 @@ class PointTable:
     def values(self, name: str) -> tuple[Floats, Floats]:
         """Return the points, and one array (points, components) with NaN for a missing value.
 
-        Points whose values the user has declared as missing are left out.
+        Points whose values the user has declared as missing are left out, and so are rejected ones.
         """
         table = self._table
         columns = [table.take(i, "value") for i in self._columns[name]]
@@ -55,8 +59,10 @@ class PointTable:
             [numbers_in(table, i, may_be_missing=True, codes=_CODES) for i in columns]
         )
         is_missing = np.isnan(values).any(axis=1)
+        is_rejected = rejected_in(table)
+        table.leave_out(is_rejected, REJECTED)
         table.leave_out(is_missing, "no value")
-        is_kept = ~is_missing if table.keys.missing else np.ones(len(values), dtype=bool)
+        is_kept = ~(is_rejected | is_missing) if table.keys.missing else ~is_rejected
         return self.points[is_kept], values[is_kept]
 
     def remark(self) -> str:
@@ -89,7 +95,12 @@ def _columns_of_values(table: Table, wanted: str | None, dimension: int) -> list
         )
         return heights if is_height else [i for i in numeric if i not in heights]
     others = [i for i in numeric if i not in heights]
-    return [i for i in others if i not in table.matching(_LABELS)] or heights or others
+    # Such a column is refused by its line later, which is better than to take the heights.
+    with_units = [
+        i for i in table.free() if all(map(_WITH_UNIT.fullmatch, table.sample(i) or [""]))
+    ]
+    unlabelled = [i for i in others if i not in table.matching(_LABELS)]
+    return unlabelled or with_units or heights or others
 
 
 def _arrays(table: Table, columns: list[int]) -> dict[str, list[int]]:

@@ -101,7 +101,7 @@ def _read(source: Any) -> tuple[Floats, Floats | None, list[str]]:
     from qmc_dolfinx.mesh.readers.formats import cells_of, is_mesh_file, read_steps  # slow to load
 
     if not is_mesh_file(path):
-        matrix = read_matrix(path, "file of modes")
+        matrix = read_matrix(path, "file of modes", is_by_node=True)
         return matrix.values, None, matrix.remarks
     mesh, *later = (cells_of(step()) for step in read_steps(path, "file of modes"))
     for step in later:

@@ -39,7 +39,7 @@ class DataFile:
         self.path = Path(file)
         self.name = None if array is None else str(array).strip()
         self.fill = None if fill is None else choice("fill", fill, ("nearest",))
-        self.keys = TableKeys.of(of_table, ("x", "y", "z", "value"))
+        self.keys = TableKeys.of(of_table, ("x", "y", "z", "value", "qualifier"))
         self._arrays: dict[int, FileArray] = {}
 
     @classmethod

@@ -94,3 +94,36 @@ def test_a_guessed_encoding_gets_a_remark(cli, tmp_path):
     assert any(
         "s.toml is not UTF-8, so it was read as Windows-1252" in r for r in run.json["remarks"]
     )
+
+
+def matrix(tmp_path, text, names=(), **keys):
+    (tmp_path / "m.csv").write_text(text.replace(" | ", "\n"))
+    return read_matrix(tmp_path / "m.csv", "file", names, **keys)
+
+
+@pytest.mark.parametrize("names", [("Low", "Mean", "High"), ("Min", "Mean", "Max")])
+def test_a_scenario_named_mean_is_a_row(tmp_path, names):
+    rows = " | ".join(f"{name},{i}" for i, name in enumerate(names))
+    assert matrix(tmp_path, f"case,k | {rows}", ["k"]).values.ravel().tolist() == [0, 1, 2]
+
+
+def test_a_last_row_named_mean_is_left_out_with_a_warning(tmp_path):
+    found = matrix(tmp_path, "case,k | A,1 | B,3 | Mean,2", ["k"])
+    assert found.values.ravel().tolist() == [1, 3]
+    assert found.remarks[0].startswith("Warning")
+
+
+@pytest.mark.parametrize("text", ["Node,EOF2,EOF1 | 1,6,5 | 2,8,7", ",a,b | 0,5,6 | 1,7,8"])
+def test_a_column_that_counts_the_rows_is_no_mode(tmp_path, text):
+    assert matrix(tmp_path, text, is_by_node=True).values.tolist() == [[5, 6], [7, 8]]
+
+
+@pytest.mark.parametrize("text", ["x,y,a | 0,0,5 | 0,1,7", "node,a | 2,5 | 1,7"])
+def test_modes_cannot_be_placed_by_a_column(tmp_path, text):
+    with pytest.raises(InputError, match="in the order of the mesh's nodes"):
+        matrix(tmp_path, text, is_by_node=True)
+
+
+def test_a_heading_that_holds_a_missing_parameters_name_is_refused(tmp_path):
+    with pytest.raises(InputError, match="did you mean 'decay'"):
+        matrix(tmp_path, "decay rate,load | 1,2", ["decay", "load"])

@@ -11,6 +11,7 @@ from scipy import stats
 import qmc_dolfinx as qmc
 from qmc_dolfinx.core.records.observations import remarks_of, single_observations
 from qmc_dolfinx.core.tables.calendar import Calendar
+from qmc_dolfinx.mesh.file_data.loading import read_array
 
 BLOCK = """
 mesh = { bounds = [[0, 100], [0, 100]], cells = 2 }
@@ -52,6 +53,9 @@ def rows(tmp_path):
         ("value", ["ND", "3"], {"below": 0.5}),
         ("result,MDL", ["n.d.,0.5", "3,0.5"], {}),
         ("flag,value", ["<,0.5", ",3"], {}),
+        ("value,qualifier", ["0.5,LT", "3,"], {}),
+        ("value,comment", ["0.5,Below detection limit", "3,turbid"], {}),
+        ("result (mg/L),RL (µg/L)", ["ND,500", "3,500"], {}),
         ("value,lab_qualifier", ["0.5,U", "3,J"], {}),
         ("value,detected,reporting limit", [",N,0.5", "3,Y,0.5"], {}),
         ("value,censored", ["0.5,TRUE", "3,FALSE"], {}),
@@ -201,3 +205,51 @@ time = {{ end = 1, initial = "c" }}
 functional = [{{ kind = "average" }}]
 """)
     assert cli("solve", "s.toml", "--json").json["values"][0] == pytest.approx([2.5])
+
+
+@pytest.mark.parametrize(
+    ("heading", "keys", "std"),
+    [("cm", {}, 0.02), ("m", {}, 2), ("%", {}, 0.8), ("%", {"log": True}, 0.02), ("1 sd", {}, 2)],
+)
+def test_an_error_is_converted_to_the_unit_of_its_value(rows, heading, keys, std):
+    (found,) = rows(f"x,y,value (m AOD),error ({heading}) | 1,1,40,2", **keys)
+    assert found.std == pytest.approx(std)
+
+
+def test_a_validators_rejection_counts_beside_the_laboratorys_qualifier(rows):
+    text = "x,y,result,lab qual,validation | 1,1,0.5,U, | 2,2,9,,R | 3,3,1,XY,"
+    found = rows(text, columns={"qualifier": "lab qual"})
+    assert [(each.below, each.value) for each in found] == [(0.5, None), (None, 1)]
+    assert "values with 'XY' under 'lab qual' count as they stand" in str(remarks_of(found))
+
+
+def test_a_sheets_format_may_mark_a_non_detect_and_its_hidden_rows_are_named(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["x", "y", "result"], [1, 1, 0.5], [2, 2, 3], [3, 3, 4]):
+        book.active.append(row)
+    book.active["C2"].number_format = '0.0" U"'
+    book.active["C3"].number_format = '0.0" ug/L"'
+    book.active.row_dimensions[4].hidden = True
+    book.save(tmp_path / "lab.xlsx")
+    found = single_observations([qmc.Observation(file=tmp_path / "lab.xlsx", std=1)], None)
+    assert [(each.below, each.value) for each in found] == [(0.5, None), (None, 3), (None, 4)]
+    assert re.search("Warning: .*the sheet hides count too: 4", str(remarks_of(found)))
+
+
+def points(tmp_path, name, text):
+    (tmp_path / name).write_text(text.replace(" | ", "\n"))
+    return read_array(tmp_path / name, None, 2)
+
+
+def test_the_values_of_points_are_neither_a_boreholes_number_nor_a_rejected_row(tmp_path):
+    text = "borehole,x,y,z,flag | 101,0,0,7, | 102,9,0,7, | 103,0,9,7, | 104,2,2,90,R"
+    assert points(tmp_path, "k.csv", text).at(np.array([[[2.0, 2.0]]])) == pytest.approx(7)
+    with pytest.raises(qmc.InputError, match="'10 m/d' in column 'k' is not a plain number"):
+        points(tmp_path, "k.csv", "x,y,z,k | 0,0,110,10 m/d | 9,0,111,20 m/d | 0,9,112,5 m/d")
+
+
+@pytest.mark.parametrize(("declared", "warnings"), [("", 1), ("nodata_value -999 | ", 0)])
+def test_a_raster_warns_of_a_code_that_it_does_not_declare(tmp_path, declared, warnings):
+    header = "ncols 2 | nrows 2 | xllcorner 0 | yllcorner 0 | cellsize 1"
+    array = points(tmp_path, "k.asc", f"{header} | {declared}20 21 | -999 22")
+    assert sum("looks like a code" in remark for remark in array.remarks) == warnings

@@ -134,3 +134,55 @@ def test_a_pause_between_periods_is_not_filled_in_silence(series, end, warnings)
 def test_a_stepwise_series_holds_each_value_until_the_next_row(series):
     table = series("date,q | 2021-03-01,5 | 2021-03-11,0 | 2021-03-21,2", step=True)
     assert table.at(np.array([0, 9.99, 10.01, 19.99, 20.01, 99])).tolist() == [5, 5, 0, 0, 2, 2]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "day,well,rate | 0,A,1 | 1,B,10 | 2,A,3",
+        "day,pipe,rate | 0,A,1 | 0,B,10 | 2,A,3 | 2,B,20",
+        "day,units,rate | 0,kg,1 | 1,t,10",
+    ],
+)
+def test_the_rows_of_several_stations_are_not_spliced(series, text):
+    with pytest.raises(InputError, match=r"line 3: .* several series"):
+        series(text)
+    assert series(text, columns={"name": ""}).values[1] == 10
+
+
+def test_words_beside_a_jump_do_not_make_two_series(series):
+    table = series("day,pump,rate | 0,on,1 | 5,on,1 | 5,off,0 | 9,off,0")
+    assert table.values.tolist() == [1, 1, 0, 0]
+
+
+def test_a_rejected_row_is_left_out_and_a_limit_is_doubted(series):
+    table = series("day,load,flag | 0,1, | 3,90,R | 5,2,J")
+    assert table.values.tolist() == [1, 2]
+    assert re.match("Warning: .* line 3 with the qualifier R", table.remarks[0])
+    assert re.match(
+        "Warning: .* with 'U' under 'flag'", series("t,c,flag | 0,1,U | 1,2,").remarks[0]
+    )
+    assert len(series("day,load,flag | 0,1, | 3,90,R", columns={"qualifier": ""}).values) == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "times"),
+    [
+        ("Date,Time,Flow | 2021-03-01,1800,1 | 2021-03-02,0600,2", [0.75, 1.25]),
+        ("Month,Load | 202103,1 | 202104,2", [0, 31]),
+        ("From,To,Load | 2021-03-01,2021-03-03,1 | 2021-03-04,2021-03-09,2", [0, 3]),
+        (
+            "Weir 4 | Time step: 1 day | Date Time,Flow | 2021-03-01 00:00,1 | 2021-03-02 12:00,3",
+            [0, 1.5],
+        ),
+    ],
+)
+def test_times_as_loggers_and_offices_write_them(series, text, times):
+    assert series(text).times == pytest.approx(times)
+
+
+@pytest.mark.parametrize("title", ["# Time zone: UTC", "All times are in GMT"])
+def test_a_zone_above_the_header_counts(series, title):
+    calendar = Calendar("2021-03-01T00:00:00+06:00", "hour")
+    table = series(f"{title} | date,flow | 2021-03-01 00:00,1 | 2021-03-01 01:00,2", calendar)
+    assert table.times == pytest.approx([6, 7])
