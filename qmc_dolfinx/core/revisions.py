@@ -21,6 +21,7 @@ EXTREMES_IN_TIME = "extremes followed through all times"
 POINTS_OF_WHOLE_FIELDS = "the exact covariance at a whole field's points"
 SOLVES_CHECKED_IN_TIME = "iterative solves checked in time"
 DIFFUSIVITY_AT_CORNERS = "the given diffusivity in a flux at corners"
+EPSILON_ONCE = "epsilon counted once in SUPG beside a dispersion"
 # These two concern adapted meshes only.
 MOVING_DATA_APART = "moving sources and recharge kept apart"
 FINE_BESIDE_SOURCES = "fine cells between sources and functionals"

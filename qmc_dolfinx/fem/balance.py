@@ -39,6 +39,7 @@ def mass_balance(discrete: Discretisation, draw: Draw) -> dict[str, float]:
         discrete.samples(draw, replace(discrete.extent, with_field=True, with_cells=True))
     )
     totals = sample.totals()
+    # The typical sample adds only the time, which a draw does not have.
     parameters = {**discrete.lagrange.typical[0], **draw.row(0)}
     leaving = _through_boundary(discrete, totals, sample.flow, parameters)
     leaving = np.append(leaving, _through_inner_facets(discrete, totals, sample.flow, parameters))

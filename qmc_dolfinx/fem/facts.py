@@ -95,6 +95,7 @@ class SeriesOfModel(FieldSeries):
 
     def variance_beyond(self, terms: int) -> float:
         field = self.discrete.on_mesh.field
+        # Each mode makes one term for each component of the potential.
         return field.expansion().mean_square_beyond(terms // field.components) or 0.0
 
     def variance_missed(self, first: int) -> float:

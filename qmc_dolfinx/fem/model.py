@@ -98,12 +98,12 @@ class FiniteElementModel(MeshModel):
             raise RunError("this PETSc is not in real double precision: use a real DOLFINx build")
         self._options = checked_options(petsc_options or {})
         self.is_opaque = has_code(problem)
+        # Its variants copy this reference, and so know that they are not the original.
+        self._original = weakref.ref(self)
         self._set_up(problem)
-        self._original = weakref.ref(self)  # which its variants are not
         self._described = self.describe() if self.is_opaque else None
 
     def _set_up(self, problem: Problem) -> None:
-
         def check_size(stage: Stage, dimension: int, cells: int) -> None:
             terms = problem.field.nominal_terms
             size = size_for(
@@ -363,7 +363,8 @@ class FiniteElementModel(MeshModel):
 
     def theory(self) -> PaperTheory:
         """Return the paper's bounds on the derivatives, from which its weights follow."""
-        bounds = self.on_mesh.field.bounds(self.on_mesh.linear, self.terms)[1]
+        # For each mode, the larger of its own and of its gradient's largest size
+        _, bounds = self.on_mesh.field.bounds(self.on_mesh.linear, self.terms)
         bounds = bounds if self.terms else np.ones(1)
         return PaperTheory(bounds, self.on_mesh.problem.epsilon, self.on_mesh.domain.diameter)
 

@@ -96,6 +96,7 @@ class ObservedOnMesh(Observed):
         count = len(inputs.names)
         values, by_terms = self._with_adjoints(z)
         if not self._own.on_mesh.field.is_normal:  # then a factor is y itself
+            # This is dy/dz. A normal factor is z already.
             by_terms *= np.exp(-(z[count:] ** 2) / 2) / np.sqrt(2 * np.pi)
         slopes = np.pad(by_terms, ((0, 0), (count, 0)))
         if count:
@@ -135,6 +136,7 @@ class ObservedOnMesh(Observed):
             values = self._of_flow(draw, self._flows(draw))[0]
         if (kinds == "head").any():
             on_heads = self._rows(self.columns[kinds == "head"], draw)
+            # The flow that was just solved is still in its solver, with its factors.
             slopes[kinds == "head"] = discrete.flow.slopes(draw, on_heads, None)
         if (kinds == "field").any():
             of_field = self.columns[kinds == "field"].tolist()
@@ -182,6 +184,7 @@ def _slopes_of_u(
     dofs = discrete.lagrange.space.dofmap.list
     weights = np.zeros(on_residuals.shape)
     weights[:, discrete.system.free] = adjoints
+    # A node whose value varies is an unknown, but its equation is not that of its cells.
     weights = np.where(discrete.conditions.is_fixed, on_residuals, weights)[:, dofs]
 
     def weighed(moved: Floats) -> Floats:

@@ -73,6 +73,7 @@ def _range_of_u(on_mesh: ProblemOnMesh) -> Ends:
 
 
 def _range_of_functional(functional: Functional, of_u: Ends, on_mesh: ProblemOnMesh) -> Ends:
+    # With no point and no kind, it is a form or an expression.
     is_of_u = functional.point is not None or functional.kind not in (None, "flux")
     if functional.of or not is_of_u or functional.time in ("peak_time", "arrival"):
         return ANYTHING
@@ -80,7 +81,7 @@ def _range_of_functional(functional: Functional, of_u: Ends, on_mesh: ProblemOnM
     if weight is not None and range_of(weight, on_mesh.problem, on_mesh.domain)[0] < 0:
         return ANYTHING
     if "integral" in (functional.kind, functional.time):  # then only the sign is known
-        return -np.inf if of_u[0] else 0.0, np.inf if of_u[1] else 0.0
+        return -np.inf if of_u[0] < 0 else 0.0, np.inf if of_u[1] > 0 else 0.0
     return of_u
 
 

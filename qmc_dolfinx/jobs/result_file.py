@@ -26,6 +26,7 @@ from qmc_dolfinx.results.risk import Arrival, Distribution, Probability, Quantil
 from qmc_dolfinx.uq.sampling.ledger import Ledger, Retention, Series
 
 FORMAT = "qmc_dolfinx result"
+# Raise it once in a release that stores anything new, or gives a stored thing another meaning.
 FORMAT_VERSION = 4
 _GROUPS = ("cell_groups", "facet_groups")
 _LISTS: dict[str, Any] = {

@@ -107,7 +107,10 @@ class Term(Generic[C_co]):  # noqa: UP046, since that syntax infers no covarianc
 
 @dataclass(frozen=True, eq=False)
 class Stated:
-    """A coefficient that the user states: its `components`, each times all the `factors`."""
+    """A coefficient that the user states: its `components`, each times all the `factors`.
+
+    Only terms on facets and of the flow have factors. SUPG's parts of the others take none.
+    """
 
     key: Key
     components: tuple[Coefficient, ...]
@@ -276,6 +279,12 @@ class Stage:
         """Whether a part of K follows the flow."""
         laws = [term.coefficient for term in self.terms_with(Diffusion)]
         return not all(isinstance(law, Stated) for law in laws)
+
+    @property
+    def has_default_diffusion(self) -> bool:
+        """Whether K is nothing but the constant `epsilon`."""
+        laws = [term.coefficient for term in self.terms_with(Diffusion)]
+        return all(isinstance(law, Stated) and law.is_default for law in laws)
 
     @property
     def has_balance(self) -> bool:

@@ -20,7 +20,7 @@ from qmc_dolfinx.core.records.observations import (
     origin_of,
     remarks_of,
 )
-from qmc_dolfinx.core.revisions import DIFFUSIVITY_AT_CORNERS, Settings, revisions_of
+from qmc_dolfinx.core.revisions import DIFFUSIVITY_AT_CORNERS, EPSILON_ONCE, Settings, revisions_of
 from qmc_dolfinx.mesh import domain
 from qmc_dolfinx.mesh.domain import Domain
 from qmc_dolfinx.mesh.from_dolfinx import from_dolfinx
@@ -163,14 +163,24 @@ class ProblemOnMesh:
     def revisions(self, options: Mapping[str, Any], *, is_adapted: bool) -> list[str]:
         """Return the corrections since a release that the settings and PETSc's options call for."""
         revisions = revisions_of(self._settings | {"petsc": options}, is_adapted=is_adapted)
-        return revisions + [DIFFUSIVITY_AT_CORNERS] * self._has_flux_at_corners
+        if self._has_flux_at_corners:
+            revisions.append(DIFFUSIVITY_AT_CORNERS)
+        problem = self.problem
+        has_curvature = is_adapted or (problem.degree > 1 and problem.stabilization != "none")
+        if has_curvature and self.transport.is_dispersive and not self._has_diffusivity:
+            revisions.append(EPSILON_ONCE)
+        return revisions
+
+    @property
+    def _has_diffusivity(self) -> bool:
+        stated = self.transport.terms_with(Stated, diffusion)
+        return not all(term.coefficient.is_default for term in stated)
 
     @cached_property
     def _has_flux_at_corners(self) -> bool:
         """Whether a diffusivity is given, and a flux's facets with a value meet other such."""
         fluxes = [each for each in self.functionals if each.kind == "flux"]
-        stated = self.transport.terms_with(Stated, diffusion)
-        if not fluxes or all(term.coefficient.is_default for term in stated):
+        if not (fluxes and self._has_diffusivity):
             return False
         mesh = self.domain
         epsilon = self.problem.epsilon

@@ -14,6 +14,7 @@ from qmc_dolfinx.results.risk import Probability, Quantile, Sensitivity, is_know
 from qmc_dolfinx.results.tables import Section, Table, to_precision, with_mesh_check
 
 _SAMPLING_ONLY = "sampling only"
+_ROUGH_DEVIATION = 0.05  # with a larger relative error, even a second digit is in doubt
 
 
 def answer_sections(result: Outcome) -> list[Section]:
@@ -30,7 +31,7 @@ def answer_sections(result: Outcome) -> list[Section]:
         shown, low, high = (
             to_precision(mean + k * error, max(error, 1e-9 * abs(mean))) for k in (0, -1, 1)
         )
-        spread = f"{deviations[i]:.3g}" if isfinite(deviations[i]) else "not resolved"
+        spread = _deviation(deviations[i], final.variance_error[i])
         rows.append([f"E[{name}]", shown, f"[{low}, {high}]", _covers(bias), spread])
     header = ["", "estimate", "95% interval", "covers", "standard deviation"]
     parts: list[Section] = []
@@ -39,6 +40,15 @@ def answer_sections(result: Outcome) -> list[Section]:
     checks = [] if result.mesh_check is None else result.mesh_check.tolist()
     means = with_mesh_check(Table("Expected values", header, rows), checks)
     return [*parts, means, *risk_sections(result)]
+
+
+def _deviation(deviation: float, variance_error: float) -> str:
+    """Return a standard deviation, with no more digits than the samples support."""
+    if not isfinite(deviation):
+        return "not resolved"
+    # Its 95% half-width, as a share of itself, is the variance's relative standard error.
+    is_rough = deviation > 0 and variance_error > _ROUGH_DEVIATION * deviation**2
+    return f"about {deviation:.2g}" if is_rough else f"{deviation:.3g}"
 
 
 def risk_sections(result: Outcome) -> list[Section]:

@@ -24,7 +24,7 @@ _DASHES = ("-", "--", "-.", (0, (5, 4)))
 
 
 def answer_figures(result: Outcome) -> Iterator[tuple[str, str, Figure]]:
-    """Yield each figure after the end of its file's name and its caption."""
+    """Yield for each figure the suffix of its file's name, its caption, and itself."""
     for i, breakthrough in enumerate(_distinct(result.curves)[:_MOST_FUNCTIONALS], 1):
         caption = (
             f"The curve that {breakthrough.functional} is read from: its mean, and the band of 90% "
@@ -141,7 +141,7 @@ def _bars(indices: Sensitivity, i: int, name: str) -> Figure:
 def _posterior_figures(
     posterior: Posterior, size: tuple[float, float]
 ) -> Iterator[tuple[str, str, Figure]]:
-    """Yield each figure after the end of its file's name and its caption."""
+    """Yield for each figure the suffix of its file's name, its caption, and itself."""
     caption = (
         "What the posterior predicts, with two standard deviations, against what was measured."
     )

@@ -158,6 +158,7 @@ class _Training:
         def compute(pair: int) -> dict[str, Any]:
             y = training_points(self._model, self._stream.uniform(0, pair), _PAIR)
             if pair % tuning.HELD_OUT == 0:
+                # `training_points` moves one of the two rows, so the pairs take each kind in turn.
                 y = in_pairs(y[[pair // tuning.HELD_OUT % 2]])
             try:
                 return vars(take_snapshots(self._model, y, _PAIR * pair))
@@ -213,6 +214,7 @@ class _Training:
         model = self._model
         is_stabilized = model.size.stabilized
         # Affine coefficients need no solve, so their interpolation is trained on many more samples.
+        # They have a stream of their own, and `project` doubles them into pairs ±y.
         y = training_points(model, self._stream.uniform(1, 0), _affine_samples(model, solves) // 2)
         odd_weight = tuning.ODD_WEIGHT if self._aim.is_only_means and not is_stabilized else 1.0
         first = tuning.FIRST_STABILIZED_VECTORS if is_stabilized else tuning.FIRST_VECTORS

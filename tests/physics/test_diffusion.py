@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import ufl
 
+import qmc_dolfinx as qmc
 from qmc_dolfinx import Boundary, Field, FiniteElementModel, Functional, Problem
 
 
@@ -58,3 +59,35 @@ def test_transfer_alone_fixes_u_and_gives_its_flux():
     )
     through = 20 / (1 / 5 + 1 / 2 + 1)
     np.testing.assert_allclose(FiniteElementModel(problem)([0]), [-through, through])
+
+
+def _value(**keys):
+    problem = qmc.Problem(cells=4, field=qmc.Field(kind="none"), **keys)
+    return np.ravel(qmc.FiniteElementModel(problem)([0.0]))
+
+
+def test_supg_counts_the_default_diffusivity_once_beside_a_dispersion():
+    # K = diag(0.1 + 0.2, 0.1 + 0.05), and elements of degree 2 hold u = x² + y² exactly.
+    value = _value(
+        degree=2,
+        stabilization="supg",
+        velocity=[10, 0],
+        dispersivity=[0.02, 0.005],
+        source="20 * x - 2 * (0.3 + 0.15)",
+        boundaries=[qmc.Boundary("all", value="x^2 + y^2")],
+        functionals=[qmc.Functional("u", point=[0.6, 0.3])],
+    )
+    assert value == pytest.approx([0.45], rel=1e-10)
+
+
+def test_an_uncertain_diffusivity_goes_with_a_transfer_and_no_other_term():
+    # All of the source leaves at the left, so u = 1/2 + (x − x²/2)/k.
+    value = _value(
+        degree=2,
+        source=1,
+        diffusivity="k",
+        parameters=[qmc.Parameter("k", "uniform", lower=1, upper=3)],
+        boundaries=[qmc.Boundary("all", flux=0), qmc.Boundary("left", value=0, transfer=2)],
+        functionals=[qmc.Functional("u", point=[1, 0.5])],
+    )
+    assert value == pytest.approx([0.75], rel=1e-10)

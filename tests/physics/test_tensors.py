@@ -230,3 +230,18 @@ def test_a_third_dispersivity_in_2d_warns_and_changes_nothing():
     two = estimate(qmc.Problem(dispersivity=[0.2, 0.1], **keys), mesh_check=False)
     assert np.array_equal(three.mean, two.mean)
     assert ["third dispersivity" in str(each.remarks) for each in (three, two)] == [True, False]
+
+
+def test_observations_go_with_a_coefficient_that_is_a_function():
+    def posterior_mean(source):
+        problem = qmc.Problem(
+            cells=4,
+            source=source,
+            diffusivity=[["k", 0.2], [0.2, 1]],
+            field=NO_FIELD,
+            parameters=[qmc.Parameter("k", "uniform", lower=1, upper=3)],
+            observations=[qmc.Observation(point=[0.5, 0.5], value=0.025, std=0.002)],
+        )
+        return estimate(problem, points=16, shifts=4, mesh_check=True).mean
+
+    assert posterior_mean(lambda x: x[0]) == pytest.approx(posterior_mean("x"), rel=1e-6)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import qmc_dolfinx as qmc
 from qmc_dolfinx import (
     Boundary,
     Field,
@@ -62,3 +63,17 @@ def test_a_bad_expression_is_refused(expressions, message):
     with pytest.raises(InputError, match=message):
         others = [Functional(name, expression=text) for name, text in expressions.items()]
         Problem(functionals=[Functional("probe", point=[0.5, 0.5]), *others])
+
+
+def test_an_expression_keeps_its_slope_by_an_operand_near_zero():
+    functionals = [
+        qmc.Functional("a", point=[0.3, 0.3]),
+        qmc.Functional("b", point=[0.6, 0.6]),
+        qmc.Functional("sum", expression="3 * a + b"),
+        qmc.Functional("logarithm", expression="log(a) + b"),
+    ]
+    readout = qmc.FiniteElementModel(
+        qmc.Problem(cells=2, functionals=functionals)
+    ).discretisation.readout
+    chain = readout.chain(np.array([1e-30, 2.0, 2.0, -67.1]), {})
+    assert chain[2:, 0] == pytest.approx([3, 1e30], rel=1e-5)

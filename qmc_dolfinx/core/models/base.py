@@ -46,7 +46,8 @@ class Model(ABC):
     label = "model"
     # Nominal seconds of one sample. They are counted, never timed, so that runs repeat exactly.
     cost: float
-    # Full finite element solves in one sample, which count towards `max_solves`.
+    # Full finite element solves in one sample, which count towards `max_solves`. Only a reduced
+    # model has none.
     solves = 1
     # The probabilities and quantiles that the user asks for.
     questions = Questions()

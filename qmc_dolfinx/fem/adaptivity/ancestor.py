@@ -22,7 +22,9 @@ def first_ancestor(own: Discretisation, seconds: float | None) -> Domain:
     """
     on_mesh = own.on_mesh
     problem = own.problem
+    # A file is a `Path`, so text names a shape.
     is_generated = isinstance(problem.mesh, str)
+    # Modes that are no tuple of coefficients are values at the nodes of the user's mesh.
     is_tied = files_of(problem) or not isinstance(problem.field.modes, tuple | None)
     if is_tied or not (on_mesh.is_box or (is_generated and seconds)):
         return on_mesh.domain

@@ -63,7 +63,7 @@ class OfMedium(NamedTuple):
 def of_medium(problem: Problem, modes: int | None = None) -> list[OfMedium]:
     """Return the coefficients that make the flow and the diffusion, and that vary in space.
 
-    Of the modes that the user gave as expressions, the first `modes` count, or all.
+    Of the modes that the user gave as expressions, the first `modes` count, or all if it is 0.
     """
     unused = problem.field.modes[modes:] if modes and isinstance(problem.field.modes, tuple) else ()
     return [
@@ -121,6 +121,7 @@ def on_facets(discrete: Discretisation, values: Values | None = None) -> Iterato
             sample = values or lagrange.typical[0]
             unseen = projection(lagrange, rest, sample, corners)[1] / domain.facet_areas(facets)
             moving = cast(Datum, lagrange.datum(rest, sample))
+            # A projected datum counts as just `ROUGH`: its facets are refined, with no warning.
             yield from _rough(role, moving, facets, owner, unseen, np.full(len(facets), ROUGH))
             value = separate(cast(Formula, value)).without_rest()
         if value is not None and (datum := lagrange.datum(value, values)):

@@ -68,6 +68,7 @@ def first_mesh(
     if (cut := fit(mesh)) is not mesh:
         mesh = cut
         discrete = discretise(cut)
+    # This is before the walls get their thin strips, so it is the data's own scale.
     narrowest = float(heights(mesh.corners).min())
     walls = _walls(discrete, terms)
     if (finer := _towards_points_at_creases(mesh, discrete, walls)) is not mesh:
@@ -172,6 +173,7 @@ def _at_spots(mesh: Triangulation, discrete: Discretisation) -> np.ndarray:
         is_wide = diameters(domain.vertices[vertices]) > tuning.SMALLEST_AT_JUMP * domain.length
         chosen = _in_spots(vertices) & (is_wide | (found.roughness < JUMP))
         marked[domain.cells_at(found.facets[chosen])[0]] = True
+    # DOLFINx reorders the cells, and the triangulation keeps its own order.
     in_order = np.empty_like(marked)
     in_order[domain.mesh.topology.original_cell_index] = marked & is_large
     return in_order

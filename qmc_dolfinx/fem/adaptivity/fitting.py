@@ -64,7 +64,7 @@ class Fitter:
         # A vertex that moved would leave the cells of a file or of a finite element function.
         given = [value for _, value in coefficients_of(own.problem)]
         self._may_move = (
-            isinstance(own.problem.field.modes, tuple | None)
+            isinstance(own.problem.field.modes, tuple | None)  # or else they are nodal values
             and not files_of(own.problem)
             and all(isinstance(value, Formula) or self._lagrange.datum(value) for value in given)
         )

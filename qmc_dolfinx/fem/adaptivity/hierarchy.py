@@ -3,7 +3,8 @@
 Level 0 comes from first_mesh.py. A *survey* of a level solves a few samples with its own degree and
 with one degree more (residual.py). That gives the level's error, and an indicator at each vertex,
 by which marking.py chooses the cells to bisect for the next level. Meshes and surveys are stored in
-the checkpoint. They depend on the problem alone: not on the seed, the tolerance or the ranks.
+the checkpoint. They depend on the problem and on the ratios of the tolerances, and for a
+posterior on its pilot samples, but never on the ranks.
 """
 
 from collections.abc import Callable
@@ -144,7 +145,7 @@ class ResidualHierarchy(AdaptedHierarchy):
         return self._model_on(self._own.on(scheme))
 
     def seconds(self, index: int) -> float:
-        size = self._level(index).size(self._terms)
+        size = self._level(index).size(self._terms)  # which makes a new level, and is collective
         return _survey_seconds(size, self._sample_count(index), len(self._scales))
 
     def aim_at(self, scales: Floats) -> None:
@@ -215,6 +216,7 @@ class ResidualHierarchy(AdaptedHierarchy):
             with_lighter=not (self._seconds or self._is_transient),
         )
         if any(moving_part(value) for _, value in coefficients_of(problem)):
+            # The first mesh does not follow moving data, so it bounds no plume's width.
             narrowest = 0.0
         degree = problem.degree
         stabilization = problem.stabilization

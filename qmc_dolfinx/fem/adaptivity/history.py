@@ -33,7 +33,7 @@ class History:
         extent = replace(extent, with_cells=True)
         sample = cast(TransientSample, next(discrete.samples(draw, extent)))
         values = discrete.time_readout.values(sample.systems, sample.evolution, extent)
-        return cls(discrete, sample, values[: len(discrete.is_flux)])
+        return cls(discrete, sample, values[: len(discrete.on_mesh.functionals)])
 
     @property
     def flow(self) -> Floats | None:

@@ -65,8 +65,8 @@ class TransientComparison(Comparison):
         )
         pair = _Pair(low, high, self._transfers, self._extent.time_tolerance)
         # Rough boundary data are looked at when the load is largest.
-        steady = high.systems.steady
-        largest = np.abs(steady - steady.mean(axis=0)).sum(axis=1).argmax()
+        loads = [high.discrete.system.split(each)[1] for each in high.systems.steady]
+        largest = np.abs(loads).sum(axis=1).argmax()
         time = high.systems.schedule.times[[largest]]
         timed = Draw(draw.values | high.discrete.clock.at(time), draw.factors)
         whole = pair.solutions(low.evolution.steps.weights)
@@ -123,6 +123,7 @@ class TransientComparison(Comparison):
     ) -> Floats:
         """Return by vertex how far a puff that the cells smear could pass the present extreme."""
         high = pair.solutions(reading.weights)[1]
+        # A puff is smeared along all axes, and not only across the flow as a plume is.
         smearing = self._coarseness(high, draw) ** self._high.domain.dimension
         difference = np.abs(high.u - residuals.lifted)[high.dofs].max(axis=1)
         reach = high.largest_at_nodes(difference * (LEFT_IN_HIGHER + smearing - 1))
@@ -178,6 +179,7 @@ class _Pair:
         low = self.low.sample.weighed(weights)
         coordinates = np.tensordot(weights, self._high_coordinates, axes=2)
         u = self.high.sample.lifted(coordinates @ self.high.evolution.basis)
+        # Both degrees have the same schedule, and so the same inputs.
         high = Weighed(u, self._transfers.inclusion @ low.rate, low.inputs)
         return self.low.as_solution(low), self.high.as_solution(high)
 
@@ -212,6 +214,7 @@ class _Pair:
         nodes = discrete.lagrange.space.dofmap.list.ravel()
         steps = self._steps.reversed()
         density = (reading.weights / self._steps.weights)[::-1, ::-1, None]
+        # They drive the two `loads`. The second is a flux's term −M u′, in reversed time.
         inputs = np.dstack([density, -steps.derivative(density)])
         on_residual = reading.on_residual[nodes]
         loads = reading.row - on_residual @ high.cells.matrix, on_residual @ high.cells.mass
@@ -291,6 +294,7 @@ class _Pair:
         functional = discrete.readout.part(index)[0]
         outputs = None
         if followed := discrete.time_readout.extremes.get(index):
+            # The time is 0 if the initial value gives the extreme, which may then lie anywhere.
             functional, rows = followed.searched(history.systems) if time else followed.whole
             outputs = history.systems.outputs(rows, history.evolution, np.array([time]))[0]
         parameters = {**history.systems.parameters, **discrete.clock.at(np.array([time]))}

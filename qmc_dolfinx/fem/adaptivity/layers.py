@@ -53,6 +53,7 @@ def unresolved_layers(discrete: Discretisation, terms: int) -> Layers:
     is_weak = np.zeros(len(cells), dtype=bool)
     for facets, condition in discrete.conditions.natural:
         is_weak[np.isin(walls, facets)] = condition.is_closed
+    # Then the outflow makes nearly all of the steepness, and the uptake next to none.
     is_outflow = (leaving > 0.9 * epsilon * steepness).all(axis=(0, 2))
     layers = Layers(walls, cells, widths, is_outflow, is_weak)
     return layers[flows.heights > 2 * discrete.scheme.degree * widths]

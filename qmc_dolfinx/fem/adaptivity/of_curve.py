@@ -39,6 +39,7 @@ def sensitivity_in_time(
     of_rival = low.weights_at(rival) * (excess > 0)
     if high.initial == peak:  # the data themselves give it, so only a rival can be in error
         hidden = excess if functional.time == "peak" else rival * (excess > 0)
+        # With no rival the time is 0, which tells the caller that the start decides.
         return low.weights_at(rival), 0.0, rival * (excess > 0), hidden
     if functional.time == "peak":
         return low.weights_at(time) + of_rival, 1.0, time, excess
@@ -66,6 +67,7 @@ def _of_arrival(
         nearness = (
             SEEN_IN_DIFFERENCE * gaps[candidates] / np.maximum(level - values[candidates], 1e-300)
         )
+        # The power fades out humps that lie far below the level.
         advances = np.minimum(nearness, 1.0) ** 4 * (time - times[candidates])
         hidden = float(advances.max())
         rival = float(times[candidates[advances.argmax()]])

@@ -9,6 +9,9 @@ the lower space and I the interpolation into it. Then the functional's two value
 plus the differences in the boundary values and in the functional's own row. The first term is
 Becker and Rannacher's. The second holds all that the two systems see differently: quadrature, the
 flow's interpolation and τ. Both are sums over nodes, which hat functions share among the vertices.
+
+Adjoints are solved with the factors of each degree's last sample, so no other sample may be solved
+in between.
 """
 
 from functools import cached_property
@@ -81,7 +84,8 @@ class Comparison:
         readout = self._high.readout
         rows = readout.linearised(high.outputs, high.parameters)
         low_rows = self._low.readout.linearised(None, draw.row(0))
-        sizes, unresolved, downstream = np.zeros((3, len(rows), len(self._high.domain.vertices)))
+        shape = len(rows), len(self._high.domain.vertices)
+        sizes, unresolved, downstream, own_facets = np.zeros((4, *shape))
         for i, is_linear in enumerate(readout.is_linear):
             adjoint = residuals.adjoint(*rows.dense(i))
             low_row, low_weights = low_rows.dense(i) if is_linear else residuals.restricted(adjoint)
@@ -90,8 +94,10 @@ class Comparison:
                 left = max(abs(high.values[i] - low.values[i]) - sizes[i].sum(), 0.0)
                 sizes[i] += left * residuals.near(adjoint.row)
             unresolved[i] = bounds.of(i, adjoint, low_row, sizes[i].sum())
+            own_facets[i] = bounds.of_own_facets(i, adjoint)
             downstream[i] = DOWNSTREAM * sizes[i].sum() * residuals.too_coarse(adjoint)
         effects = np.abs(readout.chain(high.values, high.parameters))
+        unresolved += (effects - np.diag(effects.diagonal())) @ own_facets
         for i, extreme in readout.extremes():
             unresolved += np.outer(effects[:, i], self._hidden_peak(extreme, high, residuals, draw))
         if readout.of_flow:
@@ -200,6 +206,7 @@ class Residuals:
         low = self._low
         transfers = self._transfers
         z = adjoint.z
+        # Where u has a value, the adjoint is the weight that a flux gives to the residual.
         low_z = np.where(low.discrete.conditions.is_fixed, low_weights, transfers.interpolation @ z)
         at_nodes = self.residual * (z - transfers.inclusion @ low_z)
         first = (at_nodes + adjoint.residual * self._in_values) @ transfers.high_hats
@@ -255,14 +262,15 @@ class Residuals:
         return parts
 
 
-def paired_samples(seed: int, count: int, terms: int) -> Floats:
-    """Return inputs (count, terms) in pairs ±y, which cancel the part of an error linear in y.
+def paired_samples(seed: int, count: int, dimension: int) -> Floats:
+    """Return inputs (count, dimension) in pairs ±y, which cancel the part of an error linear in y.
 
     They are a Latin hypercube with its mirror image.
     """
     source = np.random.default_rng(seed)
     pairs = -(-count // 2)
-    strata = source.permuted(np.tile(np.arange(pairs), (terms, 1)), axis=1).T
+    strata = source.permuted(np.tile(np.arange(pairs), (dimension, 1)), axis=1).T
+    # The points keep away from their strata's edges, and so from 0 and from the far tails.
     sizes = (strata + source.uniform(0.3, 0.85, strata.shape)) / (2 * pairs)
     y = sizes * source.choice([-1, 1], strata.shape)
     return in_pairs(y)[:count]

@@ -7,7 +7,7 @@ tests/uq/estimators/test_blind_spots.py and benchmarks/false_claims.py judge the
 
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -21,8 +21,10 @@ from qmc_dolfinx.problem.functionals import facets_of
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.space.coefficients.lagrange import Role
 from qmc_dolfinx.space.coefficients.misfit import misfit
+from qmc_dolfinx.space.coefficients.sampled import AtNodes, evaluated
 from qmc_dolfinx.space.coefficients.subcells import quadrature
 from qmc_dolfinx.space.expressions.formula import Values, varies
+from qmc_dolfinx.space.expressions.inputs import Coefficient
 
 _AT_JUMP = 0.15  # the share of a facet by which its nodes typically misplace a jump
 # A source counts as concentrated in cells where its density is so many times the mean.
@@ -53,8 +55,9 @@ class UnresolvedData:
         self._misfits: dict[int, Floats] = {}
 
     def misfits(self, terms: int, values: Values) -> tuple[Floats, Floats]:
-        """Return the cells' misfits (see coefficients/misfit.py): of the medium, and of the
-        field.
+        """Return how much of the medium each cell misses, and the part that steers the flow.
+
+        Both are shares, (cells,), as space/coefficients/misfit.py defines them.
         """
         total, of_flow = np.zeros((2, len(self._high.domain.cells)))
         medium = data.of_medium(self._high.problem, self._high.on_mesh.field.modes_for(terms))
@@ -101,7 +104,7 @@ class UnresolvedError:
 
     def at_other_times(self, low: Solution, high: Solution) -> "UnresolvedError":
         """Return the bounds for the same transient sample, averaged over other times."""
-        _ = self._medium
+        _ = self._medium  # made now, so that all copies share it
         other = copy(self)
         other._low = low
         other._high = high
@@ -120,6 +123,15 @@ class UnresolvedError:
         if self._plumes and not self._high.discrete.is_flux[index]:
             bound += self._of_smearing(low_row, adjoint, seen)
         return bound
+
+    def of_own_facets(self, index: int, adjoint: Adjoint) -> Floats:
+        """Return the part of `of` that comes from the functional's own weight and selection.
+
+        An expression has neither, so its adjoint does not show those of its operands.
+        """
+        own = [found for found in self._rough_facets if found.functional == index]
+        start = np.zeros(len(self._domain.vertices))
+        return sum((self._of_facets(found, adjoint) for found in own), start)
 
     def _of_medium(self, z: Floats) -> Floats:
         """Return the bound for the medium, whose misfit in a cell is m.
@@ -184,6 +196,7 @@ class UnresolvedError:
         domain = self._domain
         dofs = self._high.dofs
         bound = np.zeros(len(domain.vertices))
+        # The sample has been solved and read, so all its coefficients have been projected by now.
         for role, unseen, mass in self._high.discrete.lagrange.unseen:
             u_size = np.abs(self._high.u[dofs]).max(axis=1)
             effect = unseen * np.abs(adjoint.z[dofs]).max(axis=1)
@@ -216,16 +229,21 @@ class UnresolvedError:
             effect = pull * np.ptp(u[around], axis=1) + flux * np.abs(z[around]).max(axis=1)
             effect += pull * np.abs(u[nodes]).max(axis=1)
         elif found.role is OnFacet.POROSITY:
-            effect = flux * np.abs(adjoint.weights[nodes]).max(axis=1) ** 2
+            # The weights are w/θ, so a change of θ changes them by w/θ² times as much.
+            lagrange = high.discrete.lagrange
+            weight = cast(Coefficient, high.discrete.stage.weight)
+            porosity = evaluated(lagrange, weight, AtNodes("porosity", nodes.ravel()))
+            least = porosity.at(self._values).reshape(nodes.shape).min(axis=1)
+            effect = flux * np.abs(adjoint.weights[nodes]).max(axis=1) / least
         elif adjoint.weights.any():
             effect = flux * (np.abs(adjoint.weights).max() if found.role is OnFacet.BOUNDARY else 1)
         else:
             functional = high.discrete.on_mesh.functionals[found.functional or 0]
             selected = facets_of(functional, domain, high.discrete.problem.epsilon)
             density = np.abs(adjoint.row).sum() / domain.facet_areas(selected).sum()
-            effect = (
-                areas * np.abs(u[nodes]).max(axis=1) * max(density, found.role is OnFacet.WEIGHT)
-            )
+            # A weight's variation has its own size, while a selection's is between 0 and 1.
+            scale = max(density, 1.0) if found.role is OnFacet.WEIGHT else density
+            effect = areas * np.abs(u[nodes]).max(axis=1) * scale
         corner = domain.facet_vertices(found.facets)[:, 0]
         return np.bincount(corner, _AT_JUMP * found.variation * effect, len(domain.vertices))
 

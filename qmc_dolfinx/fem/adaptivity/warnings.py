@@ -13,6 +13,7 @@ from qmc_dolfinx.fem.adaptivity.layers import lie_in, unresolved_layers
 from qmc_dolfinx.fem.discretisation.discretisation import Discretisation
 from qmc_dolfinx.mesh.domain import rough_point
 from qmc_dolfinx.physics.stages import uptake
+from qmc_dolfinx.space.coefficients.datum import ROUGH
 from qmc_dolfinx.space.coefficients.measures import data_quadrature
 from qmc_dolfinx.space.coefficients.subcells import project_datum, quadrature
 
@@ -74,7 +75,7 @@ def _unseen_data(discrete: Discretisation) -> Iterator[str]:
             seen = found.datum.at(
                 discrete.lagrange.nodes[discrete.lagrange.on_facets(found.facets)]
             )
-            if found.variation.max() > 4 * np.ptp(seen) and found.roughness.max() > 8:
+            if found.variation.max() > 4 * np.ptp(seen) and found.roughness.max() > ROUGH:
                 place = rough_point(domain.midpoints(found.facets)[found.variation.argmax()])
                 what = f"the boundary's {found.role.value}"
                 yield f"the mesh is too coarse to see {what} near {place}"

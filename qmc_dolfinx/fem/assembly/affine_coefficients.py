@@ -9,6 +9,8 @@ long vector, with three sections:
 
 So assembly is one product with a fixed matrix, and a reduced model can project that matrix once.
 All arrays here have one sample in each column.
+
+layout.py gives the order of the sections and of the groups.
 """
 
 from dataclasses import dataclass, replace
@@ -64,6 +66,7 @@ class CellProducts:
             if (weight := self.medium.weight(parameters)) is not None:
                 for group in places.keys() - self.data.keys():
                     places[group] *= weight
+        # This comes after the weighting, so that the upwind groups get the porosity with τ b.
         tau_b = places.get(MediumGroup.TAU_B, cast(Floats, self.deterministic_tau_b))
         for group, data in self.data.items():
             np.multiply(tau_b if group.is_upwind else 1.0, data.at(parameters), out=places[group])
@@ -225,6 +228,7 @@ class AffineCoefficients:
             flow = self.flow.take(unknowns)
             own[0] = np.searchsorted(unknowns, own[0])
         used = [k for k in range(2, len(own)) if len(own[k])]
+        # An `InnerInflow` cannot be taken apart, but its limit rules the reduced engine out.
         data = [cast(Sampled, self.data[k - 2]).take(own[k]) for k in used]
         part = AffineCoefficients(flow, self.has_phi, cells, [*data])
         positions = np.empty_like(wanted)

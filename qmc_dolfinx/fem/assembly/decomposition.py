@@ -1,6 +1,8 @@
 """Pairs a problem's forms on one mesh with the affine coefficients that they take.
 
 A medium that no sample changes is assembled once, and left out of the samples' coefficients.
+
+layout.py gives the order of the sections in which the coefficients stand.
 """
 
 from dataclasses import replace
@@ -83,12 +85,14 @@ class AffineDecomposition:
         if not layout.of_medium:
             return None
         table = self._lagrange.space.element.basix_element.tabulate(1, layout.points)[..., 0]
+        basis, slopes_of_basis = table[0], table[1:]
         return CellProducts(
             layout.of_medium,
             (len(layout.points), len(self._lagrange.domain.cells)),
             self._flow.medium(layout.points, stabilization),
             stabilization,
-            table[1:] @ np.linalg.pinv(table[0]),
+            # It fits a polynomial to values at the points, and gives that one's slopes there.
+            slopes_of_basis @ np.linalg.pinv(basis),
             {},
         )
 
@@ -107,10 +111,11 @@ class AffineDecomposition:
         own = self._of_medium
         if not layout.of_terms:
             return None if layout.is_deterministic else own
-        groups = [group for group in layout.of_terms if isinstance(group, TermGroup)]
+        groups = cast(list[TermGroup], list(layout.of_terms))
         data = {group: self._coefficient_of(group) for group in groups}
         if own and not layout.is_deterministic:
             return replace(own, groups=own.groups | layout.of_terms, data=data)
+        # No sample changes the medium, so these products need none, but only its one τ b.
         shape = len(layout.points), len(self._lagrange.domain.cells)
         tau_b = self._deterministic_tau_b
         return CellProducts(layout.of_terms, shape, None, "none", np.zeros(0), data, tau_b)
@@ -123,7 +128,8 @@ class AffineDecomposition:
         if isinstance(coefficient, Stated):
             (rate,) = coefficient.components
             return evaluated(self._lagrange, rate, InIntegral(points, coefficient.key.role))
-        # A density is not weighted by the porosity, but τ b is.
+        # A density enters as it is into an equation that is weighted by a varying porosity, and is
+        # divided by a uniform one. Its upwind part is always divided, since τ b has the weight.
         divisor = stage.porosity if group.is_upwind else stage.divisor
         density = cast(Density, coefficient)
         return SampledDensity.of(density, self._on_mesh, self._lagrange, points, divisor)

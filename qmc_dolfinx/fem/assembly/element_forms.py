@@ -242,6 +242,7 @@ class ElementForms:
                 element = basix.ufl.quadrature_element(cell, shape, degree=degree)
                 measures = (ufl.dx(self._mesh, metadata={"quadrature_degree": degree}),) * 2
             inputs.append(places := CellInput(self._mesh, element, potentials * nodes))
+            # The components stand in the order that layout.py gives.
             parts = iter(places.function)
             for group, count in groups.items():
                 found = self._integrands(group, [next(parts) for _ in range(count)])
@@ -287,7 +288,12 @@ class ElementForms:
         for term in self._stage.terms_with(Stated):
             stated = term.coefficient
             value = stated.components[0]
-            if term.integrand is diffusion and stated.is_default and lagrange.degree > 1:
+            # Any other K has its curvature in the group TAU_B_K.
+            if (
+                term.integrand is diffusion
+                and self._stage.has_default_diffusion
+                and lagrange.degree > 1
+            ):
                 yield supg.of_constant_diffusion(lagrange.to_ufl(value), tau_b, u, v), False
             elif term.integrand in (uptake, supply) and not varies(value):
                 rate = lagrange.to_ufl(value, stated.key.role)

@@ -34,6 +34,7 @@ class LaneProduct:
         order = np.argsort(alike, kind="stable")
         indices = table.indptr, table.indices, np.append(0, np.cumsum(counts)), order
         starts, places, firsts, members = (each.astype(np.int32) for each in indices)
+        # These are the first arguments of `run` in lane_product.c, in its order and its types.
         self._table = len(constant), len(kept), starts, places, table.data, firsts, members
         self._constant = constant
         self._work = aligned(len(constant), LANES)
@@ -46,5 +47,6 @@ class LaneProduct:
             own = np.ascontiguousarray(affine[:, start : start + LANES])
             if own.shape[1] < LANES:
                 own = np.pad(own, ((0, 0), (0, LANES - own.shape[1])))
+            # The routine writes `LANES` rows from this one on, for which `systems` has room.
             routine(_SOURCE)(*self._table, own, self._constant, self._work, systems[start])
         return systems[:count]

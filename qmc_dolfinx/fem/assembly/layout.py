@@ -3,6 +3,15 @@
 A flow that is the curl of a potential φ enters by its nodal values. Besides those, there are groups
 of products in the cells. A `MediumGroup` follows from the velocity and the diffusion, and a
 `TermGroup` holds the coefficient of one uptake or supply.
+
+One sample's affine coefficients are one vector, with these sections in turn:
+
+1. φ at the nodes, (potentials, nodes);
+2. the groups in `of_medium` and then those in `of_terms`, each (components, points, cells);
+3. the stated coefficients that parameters change, in the order of `ElementForms.data`;
+4. the Dirichlet values that parameters change, in the order of `Conditions.varying`.
+
+A tensor's components follow `tensor_entries`. In a product with τ b, its index is the slower.
 """
 
 from collections.abc import Sequence
@@ -37,7 +46,10 @@ LARGE_MESH = 50_000
 
 
 class MediumGroup(Enum):
-    """The products of the medium, in the order in which they are stored."""
+    """The products of the medium, in the order in which they are stored.
+
+    The first two must stay first, since one kernel writes them as one block.
+    """
 
     TAU_B = "τ b, which multiplies SUPG's residual"
     TENSOR = "τ b⊗b plus the dispersion"
@@ -75,6 +87,7 @@ class AffineLayout:
         stage = on_mesh.transport
         d = on_mesh.domain.dimension
         is_stabilized = stabilization != "none"
+        # A stated term's Galerkin part has an operator of its own, but a density's needs a group.
         of_terms: dict[Group, int] = {
             TermGroup(term, is_upwind=True): d
             for term in stage.terms_with(Stated, uptake, supply)
@@ -120,6 +133,7 @@ def _is_even(on_mesh: ProblemOnMesh) -> bool:
     """Say whether every product is constant in a cell, if u is of degree 1."""
     stage = on_mesh.transport
     velocity = stage.components_of(advection)
+    # A small mesh keeps its points under a given velocity; see `LARGE_MESH`.
     if velocity and len(on_mesh.domain.cells) < LARGE_MESH:
         return False
     stored = [part for term in stage.storage for part in term.coefficient.components]
@@ -138,8 +152,7 @@ def _of_medium(
     is_uneven = stage.is_dispersive or not all(map(is_uniform, _of_diffusion(stage)))
     has_divergence = (is_uneven and not is_cellwise) or stage.weight is not None
     # The default diffusivity is a constant, whose curvature the group of τ b takes.
-    is_default = all(isinstance(law, Stated) and law.is_default for law in laws)
-    has_curvature = degree > 1 and not is_default
+    has_curvature = degree > 1 and not stage.has_default_diffusion
     is_isotropic = all(law.is_isotropic for law in laws)
     return {
         MediumGroup.TAU_B: d,

@@ -119,11 +119,19 @@ class BrokenSpace:
             if form.rank == 1:
                 fem.assemble_vector(entries[-self.dofs.size :], form)
                 continue
-            self._matrix = self._matrix or fem.create_matrix(form)
+            self._matrix = self._matrix or self._matrix_for(form)
             self._matrix.data[:] = 0.0
             fem.assemble_matrix(self._matrix, form)
             entries[: -self.dofs.size] = self._matrix.data
         return entries
+
+    def _matrix_for(self, form: fem.Form) -> Any:
+        """Return a matrix with every cell's block, which then serves all forms."""
+        matrix = fem.create_matrix(form)
+        if matrix.data.size == self.dofs.size * self.local:
+            return matrix
+        # A form on facets alone has only the blocks of the cells beside them.
+        return fem.create_matrix(compile_form(self.u * self.v * ufl.dx))
 
     def nodes(self) -> tuple[Integers, Integers]:
         """Return the continuous space's node for each entry's row, and for each matrix column."""
@@ -145,6 +153,7 @@ class BrokenSpace:
         return matrix, entries[count:][order]
 
     def _columns(self) -> Integers:
+        # DOLFINx stores a row's entries by rising column, and not in the cell's local order.
         return self._node_of[np.sort(self.dofs)][self._cell_of]
 
     def _by_entry(self, by_row: Integers) -> Integers:
@@ -177,6 +186,7 @@ class FormOperator(AffineOperator):
         self._inputs = inputs
         self.count = max(each.end() for each in inputs)
         rank = max((form.rank for form in self._forms), default=0)
+        # An input on facets has no axis of cells. Such an operator is never tabulated.
         is_in_cells = all(each.shape[1:] == broken.dofs.shape[:1] for each in inputs)
         size = sum(prod(each.shape) for each in inputs) * broken.local**rank
         self.tensor_size = size if is_in_cells else np.inf
@@ -211,6 +221,7 @@ class SeparatedOperator(AffineOperator):
         self.count = len(tables)
 
     def entries(self, affine: Floats) -> Floats:
+        # A coefficient that is uniform in space has one place in its table.
         return self._operator.entries(np.broadcast_to(affine @ self._tables, self._operator.count))
 
     def derivatives(self) -> Iterator[tuple[Floats, Integers]]:

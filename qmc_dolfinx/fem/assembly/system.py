@@ -104,8 +104,10 @@ class System:
     def with_only(self, operator: AffineOperator) -> "System":
         """Return the systems of one other operator, with the same unknowns and the same pattern."""
         other = copy(self)
+        # The copy must not keep what was cached for the old operators.
         vars(other).pop("_lane_product", None)
         other.constant_part = np.zeros_like(self.constant_part)
+        # One zero stands for all, by broadcasting.
         other._constant_entries = np.zeros(1)
         other._of_values = None
         other._take_operators([operator], 0)
@@ -177,8 +179,10 @@ class System:
         scale = (
             np.abs((self.random_part(central) + self.constant_part)[: len(columns)]).max() or 1.0
         )
+        # The nodes' values are the last affine coefficients, in the same order.
         places = len(columns) + rows, np.arange(len(central) - len(nodes), len(central))
         self._of_values = sparse.csc_array((np.full(len(nodes), scale), places), self._tensor.shape)
+        # Such a node's row has one entry, which is its diagonal.
         self._of_diagonal = scale * np.bincount(starts[rows], minlength=len(self.constant_part))
         self._tensor = self._tensor + self._of_values
         self.constant_part = self.constant_part + self._of_diagonal

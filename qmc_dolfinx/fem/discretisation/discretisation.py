@@ -129,8 +129,8 @@ class Discretisation:
     def revisions(self) -> list[str]:
         """The parts of the method in use that an earlier release computed otherwise."""
         revisions = [FLUX_FROM_RESIDUAL] if self._has_flux else []
-        is_shapely = self.on_mesh.is_box or self.scheme.stabilization != "supg"
-        if not is_shapely and stretched_cells(self.domain, "supg").any():
+        may_stretch_tau = self.scheme.stabilization == "supg" and not self.on_mesh.is_box
+        if may_stretch_tau and stretched_cells(self.domain, "supg").any():
             revisions.append(TAU_FROM_SHAPE)
         if self.stage.weight is not None:
             revisions.append(WEIGHTED_BY_POROSITY)
@@ -163,7 +163,8 @@ class Discretisation:
         for key, value in self.on_mesh.coefficients:
             if key.place is Place.FACETS and moving_part(value):
                 return True
-            if (key.scale or key.is_density) and not is_uniform(value):
+            is_followed_by_meshes = key.scale is not None or key.is_density
+            if is_followed_by_meshes and not is_uniform(value):
                 datum = self.on_mesh.linear.datum(value)
                 if datum and datum.has_jumps:
                     return True
@@ -308,6 +309,7 @@ class Discretisation:
                 flows.append(sample.flow)
         if self.readout.of_flow:
             unknowns = np.hstack(flows) if flows else None
+            # The readout takes the functionals of the flow as it takes parameters, by name.
             parameters = parameters | self.flow_readout.values(draw, unknowns)
         columns = np.reshape(outputs, (len(draw), matrix.shape[0])).T
         return self.readout.values(columns, parameters).T
@@ -403,6 +405,7 @@ class Discretisation:
     def is_deterministic(self, terms: int) -> bool:
         """Say whether all samples have the same solution."""
         modes = self.flow.exponential(terms).modes if terms else np.zeros((1, 1))
+        # The first mode nearly always decides, which spares a scan of all.
         return not (self.problem.parameters or modes[0].any() or modes.any())
 
     @cached_property

@@ -64,6 +64,7 @@ class FlowReadout:
         found = {}
         for i in self._functionals if chosen is None else chosen:
             functional = self._functionals[i]
+            # "random" is this cache's name for a − mean at the functionals' points.
             of = "random" if i in self._means_at_points else str(self._on_mesh.functionals[i].of)
             if of == "random":
                 if of not in nodal:
@@ -101,6 +102,8 @@ class FlowReadout:
     def _at_points(self, draw: Draw) -> Exponential:
         """Return the field at the functionals' points. A rough one is not interpolated."""
         terms = draw.factors.shape[1]
+        # Only its `exponent` and `pulled_back` may be used, since its mean is not that at the
+        # points.
         if terms not in self._fields_at_points:
             if terms and (seen := self._on_mesh.field.expansion().seen_at(self._points)):
                 found = Exponential(seen.modes, Sampled(np.zeros((1, 1))), {}, seen.remainder)

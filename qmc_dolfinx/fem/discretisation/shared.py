@@ -3,6 +3,9 @@
 Each rank assembles the same forms on its own part of the mesh. PETSc adds up the parts and solves
 in parallel. Every rank keeps the whole mesh and the whole solution. The group's leader runs the
 estimator, and sends the others an *order*: samples to solve, or a number of terms to set up.
+
+A group has one such discretisation, and it stays on its scheme. Whatever needs the whole mesh at
+once, such as a Darcy flow, is ruled out by an `on_one_rank` limit.
 """
 
 from collections.abc import Iterator

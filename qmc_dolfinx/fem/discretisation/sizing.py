@@ -2,6 +2,7 @@
 
 The factors in the formulas are fitted to benchmarks/scaling.py, which also checks the memory. Times
 are *nominal*: they weigh one piece of work against another, and are the same on every machine.
+They also size the blocks of samples, so a new fit changes the last bits of the sums.
 """
 
 from dataclasses import dataclass, replace
@@ -24,7 +25,8 @@ _SHARED_CODE = 90e6
 _USUAL_VECTORS = 128
 ITERATIVE = "--petsc ksp_type=bcgs --petsc pc_type=bjacobi"
 _MAX_ENTRIES = 2**31 - 1  # of element matrices, which are indexed with 32 bits
-_QUADRATURE_POINTS = {2: (3, 6, 12, 16), 3: (4, 14, 24, 45)}  # of a cell, by dimension and degree
+# The points in a cell of the rule of order 2k, by dimension and for the degrees k = 1, 2, …
+_QUADRATURE_POINTS = {2: (3, 6, 12, 16), 3: (4, 14, 24, 45)}
 
 
 @dataclass(frozen=True)

@@ -101,6 +101,7 @@ class DarcyFlow(Flow):
         return np.asarray((fluxes**2).sum(axis=2).mean(axis=1))
 
     def heads(self, unknowns: Floats) -> Floats:
+        # They follow the fluxes, but only if some functional is of the head.
         return unknowns[-len(self._lagrange.nodes) :]
 
     def with_response(
@@ -124,6 +125,7 @@ class DarcyFlow(Flow):
         gradients = domain.gradients(cells)
         inward = gradients[np.arange(len(cells)), opposite]
         inward /= np.linalg.norm(inward, axis=1, keepdims=True)
+        # The facets are inner ones. `sides` gives all their first cells, and then all second ones.
         offsets = np.concatenate([points, points]) - domain.vertices[domain.cells[cells, :1]]
         reference = offsets @ gradients[:, 1:].mT
         basis = self._basis_at(reference.reshape(-1, domain.dimension))
@@ -143,6 +145,7 @@ class DarcyFlow(Flow):
         on_unknowns = None
         if on_heads is not None:
             on_unknowns = (on_heads @ cast(HeadRecovery, self._heads).matrix).toarray()
+        # This sample's flow must be the last that was solved, since its factors are used.
         slopes = _slopes_by_field(self._solver, self._solver.last, on_unknowns, on_cells)
         return self.exponential(draw.factors.shape[1]).pulled_back(slopes, draw)
 
@@ -198,4 +201,5 @@ def _slopes_by_field(
     # The friction at each point of a cell is linear in the cell's own part of w.
     frictions = (basis[..., None] * gradient[:, :, None]).reshape(*gradient.shape[:2], -1)
     slopes = frictions @ solver.adjoint_fluxes(resistance, on_heads, on_fluxes)
+    # From (cells, points, m) to (m, points · cells), which is how the field is laid out
     return np.asarray(slopes.T.reshape(slopes.shape[2], -1))

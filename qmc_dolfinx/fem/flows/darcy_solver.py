@@ -6,6 +6,10 @@ on its own facets, by a small dense solve. That is *condensing* the cell. What r
 system for the heads, which says that the flux out of a cell is the flux into its neighbour.
 
 *Unknowns* here are the heads' degrees of freedom. *Friction* is the term (q/conductivity, w).
+
+The solver keeps the factors of its latest `solve` or `response`, and `last` is the flow of the
+latest `solve`. So ask for `adjoint_fluxes` straight after the `solve` that they belong to. A check
+has made sure that some facet has a head.
 """
 
 from collections.abc import Iterator, Mapping
@@ -43,6 +47,9 @@ from qmc_dolfinx.space.solvers.sparse import Solver, elimination_order
 # An iterative solver stops sooner, since each further digit costs it an iteration or two.
 _BALANCED = 1e-13
 _BALANCED_BY_ITERATION = 1e-10
+# Each step gains many digits. What is left after so many is rounding, which no step would mend.
+_STEPS = 4
+_STEPS_BY_ITERATION = 6
 
 
 @dataclass(frozen=True)
@@ -73,6 +80,8 @@ class DarcySolver:
 
     The heads have one degree less than u. The conductivity is taken at the reference `points`.
     """
+
+    last: Seepage
 
     def __init__(
         self, on_mesh: ProblemOnMesh, lagrange: LagrangeSpace, options: Mapping[str, Any]
@@ -117,6 +126,7 @@ class DarcySolver:
         heads, inflow = (each[:, 0] for each in self.boundary_data(parameters))
         particular = self._sources.at(parameters) if self._sources else None
         fluxes, heads = self._balanced(resistance, heads, inflow, particular)
+        # `boundary_data` has taken the heads relative to this one.
         datum = self.heads[0].values.at(parameters)[0, 0]
         self.last = Seepage(fluxes, heads[self._unknowns] + datum, resistance)
         return self.last
@@ -185,7 +195,7 @@ class DarcySolver:
             )
         flow = flow - drive @ heads[self._unknowns, None]
         # Each step mends the balance itself, which differences of heads would lose to rounding.
-        for step in range(6 if self._is_iterative else 4):
+        for step in range(_STEPS_BY_ITERATION if self._is_iterative else _STEPS):
             outflows = (self._outflows @ flow).ravel()
             excess = (inflow + np.bincount(self._unknowns.ravel(), outflows))[self._free]
             share = _BALANCED_BY_ITERATION if self._is_iterative else _BALANCED
@@ -219,7 +229,10 @@ class DarcySolver:
         return boundary_data(self.heads, self.inflows, parameters, len(self.is_free))
 
     def friction(self, resistance: Floats) -> Floats:
-        """Return the cells' friction matrices for one component of q, (cells, nodes, nodes)."""
+        """Return the cells' friction matrices for one component of q, (cells, nodes, nodes).
+
+        The `resistance` is flat, (points · cells,).
+        """
         self._resistance.x.array[self._places] = resistance
         self._blocks.data[:] = 0.0
         fem.assemble_matrix(self._blocks, self._form)
@@ -279,6 +292,8 @@ class DarcySolver:
         self._form = compile_form(friction([self._resistance], q, w) * ufl.dx)
         self._blocks = fem.create_matrix(self._form)
         dofs = space.dofmap.list
+        # Each row has only its own cell's columns, and DOLFINx stores them in rising order. So an
+        # entry's place in its row is its column's rank.
         self._entries = dofs[:, :, None] * dofs.shape[1] + dofs.argsort().argsort()[:, None]
 
     def _prepare_matrix(self, facets: "_Facets") -> None:
@@ -294,7 +309,7 @@ class DarcySolver:
         self._scatter = sparse.csr_array(
             (np.ones(len(kept)), (places, kept)), (len(keys), len(rows))
         )
-        entries = self._condensed(Resistance(np.ones(len(self._places)), None))[1]
+        entries = self._condensed(Resistance(np.ones((len(self.points), self.shape[0])), None))[1]
         starts = np.searchsorted(keys, np.arange(size + 1) * size)
         first = sparse.csr_array((entries, keys % size, starts), (size, size))
         direct = partial(Solver, first, self._domain, self._options)

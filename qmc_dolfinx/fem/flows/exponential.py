@@ -54,6 +54,8 @@ class Exponential:
             for j in scaled:
                 factors[:, j] *= self.amplitudes[j]((), draw.values)
         exponent = factors @ self.modes[: factors.shape[1]]
+        # The last factor of a whole field has no mode, but seeds the rest of the field. A draw with
+        # fewer terms has no such rest.
         if self.remainder and factors.shape[1] == len(self.modes):
             exponent += self.remainder(factors[:, -1])
         return exponent
@@ -97,6 +99,7 @@ def nodal_exponential(
         if (rough := remainder) is not None:
             remainder = lambda factors: walls.calmed(rough(factors))  # noqa: E731
     if field.components > 1:
+        # Term 3j + i is mode j in component i, and the places are (components, nodes).
         modes = np.einsum("mn,ij->mijn", modes, np.eye(3)).reshape(
             3 * count, 3 * len(lagrange.nodes)
         )

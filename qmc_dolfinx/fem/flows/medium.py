@@ -76,7 +76,10 @@ class CellGeometry:
     def streamline(
         self, b: Sequence[Floats], stabilization: str, diffusivity: Floats, out: Floats
     ) -> None:
-        """Write τ b and then τ b⊗b into `out`. `b` may hold two velocities, which are added."""
+        """Write τ b and then τ b⊗b into `out`, (components, points, cells, samples).
+
+        `b` may hold all components of one velocity and then all of another, which are added.
+        """
         metric = () if self.metric is None else self.metric[:, None, :, None]
         kernel = _streamline(stabilization, len(self.inverse), len(b), len(metric))
         kernel(*b, *metric, self.sizes[None, :, None], diffusivity, out=out)

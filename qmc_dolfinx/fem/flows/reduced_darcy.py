@@ -4,6 +4,9 @@ Of all fluxes without divergence, Darcy's has the least friction, ∫ |q|²/cond
 heads. So the reduced flux is the combination of some stored fluxes with the least friction. It
 conserves mass, as each of them does. A given inflow is enforced by a penalty. The resistance,
 1/conductivity, is fitted by its principal components from its values at a few places.
+
+Limits keep it from flows with a thickness, an anisotropy, wells or recharge, and from functionals
+of the head.
 """
 
 from dataclasses import dataclass, replace
@@ -115,6 +118,7 @@ class ReducedFluxes(FlowUnknowns):
         theta = np.zeros((len(own.mixing) + 1, (-(-count // LANES) | 1) * LANES))
         with np.errstate(all="ignore"):  # a value that is not finite gets the model's limits
             theta[:-1, :count] = own.mixing @ (1 / self.conductivity.at(draw))
+            # The penalty scales with the sample's friction, whose strongest component is the first.
             theta[-1] = own.weight * np.abs(theta[0])
             heads, inflows = boundary_data(self.heads, self.inflows, draw.values, n)
             systems = (self._operators @ theta).reshape(n, n + 1, -1)

@@ -91,11 +91,15 @@ class _Expression(DiscreteFunctional):
 
     def derivative(self, name: str, parameters: Values) -> float:
         """Return the derivative by one named functional, by central differences."""
-        step = 1e-6 * np.abs(parameters[name]) + 1e-150
-        ends = [
-            self._function((), {**parameters, name: parameters[name] + s}) for s in (step, -step)
-        ]
-        return float(np.nan_to_num((ends[0] - ends[1]) / (2 * step), posinf=0.0, neginf=0.0).item())
+        # The step suits the operand's own size. Where rounding swallows that, as for a + b with
+        # a near 0, it suits the largest operand's.
+        sizes = [np.abs(parameters[each]).item() for each in (name, *self.names)]
+        for step in (1e-6 * sizes[0] + 1e-150, 1e-6 * max(sizes) + 1e-150):
+            after = self._function((), {**parameters, name: parameters[name] + step})
+            before = self._function((), {**parameters, name: parameters[name] - step})
+            if not np.abs(after - before) <= 1e-13 * np.abs(after):
+                break
+        return float(np.nan_to_num((after - before) / (2 * step), posinf=0.0, neginf=0.0).item())
 
 
 class _OfFlow(DiscreteFunctional):
@@ -142,7 +146,8 @@ class Readout:
         self._symbols = [symbol_of(f.name) for f in functionals]
         self.is_linear = [each.is_linear for each in self._functionals]
         self._is_plain = all(each.is_plain for each in self._functionals)
-        # An extreme's many rows come last, so that those which take from the residual are few.
+        # An extreme's many rows come last, since a reduced model stores all rows up to the last
+        # flux densely.
         stacked = sorted(self._functionals, key=lambda each: isinstance(each, Extreme))
         self.rows = Rows.stacked([each.rows for each in stacked])
         # SciPy sorts a matrix in place whenever it suits it, which would change the rounding on one
@@ -262,7 +267,7 @@ def _weights(
     """Return a functional's weight as a sum of shapes in space, each with its random factors."""
     if not varies(functional.weight):
         return [(weight_of(functional), [])]
-    parts = separate(functional.weight)
+    parts = separate(functional.weight)  # `Functional` refuses a weight that does not separate
     nowhere = np.zeros((1, lagrange.domain.dimension))
     pairs = zip(parts.shapes, parts.factors, strict=True)
     return [(shape, [evaluated(lagrange, factor, AtPoints(nowhere))]) for shape, factor in pairs]

@@ -74,6 +74,7 @@ def interpolate_affine(
     kept -= mean
     # Least squares is a product here, since the θ_m are orthonormal over the samples.
     fits = [mean, *(_weighed(theta, odd_weight).T @ kept)]
+    # Only the mean, whose θ is 1, takes the part that no sample changes.
     if keeps_coefficients:
         fits = [system.random_part(fit) + system.constant_part * (fit is mean) for fit in fits]
     return Interpolation(pool[chosen], centre[chosen], mixing, fits)

@@ -39,7 +39,8 @@ class Reduction:
     outputs: Floats  # (q, n)
     offset: Floats  # (q,): the share of the Dirichlet values
     limits: Floats  # (2, q): far outside all values seen in training
-    # (functionals, n + 1, m + 1): like rows of the operators, whose residuals add to the values
+    # (outputs up to the last flux, n + 1, m + 1): like rows of the operators, whose residuals add
+    # to the first outputs
     fluxes: Floats | None = None
     flow: dict[str, Any] | None = None  # the arrays of a reduced flow, if the flow needs one
 

@@ -19,7 +19,7 @@ class Snapshots:
 
     # (samples, s)
     y: Floats
-    # (samples, nodes): the nodal values of u
+    # (samples, size of a state): u at the nodes, and what fluxes need after it
     states: Floats
     adjoints: Floats  # (samples, k, unknowns)
     functionals: Integers  # (samples, k): the functional of each adjoint

@@ -58,6 +58,8 @@ class Curve:
         if self.initial is not None and self.initial >= value:
             return 0.0, self.initial
         is_level = searched[-1, -1] >= value - self.noise
+        # Only a maximum that obeys the maximum principle has an `initial`, and it may have a
+        # plateau.
         if self.initial is not None and (searched.min(axis=1) >= value - self.noise).any():
             time = self._start_of_plateau(searched, value)
         return float(self.steps.edges[-1]) if is_level else time, float(value)

@@ -122,6 +122,7 @@ class TransientDiscretisation(Discretisation):
             timed, affine = self._at_times(draw, flow, [np.array([time])])
             _, matrix, load = self.system.with_cells(affine[:, 0])
             loads.append(load)
+        # Only loads depend on t, so any time serves for the matrices.
         coefficients = self.storage.coefficients(affine, timed.values)[:, 0]
         _, mass, moments = self.storage.system.with_cells(coefficients)
         dofs = self.lagrange.space.dofmap.list
@@ -170,8 +171,10 @@ class TransientDiscretisation(Discretisation):
         mass, moments = self.system.split(sample.storage)
         first_load = len(mass.data)
         shifted = sample.steady[0][solved] + self.shift * sample.storage[solved]
+        # The matrix is A + σM, but the load is the first steady one alone.
         shifted[first_load:] = sample.steady[0][solved][first_load:]
         solver = self.solver
+        # This makes the factors that all later solves use.
         starts = [solver.solve(shifted)]
         for load in [*(system[solved][first_load:] for system in sample.steady[1:]), moments]:
             if not np.isfinite(load).all():

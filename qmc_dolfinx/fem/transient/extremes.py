@@ -33,7 +33,8 @@ class ExtremeInTime:
         if not self._is_record:
             return None
         # Between the nodes, the interpolant of a jump overshoots too.
-        highest = min((self.whole[1].on_nodes @ sample.initial).max(), sample.initial.max())
+        _, rows = self.whole
+        highest = min((rows.on_nodes @ sample.initial).max(), sample.initial.max())
         # A reaction raises u from within if either of the two is negative.
         grows = any(rate.at(sample.parameters).min() < 0 for rate in self._uptakes)
         return None if grows or highest < 0 else float(highest)
@@ -44,9 +45,10 @@ class ExtremeInTime:
             return self.whole
         system = self._discrete.system
         is_driven = self._discrete.conditions.is_fixed.copy()
+        # A load of any kind drives its node: a source, a flux or a value.
         for each in sample.steady:
             is_driven[system.free] |= system.split(each)[1] != 0
-        extreme = self.whole[0]
+        extreme, _ = self.whole
         is_kept = extreme.is_on_edge_or_at(is_driven)
         if not is_kept.any():  # then u never passes its start, and the lowest place shows as much
             is_kept[(extreme.rows.on_u @ sample.initial).argmin()] = True

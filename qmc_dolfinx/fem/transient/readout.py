@@ -139,6 +139,7 @@ class TimeReadout:
             Output.CURVES: linear[:count].T.ravel(),
             Output.MISSED_ARRIVALS: (values[arrivals] >= self.clock.end).astype(float),
         }
+        # This comes last, so that expressions have seen the arrival times.
         blocks[Output.FUNCTIONALS][list(peaks)] = list(peaks.values())
         if extent.with_field:
             maps = sample.outputs(self.field_rows, evolution, np.array(extent.field_times))

@@ -78,6 +78,7 @@ class SampleSystems:
     def _flux_equations(self) -> tuple[sparse.csr_array, sparse.csr_array, Floats]:
         """The rows of A and M at the flux nodes, and the loads there, (flux nodes, loads)."""
         split = self.discrete.system.split_flux_equations
+        # As in `Evolution.inputs`, the impulse of the initial value comes last.
         loads = [split(system)[1] for system in (*self.steady, self.storage)]
         return split(self.steady[0])[0], split(self.storage)[0], np.column_stack(loads)
 
@@ -102,7 +103,10 @@ class TransientSample(Sample):
         return u
 
     def lifted(self, unknowns: Floats) -> Floats:
-        """Return values (…, unknowns) at all nodes. The others have the Dirichlet value 0."""
+        """Return values (…, unknowns) at all nodes.
+
+        The others are 0, since in time every other Dirichlet value is an unknown too.
+        """
         discrete = self.systems.discrete
         nodal = np.zeros((*unknowns.shape[:-1], len(discrete.lagrange.nodes)))
         nodal[..., discrete.system.free] = unknowns
@@ -126,6 +130,7 @@ class TransientSample(Sample):
         cells = cast(CellEquations, self.cells)
         whole = self.weighed(self.evolution.steps.weights)
         initial = cells.loads[-1].sum()
+        # The rate includes the jump from 0 to the initial value, which is no gain.
         gained = (cells.mass @ whole.rate - cells.loads[-1]).sum()
         supplied = float(whole.inputs[:-1] @ cells.loads[:-1].sum(axis=1))
         load = self.load_of(whole)

@@ -17,6 +17,7 @@ from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.space.compiled.native import routine
 
 # Eight nodes make four complex pairs of systems in a step, which fill a vector register.
+# steps.c is written for this number.
 NODES = 8
 _SOURCE = Path(__file__).with_suffix(".c")
 _POINTS = (legendre.leggauss(NODES)[0] + 1) / 2
@@ -133,6 +134,7 @@ def _tables() -> Floats:
     """Return the constants of steps.c. The derivative's eigenvectors decouple a step's nodes."""
     values, vectors = np.linalg.eig(_DERIVATIVE)
     upper = np.flatnonzero(values.imag > 0)  # the others are their conjugates
+    # This is the order of the members of its struct `tables`.
     rows = np.vstack([values[upper], np.linalg.inv(vectors)[upper].T, 2 * vectors[:, upper]])
     pairs = np.stack([rows.real, rows.imag], axis=1)
     return np.concatenate([pairs.ravel(), _IMPULSE, _AT_END])

@@ -47,6 +47,7 @@ class Storage:
         densities = [reduce(mul, (each.at(parameters) for each in own)) for own in self._factors]
         weight = self._weight.at(parameters) if self._weight else 1.0
         shape = 1, *self._shape, affine.shape[1]
+        # As in `groups_of`, all terms come by themselves first, and then all times τ b.
         groups = [np.broadcast_to(weight * density, shape) for density in densities]
         if (tau_b := self._decomposition.tau_b(affine)) is not None:  # which has the weight already
             groups += [tau_b * np.broadcast_to(density, shape) for density in densities]

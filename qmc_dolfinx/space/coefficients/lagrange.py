@@ -76,7 +76,7 @@ class LagrangeSpace:
         self.space = dolfinx.fem.functionspace(domain.mesh, ("Lagrange", degree))
         self.nodes: Floats = nodes_of(self.space, domain)
         # For coefficients that even subdivided cells do not resolve: their role, the mass that
-        # each cell may hide, and the whole mass that was seen
+        # each cell may hide, and the whole mass that was seen. It grows with each first projection.
         self.unseen: list[tuple[Role, Floats, float]] = []
         self._projections: dict[tuple[Any, Role], Projection | None] = {}
         self._unseen_in_files: dict[Any, tuple[Floats, float]] = {}
@@ -126,7 +126,7 @@ class LagrangeSpace:
     def moving_integrand_at(
         self, value: Formula, numbers: tuple[float, ...], reference: Floats, role: Role
     ) -> Floats:
-        """Return the same for an expression with parameters, given one sample's `numbers`."""
+        """Return the same for an expression with parameters, given `numbers` for its `names`."""
         key = _key_of(value), role
         if self._moving.get(key, (None,))[0] != numbers:
             datum = cast(Datum, self.datum(value, dict(zip(value.names, numbers, strict=True))))
@@ -292,6 +292,7 @@ class LagrangeSpace:
 
 
 def _key_of(value: Coefficient) -> Any:
+    # A formula prints its names and not their `given` numbers, so only one without may be a key.
     return str(value) if isinstance(value, Formula) else value
 
 

@@ -2,6 +2,9 @@
 
 No one mesh can resolve such a leak, and values at points would hit or miss it. So on adapted meshes
 each sample's data are projected onto the facets' polynomials, which keeps their mass and moments.
+
+`evaluated` asks a place for `projected`, given the part of a coefficient that parameters move. It
+gets a function from one sample's parameters to the values there, or None if point values will do.
 """
 
 from dataclasses import dataclass
@@ -58,7 +61,7 @@ class AsBoundaryValue(AtNodes):
 
     def projected(self, lagrange: LagrangeSpace, rest: Formula) -> OneSample | None:
         domain = lagrange.domain
-        if not domain.is_adapted:
+        if not domain.is_adapted:  # as `needs_subcells` would say, but without finding the corners
             return None
         corners = domain.vertices[domain.facet_vertices(self.facets)]
         if not lagrange.needs_subcells(rest, corners):
@@ -69,16 +72,18 @@ class AsBoundaryValue(AtNodes):
 def _nearest_trace(
     lagrange: LagrangeSpace, rest: Formula, dofs: Integers, facets: Integers
 ) -> OneSample:
-    """Return at some nodes the continuous function that is nearest in L², of one degree less.
+    """Return at some nodes the continuous function that is nearest to the datum in L².
 
-    At an inflow, the nodes' effects on a functional alternate between vertices and edges. The full
-    degree would pass that on as noise, which takes four times the samples.
+    Its degree is one less than u's, but at least 1. At an inflow, a value at a vertex and one in
+    the middle of an edge move a functional by quite different amounts. So with the full degree, a
+    functional would wobble as the leak slides along, which takes four times the samples.
     """
     domain = lagrange.domain
     corners = domain.vertices[domain.facet_vertices(facets)]
     trace = LagrangeSpace(domain, float(lagrange.epsilon.value), max(lagrange.degree - 1, 1))
     trace_dofs = trace.on_facets(facets)
     nodes, numbers = np.unique(trace_dofs, return_inverse=True)
+    # From the trace's nodal values to each facet's own, (facets · nodes of a facet, nodes)
     gather = sparse.eye_array(len(nodes), format="csr")[numbers.ravel()]
     to_own_basis = np.linalg.inv(_basis_at(trace.degree, corners, trace.nodes[trace_dofs]))
 
@@ -96,6 +101,7 @@ def _nearest_trace(
     mass_matrix = splu(sparse.csc_array(moments @ at_rule))
     own_dofs = lagrange.on_facets(facets)
     all_dofs, firsts = np.unique(own_dofs, return_index=True)
+    # A node may lie on several facets, and takes its row from the first.
     at_dofs = trace_at(lagrange.nodes[own_dofs])[firsts[np.searchsorted(all_dofs, dofs)]]
 
     def one_sample(own: Values) -> Floats:
@@ -112,6 +118,7 @@ def projection(
 ) -> tuple[Floats, Floats]:
     """Return one sample's polynomial on each facet, and the mass that each facet may still hide."""
     element = _element(corners.shape[1] - 1, lagrange.degree)
+    # A formula that needs subcells has coordinates, and so has a datum.
     return project_datum(cast(Datum, lagrange.datum(value, values)), corners, element)
 
 

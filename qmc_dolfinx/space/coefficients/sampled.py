@@ -67,7 +67,7 @@ class Sampled:
         return rest if total is None else total + rest
 
     def take(self, chosen: Integers | slice) -> "Sampled":
-        """Return it at some of the places along the last axis."""
+        """Return it at some of the places along the last axis, with no part projected."""
         at_points = replace(self, projected_rest=None)
         return at_points.mapped(lambda array: array if array.shape[-1] == 1 else array[..., chosen])
 
@@ -248,5 +248,5 @@ class InIntegral(Places):
         if not lagrange.needs_subcells(rest, lagrange.domain.vertices[lagrange.domain.cells]):
             return None
         return lambda values: lagrange.moving_integrand_at(
-            rest, tuple(map(float, values.values())), self.reference, self.role
+            rest, tuple(float(values[name]) for name in rest.names), self.reference, self.role
         )

@@ -109,6 +109,7 @@ def project_datum(datum: Datum, corners: Floats, element: Any) -> tuple[Floats, 
             (cut, element.degree + 2),
         ):
             _add_moments(moments, datum, part, corners, element, degree)
+        # Simplices are subdivided from a roughness of 1 on, but hide mass only from `ROUGH` on.
         left = (roughness > ROUGH) & (roughness < JUMP)
         hidden = (width * pieces.volumes * volumes[pieces.owners])[left]
         unseen = np.bincount(pieces.owners[left], hidden, count)
@@ -151,6 +152,7 @@ def _subdivide(
     most = degree * max(_PIECES[vertices - 1], 4 * len(rough))
     done = []
     count = len(active)
+    # So many halvings take every axis beyond double precision.
     for _ in range(80 * (vertices - 1)):
         places = active.corners(corners)
         sizes = active.volumes * volumes[active.owners]
@@ -164,6 +166,7 @@ def _subdivide(
         stake = stake[is_open]
         if count >= most or not len(active):
             break
+        # Pieces with about as much at stake are halved together, which saves rounds.
         chosen = stake >= stake.max() / 64
         active = _joined(active[~chosen], active[chosen].halved())
         count += int(chosen.sum())

@@ -66,7 +66,10 @@ class Kernel:
         self._routines: dict[tuple[bool, ...], Callable[..., None]] = {}
 
     def __call__(self, *arguments: Floats, out: Floats | None = None) -> Floats:
-        """Return (results, points, cells, samples). An argument's axis of length 1 is repeated."""
+        """Return (results, points, cells, samples). An argument's axis of length 1 is repeated.
+
+        C writes to `out` directly, so it must be contiguous and have that whole shape.
+        """
         arrays = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
         if out is None:
             out = aligned(
@@ -80,7 +83,10 @@ class Kernel:
         return out
 
     def _source(self, is_sampled: tuple[bool, ...]) -> str:
-        """Return the C source, given which arguments differ from sample to sample."""
+        """Return the C source, given which arguments differ from sample to sample.
+
+        Its macros in capitals are those that native.py puts before every routine.
+        """
         pointers = "".join(f", const double *restrict in{i}" for i in range(len(is_sampled)))
         loads = [
             f"const double a{i} = in{i}[p * steps[{2 * i}] + c * steps[{2 * i + 1}]{' + n' * own}];"

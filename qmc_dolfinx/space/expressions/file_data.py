@@ -136,8 +136,9 @@ class FromFiles:
                 yield probes, self.at(probes.points)
 
     def unseen(self, domain: Domain, element: Any, projection: Floats) -> Floats:
-        """Return for each cell the mass by which a projection misses the files' finer cells
-        in it.
+        """Return for each cell the mass by which a projection misses the files' finer cells.
+
+        The projection is its values (cells, nodes) in the Basix `element`.
         """
         total = np.zeros(len(domain.cells))
         for (cells, reference, shares, _), values in self.probes(domain):

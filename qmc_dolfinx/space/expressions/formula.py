@@ -132,7 +132,7 @@ class Formula:
     """A checked expression, which the user gave for the setting `key`.
 
     It may use x, y, z, pi, epsilon, the files' `arrays`, and other `names`. Those are parameters,
-    or in a functional's expression other functionals.
+    the time t and its series, or in a functional's expression other functionals.
 
     >>> Formula("source", "2^3 * max(x, 1/2)").at(np.array([[0.0], [1.0]]), epsilon=0.1)
     array([4., 8.])

@@ -19,7 +19,17 @@ from qmc_dolfinx.space.expressions.pointwise import OPERATORS
 JUMP = np.inf  # the roughness at a jump or a kink
 _STEEPEST = 1e30
 _TOUCHING = 1e-8  # of its range, by which a linear function may cross zero at a vertex unnoticed
-_RISING = ("Exp", "Ln", "Sqrt", "Erf", "Tanh", "Sinh", "Asin", "Atan")
+# An operator that is missing from these fails, and does not get another one's bounds.
+_IS_RISING = dict.fromkeys(("Exp", "Ln", "Sqrt", "Erf", "Tanh", "Sinh", "Asin", "Atan"), True)
+_IS_RISING["Acos"] = False
+_PICKS = {
+    "MinValue": np.minimum,
+    "AndCondition": np.minimum,
+    "MaxValue": np.maximum,
+    "OrCondition": np.maximum,
+}
+# So far out in a function's tail, less than exp(−30) of it is left to vary.
+_FLAT_TAIL = 30
 
 
 @dataclass(frozen=True)
@@ -162,7 +172,7 @@ def _unary(name: str, a: Range) -> tuple[Any, Any, Any]:
         has_pole = np.floor(a.high / np.pi + 0.5) > np.floor(a.low / np.pi + 0.5)
         low, high = np.where(has_pole, np.nan, function([a.low, a.high]))
         return low, high, np.where(has_pole, _STEEPEST, _moves(a, 1 / np.hypot(1, high - low)))
-    ends = [a.low, a.high] if name in _RISING else [a.high, a.low]
+    ends = [a.low, a.high] if _IS_RISING[name] else [a.high, a.low]
     if name in ("Ln", "Sqrt"):
         return *function(np.maximum(ends, 0.0)), _moves(a, a.nearest)
     if name in ("Asin", "Acos"):
@@ -170,7 +180,8 @@ def _unary(name: str, a: Range) -> tuple[Any, Any, Any]:
     # In a tail, the argument may move the more the less is left of the function.
     tail = np.maximum(-a.high, 0.0) if name == "Exp" else a.nearest * (name != "Sinh")
     allowed = (2.0 if name in ("Exp", "Sinh") else 1.0) + tail
-    return *function(ends), _moves(a, allowed) * ((tail < 30) | (name == "Atan"))
+    is_flat = (tail >= _FLAT_TAIL) & (name != "Atan")  # which nears its limit only slowly
+    return *function(ends), _moves(a, allowed) * np.logical_not(is_flat)
 
 
 def _binary(name: str, a: Range, b: Range) -> tuple[Any, Any, Any]:
@@ -206,7 +217,7 @@ def _binary(name: str, a: Range, b: Range) -> tuple[Any, Any, Any]:
     if name == "EQ":  # true at most on a surface
         same = 1.0 * ((a.low == b.high) & (a.high == b.low))
         return same, same, 0.0
-    pick = np.minimum if name in ("MinValue", "AndCondition") else np.maximum
+    pick = _PICKS[name]
     kink = np.where(np.logical_or(*_difference(a, b).signs()), 0.0, JUMP)
     return pick(a.low, b.low), pick(a.high, b.high), kink
 
@@ -221,6 +232,7 @@ def _power(a: Range, exponent: float) -> tuple[Any, Any, Any]:
     if is_whole and 0 <= exponent <= 4:  # quadrature integrates such a polynomial
         roughness = 0.0
     elif is_whole and exponent > 4:
+        # The power changes by a factor of e⁶ while its base moves so far.
         roughness = _moves(a, 6 * np.maximum(-a.low, a.high) / exponent)
     else:
         roughness = _moves(a, a.nearest / max(abs(exponent) / 2, 1))

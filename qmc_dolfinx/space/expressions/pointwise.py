@@ -17,6 +17,7 @@ from qmc_dolfinx.core.arrays import Floats
 
 _NOWHERE = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
 
+# By the names of UFL's classes. Each also needs its bounds in intervals.py.
 OPERATORS: dict[str, Callable[..., Any]] = {
     "Sum": np.add, "Product": np.multiply, "Division": np.divide, "Power": np.power,
     "Abs": np.abs, "Sqrt": np.sqrt, "Exp": np.exp, "Ln": np.log, "Erf": erf,

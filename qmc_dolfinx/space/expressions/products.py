@@ -36,13 +36,15 @@ def multiplied(key: str, first: Coefficient, second: Coefficient | None = None) 
     formulas = [factor for factor in factors if isinstance(factor, Formula)]
     if len(formulas) == 2:
         return Formula(key, f"({formulas[0]}) * ({formulas[1]})", arrays_in(*formulas))
-    if not formulas or varies(formulas[0]) or not formulas[0].is_uniform:
+    is_constant = bool(formulas) and formulas[0].is_uniform and not varies(formulas[0])
+    # ε is not known here. It is given as NaN, so that a formula which names it is refused too.
+    number = float(formulas[0].at(np.zeros((1, 0)), np.nan)[0]) if is_constant else np.nan
+    if np.isnan(number):
         raise InputError(
             f"a {key} or a thickness that is UFL or a function needs a plain number for the other: "
             "write both as text",
             key,
         )
-    number = float(formulas[0].at(np.zeros((1, 0)), np.nan)[0])
     other = next(factor for factor in factors if not isinstance(factor, Formula))
     if isinstance(other, ufl.core.expr.Expr):
         return number * other
@@ -53,5 +55,5 @@ def _as_formula(key: str, value: Coefficient) -> Coefficient:
     """Return a file's array as an expression that names it, and anything else as it is."""
     if not isinstance(value, FileData):
         return value
-    name = f"file_of_{value.source.key}"
+    name = f"file_of_{value.source.key}"  # a key is an identifier, and the factors' keys differ
     return Formula(key, name, {name: value})

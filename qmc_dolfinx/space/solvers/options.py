@@ -46,9 +46,11 @@ def default_options(small: bool, domain: Domain, given: Mapping[str, Any]) -> di
     package = given.get("pc_factor_mat_solver_type", package)
     options["pc_factor_mat_solver_type"] = package
     if package == "petsc" and small:
+        # The callers have put the unknowns in `sparse.elimination_order` already.
         options["pc_factor_mat_ordering_type"] = "natural"
     if package == "mumps":
         # METIS or AMF: unlike Scotch, both give every rank the same ordering.
         metis = domain.dimension == 3 and PETSc.Sys.hasExternalPackage("metis")
+        # Control 14 is the percentage of extra workspace, which pivoting may need.
         options |= {"mat_mumps_icntl_7": 5 if metis else 2, "mat_mumps_icntl_14": 60}
     return options

@@ -65,6 +65,10 @@ class Solver:
 
     MUMPS's analysis looks at the values too. So `first` must be the same on every rank, and not
     whichever sample a rank happens to get first.
+
+    A small matrix is factorised in the order of its unknowns. So those must be in the
+    `elimination_order`, for the same `reuses_factors`, or the factors fill in. A subclass with an
+    `__init__` of its own must set `_entries` and `_mat`, and then call `_start`.
     """
 
     def __init__(
@@ -83,7 +87,7 @@ class Solver:
         self._start(default_options(small, domain, options), options)
 
     def solve(self, system: Floats) -> Floats:
-        """Return the solution of a system: the matrix's entries and then the right-hand side."""
+        """Solve a system, which is its entries as in `first.data` and then its right-hand side."""
         rhs, self._scale = self._take(system)
         self._is_trusted = False
         if not len(rhs):  # every node has a value
@@ -124,6 +128,9 @@ class Solver:
         """Solve with the transpose of the last matrix."""
         self._put(self._b, rhs)
         self._ksp.solveTranspose(self._b, self._x)
+        # Factors have been checked by the solve that made them, but an iteration may fail anew.
+        if not self._has_factors and self._ksp.getConvergedReason() < 0:
+            raise self._failure("its adjoint does not converge")
         return self._values_of(self._x)
 
     @staticmethod

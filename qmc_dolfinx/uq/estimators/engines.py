@@ -35,7 +35,7 @@ class Engines:
         self._sampler = sampler
         self._sampling = sampler.sampling
         # By its key, each model whose engine is settled, and the share of the standard deviation
-        # that its reduced model misses
+        # that its reduced model misses, or 0 if it has none
         self._misses: dict[str, float] = {}
         self._rough: set[str] = set()  # the keys of the rougher models that were split off
 
@@ -79,7 +79,8 @@ class Engines:
             self._sampler.wanted.questions or sampling.sensitivity or sampling.fields
         )
         ahead = summand.samples * model.cost * np.sqrt(shortfall)
-        if model.solves or not is_only_means or sampling.is_total or ahead < tuning.SPLIT_SECONDS:
+        is_reduced = not model.solves
+        if not is_reduced or not is_only_means or sampling.is_total or ahead < tuning.SPLIT_SECONDS:
             return None
         if summand.fine.key in self._rough or (rougher := model.rougher()) is None:
             return None
@@ -107,7 +108,7 @@ class Engines:
 
     def _may_reduce(self, model: Model) -> bool:
         """Say whether the reduced engine can serve. If not, tell a user who has left it open."""
-        if self._sampling.engine == "direct":
+        if self._sampling.engine == "direct":  # then the answer only decides on a hint
             return not downgrade([*model.limits(), *self._sampling.limits], Method.REDUCED)
         return self._sampler.may_use(Method.REDUCED, model.limits())
 

@@ -14,6 +14,7 @@ from qmc_dolfinx.core.models.layout import Output
 from qmc_dolfinx.core.models.with_mesh import MeshModel
 from qmc_dolfinx.core.revisions import LARGEST_DISCREPANCY
 from qmc_dolfinx.uq.estimators import tuning
+from qmc_dolfinx.uq.sampling.ledger import CHEAP
 from qmc_dolfinx.uq.sampling.sampler import Sampler
 
 
@@ -26,13 +27,13 @@ class Breach(NamedTuple):
 
 def size_range(sampler: Sampler, model: MeshModel) -> Floats:
     plain = model.variant(with_field=False)
-    key = f"warnings | sizes | {plain.key}"
+    key = f"{CHEAP} | sizes | {plain.key}"
     found = sampler.stored(key, lambda: {"sizes": plain.mesh.size_range()})
     return np.asarray(found["sizes"][:, model.outputs[Output.FUNCTIONALS]])
 
 
 def mass_balance(sampler: Sampler, model: MeshModel) -> dict[str, float]:
-    key = f"warnings | mass balance | {model.key}"
+    key = f"{CHEAP} | mass balance | {model.key}"
     found = sampler.stored(key, lambda: {"json": json.dumps(model.mesh.mass_balance())})
     return dict(json.loads(found["json"]))
 

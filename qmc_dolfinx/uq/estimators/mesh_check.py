@@ -273,7 +273,9 @@ class _Verdicts:
                 f"{label} from {value:.{digits}g} to about {value + shift:.{digits}g}"
             )
         elif gap + doubt > tuning.UNRESOLVED * alarm:
-            self._unresolved.append(f"{label}, which may be off by {gap + doubt:.2g}")
+            # A doubt beyond the answer itself says only that the check's meshes are too coarse.
+            amount = "more than its size" if gap + doubt > abs(value) > 0 else f"{gap + doubt:.2g}"
+            self._unresolved.append(f"{label}, which may be off by {amount}")
             return np.nan
         return float(gap)
 

@@ -163,6 +163,7 @@ class Multilevel:
         for summand, own in zip(self._summands, estimate.terms, strict=True):
             if summand.coarse and summand.coarse.solves:
                 self._differences[summand.fine.key] = own
+        # They are from coarse to fine, since levels are added in that order.
         differences = list(self._differences.values())
         self._mesh_error = self.levels.error(differences, self._tolerances)
         self.error_budget = {
@@ -230,6 +231,7 @@ class Multilevel:
         Errors of both signs cancel in a mean but not at a threshold, so this takes their RMS.
         """
         i = question.index
+        # There are two models, since no error is known before there are two differences.
         _, coarse, fine = near.pilot(question, self._models[-2:])[1]
         ratio = self.levels.ratio(i)
         local = np.sqrt(np.mean((fine - coarse) ** 2)) * ratio / (1 - ratio)

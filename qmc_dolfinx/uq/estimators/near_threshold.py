@@ -178,6 +178,7 @@ class NearThreshold:
 
     @cached_property
     def _empirical(self) -> Empirical:
+        # Only rank 0 has the samples, and so only it gets their points' numbers.
         values, self._points = kept_samples(self._sampler.ledger, self._base)
         weights = kept_weights(self._sampler.ledger, self._base)
         return Empirical(values[:, 0, :, self._index], weights[:, 0])
@@ -306,6 +307,7 @@ class NearThreshold:
                 shares + np.bincount(choice.places[:, 0], changes, len(values)) / values.shape[1]
             )
             # Where more points were counted than kept, even a solved one stands for others.
+            # The chances are those of the last `_choose`, which must have been this question's.
             left = 1 / self._chances - (samples == values.size)
             wrong_side = _chance_of_wrong_side(values.ravel() + offset - threshold, question.error)
             variance += float(wrong_side @ (left * empirical.weights.ravel() ** 2)) / values.size**2

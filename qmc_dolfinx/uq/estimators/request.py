@@ -29,7 +29,7 @@ from qmc_dolfinx.uq.estimators.sensitivity import sobol_indices
 from qmc_dolfinx.uq.estimators.single_level import fixed_points, to_tolerance, within_limits
 from qmc_dolfinx.uq.estimators.truncation import on_fine_grid
 from qmc_dolfinx.uq.posterior.conditioning import Conditioning
-from qmc_dolfinx.uq.sampling.ledger import Ledger
+from qmc_dolfinx.uq.sampling.ledger import CHEAP, Ledger
 from qmc_dolfinx.uq.sampling.options import Sampling
 from qmc_dolfinx.uq.sampling.sampler import Sampler, Wanted
 from qmc_dolfinx.uq.sampling.samples import tallied
@@ -46,7 +46,7 @@ def remarks_on(model: Model, ledger: Ledger, *, with_signs: bool) -> list[str]:
     """Return what the user should know before the run, perhaps with the signs of a coarse mesh."""
     if not (isinstance(model, MeshModel) and with_signs):
         return remarks_on_files() + model.remarks()
-    key = f"warnings | {model.key}"
+    key = f"{CHEAP} | {model.key}"
     if key not in ledger.products:  # they are stored, since finding them may take a solve
         ledger.products[key] = {"json": json.dumps(model.mesh.warnings())}
     return [*remarks_on_files(), *json.loads(ledger.products[key]["json"]), *model.remarks()]
@@ -99,7 +99,7 @@ class Request:
         if not self.model.is_random:
             self.sampler.remark("Nothing in this study is random, so each mesh is solved once.")
         if sampling.is_total and isinstance(self.model, MeshModel):
-            self._refine_grid()
+            self._refine_grid()  # before the conditioning, since a posterior's grid is fixed
         if self._observed:
             self._condition(self._observed)
         if sampling.is_total:
@@ -137,6 +137,10 @@ class Request:
                 posterior = self._conditioning.summary(summands)
             if self._sampling.fields:
                 maps = self._fields(summands)
+        remarks = list(sampler.remarks)
+        is_unchecked = self._sampling.checks_mesh and not self._review.has_checked_mesh
+        if reached and stop_reason and is_unchecked and isinstance(self.model, MeshModel):
+            remarks.append("The mesh has not been checked yet, so its error may be far larger.")
         multilevel = self._multilevel
         result = Result(
             functionals=list(self.model.names),
@@ -150,7 +154,7 @@ class Request:
             posterior=posterior,
             arrivals=arrivals,
             mesh=multilevel.levels.finest_mesh() if multilevel else None,
-            remarks=list(sampler.remarks),
+            remarks=remarks,
             cautions=list(sampler.cautions),
             request=self._sampling.request(),
             probabilities=risk.probabilities,

@@ -24,6 +24,7 @@ from qmc_dolfinx.uq.estimators.levels import AdaptedLevels
 from qmc_dolfinx.uq.estimators.mesh_check import REMEDY, Answers, Findings, checked
 from qmc_dolfinx.uq.estimators.multilevel import Multilevel
 from qmc_dolfinx.uq.estimators.risk import RiskEstimator
+from qmc_dolfinx.uq.estimators.tolerances import LEAST_SIZE
 from qmc_dolfinx.uq.posterior.conditioning import Conditioning
 from qmc_dolfinx.uq.sampling.sampler import Sampler, Stopped
 from qmc_dolfinx.uq.sampling.summands import Summand
@@ -65,6 +66,10 @@ class Review:
         for breach in laws.breaches(sampler, finest, estimate.mean, errors):
             self._withdraw(summands, breach)
 
+    @property
+    def has_checked_mesh(self) -> bool:
+        return self._findings is not None
+
     def applied_to(self, result: Result) -> Result:
         """Return the result with what the review has found."""
         arrivals = result.arrivals
@@ -94,7 +99,7 @@ class Review:
         self._budget = multilevel.error_budget
         first = summands[0].fine
         for name, size in zip(first.names, multilevel.other_sizes, strict=True):
-            if size > 1e-280:
+            if size > 2 * LEAST_SIZE:
                 self._sampler.remark(
                     f"The mean of {name!r} is near 0, so its tolerance is relative to {size:.2g}."
                 )

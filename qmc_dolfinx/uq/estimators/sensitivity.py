@@ -24,6 +24,7 @@ from qmc_dolfinx.results.risk import Sensitivity
 from qmc_dolfinx.uq.estimators import tuning
 from qmc_dolfinx.uq.estimators.single_level import check_affordable, with_summand_doubled
 from qmc_dolfinx.uq.sampling.options import Sampling
+from qmc_dolfinx.uq.sampling.point_sets import STAGES
 from qmc_dolfinx.uq.sampling.sampler import Sampler
 from qmc_dolfinx.uq.sampling.summands import Summand
 from qmc_dolfinx.uq.sampling.unseen import unseen_in_tail
@@ -98,7 +99,7 @@ def input_groups(model: Model, dimension: int) -> dict[str, Integers]:
     Those are each parameter, and the whole field. With no parameter, they are the leading inputs
     one by one, and the rest together.
     """
-    if model.parameters:  # the field, which comes last, may have gained or lost terms
+    if model.parameters:  # then the field's block comes last, and its size may have changed
         *parameters, field = model.input_blocks()
         return coordinates_of([*parameters, field._replace(size=dimension - len(parameters))])
     importance = np.pad(model.importance(), (0, dimension))[:dimension]
@@ -159,7 +160,9 @@ def _for_indices(summand: Summand, frozen: Callable[[Model], Model], sampling: S
         shifts = min(tuning.FIRST_SHIFTS, summand.shifts)
         return replace(own, points=2, shifts=shifts, auxiliary=True)
     points = tuning.FIRST_POINTS if summand.embedded else 1 << (summand.points - 1).bit_length()
-    return replace(own, points=points, embedded=True, auxiliary=sampling.vector is not None)
+    # The user's vector is too short for twice the inputs, so then one is built.
+    is_auxiliary = sampling.vector is not None
+    return replace(own, points=min(points, STAGES[-1]), embedded=True, auxiliary=is_auxiliary)
 
 
 def _worth_doubling(

@@ -11,6 +11,9 @@ from qmc_dolfinx.uq.sampling.options import Sampling
 from qmc_dolfinx.uq.sampling.samples import kept_samples, kept_weights
 from qmc_dolfinx.uq.sampling.summands import Summand
 
+# It keeps a size from being 0, and so says nothing to the user.
+LEAST_SIZE = 1e-290
+
 
 def least_sizes(ledger: Ledger, summands: Sequence[Summand], faint: Floats) -> Floats:
     """Return the size that each functional has at least, even if its mean is 0.
@@ -23,7 +26,7 @@ def least_sizes(ledger: Ledger, summands: Sequence[Summand], faint: Floats) -> F
         if values.size:
             means = values.mean(axis=(0, 2))
             absolute += means[0] - means[1:].sum(axis=0)
-    return np.maximum(tuning.CANCELLED_SIZE * absolute, faint + 1e-290)
+    return np.maximum(tuning.CANCELLED_SIZE * absolute, faint + LEAST_SIZE)
 
 
 def total_for_chance(sampling: Sampling, probability: float) -> float:

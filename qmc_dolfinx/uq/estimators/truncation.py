@@ -19,6 +19,7 @@ from qmc_dolfinx.core.models.layout import Output
 from qmc_dolfinx.core.models.with_mesh import AdaptedHierarchy, MeshModel, Record
 from qmc_dolfinx.core.records.events import Event
 from qmc_dolfinx.uq.estimators import tuning
+from qmc_dolfinx.uq.sampling.ledger import CHEAP
 from qmc_dolfinx.uq.sampling.sampler import Sampler
 from qmc_dolfinx.uq.sampling.samples import kept_samples
 from qmc_dolfinx.uq.sampling.summands import Summand
@@ -46,7 +47,7 @@ class MirroredTail(Wrapper):
     def __init__(self, model: Model, head: int) -> None:
         super().__init__(model)
         self._head = head
-        self.solves = 2
+        self.solves = 2 * max(model.solves, 1)
         self.cost = 2 * model.cost
         self.key = f"{model.key}, mirrored after {head}"
 
@@ -70,7 +71,7 @@ class MirroredTail(Wrapper):
 def grid_error(sampler: Sampler, model: MeshModel) -> Floats:
     """Return what a whole field's grid may do to each functional. This is collective."""
     plain = model.variant(with_field=False)
-    key = f"warnings | grid | {plain.key}"
+    key = f"{CHEAP} | grid | {plain.key}"
     found = sampler.stored(key, lambda: {"error": plain.series.grid_error()})
     return np.asarray(found["error"][model.outputs[Output.FUNCTIONALS]])
 
@@ -81,6 +82,7 @@ def on_fine_grid(sampler: Sampler, model: MeshModel, count: int) -> MeshModel:
     Only the first `count` functionals matter. This is collective.
     """
     while (error := grid_error(sampler, model)[:count]).any():
+        # budget.py stores the same record under this key.
         key = f"value at 0 | {model.key}"
         values = sampler.stored(key, partial(_at_median, model))["values"]
         aim = tuning.GRID_SHARE * sampler.sampling.total_target(np.abs(values[:count]))
@@ -188,6 +190,7 @@ def choose_terms(
             model = mesh.variant(terms=terms)
         found = truncation_of(sampler, model, aim, embedded=False)
         sampler.count(found.solves, found.seconds)
+        # A normal density is at most 0.4 over its deviation, which turns a shift into a chance.
         of_probabilities = 0.5 * (found.of_means + found.of_quantiles) / found.deviations
         worst = np.append(found.of_means / aim, of_probabilities[asked] / aim_of_chances).max()
         left = model.series.variance_beyond(most) / (model.series.variance_beyond(terms) + 1e-300)

@@ -82,12 +82,13 @@ class Conditioning:
         data = self._searched.data
         means, deviations = mean_and_deviation(ledger, summands, Output.PARAMETERS)
         values, weights = traced(ledger, summands[0], Output.PARAMETERS)
+        # The middles of a thousand equally likely parts of each parameter's prior
         prior = model.inputs(np.tile(np.linspace(-0.5, 0.5, 2001)[1::2, None], model.dimension))
         parameters = [
             _updated(name, means[j], deviations[j], values[0, :, j], weights[0], prior[:, j])
             for j, name in enumerate(model.parameters)
         ]
-        sides = [(None, "above", "below")[side] for side in data.sides]
+        sides = [{0: None, 1: "above", -1: "below"}[side] for side in data.sides]
         predicted = mean_and_deviation(ledger, summands, Output.PREDICTIONS)
         predictions = map(Prediction, data.names, data.values, predicted[0], predicted[1], sides)
         own = slice(self._searched.count)
@@ -181,7 +182,7 @@ def _updated(
         interval,
         edges,
         density,
-        prior[5::10].copy(),
+        prior[5::10].copy(),  # a hundred of the quantiles
         float(prior.mean()),
         float(prior.std()),
     )

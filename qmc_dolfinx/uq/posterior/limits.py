@@ -4,6 +4,9 @@ A limit cuts the prior off on one side. The mode then lies at the cut, where the
 of the measurement's error, while the posterior reaches far to the other side. So Laplace's Gaussian
 is much too narrow. Expectation propagation (Minka, 2001) matches the posterior's mean and variance
 instead. The weights keep the true likelihood, so the stand-ins affect only the efficiency.
+
+A *gap* is a prediction minus its measurement, over the error's deviation. A limit's *side* is 1 if
+the truth is above it and −1 if below, so a limit is met where side · gap is positive.
 """
 
 import numpy as np
@@ -20,7 +23,7 @@ def stand_ins(data: Measurements, z: Floats, gaps: Floats, slopes: Floats) -> tu
     The `gaps` (m,) and their `slopes` (m, s) are those at the scores z. A measured value has the
     scale 1 and the target 0.
     """
-    # The slope of a logarithm so near 0 says nothing of whether the limit is within reach.
+    # A prediction near 0 meets its limit amply, and its logarithm has a slope that means nothing.
     is_out_of_reach = data.is_log & (data.sides * gaps > FARTHEST)
     own = np.flatnonzero(data.is_limit & ~is_out_of_reach)
     precisions = np.where(data.is_limit, 0.0, 1.0)
@@ -43,7 +46,10 @@ def stand_ins(data: Measurements, z: Floats, gaps: Floats, slopes: Floats) -> tu
 def _moments(
     at_zero: Floats, factor: Floats, precisions: Floats, pulls: Floats
 ) -> tuple[Floats, Floats]:
-    """Return the means and variances of the gaps, `at_zero` + `factor` ξ, given the stand-ins."""
+    """Return the means and variances of the gaps, `at_zero` + `factor` ξ, given the stand-ins.
+
+    Before those, ξ is standard normal.
+    """
     _, sizes, directions = linalg.svd(np.sqrt(precisions)[:, None] * factor, full_matrices=False)
     root = factor @ directions.T / np.sqrt(1 + sizes**2)  # of the gaps' covariance
     return at_zero + root @ ((pulls - precisions * at_zero) @ root), (root**2).sum(axis=1)

@@ -12,7 +12,10 @@ from scipy.special import chdtrc, ndtri
 from qmc_dolfinx.uq.posterior import tuning
 from qmc_dolfinx.uq.posterior.component import Component
 
-REMEDY = "Check the observations, and whether their std allows for the model's own error."
+REMEDY = (
+    "Check the observations, and whether their std allows for the model's own error, such as that "
+    "of a coarse mesh."
+)
 _MOST_NAMED = 5
 # A measurement that the others predict within so many deviations is not worth naming.
 _UNREMARKABLE = 2.0

@@ -195,7 +195,8 @@ class PosteriorOnMesh(PosteriorModel, MeshModel):
         # A check also says how far the parameters move, so it needs every prediction to be fair.
         data = self._observed.data
         fair = np.maximum(data.widths(), _FAIR * np.abs(data.values))
-        loosest = fair if seconds else np.inf
+        is_check = bool(seconds)  # only the mesh check has a limit on its time
+        loosest = fair if is_check else np.inf
 
         def all_scales(own: Floats) -> Floats:
             """A prediction must be as accurate as the functional that it moves most needs."""

@@ -261,7 +261,7 @@ class Search:
 
         effort = proposal.effort(observed) + 1
         name = f"witness for {proposal.key}"
-        if factor != tuning.UNCOVERED:
+        if factor != tuning.UNCOVERED:  # then the points are an event's, and not the witnesses
             name += f" at {fingerprint(witnesses)}"
         tasks = self._gathered("trying a map", name, len(witnesses), effort, compute)
         self._sampler.count(observed.solves * effort * len(tasks), 0.0)

@@ -58,7 +58,7 @@ LEAST_SHARE = 0.1
 PILOT_TASKS = 16
 PILOT_POINTS = 16
 # The ways to fit the stiff scores, from the cheapest on. Each has its Gauss–Newton steps, which are
-# True where they take fresh slopes.
+# True where they take fresh slopes. The first must be empty, as a new proposal's `rule` is.
 FITS = (), (False, False), (False, True, False), (False, True, False, True, False)
 # A map with this effective share is good enough. Below the second, it is tempered in so many steps.
 GOOD_SHARE = 0.4

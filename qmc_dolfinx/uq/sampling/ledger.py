@@ -78,8 +78,16 @@ class Retention:
         return has_tallies and (not other.stride or 0 < self.stride <= other.stride)
 
 
+# The key of a product that is quick to make again starts so. A file with only such is no loss.
+CHEAP = "warnings"
+
+
 class Sums(NamedTuple):
-    """What one block adds to a series."""
+    """What one block adds to a series. Of its models, the fine one is first and the coarse second.
+
+    For weighted models, `samples` and `curves` end with a column of weights, and `moments` have a
+    third row, with the weights' sum in every column. `curves` hold all blocks that are `TRACED`.
+    """
 
     moments: Floats  # (models, 2, width)
     samples: Floats | None = None  # (models, kept points, functionals)
@@ -110,7 +118,7 @@ class Series:
     keeping: Retention = field(default_factory=Retention)
     samples: Floats | None = None  # (repeats, shifts, models, kept points, functionals)
     counts: Integers | None = None  # (repeats, shifts, tallied columns)
-    curves: Floats | None = None  # like `samples`, in single precision
+    curves: Floats | None = None  # like `samples`; in single precision unless weighted
 
     def extend(self, repeats: int, shifts: int) -> None:
         """Make room for at least so many repeats and shifts."""
@@ -211,5 +219,5 @@ class Ledger:
 
     def has_solves(self) -> bool:
         """Say whether it holds work that would be a loss, and not only vectors and warnings."""
-        trained = any(not key.startswith(("vector", "warnings")) for key in self.products)
+        trained = any(not key.startswith(("vector", CHEAP)) for key in self.products)
         return trained or any(series.moments.size for series in self.series.values())

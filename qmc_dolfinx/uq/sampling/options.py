@@ -75,6 +75,7 @@ class Sampling:
         if self.max_solves is not None:
             self.max_solves = whole("max_solves", self.max_solves, 1, 10**15)
         if self.basis is not None:
+            # The limit is the reduced engine's `MOST_VECTORS`.
             self.basis = whole("basis", self.basis, 1, 96)
             if self.engine != "reduced":
                 raise InputError("basis sizes the reduced model: add --engine reduced", "basis")
@@ -159,7 +160,10 @@ class Sampling:
         return settings
 
     def request(self) -> dict[str, Any]:
-        """Return the options that say how much work is wanted, as a result records them."""
+        """Return the options that say how much work is wanted, as a result records them.
+
+        The text of the points and the tolerances is also in the key of a stored reduced model.
+        """
         keys = ["points", "shifts", "repeats", "basis", *TARGETS, "max_solves", "error_budget"]
         keys += ["field_exceed", "field_times", "sensitivity"]
         if self.ranks_per_solve > 1:

@@ -61,6 +61,7 @@ class PointSets:
 
     def _vector(self, rule: str, model: Model, size: int, embedded: bool) -> Integers:
         """Return the generating vector, (dimension,). An embedded one extends the stage before."""
+        # The key names no model, so the first one of a dimension fixes the vector for all.
         key = f"vector | {rule} | {model.dimension} terms | {'up to ' * embedded}{size} points"
         if key in self._vectors:
             return self._vectors[key]

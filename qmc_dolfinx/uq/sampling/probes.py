@@ -95,6 +95,7 @@ def hidden_from(
 ) -> Iterator[Hidden]:
     """Yield what each ladder shows the summand's samples to have missed."""
     values = kept_contributions(ledger, summand)[:, 0].reshape(-1, len(model.names))
+    # A few thousand values give the median well enough.
     centre = np.median(values[:: 1 + len(values) // 4099], axis=0)
     deviations = np.sort(np.abs(values - centre), axis=0)[::-1]
     of_extremes = deviations[: len(values) // _PARTS].sum(axis=0)

@@ -316,6 +316,7 @@ class Sampler:
             for model in summand.models if chosen else ():
                 keys = [effect_key(i, model.key) for i, _ in chosen]
                 compute = partial(values_at, model, [event for _, event in chosen])
+                # An event has typical points, points just inside it, and points just outside.
                 self.gather("rare events", keys, model, 3 * POINTS, compute)
 
     def _probe(self, summands: Summands, point_set: PointSet) -> None:

@@ -1,4 +1,8 @@
-"""The individual samples that the ledger has kept, and the distribution that they show."""
+"""The individual samples that the ledger has kept, and the distribution that they show.
+
+The arrays are laid out as in the ledger's `Sums`: the fine model comes before the coarse one, a
+weighted model's last column is its weight, and row 2 of its moments is the weights' sum.
+"""
 
 from functools import cached_property
 from itertools import takewhile

@@ -35,7 +35,8 @@ _LEAST_SHARE = 0.1
 class Summand:
     """E[fine − coarse] from `points` points in each of `shifts` × `repeats` randomisations."""
 
-    # Names the summand for the user, and seeds its random shifts.
+    # Names the summand for the user. If it is `embedded`, this seeds its random shifts too. Other
+    # summands with the same number of points share their shifts.
     label: str
     fine: Model
     coarse: Model | None
@@ -43,6 +44,7 @@ class Summand:
     shifts: int
     repeats: int = 1
     # Whether the points are the start of a sequence, so that doubling them reuses the old ones.
+    # Their number must then be a power of two.
     embedded: bool = True
     # Whether it takes the tent rule whatever the study's rule is, as corrections and checks do.
     auxiliary: bool = False
