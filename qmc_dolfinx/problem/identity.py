@@ -16,7 +16,7 @@ from qmc_dolfinx.core.arrays import fingerprint, in_space, rounded_fingerprint
 from qmc_dolfinx.core.records.observations import OUTCOMES, PLACE_KEYS, Observation
 from qmc_dolfinx.core.revisions import Settings
 from qmc_dolfinx.physics.keys import tables_of
-from qmc_dolfinx.problem.fields.kinds import RandomField
+from qmc_dolfinx.problem.fields.random_field import RandomField
 from qmc_dolfinx.problem.functionals import Functional, functional_of, own_form, region_of
 from qmc_dolfinx.problem.named_data import Data, source_of_data
 from qmc_dolfinx.problem.parameters import Parameter

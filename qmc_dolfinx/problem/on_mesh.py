@@ -31,7 +31,7 @@ from qmc_dolfinx.problem.checks import (
     check_files,
     check_heads,
 )
-from qmc_dolfinx.problem.fields.kinds import RandomField
+from qmc_dolfinx.problem.fields.random_field import RandomField
 from qmc_dolfinx.problem.functionals import (
     Functional,
     facets_of,

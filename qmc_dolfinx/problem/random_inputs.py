@@ -13,7 +13,7 @@ from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import InputError, quoted, suggestion
 from qmc_dolfinx.core.models.layout import Input
 from qmc_dolfinx.problem.clock import Clock
-from qmc_dolfinx.problem.fields.kinds import RandomField
+from qmc_dolfinx.problem.fields.random_field import RandomField
 from qmc_dolfinx.problem.parameters import Parameter, probability
 from qmc_dolfinx.space.expressions.formula import symbol_of
 

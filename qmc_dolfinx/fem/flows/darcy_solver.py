@@ -13,33 +13,36 @@ has made sure that some facet has a head.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
 from mpi4py import MPI  # noqa: F401
 
 import basix.ufl
-import dolfinx.mesh
 import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
 
 from qmc_dolfinx.core.arrays import Floats, Integers
-from qmc_dolfinx.core.errors import InputError, RunError
+from qmc_dolfinx.core.errors import RunError
 from qmc_dolfinx.fem.flows.cell_fluxes import SourceFluxes, divergence_free
-from qmc_dolfinx.mesh.domain import Domain, barycentric, measures
-from qmc_dolfinx.physics.darcy import HEAD, Ground, coupling
-from qmc_dolfinx.physics.stages import Condition, Density, Integrand
+from qmc_dolfinx.fem.flows.darcy_facets import (
+    FacetData,
+    Facets,
+    boundary_data,
+    coupled_facets,
+    facet_data,
+)
+from qmc_dolfinx.mesh.domain import barycentric
+from qmc_dolfinx.physics.darcy import Ground
+from qmc_dolfinx.physics.stages import Density, Integrand
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.space.coefficients.lagrange import LagrangeSpace
-from qmc_dolfinx.space.coefficients.on_facets import OnFacets
-from qmc_dolfinx.space.coefficients.sampled import InCells, Sampled, evaluated
+from qmc_dolfinx.space.coefficients.sampled import InCells, evaluated
 from qmc_dolfinx.space.coefficients.subcells import quadrature
 from qmc_dolfinx.space.compiled.ffcx_forms import compile_form
 from qmc_dolfinx.space.expressions.formula import Values
-from qmc_dolfinx.space.expressions.products import multiplied
 from qmc_dolfinx.space.solvers.multigrid import LARGE, MultigridSolver
 from qmc_dolfinx.space.solvers.sparse import Solver, elimination_order
 
@@ -50,14 +53,6 @@ _BALANCED_BY_ITERATION = 1e-10
 # Each step gains many digits. What is left after so many is rounding, which no step would mend.
 _STEPS = 4
 _STEPS_BY_ITERATION = 6
-
-
-@dataclass(frozen=True)
-class FacetData:
-    """A given head or inflow at quadrature points, and the matrix from there to the unknowns."""
-
-    values: Sampled
-    to_unknowns: sparse.csr_array
 
 
 class Resistance(NamedTuple):
@@ -100,7 +95,7 @@ class DarcySolver:
         self.element = basix.ufl.element("Lagrange", cell, flux_degree, discontinuous=True)
         self.shape = len(domain.cells), self.element.dim, domain.dimension
         self._prepare_friction(cast(Integrand, law.integrand), degree)
-        facets, self._unknowns, self.coupling = _coupling(domain, degree, flux_degree)
+        facets, self._unknowns, self.coupling = coupled_facets(domain, degree, flux_degree)
         self._basis = divergence_free(domain, degree, self.element.basix_element)
         self._sources = None
         for water in waters:  # which the stage has summed into one
@@ -115,7 +110,7 @@ class DarcySolver:
         self.inflows: list[FacetData] = []
         self.is_free = np.ones(self._unknowns.max() + 1, dtype=bool)
         for chosen, condition in stage.conditions_on(domain, float(lagrange.epsilon.value)):
-            data, unknowns = _facet_data(lagrange, facets, chosen, condition)
+            data, unknowns = facet_data(lagrange, facets, chosen, condition)
             (self.heads if condition.sets_value else self.inflows).append(data)
             self.is_free[unknowns] = not condition.sets_value
         self._prepare_matrix(facets)
@@ -296,7 +291,7 @@ class DarcySolver:
         # entry's place in its row is its column's rank.
         self._entries = dofs[:, :, None] * dofs.shape[1] + dofs.argsort().argsort()[:, None]
 
-    def _prepare_matrix(self, facets: "_Facets") -> None:
+    def _prepare_matrix(self, facets: Facets) -> None:
         """Set up the sum of the cells' condensed matrices, and the solver for it."""
         self._free = elimination_order(self._domain, self._unknowns, np.flatnonzero(self.is_free))
         size = len(self._free)
@@ -319,7 +314,7 @@ class DarcySolver:
         else:
             self._solver = direct()
 
-    def _linear_functions(self, facets: "_Facets") -> sparse.csr_array:
+    def _linear_functions(self, facets: Facets) -> sparse.csr_array:
         """Return the free unknowns of each vertex's hat function, unless its head is given."""
         dofs = facets.space.dofmap.list
         vertices = facets.space.mesh.geometry.dofmaps[0]
@@ -328,86 +323,3 @@ class DarcySolver:
         hats = sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())))
         is_held = np.isin(np.arange(hats.shape[1]), vertices[~self.is_free[dofs[:, 0]]])
         return hats[self._free][:, ~is_held]
-
-
-def boundary_data(
-    heads: list[FacetData], inflows: list[FacetData], parameters: Values, size: int
-) -> tuple[Floats, Floats]:
-    """Return the given heads and inflows, each (size, samples).
-
-    Heads are taken relative to the first of them, so that a high datum costs no digits.
-    """
-    given = [data.values.at(parameters) for data in heads]
-    datum = given[0][0]
-    zeros = np.zeros((size, 1))
-    return (
-        sum((data.to_unknowns @ (h - datum) for data, h in zip(heads, given, strict=True)), zeros),
-        sum((data.to_unknowns @ data.values.at(parameters) for data in inflows), zeros),
-    )
-
-
-@dataclass(frozen=True)
-class _Facets:
-    """The space of the heads, which lives on a mesh whose cells are the facets."""
-
-    space: fem.FunctionSpace
-    cell_of: Integers  # each facet's number in the space's own mesh
-
-
-def _coupling(domain: Domain, degree: int, flux_degree: int) -> tuple[_Facets, Integers, Floats]:
-    """Return the heads' space, each cell's unknowns in it, and each cell's matrix (μ, q·n)."""
-    mesh = domain.mesh
-    d = domain.dimension
-    cells, sides = domain.cell_facets.shape
-    every = np.arange(domain.cell_facets.max() + 1, dtype=np.int32)
-    skeleton, links = dolfinx.mesh.create_submesh(mesh, d - 1, every)[:2]
-    facets = _Facets(
-        fem.functionspace(skeleton, ("DG", degree)), links.sub_topology_to_topology(every, True)
-    )
-    component = basix.ufl.element("DG", mesh.basix_cell(), flux_degree)
-    flows = fem.functionspace(mesh, basix.ufl.mixed_element([component] * d))
-    around = np.indices((cells, sides), dtype=np.int32).reshape(2, -1).T.ravel()
-    ds = ufl.Measure("ds", mesh, subdomain_data=[(0, around)])
-    mu = ufl.TestFunction(facets.space)
-    form = coupling(ufl.TrialFunction(flows), mu, ufl.FacetNormal(mesh)) * ds(0)
-    assembled = fem.assemble_matrix(compile_form(form, [links]))
-    rows = facets.space.dofmap.list[facets.cell_of[domain.cell_facets]].reshape(cells, -1)
-    columns = flows.dofmap.list.reshape(cells, d, -1).mT.reshape(cells, -1)
-    places = np.broadcast_arrays(rows[:, :, None], columns[:, None])
-    entries = sparse.csr_array(assembled.to_scipy())[places[0].ravel(), places[1].ravel()]
-    return facets, rows, entries.reshape(places[0].shape)
-
-
-def _facet_data(
-    lagrange: LagrangeSpace, facets: _Facets, chosen: Integers, condition: Condition
-) -> tuple[FacetData, Integers]:
-    """Return one boundary condition on the chosen facets, and the unknowns that it sets.
-
-    A head is projected onto the facets' polynomials, and an inflow is integrated against them.
-    """
-    domain = lagrange.domain
-    space = facets.space
-    own = facets.cell_of[chosen]
-    shares, weights = quadrature(domain.dimension - 1, 2 * lagrange.degree + 6)
-    corners = space.mesh.geometry.x[space.mesh.geometry.dofmaps[0][own], : domain.dimension]
-    basis = space.element.basix_element.tabulate(0, shares[:, 1:].copy())[0, :, :, 0]
-    if condition.value is None:
-        (inflow,) = (term.coefficient for term in condition.terms)
-        key = inflow.key.name
-        value = multiplied(key, *inflow.components, *inflow.factors)
-        local = basis.T * weights
-        scales = measures(corners)
-    else:
-        local = np.linalg.solve(basis.T * weights @ basis, basis.T * weights)
-        key = HEAD.name
-        value = condition.value
-        scales = np.ones(len(own))
-    unknowns = space.dofmap.list[own].ravel()
-    blocks = sparse.kron(sparse.diags_array(scales), local, "coo")
-    shape = space.dofmap.index_map.size_local, blocks.shape[1]
-    matrix = sparse.csr_array((blocks.data, (unknowns[blocks.row], blocks.col)), shape)
-    points = np.clip(shares @ corners, domain.lower, domain.upper)
-    values = evaluated(lagrange, value, OnFacets(points, corners)).flat()
-    if not np.isfinite(values.tables).all():
-        raise InputError(f"{key} is not finite on its boundary: correct its expression", key)
-    return FacetData(values, matrix), unknowns

@@ -18,7 +18,8 @@ from scipy import linalg
 
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.fem.flows.base import FlowUnknowns
-from qmc_dolfinx.fem.flows.darcy_solver import DarcySolver, FacetData, boundary_data
+from qmc_dolfinx.fem.flows.darcy_facets import FacetData, boundary_data
+from qmc_dolfinx.fem.flows.darcy_solver import DarcySolver
 from qmc_dolfinx.fem.flows.exponential import Exponential
 from qmc_dolfinx.problem.random_inputs import Draw
 from qmc_dolfinx.space.compiled.native import LANES
