@@ -1,4 +1,8 @@
-"""Defines the command line. Values stay text here, and get the same checks as a study's keys."""
+"""Defines the command line. Values stay text here, and get the same checks as a study's keys.
+
+A flag that is not given is None, and leaves the study's own value. In a help text, the default
+stands in brackets.
+"""
 
 import argparse
 import re

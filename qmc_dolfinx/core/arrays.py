@@ -1,4 +1,8 @@
-"""Array types, and fingerprints that tell one study's data from another's."""
+"""Array types with a few helpers, and fingerprints that tell one study's data from another's.
+
+Fingerprints stand in the settings and the keys of stored results, so they are part of that format.
+If one changed, a released file would pass for another study's, and would not resume.
+"""
 
 import hashlib
 from typing import Any

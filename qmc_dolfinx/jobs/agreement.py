@@ -25,6 +25,7 @@ def check_agreement(team: Team, model: Model, sampling: Sampling, output: Path |
     def request() -> tuple[Any, Floats]:
         settings, values = model.identity()
         settings |= {"sampling": sampling.identity(model.dimension) | sampling.request()}
+        # JSON turns tuples into lists, as in a stored file.
         return json.loads(json.dumps(settings | {"output": output and str(output)})), values
 
     settings, values = team.on_all(request)
@@ -32,7 +33,7 @@ def check_agreement(team: Team, model: Model, sampling: Sampling, output: Path |
 
     def compare() -> None:
         changes = [f"{key} is {a} and {b}" for key, a, b in differences(first_settings, settings)]
-        # A function with noise of its own differs from itself too.
+        # The model is evaluated again, since one with noise of its own cannot repeat its values.
         if not _are_alike(values, first_values) and _are_alike(values, model.identity()[1]):
             changes.append("the function's values")
         if changes:
@@ -47,5 +48,5 @@ def check_agreement(team: Team, model: Model, sampling: Sampling, output: Path |
 
 def _are_alike(a: Floats, b: Floats) -> bool:
     """Say whether two arrays agree but for the rounding in which processors differ."""
-    slack = 1e-9 * np.abs(np.nan_to_num(a)).max(initial=0.0)
+    slack = 1e-9 * np.abs(a[np.isfinite(a)]).max(initial=0.0)
     return a.shape == b.shape and np.allclose(a, b, rtol=0, atol=slack, equal_nan=True)

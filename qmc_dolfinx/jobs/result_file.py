@@ -26,7 +26,8 @@ from qmc_dolfinx.results.risk import Arrival, Distribution, Probability, Quantil
 from qmc_dolfinx.uq.sampling.ledger import Ledger, Retention, Series
 
 FORMAT = "qmc_dolfinx result"
-# Raise it once in a release that stores anything new, or gives a stored thing another meaning.
+# Raise it in any release that stores something new; docs/result-file.md lists the released ones.
+# Records are stored under the names of their fields, so those names are part of the format.
 FORMAT_VERSION = 4
 _GROUPS = ("cell_groups", "facet_groups")
 _LISTS: dict[str, Any] = {

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from math import isclose, isqrt
-from numbers import Real
+from math import isqrt
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import ufl
 
 from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import InputError
-from qmc_dolfinx.physics.keys import Effect, Key, Place, Sign, parts_of
+from qmc_dolfinx.physics.keys import Effect, Key, Place, Rule, Sign, parts_of
 from qmc_dolfinx.physics.stages import (
     Diffusion,
     Stated,
@@ -22,7 +21,7 @@ from qmc_dolfinx.physics.stages import (
 )
 from qmc_dolfinx.space.coefficients.lagrange import Role
 from qmc_dolfinx.space.coefficients.misfit import Scale
-from qmc_dolfinx.space.expressions.formula import DefaultFormula, Formula
+from qmc_dolfinx.space.expressions.formula import DefaultFormula
 from qmc_dolfinx.space.expressions.inputs import Coefficient, as_coefficient
 
 # It stands in for a speed of 0 in a divisor, whose dividend is then 0 too.
@@ -34,49 +33,44 @@ _LIST = list | tuple | np.ndarray
 
 
 def _as_diffusivity(key: str, value: Any) -> object:
-    """Return one coefficient, or a symmetric tensor as a tuple of rows."""
+    """Return one coefficient, or a tensor as a tuple of rows."""
     if isinstance(value, ufl.core.expr.Expr) and len(value.ufl_shape) == 2:
         height, width = value.ufl_shape
         value = [[value[i, j] for j in range(width)] for i in range(height)]
-    if not isinstance(value, _LIST):
+    is_quoted = isinstance(value, str) and value.lstrip().startswith("[")
+    if not (isinstance(value, _LIST) or is_quoted):
         return as_coefficient(key, value)
     is_square = all(isinstance(row, _LIST) and len(row) == len(value) for row in value)
     if len(value) not in (2, 3) or not is_square:
         raise InputError(
-            f"{key} must be one value, or a tensor as a list of 2 or 3 rows, as [[2, 0], [0, 3]]",
+            f"{key} must be one value, or a tensor as a list of 2 or 3 rows, as [[2, 0], [0, 3]], "
+            "with no quotes around the list",
             key,
         )
-    rows = [[as_coefficient(key, entry) for entry in row] for row in value]
-    sizes = [abs(float(entry)) for row in value for entry in row if isinstance(entry, Real)]
-    for i, j in tensor_entries(len(rows)):
-        if not _are_equal(value[i][j], value[j][i], key, _ROUNDING * max(sizes, default=0.0)):
-            raise InputError(
-                f"{key} must be symmetric: give the same in row {i + 1}, column {j + 1} as in "
-                f"row {j + 1}, column {i + 1}",
-                key,
-            )
-        rows[j][i] = rows[i][j]
-    return tuple(map(tuple, rows))
+    return tuple(tuple(as_coefficient(key, entry) for entry in row) for row in value)
 
 
-def _are_equal(first: Any, second: Any, key: str, rounding: float) -> bool:
-    if isinstance(first, Real) and isinstance(second, Real):
-        return isclose(first, second, rel_tol=0.0, abs_tol=rounding)
-    one, other = as_coefficient(key, first), as_coefficient(key, second)
-    if isinstance(one, Formula) and isinstance(other, Formula):
-        return str(one) == str(other)
-    return bool(first == second)
+def _tensors(parts: Sequence[Floats]) -> Floats:
+    """Return an array (…, d, d) from a tensor's entries, row by row."""
+    entries = np.stack(np.broadcast_arrays(*parts), axis=-1)
+    size = isqrt(len(parts))
+    return entries.reshape(*entries.shape[:-1], size, size)
+
+
+def _is_symmetric(parts: Sequence[Floats]) -> np.ndarray:
+    tensors = _tensors(parts)
+    gaps = np.abs(tensors - tensors.mT).max(axis=(-2, -1))
+    return ~(gaps > _ROUNDING * np.abs(tensors).max(axis=(-2, -1)))
 
 
 def _least_eigenvalue(parts: Sequence[Floats]) -> Floats:
     """Return it for a tensor's entries, row by row. Where one is not finite, it is NaN."""
     if len(parts) == 1:
         return parts[0]
-    size = isqrt(len(parts))
-    entries = np.stack(np.broadcast_arrays(*parts), axis=-1)
-    is_finite = np.isfinite(entries).all(axis=-1)
-    tensors = np.where(is_finite[..., None], entries, 0.0).reshape(*is_finite.shape, size, size)
-    return np.where(is_finite, np.linalg.eigvalsh(tensors)[..., 0], np.nan)
+    tensors = _tensors(parts)
+    is_finite = np.isfinite(tensors).all(axis=(-2, -1))
+    least = np.linalg.eigvalsh(np.where(is_finite[..., None, None], tensors, 0.0))[..., 0]
+    return np.where(is_finite, least, np.nan)
 
 
 def _is_off_diagonal(place: int, parts: int) -> bool:
@@ -105,6 +99,8 @@ DIFFUSIVITY = Key(
     sign=Sign.POSITIVE,
     least=_least_eigenvalue,
     least_is="eigenvalue",
+    remedy="In a tensor, Kxy² must stay below Kxx·Kyy, and likewise for the other pairs of axes",
+    rule=Rule(_is_symmetric, "be symmetric: give each row the entries of its column"),
     may_vanish_at_walls=True,
 )
 DISPERSIVITY = Key(

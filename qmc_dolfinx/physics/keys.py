@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from enum import Enum
 from functools import cache, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,6 +73,13 @@ def _least_part(parts: Sequence[Floats]) -> Floats:
     return reduce(np.minimum, parts)
 
 
+class Rule(NamedTuple):
+    """What the parts of a list must obey together, at every point and in every sample."""
+
+    holds: Callable[[Sequence[Floats]], np.ndarray]
+    words: str  # they follow "must", and end with the remedy
+
+
 @dataclass(frozen=True, eq=False)
 class Key:
     """One setting that takes a coefficient, or a list of them."""
@@ -95,6 +102,8 @@ class Key:
     # From its parts' values, the quantity that must have that sign
     least: Callable[[Sequence[Floats]], Floats] = _least_part
     least_is: str = "value"  # what that quantity is, in words for the user
+    remedy: str = ""  # for a list whose least has the wrong sign
+    rule: Rule | None = None
     # Whether it may be 0 on a boundary with a flux, as an eddy viscosity is on a wall
     may_vanish_at_walls: bool = False
     is_fraction: bool = False

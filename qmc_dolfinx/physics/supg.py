@@ -2,8 +2,8 @@
 
 That adds (R ∂u/∂t − ∇·K∇u + b·∇u + c u − f, τ b·∇v). Under a porosity θ that varies in space,
 −∇·K∇u stands for −∇·(θK∇u)/θ. An uptake or a supply needs nothing of its own: its integrand takes
-`upwind` in the place of v. The functions here take a product such as τ b⊗b as one coefficient, so
-that they are linear in it, as every integrand is.
+`upwind` in the place of v. Advection adds τ b⊗b to the tensor K. The other functions here take a
+product with τ b as one coefficient, so that they are linear in it, as every integrand is.
 """
 
 from collections.abc import Sequence
@@ -18,8 +18,8 @@ from qmc_dolfinx.space.expressions.formula import Expr
 def tau(stabilization: str, b: Sequence[Expr], h: Expr, epsilon: Expr) -> Expr:
     """Return SUPG's parameter τ, where h is the cell's size over the degree.
 
-    For "supg-paper" it is h/(2 max |b_i|). Otherwise it is the one that is exact at the nodes in
-    1D.
+    For "supg-paper" it is h/(2 max |b_i|). For "supg" it is the one that is exact at the nodes in
+    1D. `epsilon` is the diffusivity along the flow. Stretched cells take `stretched_tau` instead.
     """
     if stabilization == "supg-paper":
         fastest: ufl.core.expr.Expr = abs(b[0])

@@ -15,7 +15,7 @@ from qmc_dolfinx.core.arrays import Floats
 from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.mesh.domain import Domain, format_point, rough_point
 from qmc_dolfinx.mesh.triangulation import patches
-from qmc_dolfinx.physics.keys import Given, Place, Sign, coefficients_of, givens_of
+from qmc_dolfinx.physics.keys import Given, Place, Rule, Sign, coefficients_of, givens_of
 from qmc_dolfinx.physics.stages import Stage
 from qmc_dolfinx.problem.functionals import region_of
 from qmc_dolfinx.problem.named_data import source_of_data
@@ -50,7 +50,8 @@ def check_files(problem: Problem, domain: Domain) -> list[str]:
     coefficients = coefficients_of(problem)
     for key, value in coefficients:
         if isinstance(value, FileData) and (value.component or 0) < domain.dimension:
-            value.check_shape(domain.dimension, str(key))
+            remedy = "name another array, or for a list give one scalar array for each entry"
+            value.check_shape(domain.dimension, str(key), remedy)
     named = arrays_in(*conditions, *(value for _, value in coefficients))
     for name, array in named.items():
         is_whole = array.component is None
@@ -102,6 +103,8 @@ def check_coefficients(problem: Problem, transport: Stage, linear: LagrangeSpace
         for part in given.parts:
             if isinstance(part, Formula):
                 _check_finite(problem, linear, part, middles)
+        if key.rule and len(given.parts) > 1:
+            _check_rule(problem, linear, given, key.rule, points)
         if key.may_vanish_at_walls:
             _check_sign(problem, linear, given, domain.vertices, is_strict=False)
             points = _off_walls(transport, linear)
@@ -164,7 +167,9 @@ def _check_sign(
     if not is_bad:
         return
     remedy = _BOUND if values else "Correct it, for example with max(..., a small number)"
-    if any(isinstance(part, FileData) for part in given.parts):
+    if key.remedy and len(given.parts) > 1:
+        remedy = f"{key.remedy}. Bound the parameter with lower and upper" if values else key.remedy
+    elif any(isinstance(part, FileData) for part in given.parts):
         remedy = (
             f'Name the array under [[data]], as in name = "a", and write {key} = "max(a, 1e-9)"'
         )
@@ -174,6 +179,19 @@ def _check_sign(
         f"{with_values(values)}. {remedy}",
         key.name,
     )
+
+
+def _check_rule(
+    problem: Problem, linear: LagrangeSpace, given: Given, rule: Rule, points: Floats
+) -> None:
+    names = {name for part in given.parts if varies(part) for name in part.names}
+    trials = {p.symbol: _extremes(p) for p in problem.parameters if p.symbol in names}
+    least, point, values = _least(
+        linear, given.parts, lambda f: rule.holds(f) - 1.0, points, trials
+    )
+    if least < 0:
+        where = f"at {rough_point(point)}{with_values(values)}"
+        raise InputError(f"{given.key} must {rule.words}. It fails {where}", given.key.name)
 
 
 def _check_fraction(linear: LagrangeSpace, given: Given, points: Floats) -> None:

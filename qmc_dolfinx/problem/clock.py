@@ -23,7 +23,7 @@ OF_CURVE = ("peak", "peak_time", "integral", "arrival")
 
 
 class Clock:
-    """The clock of a steady problem, whose u is that after an endless time.
+    """A problem's time. This base class is that of a steady problem, whose end is infinite.
 
     Creating it refuses a coefficient that follows a table of times.
     """

@@ -210,10 +210,12 @@ def test_entries_off_the_diagonal_may_change_their_sign():
     [
         ({"diffusivity": [2, 3]}, r"as \[\[2, 0\], \[0, 3\]\]"),
         ({"diffusivity": [[2, 1], [1]]}, "2 or 3 rows"),
-        ({"diffusivity": [[2, 1], [0, 3]]}, "symmetric: give the same in row 1, column 2"),
+        ({"diffusivity": [[2, 1], [0, 3]]}, "must be symmetric"),
         ({"diffusivity": [[2, "x"], ["y", 3]]}, "symmetric"),
-        ({"diffusivity": [[1, 2], [2, 1]]}, "least eigenvalue is -1"),
+        ({"diffusivity": [[1, 2], [2, 1]]}, "least eigenvalue is -1.*Kxy²"),
         ({"diffusivity": [[1, "3 * x"], ["3 * x", 1]]}, "least eigenvalue is -2"),
+        ({"diffusivity": "[[2, 1], [1, 3]]"}, "no quotes"),
+        ({"diffusivity": lambda x: np.ones((2, 2, x.shape[1]))}, "as a list of functions"),
         ({"diffusivity": np.eye(3)}, "the mesh is 2D"),
         ({"dispersivity": [1, 1, 1, 1]}, "a third may follow"),
         ({"mesh": "cube", "cells": 2, "dispersivity": [1, 1, -1]}, "must not be negative"),
@@ -245,3 +247,36 @@ def test_observations_go_with_a_coefficient_that_is_a_function():
         return estimate(problem, points=16, shifts=4, mesh_check=True).mean
 
     assert posterior_mean(lambda x: x[0]) == pytest.approx(posterior_mean("x"), rel=1e-6)
+
+
+def test_symmetry_is_judged_by_values_and_not_by_text():
+    def with_skews(upper, lower):
+        parameters = [qmc.Parameter("k", "uniform", lower=0, upper=1)]
+        keys = {"cells": 4, "field": NO_FIELD, "parameters": parameters}
+        return value_of(qmc.Problem(diffusivity=[[2, upper], [lower, 3]], **keys))
+
+    assert np.array_equal(with_skews("k*x/2", "0.5*x*k"), with_skews("k*x/2", "k*x/2"))
+    with pytest.raises(qmc.InputError, match=r"must be symmetric.* for k = "):
+        with_skews("k", "k^2")
+
+
+def test_a_thin_strip_that_the_mesh_hides_must_be_definite_too():
+    skew = "2 * (abs(x - 0.4) < 0.005)"
+    problem = qmc.Problem(cells=4, source=1, field=NO_FIELD, diffusivity=[[1, skew], [skew, 1]])
+    with pytest.raises(qmc.InputError, match="least eigenvalue is -1"):
+        estimate(problem, total_rtol=0.02)
+    assert "least eigenvalue is -1" in str(estimate(problem, mesh_check=True).remarks)
+
+
+def test_fluxes_at_corners_are_exact_under_an_uncertain_tensor():
+    problem = qmc.Problem(
+        cells=4,
+        source=0,
+        diffusivity=[["10 * k", 0.5], [0.5, "0.1 * k + 1"]],
+        field=NO_FIELD,
+        parameters=[qmc.Parameter("k", "uniform", lower=1, upper=3)],
+        boundaries=[qmc.Boundary("all", value="x + y")],
+        functionals=[qmc.Functional(side, kind="flux", boundary=side) for side in ("left", "top")],
+    )
+    values = qmc.FiniteElementModel(problem)([[-0.5], [0.25]])
+    assert values == pytest.approx(np.array([[10.5, -1.6], [25.5, -1.75]]), rel=1e-10)

@@ -23,6 +23,7 @@ from qmc_dolfinx.mesh.bisection import bisect
 from qmc_dolfinx.mesh.domain import Domain, positions
 from qmc_dolfinx.mesh.grading import graded
 from qmc_dolfinx.mesh.triangulation import Triangulation, diameters, heights, patches
+from qmc_dolfinx.problem.checks import check_coefficients
 from qmc_dolfinx.problem.functionals import point_of
 from qmc_dolfinx.problem.on_mesh import ProblemOnMesh
 from qmc_dolfinx.space.expressions.intervals import JUMP
@@ -68,6 +69,9 @@ def first_mesh(
     if (cut := fit(mesh)) is not mesh:
         mesh = cut
         discrete = discretise(cut)
+    # This mesh sees thin zones that the user's own hid from the checks.
+    on_mesh = discrete.on_mesh
+    check_coefficients(on_mesh.problem, on_mesh.transport, on_mesh.lagrange(discrete.domain, 1))
     # This is before the walls get their thin strips, so it is the data's own scale.
     narrowest = float(heights(mesh.corners).min())
     walls = _walls(discrete, terms)

@@ -26,8 +26,9 @@ from qmc_dolfinx.space.coefficients.on_facets import OnFacets
 from qmc_dolfinx.space.coefficients.sampled import AtNodes, AtPoints, Sampled, evaluated
 from qmc_dolfinx.space.coefficients.subcells import quadrature
 from qmc_dolfinx.space.compiled.ffcx_forms import assemble
-from qmc_dolfinx.space.expressions.formula import Formula, varies
+from qmc_dolfinx.space.expressions.formula import Expr, Formula, varies
 from qmc_dolfinx.space.expressions.inputs import Coefficient
+from qmc_dolfinx.space.expressions.separation import separate
 
 
 def outflow(
@@ -48,7 +49,20 @@ def outflow(
             'give them one, or take an "integral" there',
             "boundary",
         )
-    on_u, on_residual = _through_values(lagrange, conditions, facets, weight, stage)
+    own = np.intersect1d(facets, conditions.fixed_facets)
+    weights, shares = _at_values(lagrange, conditions, own, weight)
+    on_residual = weights * shares
+    on_u = np.zeros(len(weights))
+    # A node's residual is the outflow through all its facets. Where other facets meet these, each
+    # first gets the flux of its own gradient, and only the rest of the residual is shared out.
+    at_corners = np.where(shares < 1, weights, 0.0)
+    for tensor, scales in _parts_of_diffusivity(lagrange, stage) if at_corners.any() else ():
+        row = _gradient_flux(lagrange, tensor, own, at_corners)
+        row -= _gradient_flux(lagrange, tensor, conditions.fixed_facets, at_corners * shares)
+        if scales:
+            yield Rows.of(row), scales
+        else:
+            on_u += row
     given = 0.0
     v = ufl.TestFunction(lagrange.space)
     for integral in conditions.integrals():  # where the flux is given, or follows from a transfer
@@ -64,7 +78,7 @@ def outflow(
             on_u += row
         else:
             given -= row.sum()
-    nodes = np.unique(lagrange.on_facets(np.intersect1d(facets, conditions.fixed_facets)))
+    nodes = np.unique(lagrange.on_facets(own))
     if varies(porosity) and len(nodes):
         by_node = sparse.diags_array(on_residual, format="csr")[nodes]
         reciprocal = Formula("porosity", f"1 / ({porosity})", porosity.arrays)
@@ -79,20 +93,13 @@ def outflow(
     )
 
 
-def _through_values(
-    lagrange: LagrangeSpace,
-    conditions: Conditions,
-    facets: Integers,
-    weight: Coefficient | None,
-    stage: Stage,
+def _at_values(
+    lagrange: LagrangeSpace, conditions: Conditions, own: Integers, weight: Coefficient | None
 ) -> tuple[Floats, Floats]:
-    """Return the weights on u and on the residual, each (nodes,), for the facets with a value.
+    """Return the weight on some facets with a value, and their share of each node's residual.
 
-    A node's residual is the outflow through all its facets. Where other facets meet these, each
-    first gets the flux of its own gradient. Only the rest of the residual is shared out, mostly to
-    the facets whose gradient the node disturbs most.
+    Both are (nodes,). Most of a residual goes to the facets whose gradient the node disturbs most.
     """
-    own = np.intersect1d(facets, conditions.fixed_facets)
     selected = _conductances(lagrange, own)
     around = _conductances(lagrange, conditions.fixed_facets)
     nodes = np.flatnonzero(selected)
@@ -102,10 +109,34 @@ def _through_values(
     )
     shares = np.zeros(len(selected))
     shares[nodes] = selected[nodes] / around[nodes]
-    shared = np.where(shares < 1, weights, 0.0)
-    on_u = _gradient_flux(lagrange, stage, own, shared)
-    on_u -= _gradient_flux(lagrange, stage, conditions.fixed_facets, shared * shares)
-    return on_u, weights * shares
+    return weights, shares
+
+
+def _parts_of_diffusivity(
+    lagrange: LagrangeSpace, stage: Stage
+) -> Iterator[tuple[Expr, list[Sampled]]]:
+    """Yield UFL tensors that add up to the stated diffusivity, each with its random factors.
+
+    The dispersion is left out, and so is a part that parameters move. Their flux stays in the
+    residual.
+    """
+    dimension = lagrange.domain.dimension
+    nowhere = AtPoints(np.zeros((1, dimension)))
+    for term in stage.terms_with(Stated, diffusion):
+        entries = term.coefficient.components
+        if not all(map(varies, entries)):
+            yield (
+                symmetric([0 if varies(e) else lagrange.to_ufl(e) for e in entries], dimension),
+                [],
+            )
+        for place, entry in enumerate(entries):
+            if varies(entry):
+                parts = separate(entry)
+                for shape, factor in zip(parts.shapes, parts.factors, strict=True):
+                    unit = [
+                        lagrange.to_ufl(shape) if i == place else 0 for i in range(len(entries))
+                    ]
+                    yield symmetric(unit, dimension), [evaluated(lagrange, factor, nowhere)]
 
 
 def _at_points(
@@ -143,22 +174,12 @@ def _conductances(lagrange: LagrangeSpace, facets: Integers) -> Floats:
 
 
 def _gradient_flux(
-    lagrange: LagrangeSpace, stage: Stage, facets: Integers, weights: Floats
+    lagrange: LagrangeSpace, tensor: Expr, facets: Integers, weights: Floats
 ) -> Floats:
-    """Return the row of −∫ w K∇u·n over the facets, where w has the nodal `weights`.
-
-    The row serves all samples, so K has only the parts that they share. The flux of the other parts
-    stays in the residual.
-    """
-    parts = [term.coefficient.components for term in stage.terms_with(Stated, diffusion)]
-    shared = [entries for entries in parts if not any(map(varies, entries))]
-    if not (weights.any() and shared):
-        return np.zeros(len(weights))
+    """Return the row of −∫ w K∇u·n over the facets, for this K and w with the nodal `weights`."""
     weight = dolfinx.fem.Function(lagrange.space)
     v = ufl.TestFunction(lagrange.space)
     weight.x.array[:] = weights
     measure = boundary_measure(lagrange.domain, [facets], lagrange.degree)(0)
     normal = ufl.FacetNormal(lagrange.domain.mesh)
-    dimension = lagrange.domain.dimension
-    tensor = sum(symmetric(list(map(lagrange.to_ufl, each)), dimension) for each in shared)
     return assemble(-weight * ufl.dot(tensor * ufl.grad(v), normal) * measure)

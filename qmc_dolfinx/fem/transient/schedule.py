@@ -60,6 +60,8 @@ class Scheduler:
         self._signals: list[Callable[[Values], Floats]] = []
         self._is_moving = False
         for key, value in data:
+            # The factors hold only the time. Parameters and space go into shapes, which assembly
+            # takes, and what joins them with the time is the `rest`.
             parts = separate(value, in_shapes=set(value.names) - clock.names)
             for factor in filter(clock.enters, parts.factors):
                 self._signals.append(
@@ -87,6 +89,7 @@ class Scheduler:
         steps = _through(np.concatenate([np.zeros(0), *turns]), np.linspace(0, end, count + 1), end)
         steps, signals = self._resolved(steps, parameters, tolerance)
         # At the start and after a jump, u changes on all scales. So short steps come first there.
+        # A smooth signal differs across an edge by about the tolerance, far below its root.
         is_jump = steps.jumps(signals) > np.sqrt(tolerance)
         after = np.append(0.0, steps.edges[1:-1][is_jump])
         graded = after[:, None] + end / count / 4.0 ** np.arange(1, tuning.GRADED_STEPS + 1)
@@ -104,10 +107,14 @@ class Scheduler:
                 return steps, signals
             if len(steps) >= most:
                 raise RunError("the data change too often in time: smooth them, or lower the end")
-            steps = steps.halved(is_rough, signals[..., :0])[0]
+            no_values = signals[..., :0]  # `halved` could carry values along
+            steps, _ = steps.halved(is_rough, no_values)
 
     def _signals_on(self, steps: Steps, parameters: Values) -> Floats:
-        """Return the signals (steps, NODES, k), each scaled to 1. The first is the constant 1."""
+        """Return the signals (steps, NODES, signals). The first is the constant 1.
+
+        Those of one factor, or of one moving part, are scaled together so that the largest is 1.
+        """
         times = steps.times.ravel()
         values = {**parameters, **self._clock.at(times)}
         rows = [np.ones((1, len(times)))]
@@ -189,6 +196,7 @@ class _Crossings:
         self._turns: list[tuple[Turn, dict[Any, Range]]] = []  # each with its place, if it has one
         for turn in turns_of(expression):
             terminals = set(traverse_unique_terminals(turn.argument))
+            # A series is only ever a factor, which turns at its own rows. `_made` adds those.
             if self._time in terminals and terminals.isdisjoint(tables):
                 is_uniform = terminals.isdisjoint(fields)
                 self._turns += [(turn, place) for place in ([{}] if is_uniform else places)]
@@ -203,6 +211,7 @@ class _Crossings:
             whole = self._range(turn, known, np.zeros(1), self._end)
             levels = np.array(turn.levels(float(np.min(whole.low)), float(np.max(whole.high))))
             if len(levels) and whole.at_vertices is not None:  # then the argument is linear in t
+                # Its values at t = 0 and at the end
                 first, last = whole.at_vertices[:, 0]
                 found.append(self._end * (levels - first) / (last - first))
             elif len(levels):
@@ -210,6 +219,7 @@ class _Crossings:
         return np.concatenate(found)
 
     def _range(self, turn: Turn, known: dict[Any, Range], starts: Floats, width: float) -> Range:
+        # Each interval is a simplex in one dimension, with its ends as the vertices.
         times = Range.linear(np.array([starts, starts + width]))
         return enclose(turn.argument, known | {self._time: times})
 
@@ -217,7 +227,7 @@ class _Crossings:
         """Narrow down the intervals in which the argument may cross a level."""
         starts = np.zeros(1)
         width = self._end
-        # Only a jump must be met exactly. The levels of a smooth function are mere landmarks.
+        # Only a jump or a kink must be met exactly. Other levels are mere landmarks.
         for _ in range(_ROUNDS if turn.name in SWITCHES else _ROUNDS // 2):
             width /= _PARTS
             starts = (starts[:, None] + width * np.arange(_PARTS)).ravel()
@@ -227,5 +237,6 @@ class _Crossings:
             starts = starts[crosses]
             if len(starts) > _MOST_CROSSINGS:
                 raise RunError("the data switch too often in time: smooth them, or lower the end")
+        # Intervals that touch hold the same crossing.
         is_new = np.diff(starts, prepend=-np.inf) > 1.5 * width
         return np.asarray(starts[is_new] + width / 2)

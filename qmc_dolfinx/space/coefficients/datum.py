@@ -20,6 +20,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.expand_indices import expand_indices
 
 from qmc_dolfinx.core.arrays import Floats, in_space
+from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.mesh.domain import barycentric, simplex_type
 from qmc_dolfinx.space.expressions import pointwise
 from qmc_dolfinx.space.expressions.contours import COMPARISONS, SWITCHES, Turn, turns_of
@@ -193,7 +194,13 @@ class _Function(Datum):
         def at(points: Floats) -> Floats:
             flat = points.reshape(-1, points.shape[-1])
             with np.errstate(all="ignore"):
-                return (np.zeros(len(flat)) + function(in_space(flat).T)).reshape(points.shape[:-1])
+                values = np.asarray(function(in_space(flat).T))
+            if values.size not in (1, len(flat)):
+                raise InputError(
+                    f"a function gives the shape {values.shape} for {len(flat)} points: return one "
+                    "value for each point, and give a vector or a tensor as a list of functions"
+                )
+            return (np.zeros(len(flat)) + values.ravel()).reshape(points.shape[:-1])
 
         self.at = at
 

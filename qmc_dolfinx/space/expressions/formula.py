@@ -166,7 +166,8 @@ class Formula:
         """Raise InputError, with a suggestion and the `advice`, for a name that is not `known`."""
         allowed = [*_COORDINATES, "pi", "epsilon", *known]
         for name in set(self.names).difference(allowed):
-            raise self._error(f"unknown name {quoted(name)}; {suggestion(name, allowed)}{advice}")
+            text = f"unknown name {quoted(name)}; {suggestion(name, allowed)}{advice}"
+            raise self._error(text.replace("?.", "?"))
 
     def with_arrays(self, arrays: Mapping[str, FileData]) -> "Formula":
         """Return the expression in which these names, and no others, mean arrays."""
@@ -324,7 +325,7 @@ def _chain(ops: Sequence[ast.cmpop], sides: Sequence[Expr], slack: float) -> Exp
 
 
 def varies(value: object) -> TypeGuard[Formula]:
-    """Say whether a coefficient names a parameter, and so varies from sample to sample."""
+    """Say whether a coefficient names a parameter or the time, and so has no one value."""
     return isinstance(value, Formula) and bool(value.names)
 
 
