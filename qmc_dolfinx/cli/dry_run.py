@@ -62,6 +62,7 @@ def print_plan(
         size = replace(size, cells=factorial(size.dimension) * prod(counts))
         unknowns = prod(size.degree * count + 1 for count in counts)
     output = output or default_output(Path("results"), study.name, settings)
+    # This comes last, since the output's name is a hash of the settings as a run stores them.
     settings |= typed
     settings["sampling"] |= sampling.request()
     # Files by their names here, where the result file has hashes of their contents

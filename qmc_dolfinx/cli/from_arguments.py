@@ -1,4 +1,7 @@
-"""Turns parsed arguments into a study, a model and a job's options, for several subcommands."""
+"""Turns parsed arguments into a study, a model and a job's options, for several subcommands.
+
+Besides the flags, `main` gives the arguments `stop`, which listens for signals, and `started`.
+"""
 
 from argparse import Namespace
 from pathlib import Path

@@ -1,4 +1,7 @@
-"""The object that --json prints."""
+"""The object that --json prints.
+
+The keys are the names of the records' fields in results/, so those are public.
+"""
 
 import json
 import math

@@ -38,7 +38,7 @@ def main(argv: list[str] | None = None) -> int:
         _show_log(logging.WARNING if getattr(arguments, "quiet", False) else logging.INFO)
         if launched()[1] == 0 and (warning := shared_memory_warning()):
             print(warning, file=sys.stderr, flush=True)
-        if arguments.command not in ("report", "lattice", "init"):  # they start no MPI
+        if arguments.command not in ("report", "init"):  # they start no MPI
             check_launcher()
         with explain_missing_stack(), _without_collecting():
             command = import_module(f"qmc_dolfinx.cli.{arguments.command}_command")

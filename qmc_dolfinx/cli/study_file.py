@@ -273,6 +273,7 @@ class Study:
 
     def _table(self, name: str) -> dict[str, Any]:
         """Return a table's keys, with the flags that override them."""
+        # A flag overrides the key of its own name, whichever table has that.
         flags = {key: self._flags[key] for key in KEYS[name] if key in self._flags}
         return self._tables.get(name, [{}])[0] | flags
 

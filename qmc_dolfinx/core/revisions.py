@@ -73,6 +73,7 @@ def _lacked_in_version_3(result: Any, keys: list[str]) -> Iterator[str]:
     yield from revisions_of(settings, is_adapted=is_adapted)
     if abs(result.mass_balance.get("discrepancy", 0.0)) > LARGEST_DISCREPANCY:
         yield "a mass balance that closes"
+    # uq/sampling/unseen.py stores the solves at rare events under such keys.
     if result.posterior and any(key.startswith("event ") for key in keys):
         yield "a search of the posterior within the parameters' conditions"
     if any(_joins(settings, text, "t") for text in _texts_in(settings)):
@@ -91,6 +92,7 @@ def _lacked_in_version_3(result: Any, keys: list[str]) -> Iterator[str]:
 def _loses_mass(settings: Settings, keys: Iterable[str]) -> bool:
     """Say whether stored work has a porosity that varies in space, and was not weighted by it."""
     porosity = settings.get("darcy", {}).get("porosity", "1")
+    # The settings give code as "UFL <hash>" or "function <hash>", and a file as a table.
     is_uniform = isinstance(porosity, str) and not re.search(
         r"\b[xyz]\b|^UFL |^function ", porosity
     )

@@ -2,6 +2,9 @@
 
 A checkpoint and a final result are the same kind of file. A job reuses the work in it if the
 settings agree, and keeps the estimates of earlier requests beside its own.
+
+A series' key is "stream | models | start:stop", as `Summand.segments` writes it. The stream is the
+name that seeds its shifts. Work on adapted meshes has the word "adapted" in its key.
 """
 
 import json
@@ -95,6 +98,7 @@ class Store:
         for.
         """
         stored = self._stored
+        # No estimate rests on the mesh check's meshes.
         keys = [key for key in (*self.ledger.series, *self.ledger.products) if QUICK not in key]
         if stored is None or not self.ledger.has_solves():
             return

@@ -22,6 +22,7 @@ CORNERS = {
 }
 DIMENSIONS = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2, "polygon": 2}  # the others have 3
 # By corners, which are numbered as in VTK and gmsh; the faces stand in Exodus's order of sides.
+# The order of the faces is that of Exodus, and the Abaqus reader relies on it too.
 FACES: dict[str, list[tuple[int, ...]]] = {
     "triangle": [(0, 1), (1, 2), (2, 0)],
     "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],

@@ -65,6 +65,7 @@ def from_elements(mesh: Elements, name: object, tag_files: Sequence[Path] = ()) 
     volume = [block for block in mesh.blocks if block.dimension == mesh.dimension]
     used = np.unique(np.concatenate([block.nodes.ravel() for block in volume]))
     check_nodes(name, mesh.points[used].astype(float), mesh.dimension)
+    # This goes by the points' own precision, so it comes before they are made doubles.
     rounding = rounding_of(mesh.points[used])
     mesh.points = mesh.points.astype(float)
     if mesh.has_pieces or len(used) == sum(map(_count_nodes, volume)):
@@ -97,6 +98,7 @@ def from_elements(mesh: Elements, name: object, tag_files: Sequence[Path] = ()) 
         )
 
     domain.node_count = len(mesh.points)
+    # `add_groups` needs this.
     domain.extended = splitter.extended
     domain.remarks = [*dict.fromkeys(mesh.remarks), *_split_remark(mesh, len(cells))]
     add_groups(domain, mesh, members, name)
@@ -168,6 +170,7 @@ def _merge(mesh: Elements, used: Integers, name: object) -> None:
     targets[used] = used[np.unique(places, return_index=True)[1][places]]
     for block in mesh.blocks:
         block.nodes = targets[block.nodes]
+    mesh.point_groups = {label: targets[nodes] for label, nodes in mesh.point_groups.items()}
     mesh.remarks.append(
         f"{name} is written in separate pieces or cells, so its coincident nodes were merged."
     )

@@ -12,9 +12,11 @@ import numpy as np
 from qmc_dolfinx.core.arrays import Floats, Integers
 from qmc_dolfinx.mesh.elements import CellBlock, Elements
 
-# Bits of vtkGhostType: a cell or a point that belongs to another piece, and a hidden point
+# Bits of vtkGhostType: a cell or a point that belongs to another piece, a hidden point, and a cell
+# that is hidden or has been refined
 DUPLICATE = 1
-_HIDDEN_POINT = 2
+HIDDEN_POINT = 2
+HIDDEN_CELL = 32 | 8
 
 _BOXES: dict[int, tuple[str, list[tuple[int, ...]]]] = {
     0: ("vertex", [()]),
@@ -51,7 +53,7 @@ class Raster:
             return points
         cells = np.zeros(prod(max(count - 1, 1) for count in counts), dtype=bool)
         if "vtkGhostType" in self.cell_data:
-            cells |= self.cell_data["vtkGhostType"].ravel() > DUPLICATE
+            cells |= self.cell_data["vtkGhostType"].ravel().astype(int) & HIDDEN_CELL > 0
         return cells | points[structured_cells(counts)[1]].any(axis=1) if points.any() else cells
 
     def as_elements(self) -> Elements:
@@ -64,7 +66,7 @@ def hidden_points(point_data: Mapping[str, np.ndarray], count: int) -> np.ndarra
     """Say for each point whether VTK hides it, or has resampled it from outside its source."""
     is_hidden = np.zeros(count, dtype=bool)
     if (ghosts := point_data.get("vtkGhostType")) is not None:
-        is_hidden |= ghosts.ravel().astype(int) & _HIDDEN_POINT > 0
+        is_hidden |= ghosts.ravel().astype(int) & HIDDEN_POINT > 0
     if (mask := point_data.get("vtkValidPointMask")) is not None:
         is_hidden |= mask.ravel() == 0
     return is_hidden

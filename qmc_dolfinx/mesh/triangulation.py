@@ -1,4 +1,7 @@
-"""A mesh as plain arrays, which can be refined, stored and sent to other ranks."""
+"""A mesh as plain arrays, which can be refined, stored and sent to other ranks.
+
+Adapted meshes are stored under the names of its fields.
+"""
 
 from dataclasses import dataclass
 

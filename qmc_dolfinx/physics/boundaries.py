@@ -1,6 +1,8 @@
 """The conditions on u at facets: a value, a diffusive flux g, or a transfer α to the surroundings.
 
 A flux is the term (g, v) on its facets. A transfer towards the value u₀ is (α u, v) = (α u₀, v).
+
+The settings here identify a stored study: see problem/identity.py before you add or rename one.
 """
 
 from collections.abc import Sequence

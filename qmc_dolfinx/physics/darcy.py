@@ -8,6 +8,8 @@ and the head h on the facets,
 The flux is that of Raviart and Thomas's elements, and water.py gives it a divergence. Water that
 enters at facets inside the mesh would have the local u, and so would make mass. So it is taken as
 clean, by the term (water in · u, v) on those facets, unless a condition gives them a value.
+
+The settings here identify a stored study: see problem/identity.py before you add or rename one.
 """
 
 from collections.abc import Sequence

@@ -6,6 +6,7 @@ dataclass in which users give that setting is annotated with it:
 
     reaction: Annotated[CoefficientLike | None, REACTION] = None
 
+The key has the name of its field, and the module must not postpone its annotations.
 A dataclass that holds others marks them with a `Table`. Everything else loops over `givens_of`.
 """
 

@@ -1,4 +1,7 @@
-"""What adds or removes solute without any water: a reaction, a source, and sources at points."""
+"""What adds or removes solute without any water: a reaction, a source, and sources at points.
+
+The settings here identify a stored study: see problem/identity.py before you add or rename one.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass

@@ -109,7 +109,7 @@ class Term(Generic[C_co]):  # noqa: UP046, since that syntax infers no covarianc
 class Stated:
     """A coefficient that the user states: its `components`, each times all the `factors`.
 
-    Only terms on facets and of the flow have factors. SUPG's parts of the others take none.
+    A steady term in the cells of u has no factors, and its part in SUPG takes none.
     """
 
     key: Key
@@ -127,6 +127,9 @@ class Diffusion(ABC):
 
     Its methods take the `values` of those components, and the components of b. All are arrays
     (points, cells, samples), in which an axis along which nothing varies may have length 1.
+
+    A part that does not depend on b must also be `Stated`, and is then assembled as it stands. Any
+    other counts as dispersion, which each sample computes anew.
     """
 
     components: tuple[Coefficient, ...]

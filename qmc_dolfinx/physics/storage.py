@@ -2,6 +2,8 @@
 
 The moments (R u₀, v) start the integration. That keeps the initial mass even where the mesh does
 not resolve it.
+
+The settings here identify a stored study: see problem/identity.py before you add or rename one.
 """
 
 from collections.abc import Iterator

@@ -40,6 +40,7 @@ def tau(stabilization: str, b: Sequence[Expr], h: Expr, epsilon: Expr) -> Expr:
 def stretched_tau(rates: Sequence[Expr], diffusion: Expr) -> Expr:
     """Return τ from a cell's metric G = Σ g_i ⊗ g_i: (b·Gb + 9ε² G:G)^(−½).
 
+    The g_i are the gradients of the barycentric coordinates, times √2 and the degree.
     `rates` are the b·g_i, and `diffusion` is 9ε² G:G. Summing squares keeps a flow along a thin
     cell from being lost to rounding.
     """

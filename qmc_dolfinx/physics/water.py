@@ -3,6 +3,8 @@
 In the flow, that water is the flux's divergence. Water that enters with its own value g of u adds
 (water in) · (g − u) to the transport equation, which is an uptake and a supply. Water that leaves
 takes the local u with it. In the advective form that needs no term, but the mass balance counts it.
+
+The settings here identify a stored study: see problem/identity.py before you add or rename one.
 """
 
 from collections.abc import Iterator, Sequence

@@ -55,6 +55,7 @@ def check_files(problem: Problem, domain: Domain) -> list[str]:
     named = arrays_in(*conditions, *(value for _, value in coefficients))
     for name, array in named.items():
         is_whole = array.component is None
+        # The name of a component ends in _x, _y or _z.
         remedy = f"write {name}_x, {name}_y or {name}_z" if is_whole else f"write {name[:-2]}"
         what = repr(name if is_whole else name[:-2])
         array.check_shape(

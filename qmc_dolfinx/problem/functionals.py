@@ -1,4 +1,7 @@
-"""Functionals as users state them: the quantities whose statistics a run estimates."""
+"""Functionals as users state them: the quantities whose statistics a run estimates.
+
+The settings here identify a stored study: see problem/identity.py before you add or rename one.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -165,6 +168,7 @@ class Functional:
 
     def _read_time(self) -> None:
         if isinstance(self.time, str) and re.match(r"\s*[^\W\d]", self.time):
+            # `choice` reads an underscore as a hyphen.
             words = tuple(word.replace("_", "-") for word in OF_CURVE)
             word = choice("time", self.time.strip().replace(" ", "-"), words)
             set_frozen(self, time=word.replace("-", "_"))

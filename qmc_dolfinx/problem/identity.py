@@ -1,7 +1,9 @@
 """Describes a problem as plain data, with hashes in the place of bulky inputs.
 
 The result file reuses stored work only if this description is the same, so its text is part of that
-file's format. It follows the statement's own tables, and so has any new key by itself.
+file's format. It follows the statement's own tables, and so has any new key by itself. It holds
+every field of every table that is not None. So their names must stay, and a new one must default
+to None.
 """
 
 from collections.abc import Callable, Sequence
@@ -165,4 +167,5 @@ class Identity:
         facets = self._domain.midpoints(self._domain.boundary)
         points = in_space(np.vstack([self._domain.vertices, self._domain.midpoints(), facets]))
         with np.errstate(all="ignore"):
-            return f"function {rounded_fingerprint(np.nan_to_num(value(points.T), posinf=0.0))}"
+            values = np.nan_to_num(value(points.T), posinf=0.0, neginf=0.0)
+        return f"function {rounded_fingerprint(values)}"

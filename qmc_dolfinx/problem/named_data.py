@@ -14,6 +14,7 @@ from qmc_dolfinx.space.expressions.file_data import DataFile, FileData
 from qmc_dolfinx.space.expressions.formula import Formula, is_taken, symbol_of
 from qmc_dolfinx.space.expressions.inputs import set_frozen
 
+# These fields of the settings are selections. One that is not listed cannot name data.
 _SELECTIONS = ("where", "region", "boundary", "walls")
 
 

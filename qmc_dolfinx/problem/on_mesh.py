@@ -208,7 +208,8 @@ class ProblemOnMesh:
         for observation in self.problem.observations:
             if observation.point is not None:
                 self._point_of(observation)
-        vars(other).pop("_settings", None)
+        for of_functionals in ("_settings", "_has_flux_at_corners"):  # which are cached
+            vars(other).pop(of_functionals, None)
         other._check()
         return other
 

@@ -1,4 +1,7 @@
-"""Uncertain scalars, and the quantile functions that turn a uniform input into their values."""
+"""Uncertain scalars, and the quantile functions that turn a uniform input into their values.
+
+The settings here identify a stored study: see problem/identity.py before you add or rename one.
+"""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass

@@ -55,7 +55,7 @@ def _meetings(
     looks: dict[Any, Any] = dict(zip(symbols, fields, strict=False)) if has_point else {}
     clock = clock_of(problem)
     if "t" in clock.names & named.keys() and functional.time not in OF_CURVE:
-        looks[named["t"]] = np.array([functional.time or clock.end])
+        looks[named["t"]] = np.array([clock.end if functional.time is None else functional.time])
     used = {named[p.symbol]: j for j, p in enumerate(problem.parameters) if p.symbol in named}
     medians = {symbol: problem.parameters[j].at([0.0]) for symbol, j in used.items()}
     closed = formula.given(named).to_ufl(symbols[: len(fields)], problem.epsilon, domain.length)

@@ -27,7 +27,8 @@ _NEARLY_EXTREME = 0.48
 class Draw:
     """The random inputs of some samples, in their own units. Slicing it selects samples."""
 
-    values: dict[str, Floats]  # (samples,) for each parameter, by its name in expressions
+    # (samples,) for each parameter, by its name in expressions. Typical samples have the time too.
+    values: dict[str, Floats]
     factors: Floats  # (samples, terms): the y_j that multiply the field's modes
 
     def __len__(self) -> int:
@@ -80,6 +81,8 @@ class RandomInputs:
         spread = np.linspace(-_NEARLY_EXTREME, _NEARLY_EXTREME, TYPICAL - 1) + 0.01
         own = np.random.default_rng(1).permuted(np.tile(spread, (count, 1)), axis=1).T
         # Off the median, where a symmetric parameter would switch its term off
+        # Sample 0 is the one by which checks, assembly and adapted meshes go. It is just off the
+        # medians, at which terms often cancel.
         draw = self.draw(np.hstack([np.vstack([np.full(count, 0.12), own]), field]))
         # Each sample has the clock's names too. The first is early, while a pulse is still on.
         times = self._clock.end * np.maximum(np.linspace(0, 1, TYPICAL), 1e-6)
@@ -101,7 +104,10 @@ class RandomInputs:
             raise InputError(f"unknown parameter {quoted(name)}: {hint}")
         low, high = parameter.support
         is_inside = ((values > low) & (values < high)) | np.isin(values, parameter.reached())
-        is_inside |= np.isin(values, [parameter.lower or np.nan, parameter.upper or np.nan])
+        # A bound is a value too, but for the 0 of a law of positive numbers.
+        bounds = [bound for bound in (parameter.lower, parameter.upper) if bound is not None]
+        is_positive = str(parameter.distribution).startswith("log")
+        is_inside |= np.isin(values, bounds) & ((values != 0) | (not is_positive))
         if not is_inside.all():
             raise InputError(
                 f"{name} = {values[is_inside.argmin()]:g} is not a value that its law takes: "

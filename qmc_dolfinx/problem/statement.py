@@ -1,4 +1,7 @@
-"""A problem as its user states it, before any mesh is loaded. A study file has the same keys."""
+"""A problem as its user states it, before any mesh is loaded. A study file has the same keys.
+
+The settings here identify a stored study: see problem/identity.py before you add or rename one.
+"""
 
 import os
 import re
@@ -25,6 +28,7 @@ from qmc_dolfinx.physics.boundaries import Boundary
 from qmc_dolfinx.physics.darcy import Darcy
 from qmc_dolfinx.physics.diffusion import DIFFUSIVITY, DISPERSIVITY
 from qmc_dolfinx.physics.keys import (
+    Place,
     Table,
     coefficients_of,
     givens_of,
@@ -195,7 +199,7 @@ class Problem:
                 "Boundaries without a [[darcy.boundary]] are closed",
                 key,
             )
-        self._bind_dates()
+        self._bind_dates()  # before any clock is made, since it changes the series' names
         self._bind_data()
         self._check_time()
         self._check_parameters()
@@ -277,6 +281,9 @@ class Problem:
             if symbol_of(name) in arrays:
                 raise InputError(f"the name {name!r} is taken by [[data]]: rename one of them")
         set_frozen(self, **{key: bound(value, arrays) for key, value in vars(self).items()})
+        for key, value in coefficients_of(self):
+            if key.place is Place.POINT and arrays_in(value):
+                raise InputError(f"{key} names data, which vary in space: give a number", key.name)
         for functional in self.functionals:
             if arrays_in(functional.expression, *(functional.point or ())):
                 raise InputError(

@@ -119,6 +119,7 @@ def _of_the_equation(problem: Problem) -> Iterator[str]:
 
 def _of_boundaries(problem: Problem, transport: Stage, domain: Domain) -> Iterator[str]:
     conditions = transport.conditions_on(domain, problem.epsilon)
+    # The default, u = 0, comes first if it keeps any facet.
     unlisted, first = conditions[0]
     is_site = _is_aquifer(problem) or problem.dispersivity is not None
     is_site = is_site or (problem.darcy is not None and has_own_sources(problem))

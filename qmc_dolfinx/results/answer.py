@@ -27,6 +27,7 @@ def answer_sections(result: Outcome) -> list[Section]:
     rows = []
     for i, (name, mean) in enumerate(zip(result.functionals, final.mean, strict=True)):
         bias = bias_of(budget)[i] if budget else None
+        # A mean's half-width covers only sampling, unlike those of probabilities and quantiles.
         error = final.half_width[i] + (bias if bias and is_known(bias) else 0.0)
         shown, low, high = (
             to_precision(mean + k * error, max(error, 1e-9 * abs(mean))) for k in (0, -1, 1)

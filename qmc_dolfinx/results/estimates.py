@@ -2,6 +2,8 @@
 
 Their attribute names are part of the result file's format. In shapes, q counts the functionals and
 s the inputs.
+
+Records are stored under their fields' names. So those stay, and a new field needs a default.
 """
 
 from collections.abc import Mapping
@@ -105,6 +107,7 @@ class Outcome:
     estimates: list[Estimate]
     converged: bool
     stop_reason: str | None = None
+    # Its entry "sampling" is a standard error, and the others are biases.
     error_budget: dict[str, Floats] | None = None  # "sampling", "mesh", "truncation" and "time"
     fields: Fields | None = None
     mesh: Mesh | None = None  # the finest that `total_tol` made

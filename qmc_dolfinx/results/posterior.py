@@ -1,4 +1,7 @@
-"""The records of what measurements have taught, with their tables."""
+"""The records of what measurements have taught, with their tables.
+
+Records are stored under their fields' names. So those stay, and a new field needs a default.
+"""
 
 from dataclasses import dataclass
 from math import floor, isnan, log10

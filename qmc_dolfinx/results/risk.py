@@ -1,4 +1,7 @@
-"""The records of what a run says beyond the means: probabilities, quantiles and indices."""
+"""The records of what a run says beyond the means: probabilities, quantiles and indices.
+
+Records are stored under their fields' names. So those stay, and a new field needs a default.
+"""
 
 from dataclasses import dataclass, field
 
@@ -13,7 +16,9 @@ class Probability:
     threshold: float
     probability: float
     half_width: float
-    mesh_error: float | None = None  # with truncation; NaN where it is not resolved
+    mesh_error: float | None = (
+        None  # with truncation; the interval includes it; NaN where it is not resolved
+    )
     mesh_check: float | None = None  # about how far the mesh moves it; NaN likewise
 
     @property

@@ -16,6 +16,7 @@ from qmc_dolfinx.results.estimates import (
 )
 from qmc_dolfinx.results.tables import Section, Table, to_precision
 
+# These are also the columns of the budget, in which the sampling must come first.
 _REMEDIES = {
     "sampling": "use more points, or --tol",
     "mesh": "refine the mesh, raise --degree, or use --total-rtol",

@@ -269,3 +269,17 @@ def test_solve_takes_and_shows_parameters_by_name(cli, tmp_path):
     ):
         refused = cli("solve", "s.toml", *arguments)
         assert refused.status == 2 and message in refused.err
+
+
+def test_a_bound_of_zero_is_a_value_of_a_truncated_normal():
+    bounded = Parameter("k", "normal", mean=5, std=1, lower=0)
+    model = FiniteElementModel(Problem(cells=2, source="k", parameters=[bounded]))
+    assert not model.solve(k=0).u.any()
+
+
+def test_functions_that_are_infinite_on_the_boundary_are_told_apart():
+    first, second = (
+        FiniteElementModel(Problem(cells=2, source=lambda x, c=c: c * np.log(x[0]))).describe()
+        for c in (1, 2)
+    )
+    assert first != second

@@ -135,9 +135,10 @@ def test_a_result_of_version_3_opens_whole_and_is_reused(cli, name):
     report = cli("report", f"{name}.h5", "--json").json
     again = cli("run", *arguments, "--output", f"{name}.h5", "--json").json
     # The estimates hold the seconds too, which a sample that is solved again would change.
-    if name == "measured":  # this one is computed anew, and so is rounded as the processor does
+    if name == "measured":  # these are computed anew from the stored sums, with their own rounding
         (parameter,) = report["posterior"]["parameters"]
-        parameter["prior_std"] = pytest.approx(parameter["prior_std"], rel=1e-14)
+        for key in ("mean", "std", "prior_std"):
+            parameter[key] = pytest.approx(parameter[key], rel=1e-14)
     for key in ("estimates", "probabilities", "curves" if name == "timed" else "posterior"):
         assert again[key] == report[key]
     (stored,) = report["estimates"]

@@ -2,6 +2,9 @@
 
 A set has one independent randomisation for each repeat and shift. Any range of its points can be
 made on any rank from the seed alone, a few hundred at a time.
+
+The random streams and their fingerprint are part of the stored format, since a resumed run makes
+its points again.
 """
 
 import zlib
@@ -19,6 +22,7 @@ from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.core.lattice.sizes import floor_power_of_two
 
 # Points are made so many at a time, so that 200 coordinates of each stay in the cache.
+# It must be a power of two, so that a chunk of a sequence is its first point plus the first chunk.
 CHUNK = 256
 
 # (dimension, seed) -> a function (start, stop) -> those points of a randomised set in [0, 1]^s

@@ -66,7 +66,8 @@ def read_vector(path: Path) -> VectorFile:
         least, most = _range_from_name(path)
     elif any(len(row) > 1 for row in rows):
         raise InputError(f"{path}: write one number a line, or lines 'j z_j' with j = 1, 2, …")
-    elif numbers[0] == 1 and not (comments and len(numbers) == 3):  # z_1 = 1, so no header
+    elif numbers[0] == 1 and not (comments and len(numbers) == 3):
+        # A first number of 1 is z_1, but for the header "1, N" of a vector with one component.
         vector = numbers
         least, most = _range_from_name(path)
     elif len(numbers) == numbers[0] + 2 > 2:

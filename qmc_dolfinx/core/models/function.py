@@ -152,11 +152,12 @@ class FunctionModel(Model):
         return self._at_two_points()
 
     def _at_two_points(self) -> Floats:
+        # The values at these points stand in the stored settings, so the points must stay.
         return self.evaluate(np.random.default_rng(0).random((2, self.dimension)) - 0.5)
 
 
 def _checked_observations(given: Sequence[Observation]) -> tuple[Observation, ...]:
-    single_observations(given)
+    single_observations(given)  # only checks them, since it would rename a repeated name
     for each in given:
         if each.name is None or any(
             getattr(each, key) is not None for key in (*PLACE_KEYS, "file")

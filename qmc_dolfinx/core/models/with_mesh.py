@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 SMALLER = "use fewer cells or terms, or a lower degree"
 # The share of a level's estimated error that one degree more leaves. That estimate is 1.5 times
 # the gap between the degrees, so this is half of the gap.
+# It must change with `SAFETY` in fem/adaptivity/tuning.py.
 _LEFT_IN_BETTER = 1 / 3
 
 type Record = dict[str, Any]  # arrays and scalars, as a checkpoint holds them

@@ -33,6 +33,7 @@ class Group:
         self._cleanup = ExitStack()
         self.team = self._split(whole.rank // size)
         self.leaders = self._split(whole.rank % size)  # on the others, a team that nothing uses
+        # A shared model sets this on every rank, before the run. No order may be None.
         self.obey: Callable[[Any], Any] = lambda order: None
 
     def at_end(self, action: Callable[[], object]) -> None:

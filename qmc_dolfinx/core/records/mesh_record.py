@@ -1,4 +1,7 @@
-"""A mesh as results and files hold it."""
+"""A mesh as results and files hold it.
+
+Records are stored under their fields' names. So those stay, and a new field needs a default.
+"""
 
 from dataclasses import dataclass
 

@@ -51,7 +51,8 @@ def read_observations(
     numbers = {}
     if (of_std := table.column("std", _STD)) is not None:
         numbers["std"] = numbers_in(table, of_std, may_be_missing=True)
-    needs_times = calendar is not None and of not in _OF and given["time"] is None
+    is_of_u = of not in _OF  # the head and the field do not change in time
+    needs_times = calendar is not None and is_of_u and given["time"] is None
     if times := times_in(table, is_needed=needs_times):
         if calendar is None and times.are_dates:
             table.note("the study is steady, so the dates do not matter")
@@ -65,6 +66,7 @@ def read_observations(
         raise table.lacking("value")
     if of_std is None and given["std"] is None:
         raise table.lacking("std", "; or give std for all rows there")
+    # This comes last too, since it looks for qualifiers in the columns that have no role.
     values, sides = measured_in(table, of_value, given["below"])
     if given["value"] is not None:
         values[np.isnan(values)] = given["value"]

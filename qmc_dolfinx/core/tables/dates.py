@@ -48,6 +48,8 @@ def times_in(table: Table, *, is_needed: bool = True) -> Times | None:
         found = [i for i in found if i in dated or (table.has_numbers(i) and i not in years)]
         if len(found) > 1:
             raise table.ambiguous("time", found)
+        if found and dated and all(map(_COMPACT_CLOCK.fullmatch, table.sample(found[0]))):
+            raise table.ambiguous("time", [dated[0], found[0]])  # 1430 may be a time of day
         if found:
             return times_in_column(table, table.take(found[0], "time"))
     found = dated or table.matching(r"date|datum|date.?time")

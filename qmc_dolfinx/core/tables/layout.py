@@ -61,7 +61,8 @@ def without_comment(cells: list[str]) -> list[str]:
     """
     for i, cell in enumerate(cells):
         before, mark, after = cell.partition("#")
-        is_apart = before[-1:].isspace() and (after[:1].isspace() or i == len(cells) - 1)
+        is_last_word = i == len(cells) - 1 and not after[:1].isdigit()
+        is_apart = before[-1:].isspace() and (after[:1].isspace() or is_last_word)
         if mark and (is_apart or is_number(before)):
             return [*cells[:i], before]
     return cells

@@ -84,7 +84,7 @@ def rejected_in(table: Table, *, takes_limits: bool = False) -> np.ndarray:
     is_rejected = np.zeros(len(table.lines), dtype=bool)
     if table.keys.columns.get("qualifier") == "":
         return is_rejected
-    table.column("qualifier")
+    table.column("qualifier")  # gives its role to the column that the user has named
     for column in sorted({*table.matching(_QUALIFIER), *table.taken_as("qualifier")}):
         marks = np.char.lower(np.char.strip(table.cells[column]))
         if (is_own := marks == _REJECTED).any():

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from difflib import get_close_matches
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -46,6 +47,7 @@ def read_matrix(
         is_numbered = len(headings) > 2 and list(headings) == list(map(str, range(len(headings))))
         return is_numbered or any(_wanted(headings, names))
 
+    # With `missing` empty, every number is a value, even one such as −999.
     table = Table(path, what, TableKeys(missing=()), is_header, may_be_short=True)
     named, numbered = _wanted(table.headings, names)
     if named or numbered:
@@ -80,6 +82,9 @@ def _check_headings(
 ) -> None:
     if len(dict(numbered)) < len(numbered) or len(dict(named)) < len(named):
         raise InputError(f"{table.path}: two columns have the same heading; rename one")
+    for (before, _), (after, _) in pairwise(numbered):
+        if after != before + 1:
+            raise InputError(f"{table.path} has y{before} and y{after}: add the columns between")
     missing = [name.casefold() for name in names if name not in dict(named)]
     taken = {i for _, i in (*named, *numbered)}
     for i in set(range(table.width)) - taken if named else ():

@@ -146,7 +146,7 @@ class Table:
 
     def lacking(self, role: str, remedy: str = "") -> InputError:
         """Return the error for a needed column that no heading names."""
-        # To suggest one of the columns would be a guess.
+        # To suggest a column would be a guess, unless it is the only one that can hold values.
         example = f"columns = {{ {role} = " + (
             '"its heading" }' if self.headings else "its number }"
         )

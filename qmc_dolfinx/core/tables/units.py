@@ -27,7 +27,10 @@ def in_unit_of(table: Table, values: Floats, column: int, of_values: int) -> Flo
     own = unit_above(table, column)
     wanted = unit_above(table, of_values)
     for sizes in _QUANTITIES:
-        if own in sizes and wanted in sizes and sizes[own] != sizes[wanted]:
-            table.note(f"{table.label(column)} is converted to {wanted}")
-            return np.asarray(values * sizes[own] / sizes[wanted])
+        if own in sizes and wanted in sizes:
+            if sizes[own] != sizes[wanted]:
+                table.note(f"{table.label(column)} is converted to {wanted}")
+            return np.asarray(values * (sizes[own] / sizes[wanted]))
+    if own != wanted and "/" in own and "/" in wanted:  # so both are surely units
+        table.note(f"{table.label(column)} is not converted to {wanted}", is_doubt=True)
     return values

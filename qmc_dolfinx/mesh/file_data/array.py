@@ -1,6 +1,8 @@
 """The interface of an array from a file, as a function of space.
 
 on_cells.py, on_raster.py and scattered.py implement it for the three ways of holding values.
+
+An array's `fingerprint` identifies it in stored studies, so what it hashes must not change.
 """
 
 from abc import ABC, abstractmethod

@@ -41,6 +41,7 @@ def flatten_layer(points: Floats, blocks: list[CellBlock]) -> Floats:
                 return points
             heights[block.nodes[:, place]] = is_top
         footprints.append(
+            # These three nearly always tell one cell's footprint from another's.
             np.column_stack([columns.min(axis=1), columns.max(axis=1), columns.sum(axis=1)])
         )
     stacked = np.vstack(footprints)

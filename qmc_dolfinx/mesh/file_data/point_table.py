@@ -66,6 +66,7 @@ class PointTable:
         return self.points[is_kept], values[is_kept]
 
     def remark(self) -> str:
+        """Return the line on what was taken, once `values` has taken it."""
         return self._table.remark()
 
 

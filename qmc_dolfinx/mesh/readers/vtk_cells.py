@@ -13,7 +13,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from qmc_dolfinx.core.arrays import Integers
 from qmc_dolfinx.core.errors import InputError
 from qmc_dolfinx.mesh.elements import CORNERS, CellBlock, Elements, is_tags
-from qmc_dolfinx.mesh.raster import DUPLICATE, Raster, structured_cells
+from qmc_dolfinx.mesh.raster import DUPLICATE, HIDDEN_CELL, HIDDEN_POINT, Raster, structured_cells
 from qmc_dolfinx.mesh.readers.complaints import damaged
 
 # VTK's cell types, as numbered in vtkCellType.h. Bézier cells are left out, since their nodes do
@@ -40,9 +40,6 @@ _PRISMS = (15, 16)  # on a pentagon and a hexagon
 # Pixels, voxels and wedges, whose corners VTK orders otherwise than we do.
 _CORNER_ORDERS = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6], 13: [0, 2, 1, 3, 5, 4]}
 _BOOKKEEPING = ("vtkghost", "vtkoriginal", "vtkprocess")
-# The bits of vtkGhostType that hide a cell or a point. Bit 8 marks a cell that was refined.
-_HIDDEN_CELL = 32 | 8
-_HIDDEN_POINT = 2
 # A ghost and its owner have the same coordinates, but for the order in which a centre is summed.
 _SAME_PLACE = 1e-9
 
@@ -74,12 +71,10 @@ def as_elements(content: Elements | Raster) -> Elements:
     """Return the cells with their integer arrays as tags, and without those that the file hides."""
     mesh = content.as_elements() if isinstance(content, Raster) else content
     update_ghosts(mesh)
-    hidden_points = (
-        mesh.point_data.get("vtkGhostType", np.zeros(0, int)).astype(int) & _HIDDEN_POINT
-    )
+    hidden_points = mesh.point_data.get("vtkGhostType", np.zeros(0, int)).astype(int) & HIDDEN_POINT
     for block in mesh.blocks:
         ghosts = block.data.get("vtkGhostType", np.zeros(len(block.nodes)))
-        is_shown = ghosts.astype(int) & _HIDDEN_CELL == 0
+        is_shown = ghosts.astype(int) & HIDDEN_CELL == 0
         if hidden_points.any():
             is_shown &= ~hidden_points[block.nodes].any(axis=1)
         if not is_shown.all():

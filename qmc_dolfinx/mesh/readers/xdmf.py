@@ -169,14 +169,14 @@ def _blocks(path: Path, topology: ElementTree.Element) -> Iterator[tuple[CellBlo
     if shape is None and kind != "mixed":
         raise InputError(f"{path} has a topology of type {kind}, which is not read: {EXPORT}")
     first_number = int(topology.get("BaseOffset", "0"))
-    nodes = _array(path, topology.find("DataItem")).astype(np.int64) - first_number
+    nodes = _array(path, topology.find("DataItem")).astype(np.int64)
     if shape:
         if nodes.ndim == 1:
             size = topology.get("NodesPerElement", kind.partition("_")[2]) or CORNERS[shape]
             nodes = nodes.reshape(-1, int(size))
         if order := topology.get("Order"):
             nodes = nodes[:, list(map(int, order.split()))]
-        yield CellBlock(shape, nodes), slice(None)
+        yield CellBlock(shape, nodes - first_number), slice(None)
         return
     words = nodes.ravel().tolist()
     found = defaultdict(list)
@@ -196,4 +196,7 @@ def _blocks(path: Path, topology: ElementTree.Element) -> Iterator[tuple[CellBlo
         row += 1
     for (shape, size), cells in found.items():
         starts, rows = np.array(cells).T
-        yield CellBlock(shape, nodes.ravel()[starts[:, None] + np.arange(size)]), rows
+        yield (
+            CellBlock(shape, nodes.ravel()[starts[:, None] + np.arange(size)] - first_number),
+            rows,
+        )

@@ -3,6 +3,8 @@
 The grid is part of a larger periodic one, whose covariance matrix is circulant. So one FFT of
 independent noise gives a sample (Dietrich and Newsam, 1997). The grid does not depend on the mesh
 that a sample is solved on, so all levels of a multilevel run see the same field.
+
+Its random draws, constants and precision fix each sample's field, so stored results rely on them.
 """
 
 from functools import reduce

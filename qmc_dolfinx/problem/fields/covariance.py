@@ -2,6 +2,8 @@
 
 The kernel is replaced by its interpolant C(x, Z) C(Z, Z)⁻¹ C(Z, x') on m landmarks Z, whose
 eigenproblem is m × m. Time is linear in the mesh's size, and no N × N matrix is formed.
+
+Its random draws, constants and precision fix each sample's field, so stored results rely on them.
 """
 
 from collections.abc import Callable, Iterator

@@ -1,4 +1,7 @@
-"""The random field as its user states it, and the kinds of expansion that there are."""
+"""The random field as its user states it, and the kinds of expansion that there are.
+
+The settings here identify a stored study: see problem/identity.py before you add or rename one.
+"""
 
 import os
 from collections.abc import Callable, Sequence

@@ -5,6 +5,8 @@ are made independent and standard normal: its longest waves, and its values wher
 Those are the terms, and their modes are the field's covariances with them. The *remainder* is a
 whole sample from the FFT, less what its own sums explain. That is conditioning by kriging, so the
 parts add up to the field's exact law. The last term is the remainder's seed, and has no mode.
+
+Its random draws, constants and precision fix each sample's field, so stored results rely on them.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,8 @@
 """The report's figures on how a run went: convergence, levels, errors, the mesh and the maps.
 
 results/answer_figures.py draws the answer itself.
+
+Each figure's name needs a caption in page.py. Those that start with "fields" join the answer.
 """
 
 from collections.abc import Mapping, Sequence

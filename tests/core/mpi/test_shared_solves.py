@@ -127,8 +127,8 @@ def test_a_failed_solve_is_reported_once(tmp_path):
     ("options", "message"),
     [
         ([], "mpirun -n 2"),
-        (["--total-tol", 1], "total_tol needs"),
-        (["--engine", "reduced"], "reduced engine needs"),
+        (["--total-tol", 1], "a total tolerance cannot be used"),
+        (["--engine", "reduced"], "reduced engine cannot be used"),
     ],
 )
 def test_what_ranks_cannot_share_is_refused_by_name(cli, options, message):

@@ -127,3 +127,8 @@ def test_modes_cannot_be_placed_by_a_column(tmp_path, text):
 def test_a_heading_that_holds_a_missing_parameters_name_is_refused(tmp_path):
     with pytest.raises(InputError, match="did you mean 'decay'"):
         matrix(tmp_path, "decay rate,load | 1,2", ["decay", "load"])
+
+
+def test_a_gap_in_the_numbered_columns_is_refused(tmp_path):
+    with pytest.raises(InputError, match="has y2 and y4"):
+        matrix(tmp_path, "y1,y2,y4 | 0,0,0")

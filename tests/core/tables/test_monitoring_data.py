@@ -253,3 +253,8 @@ def test_a_raster_warns_of_a_code_that_it_does_not_declare(tmp_path, declared, w
     header = "ncols 2 | nrows 2 | xllcorner 0 | yllcorner 0 | cellsize 1"
     array = points(tmp_path, "k.asc", f"{header} | {declared}20 21 | -999 22")
     assert sum("looks like a code" in remark for remark in array.remarks) == warnings
+
+
+def test_units_that_cannot_be_converted_are_a_warning(rows):
+    found = rows("x,y,value (mg/kg),std (ug/kg) | 1,1,40,2")
+    assert re.search("Warning: .*is not converted to mg/kg", str(remarks_of(found)))

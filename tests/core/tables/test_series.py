@@ -186,3 +186,15 @@ def test_a_zone_above_the_header_counts(series, title):
     calendar = Calendar("2021-03-01T00:00:00+06:00", "hour")
     table = series(f"{title} | date,flow | 2021-03-01 00:00,1 | 2021-03-01 01:00,2", calendar)
     assert table.times == pytest.approx([6, 7])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time,value,well | 0,1,Well #1 | 1,5,Well #2", "several series"),
+        ("date,time,value | 2021-03-01,1030,1 | 2021-03-02,1430,2", "both 'date' and 'time'"),
+    ],
+)
+def test_what_could_mean_two_things_is_refused(series, text, message):
+    with pytest.raises(InputError, match=message):
+        series(text)

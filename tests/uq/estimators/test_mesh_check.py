@@ -19,6 +19,7 @@ from qmc_dolfinx import (
     estimate,
     load_result,
 )
+from qmc_dolfinx.fem.facts import MeshOfModel
 from qmc_dolfinx.uq.estimators import tuning
 
 pytestmark = pytest.mark.mesh_check
@@ -174,7 +175,7 @@ def test_a_value_that_the_data_do_not_allow_is_a_warning():
     ],
 )
 def test_a_broken_law_blocks_every_claim(monkeypatch, law, broken):
-    monkeypatch.setattr(FiniteElementModel, law, broken)
+    monkeypatch.setattr(MeshOfModel, law, broken)
     problem = sites.plume(WELL, cells=(40, 20), degree=2)
     total = run(problem, total_rtol=0.1)
     budget = run(problem, points=4, shifts=4, error_budget=True)

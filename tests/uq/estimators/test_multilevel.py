@@ -99,7 +99,8 @@ def test_auto_reduces_a_level_where_that_pays():
 @pytest.mark.parametrize(("earlier_miss", "trains"), [(0.01, True), (0.2, False)])
 def test_auto_is_slower_to_train_after_a_level_that_was_hard(monkeypatch, earlier_miss, trains):
     monkeypatch.setattr(engines.Engines, "_reduced", lambda *_: ["trained"])
-    chooser = engines.Engines(SimpleNamespace(sampling=Sampling(engine="auto")))
+    sampler = SimpleNamespace(sampling=Sampling(engine="auto"), may_use=lambda *_: True)
+    chooser = engines.Engines(sampler)
     chooser._misses["below"] = earlier_miss
     summand = Summand("level", paper(), None, 16, 8, 1)
     cost = 3 * training_cost(paper())

@@ -88,6 +88,7 @@ def with_cheap_model(monkeypatch, error):
         return [replace(direct, label="cheap", fine=cheap), replace(direct, coarse=cheap, points=2)]
 
     monkeypatch.setattr(engines.Engines, "_reduced", two_summands)
+    monkeypatch.setattr(FunctionModel, "limits", lambda self: [])
 
 
 @pytest.mark.parametrize(

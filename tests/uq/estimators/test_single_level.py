@@ -201,7 +201,7 @@ def test_our_model_can_be_qmcpys_integrand():
         (lambda y: y.sum(), {}, InputError, "a row for each row"),
         (np.sin, {"point": 5}, InputError, "did you mean 'points'"),
         (np.sin, {"shifts": 1}, InputError, "shifts must be from 2"),
-        (np.sin, {"engine": "reduced"}, InputError, "needs a FiniteElementModel"),
+        (np.sin, {"engine": "reduced"}, InputError, "cannot be used with a function"),
         (np.sin, {"rule": lambda s, seed: lambda a, b: np.ones((1, 1))}, InputError, "shape"),
     ],
 )

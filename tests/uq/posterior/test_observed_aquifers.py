@@ -232,7 +232,7 @@ def test_a_tracer_test_from_a_spreadsheet_reaches_every_output(cli, study, tmp_p
         ("[time]\nend = 1", "", "add [time]"),
         ("std = 0.05", 'std = 0.05\nof = "head"', "needs [darcy]"),
         ('file = "tracer.csv"', "point = [1, 0]", "needs a value"),
-        ("[time]", "[sampling]\nsensitivity = true\n[time]", "Sobol' indices need independent"),
+        ("[time]", "[sampling]\nsensitivity = true\n[time]", "sensitivity cannot be used"),
     ],
 )
 def test_bad_input_names_its_cause(cli, study, old, new, message):
