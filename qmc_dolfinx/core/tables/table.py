@@ -147,9 +147,11 @@ class Table:
     def lacking(self, role: str, remedy: str = "") -> InputError:
         """Return the error for a needed column that no heading names."""
         # To suggest a column would be a guess, unless it is the only one that can hold values.
-        example = f"columns = {{ {role} = " + (
-            '"its heading" }' if self.headings else "its number }"
-        )
+        blank = '"its heading"' if self.headings else "its number"
+        example = f"columns = {{ {role} = {blank} }}"
+        numeric = [i for i in self.free() if self.has_numbers(i)]
+        if role == "value" and len(numeric) == 1:
+            example = self._example(role, numeric[0])
         return InputError(
             f"{self.path} has no column for {role}; it has {self._listing()}. Head a column "
             f"{role}, or name it beside the file, as in {example}{remedy}"
