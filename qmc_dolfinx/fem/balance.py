@@ -3,6 +3,10 @@
 Each entry is integrated by itself from the solution, so their sum is a real check. It is near
 rounding for a Darcy flow, and shows the divergence of a given velocity. Entries are masses over the
 whole time in a transient problem, and rates in a steady one.
+
+The stage's `weight` is a porosity that varies in space, and multiplies every term. Its `divisor` is
+a uniform one, by which the equation was divided, so the entries are multiplied by that at the end.
+Only loads depend on time, so the other coefficients may multiply u's integral over time.
 """
 
 from dataclasses import replace
@@ -114,6 +118,7 @@ def _through_inner_facets(
     points = shares @ domain.vertices[domain.facet_vertices(facets)]
     inflow = InnerInflow(discrete.on_mesh, lagrange, discrete.flow, facets, points)
     leaving = -inflow.net(flow, parameters).reshape(len(facets), -1)
+    # Where u has no value, the water that enters is clean, and so brings no mass.
     leaving[is_clean] = np.maximum(leaving[is_clean], 0.0)
     u = evaluation_matrix(lagrange, points.reshape(-1, domain.dimension)) @ totals.u
     return np.asarray((leaving * u.reshape(leaving.shape)) @ weights * domain.facet_areas(facets))
@@ -125,7 +130,9 @@ def _through_boundary(
     """Return the net mass that leaves near each node by the flow, diffusion and transfer."""
     lagrange = discrete.lagrange
     domain = discrete.domain
+    # Where u has a value, the residual is what diffuses out. The flow's part is added below.
     leaving = np.where(discrete.conditions.is_fixed, totals.residuals, 0.0)
+    # A transfer has one component and no factors.
     transfers = [
         (facets, term.coefficient.components[0])
         for facets, condition in discrete.conditions.natural

@@ -80,9 +80,8 @@ class RandomInputs:
         field[:2, :1] = np.array([[1], [-1]]) * (_NEARLY_EXTREME if self._field.is_normal else 0.5)
         spread = np.linspace(-_NEARLY_EXTREME, _NEARLY_EXTREME, TYPICAL - 1) + 0.01
         own = np.random.default_rng(1).permuted(np.tile(spread, (count, 1)), axis=1).T
-        # Off the median, where a symmetric parameter would switch its term off
         # Sample 0 is the one by which checks, assembly and adapted meshes go. It is just off the
-        # medians, at which terms often cancel.
+        # medians, where a symmetric parameter would switch its term off.
         draw = self.draw(np.hstack([np.vstack([np.full(count, 0.12), own]), field]))
         # Each sample has the clock's names too. The first is early, while a pulse is still on.
         times = self._clock.end * np.maximum(np.linspace(0, 1, TYPICAL), 1e-6)

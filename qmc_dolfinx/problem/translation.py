@@ -31,6 +31,7 @@ def transport_of(problem: Problem, dimension: int) -> Stage:
     """Return the stage of u, which reads that of the flow.
 
     The terms' order is that of a sample's affine coefficients, which stored reduced models keep.
+    A new term that is absent by default may go anywhere.
     """
     flow = flow_of(problem, dimension)
     aquifer = problem.darcy

@@ -41,6 +41,8 @@ class FlowReadout:
         self._fields: dict[int, Exponential] = {}
         self._fields_at_points: dict[int, Exponential] = {}
         # A mean from a raster or with zones is not smooth, so at a point it is not interpolated.
+        # Walls change the field at the nodes, so with them it must be. A functional at a point has
+        # no weight, and so is one plain row.
         self._means_at_points = {}
         points = []
         for i in functionals:
@@ -61,16 +63,16 @@ class FlowReadout:
         `unknowns` are the flow's for this draw, if they are at hand.
         """
         nodal: dict[str, Floats] = {}
+        at_points: Floats | None = None  # a − mean, (points, samples)
         found = {}
         for i in self._functionals if chosen is None else chosen:
             functional = self._functionals[i]
-            # "random" is this cache's name for a − mean at the functionals' points.
-            of = "random" if i in self._means_at_points else str(self._on_mesh.functionals[i].of)
-            if of == "random":
-                if of not in nodal:
-                    nodal[of] = self._at_points(draw).exponent(draw).T
-                outputs = nodal[of][[self._point_of[i]]] + self._means_at_points[i].at(draw.values)
+            if i in self._point_of:
+                if at_points is None:
+                    at_points = self._at_points(draw).exponent(draw).T
+                outputs = at_points[[self._point_of[i]]] + self._means_at_points[i].at(draw.values)
             else:
+                of = str(self._on_mesh.functionals[i].of)
                 if of not in nodal:
                     nodal[of] = np.ascontiguousarray(self.at_nodes(of, draw, unknowns))
                 outputs = functional.rows.on_u @ nodal[of]
@@ -120,7 +122,8 @@ class FlowReadout:
             field = self.field(draw)
             return field.exponent(draw).T + field.mean.at(draw.values)
         if unknowns is None:  # then the flow is the same in all samples
-            unknowns = cast(Floats, self._flow.typical(0)[1])[:, :1].repeat(len(draw), axis=1)
+            _, of_typical_samples = self._flow.typical(0)
+            unknowns = cast(Floats, of_typical_samples)[:, :1].repeat(len(draw), axis=1)
         return self._flow.heads(unknowns)
 
     def field(self, draw: Draw) -> Exponential:

@@ -38,7 +38,10 @@ _PENALTY = 1e7
 
 @dataclass(frozen=True)
 class FlowReduction:
-    """The arrays of a reduced flow with n fluxes and m components of the resistance."""
+    """The arrays of a reduced flow with n fluxes and m components of the resistance.
+
+    Results store it under these names, so their meanings are part of the format.
+    """
 
     basis: Floats  # (size, n)
     places: Integers  # at which the resistance is looked at
@@ -116,13 +119,17 @@ class ReducedFluxes(FlowUnknowns):
         own = self.reduction
         n = self.reduction.basis.shape[1]
         count = len(draw)
+        # `solve_small` takes whole lanes, and the results of the padding are dropped. That their
+        # number is odd changes no result.
         theta = np.zeros((len(own.mixing) + 1, (-(-count // LANES) | 1) * LANES))
-        with np.errstate(all="ignore"):  # a value that is not finite gets the model's limits
+        with np.errstate(all="ignore"):  # the reduced model clips a value that is not finite
             theta[:-1, :count] = own.mixing @ (1 / self.conductivity.at(draw))
             # The penalty scales with the sample's friction, whose strongest component is the first.
             theta[-1] = own.weight * np.abs(theta[0])
             heads, inflows = boundary_data(self.heads, self.inflows, draw.values, n)
             systems = (self._operators @ theta).reshape(n, n + 1, -1)
+            # The load is the work of the heads against the outflows, and the penalty on the
+            # outflows plus the given inflows, which count inwards.
             systems[:, n, :count] = -heads - theta[-1, :count] * inflows
             return own.basis @ solve_small(systems)[:, :count]
 

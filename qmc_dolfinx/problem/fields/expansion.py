@@ -60,11 +60,14 @@ class Expansion(ABC):
         return None
 
     def hidden_variance(self, domain: Domain) -> Floats:
-        """Return for each cell the variance that it averages out, and that no mode shows."""
+        """Return for each cell the variance that is finer than the cell, and that no mode shows."""
         return np.zeros(len(domain.cells))
 
     def misjudging(self) -> Floats | None:
-        """Return the factors that raise the field by what any grid of its own may misjudge."""
+        """Return one sample's factors, (available,), or None if the field has no grid of its own.
+
+        That sample differs from the median by about the error that the grid may make in a.
+        """
         return None
 
     def amplitudes(self) -> dict[int, Formula]:
