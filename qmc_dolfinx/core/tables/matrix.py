@@ -84,7 +84,7 @@ def _check_headings(
         raise InputError(f"{table.path}: two columns have the same heading; rename one")
     for (before, _), (after, _) in pairwise(numbered):
         if after != before + 1:
-            raise InputError(f"{table.path} has y{before} and y{after}: add the columns between")
+            table.note(f"y{after} is taken as the one after y{before}", is_doubt=True)
     missing = [name.casefold() for name in names if name not in dict(named)]
     taken = {i for _, i in (*named, *numbered)}
     for i in set(range(table.width)) - taken if named else ():
@@ -119,7 +119,7 @@ def _check_no_places(table: Table, columns: list[int]) -> None:
     """Refuse columns that say where each row belongs, since only the rows' order does."""
     axes = [i for pattern in AXES.values() for i in table.matching(pattern)]
     counters = [
-        i for i in table.matching(_COUNTERS) if i in columns and table.names[i : i + 1] > [""]
+        i for i in table.matching(_COUNTERS) if i in columns and table.names and table.names[i]
     ]
     if places := counters or (axes if 1 < len(axes) < len(columns) else []):
         raise InputError(

@@ -129,6 +129,6 @@ def test_a_heading_that_holds_a_missing_parameters_name_is_refused(tmp_path):
         matrix(tmp_path, "decay rate,load | 1,2", ["decay", "load"])
 
 
-def test_a_gap_in_the_numbered_columns_is_refused(tmp_path):
-    with pytest.raises(InputError, match="has y2 and y4"):
-        matrix(tmp_path, "y1,y2,y4 | 0,0,0")
+def test_a_gap_in_the_numbered_columns_is_a_warning(tmp_path):
+    (remark,) = matrix(tmp_path, "y1,y2,y4 | 0,0,0").remarks
+    assert remark.startswith("Warning") and "y4 is taken as the one after y2" in remark
