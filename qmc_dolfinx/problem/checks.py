@@ -149,8 +149,7 @@ def _check_sign(
 ) -> None:
     """Refuse a coefficient that some sample makes negative, or zero if the check `is_strict`."""
     key = given.key
-    names = {name for part in given.parts if varies(part) for name in part.names}
-    used = [parameter for parameter in problem.parameters if parameter.symbol in names]
+    used = _parameters_in(problem, given)
 
     def score(found: Sequence[Floats], nan: float = -np.inf) -> Floats:
         least = key.least(found)
@@ -185,8 +184,7 @@ def _check_sign(
 def _check_rule(
     problem: Problem, linear: LagrangeSpace, given: Given, rule: Rule, points: Floats
 ) -> None:
-    names = {name for part in given.parts if varies(part) for name in part.names}
-    trials = {p.symbol: _extremes(p) for p in problem.parameters if p.symbol in names}
+    trials = {p.symbol: _extremes(p) for p in _parameters_in(problem, given)}
     least, point, values = _least(
         linear, given.parts, lambda f: rule.holds(f) - 1.0, points, trials
     )
@@ -200,6 +198,11 @@ def _check_fraction(linear: LagrangeSpace, given: Given, points: Floats) -> None
         if (largest := _at(linear, part, points, linear.typical[0]).max()) > 1:
             message = f"{given.key} is a fraction, but is {largest:.3g}: keep it up to 1"
             raise InputError(message, given.key.name)
+
+
+def _parameters_in(problem: Problem, given: Given) -> list[Parameter]:
+    names = {name for part in given.parts if varies(part) for name in part.names}
+    return [parameter for parameter in problem.parameters if parameter.symbol in names]
 
 
 def _extremes(parameter: Parameter) -> list[float]:

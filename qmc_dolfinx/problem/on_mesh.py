@@ -189,9 +189,9 @@ class ProblemOnMesh:
         fixed = np.concatenate([mesh.boundary[:0], *with_value])
         for flux in fluxes:
             is_own = np.isin(fixed, facets_of(flux, mesh, epsilon))
-            if np.isin(
-                mesh.facet_vertices(fixed[is_own]), mesh.facet_vertices(fixed[~is_own])
-            ).any():
+            own = mesh.facet_vertices(fixed[is_own])
+            others = mesh.facet_vertices(fixed[~is_own])
+            if np.isin(own, others).any():
                 return True
         return False
 

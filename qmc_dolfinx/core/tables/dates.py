@@ -69,12 +69,12 @@ def times_in_column(table: Table, column: int) -> Times:
         return _dates(table, column, table.cells[column])
     if table.names and re.fullmatch(r"date|datum|date.?time", table.names[column], re.IGNORECASE):
         raise table.error(0, column, _NO_DATE)
-    if unit := _unit_above(table, column):
+    if unit := _unit_of_time(table, column):
         table.note(f"its times are in {unit}s")
     return Times(numbers_in(table, column, may_be_missing=True, codes=None), unit=unit)
 
 
-def _unit_above(table: Table, column: int) -> str | None:
+def _unit_of_time(table: Table, column: int) -> str | None:
     words = re.findall(r"[a-zA-Z]+", table.caption(column))
     return next(filter(None, map(unit_of, words[::-1])), None)
 
@@ -86,7 +86,7 @@ def _has_dates(table: Table, column: int) -> bool:
     sample = table.sample(column)
     # Under a plain t, or under a unit, eight digits are a number.
     is_count = count_named(table.headings[column : column + 1], EXACTLY_TIME)
-    if sample and not is_count and not _unit_above(table, column):
+    if sample and not is_count and not _unit_of_time(table, column):
         return all(map(_COMPACT.fullmatch, sample)) or any(map(DATE.fullmatch, sample))
     return any(map(DATE.fullmatch, sample))
 
@@ -179,9 +179,8 @@ def _seconds_of_day(table: Table, column: int) -> Floats:
         return 3600 * np.nan_to_num(numbers_in(table, column, may_be_missing=True, codes=None))
     seconds = np.zeros(len(table.lines))
     for row, cell in enumerate(map(str.strip, table.cells[column])):
-        found = re.fullmatch(
-            CLOCK, f"{cell[:2]}:{cell[2:]}" if cell.isdigit() else cell, re.IGNORECASE
-        )
+        with_colon = f"{cell[:2]}:{cell[2:]}" if cell.isdigit() else cell
+        found = re.fullmatch(CLOCK, with_colon, re.IGNORECASE)
         seconds[row] = clock_of(found)[0] if found else 0.0 if cell.lower() in MISSING else np.nan
         if np.isnan(seconds[row]):
             raise table.error(row, column, "is not a time of day; write it as 14:30")

@@ -189,8 +189,8 @@ class Table:
             omitted.append(f"line{'s' * (len(lines) > 1)} {_some(lines)} with {why}")
         parts += [*self._notes, *[f"left out {', and '.join(omitted)}"] * bool(omitted)]
         text = "; ".join(parts) + "."
-        is_loss = self._left_out or self._has_doubt or self._no_data.keys() & MAYBE_DATA
-        return f"Warning: t{text[1:]}" if is_loss else text
+        needs_warning = self._left_out or self._has_doubt or self._no_data.keys() & MAYBE_DATA
+        return f"Warning: t{text[1:]}" if needs_warning else text
 
     def _named_column(self, heading: str | int) -> int | None:
         if heading == "":

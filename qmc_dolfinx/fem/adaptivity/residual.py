@@ -97,6 +97,7 @@ class Comparison:
             own_facets[i] = bounds.of_own_facets(i, adjoint)
             downstream[i] = DOWNSTREAM * sizes[i].sum() * residuals.too_coarse(adjoint)
         effects = np.abs(readout.chain(high.values, high.parameters))
+        # An expression takes on its operands' bounds. Each functional has its own already.
         unresolved += (effects - np.diag(effects.diagonal())) @ own_facets
         for i, extreme in readout.extremes():
             unresolved += np.outer(effects[:, i], self._hidden_peak(extreme, high, residuals, draw))
